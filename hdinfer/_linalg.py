@@ -1,0 +1,82 @@
+"""Linear algebra that tolerates dependent columns, for one matrix or for a stack of tiny ones.
+
+Stacks have their matrix axes first, (w, w, ...), so that each entry is one contiguous vector over
+the candidates. That is several times faster than LAPACK called once per candidate.
+"""
+
+import numpy as np
+
+from hdinfer._typing import Array
+
+#: A column with less than this share of its squared length outside a span counts as inside it.
+COLLINEAR = 1e-10
+
+
+def inverse_root(gram: Array, floor: Array | float) -> tuple[Array, Array]:
+    """Inverse Cholesky factors of a stack of Gram matrices, and their ranks.
+
+    A column whose pivot is at most `floor` depends on the earlier ones and gets a zero row.
+    """
+    root = np.zeros_like(gram)
+    rank = np.zeros(gram.shape[2:], dtype=np.intp)
+    for i in range(len(gram)):
+        row = np.einsum("jk...,k...->j...", root[:i, :i], gram[:i, i])
+        pivot = gram[i, i] - np.einsum("j...,j...->...", row, row)
+        independent = pivot > floor
+        root[i, i] = independent / np.sqrt(np.where(independent, pivot, 1.0))
+        root[i, :i] = -root[i, i] * np.einsum("j...,jk...->k...", row, root[:i, :i])
+        rank += independent
+    return root, rank
+
+
+def trace_of_ratio(numerator: Array, denominator: Array, floor: float) -> tuple[Array, Array]:
+    """tr(numerator denominator^-1) over a stack, and the rank of each denominator."""
+    if len(denominator) == 1:
+        independent = denominator[0, 0] > floor
+        ratio = numerator[0, 0] / np.maximum(denominator[0, 0], floor)
+        return ratio * independent, independent.view(np.int8)
+    root, rank = inverse_root(denominator, floor)
+    inverse = np.einsum("ki...,kj...->ij...", root, root)
+    return np.einsum("ij...,ij...->...", inverse, numerator), rank
+
+
+def extend_basis(basis: Array, columns: Array, tolerance: float = COLLINEAR) -> tuple[Array, Array]:
+    """Orthonormal directions that `columns` add to an orthonormal `basis`, and which columns gave one.
+
+    Columns are taken in order, so of two dependent ones the first always wins.
+    """
+    lengths = np.linalg.norm(columns, axis=0)
+    used = lengths > 0
+    rest = columns / np.where(used, lengths, 1.0)
+    for _ in range(2):  # The second sweep removes what rounding left of the first.
+        rest = rest - basis @ (basis.T @ rest)
+    used &= np.einsum("ij,ij->j", rest, rest) > tolerance
+    while True:
+        directions, triangle = np.linalg.qr(rest[:, used])
+        pivots = np.zeros(used.sum())
+        pivots[: len(triangle)] = np.diag(triangle)
+        dependent = np.flatnonzero(pivots**2 <= tolerance)
+        if not dependent.size:
+            return directions * np.sign(pivots), used
+        used[np.flatnonzero(used)[dependent[0]]] = False
+
+
+def orthonormal_basis(columns: Array, tolerance: float = COLLINEAR) -> tuple[Array, Array]:
+    """An orthonormal basis of the columns' span, and which columns were needed for it."""
+    return extend_basis(columns[:, :0], columns, tolerance)
+
+
+def residualize(values: Array, basis: Array) -> Array:
+    """What an orthonormal basis leaves of `values`, whose first axis is the rows."""
+    flat = values.reshape(len(values), -1)
+    return (flat - basis @ (basis.T @ flat)).reshape(values.shape)
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """Every column of `left` times every column of `right`, with `right` varying fastest."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
+
+
+def side_by_side(n_rows: int, matrices: list[Array]) -> Array:
+    """`numpy.hstack` that also takes an empty list."""
+    return np.hstack([np.empty((n_rows, 0)), *matrices])

@@ -1,0 +1,49 @@
+"""Four public data sets that ship with the package, each with its licence."""
+
+from pathlib import Path
+
+import pandas as pd
+
+__all__ = ["load_alzheimer_csf", "load_khan", "load_nutrimouse", "load_tecator"]
+
+
+def load_nutrimouse() -> pd.DataFrame:
+    """Liver lipids and gene expression of 40 mice (Martin et al. 2007, Hepatology).
+
+    Columns: `genotype`, `diet`, 21 `lipid_*` that sum to 100, and 120 `gene_*`.
+    """
+    return _load("nutrimouse")
+
+
+def load_khan() -> pd.DataFrame:
+    """Gene expression of 83 childhood tumours (Khan et al. 2001, Nature Medicine 7:673).
+
+    Columns: `split`, `tumor_class` (1 to 4), and the genes `G0001` to `G2308`.
+    """
+    return _load("khan")
+
+
+def load_tecator() -> pd.DataFrame:
+    """Infrared spectra of 215 meat samples (Borggaard and Thodberg 1992, Analytical Chemistry 64:545).
+
+    Columns: `water`, `fat`, `protein`, and the ordered channels `x_001` to `x_100`. The spectra were
+    recorded on a Tecator Infratec Food and Feed Analyzer, which publications should mention.
+    """
+    return _load("tecator")
+
+
+def load_alzheimer_csf() -> pd.DataFrame:
+    """Spinal-fluid biomarkers of 333 adults (Craig-Schapiro et al. 2011, PLoS ONE 6(4):e18850).
+
+    Columns: `age`, `Class` (Impaired or Control), `male`, `Genotype`, and 127 biomarkers. The source
+    stores age transformed; `age` is 1 / (1 - stored value), an inferred inverse.
+    """
+    return _load("alzheimer_csf")
+
+
+def _load(name: str) -> pd.DataFrame:
+    package = Path(__file__).parent
+    # A wheel carries the files inside the package; a checkout has them beside it.
+    folder = package / "_data" if (package / "_data").is_dir() else package.parent / "datasets"
+    # The copy merges the parser's one array per column, which makes wide frames much faster to use.
+    return pd.read_csv(folder / f"{name}.csv.gz", float_precision="round_trip").copy()
