@@ -1,0 +1,169 @@
+"""A user's table, read by column name, with the checks that tell numbers from categories."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from hdinfer._messages import listing
+from hdinfer._typing import Array, Data
+from hdinfer.formula.terms import unknown_column
+
+_NUMBER = re.compile(r"\s*[<>]?\s*[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
+_DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([ T].*)?")
+_ID_NAME = re.compile(r"(?i:(.*[_. ])?id|index|row|unnamed: \d+)|.*[a-z]I[Dd]")
+_MAX_UNDECLARED_LEVELS = 30
+_REAL_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+def is_table(data: Data) -> bool:
+    return isinstance(data, pd.DataFrame | pd.Series | Mapping) or type(data).__module__.startswith("polars")
+
+
+def as_frame(data: Data) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame()
+    if isinstance(data, Mapping):
+        return pd.DataFrame(dict(data))
+    if is_table(data):
+        # Polars' own to_pandas() would need pyarrow.
+        series = data.get_columns() if hasattr(data, "get_columns") else [data]
+        return pd.DataFrame({column.name: column.to_numpy() for column in series})
+    raise TypeError(f"Expected a DataFrame or a dict of columns; got {type(data).__name__}.")
+
+
+def check_unique(names: Sequence[str]) -> None:
+    if len(set(names)) < len(names):
+        index = pd.Index(names)
+        repeated = listing(index[index.duplicated()].unique())
+        raise ValueError(f"Duplicate column names: {repeated}. Rename or drop the repeats.")
+
+
+class Table:
+    """Columns by the text of their names."""
+
+    def __init__(self, data: Data) -> None:
+        self.frame = as_frame(data)
+        self.names = [str(name) for name in self.frame.columns.tolist()]
+        check_unique(self.names)
+        self._positions = {name: position for position, name in enumerate(self.names)}
+        dtypes = self.frame.dtypes.tolist()
+        real = {dtype: _is_real(dtype) for dtype in set(dtypes)}
+        self._real = [real[dtype] for dtype in dtypes]
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def column(self, name: str) -> pd.Series:
+        return self.frame.iloc[:, self._position(name)]
+
+    def is_numeric(self, name: str) -> bool:
+        if self._real[self._position(name)]:
+            return True
+        column = self.column(name)
+        untyped = column.dtype == object and types.infer_dtype(column) in _REAL_KINDS
+        return untyped or bool(column.isna().all())
+
+    def numbers(self, names: Sequence[str]) -> Array:
+        """The columns as one float64 matrix, with NaN for every kind of gap."""
+        positions = [self._position(name) for name in names]
+        for name, position in zip(names, positions, strict=True):
+            if not self._real[position] and not self.is_numeric(name):
+                self.check_categories(name)
+                example = self.column(name).dropna().iloc[0]
+                raise ValueError(f"Column {name!r} must hold numbers, but holds values such as {example!r}.")
+        part = self.frame.iloc[:, positions]
+        if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(part.dtypes)):
+            return part.to_numpy(dtype=np.float64)
+        return np.column_stack(
+            [column.to_numpy(dtype=np.float64, na_value=np.nan) for _, column in part.items()]
+        )
+
+    def levels(self, name: str) -> list[Any]:
+        """The values that occur: in a category's own order, otherwise sorted."""
+        column = self.column(name)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column.cat.remove_unused_categories().cat.categories.tolist()
+        values = column.dropna().unique().tolist()
+        return sorted(values, key=None if self.is_numeric(name) else str)
+
+    def check_categories(self, name: str, *, declared: bool = False) -> None:
+        """Refuse a non-numeric column that is unlikely to be meant as a factor."""
+        column = self.column(name).dropna()
+        if column.dtype.kind == "c":
+            raise ValueError(
+                f"Column {name!r} holds complex numbers such as {column.iloc[0]}; use its parts."
+            )
+        is_category = isinstance(column.dtype, pd.CategoricalDtype)
+        if declared and is_category:
+            return
+        values = [str(value) for value in column.unique()]
+        removal = f"remove it ('- {name if name.isidentifier() else f'`{name}`'}' in a formula)"
+        if not is_category:
+            if column.dtype.kind in "mM" or all(map(_DATE.fullmatch, values)):
+                raise ValueError(
+                    f"Column {name!r} holds dates or times such as {values[0]!r}. "
+                    f"Convert it to a number, such as days since a start, or {removal}."
+                )
+            _check_not_numbers(name, values)
+            self.check_not_padded(name)
+        if len(values) > min(_MAX_UNDECLARED_LEVELS, max(len(column) // 2, 2)):
+            raise ValueError(
+                f"Column {name!r} looks like an ID: it has {len(values)} different values in {len(column)} "
+                f"rows, such as {values[0]!r}. Either {removal}, or write C({name}) if it is a factor."
+            )
+
+    def check_not_padded(self, name: str) -> None:
+        values = [str(value) for value in self.column(name).dropna().unique()]
+        bare = {value.strip() for value in values}
+        padded = [value for value in values if value != value.strip() or not value]
+        if padded and (len(bare) < len(values) or "" in bare):
+            raise ValueError(
+                f"Column {name!r} has blank or padded values such as {padded[0]!r}, which would count as "
+                "levels of their own. Trim them with .str.strip(), and make blanks NaN."
+            )
+
+    def check_no_row_numbers(self, names: Iterable[str]) -> None:
+        """Refuse a numeric ID among columns that a wildcard picked up."""
+        for name in sorted(filter(self.is_numeric, filter(_ID_NAME.fullmatch, names))):
+            values = self.numbers([name])
+            values = values[np.isfinite(values)]
+            if len(values) > 2 and len(np.unique(values)) == len(values) and not (values % 1).any():
+                raise ValueError(
+                    f"Column {name!r} looks like an ID: every row has its own whole number, such as "
+                    f"{values[0]:.0f}. Remove it ('- `{name}`' in a formula), or name it in the formula."
+                )
+
+    def _position(self, name: str) -> int:
+        if name not in self._positions:
+            raise ValueError(unknown_column(name, self.names))
+        return self._positions[name]
+
+
+def _is_real(dtype: Any) -> bool:
+    if isinstance(dtype, pd.CategoricalDtype):
+        return False
+    return types.is_bool_dtype(dtype) or (types.is_numeric_dtype(dtype) and dtype.kind != "c")
+
+
+def _check_not_numbers(name: str, values: list[str]) -> None:
+    numeric = [value for value in values if _NUMBER.fullmatch(value)]
+    if 2 * len(numeric) < len(values):
+        return
+    words = [value for value in values if not _NUMBER.fullmatch(value)]
+    commas = [value for value in numeric if "," in value]
+    if commas:
+        example, remedy = commas[0], "Read the file with decimal=',' (or thousands=',')"
+    elif words:
+        example, remedy = words[0], f"Read the file with na_values=[{words[0]!r}]"
+    else:
+        example, remedy = numeric[0], "Convert it with pandas.to_numeric"
+    raise ValueError(
+        f"Column {name!r} holds numbers stored as text; one value is {example!r}. "
+        f"{remedy}, or write C({name}) if it is a factor."
+    )

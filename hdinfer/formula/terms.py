@@ -1,0 +1,274 @@
+"""Expand a parsed formula against a table's column names into lists of terms."""
+
+import re
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from hdinfer._messages import nearest
+from hdinfer.formula.expressions import Expression
+from hdinfer.formula.parser import Node, parse
+from hdinfer.formula.tokens import Token, error_at
+
+#: A column's name, or code.
+Factor: TypeAlias = str | Expression
+#: A product of factors.
+Term: TypeAlias = tuple[Factor, ...]
+
+_MAX_INTERACTIONS = 200_000
+_PADDING = " \t\u00a0\ufeff"
+
+
+@dataclass(frozen=True)
+class Formula:
+    responses: list[Term]
+    candidates: list[Term]
+    kept: list[Term]
+    constant: list[Term]
+    intercept: bool
+    #: Columns that only `.` brought in, so the user may not know they are there.
+    swept: set[str]
+
+
+def expand(
+    formula: str, columns: Collection[str], reserved: Iterable[str], namespace: Mapping[str, Any]
+) -> Formula:
+    """List a formula's terms. Wildcards skip `reserved` columns, responses and kept terms."""
+    left, right = parse(formula)
+    expander = _Expander(formula, columns, namespace)
+    expander.taken.update(reserved)
+    if left.token.kind == ".":
+        expander.taken.update(columns_of(expander.evaluate(right).terms.values()))
+    responses = expander.evaluate(left)
+    if responses.intercept or not responses.terms:
+        raise error_at(formula, left.token.position, "The left of '~' must name at least one response.")
+    expander.taken.update(columns_of(responses.terms.values()))
+
+    special = {"keep": _Terms(), "const": _Terms()}
+    for call in expander.lift_calls(right):
+        special[call.token.kind].terms.update(expander.arguments(call).terms)
+    fixed = special["keep"].terms | special["const"].terms
+    expander.taken.update(columns_of(fixed.values()))
+    screened = expander.evaluate(right)
+    for key, term in responses.terms.items():
+        if key in screened.terms or key in fixed:
+            raise ValueError(f"{term_name(term)!r} is on both sides of the formula. Remove it from one.")
+    return Formula(
+        responses=list(responses.terms.values()),
+        candidates=[term for key, term in screened.terms.items() if key not in fixed],
+        kept=[term for key, term in special["keep"].terms.items() if key not in special["const"].terms],
+        constant=list(special["const"].terms.values()),
+        intercept=not screened.intercept_removed,
+        swept=expander.swept - expander.named,
+    )
+
+
+def term_name(term: Term) -> str:
+    return ":".join(map(str, term))
+
+
+def term_key(term: Term) -> Hashable:
+    """`a:b` and `b:a` are one term."""
+    return term[0] if len(term) == 1 else frozenset(term)
+
+
+def columns_of(terms: Iterable[Term]) -> list[str]:
+    factors = (factor for term in terms for factor in term)
+    return [name for factor in factors for name in ([factor] if isinstance(factor, str) else factor.columns)]
+
+
+def unknown_column(name: str, columns: Collection[str]) -> str:
+    """Why a name is not among the columns, with the usual causes in a badly read file."""
+    message = f"No column matches {name!r}. {nearest(name, columns)}"
+    if any(len(re.findall("[;\t]", column)) > 1 for column in columns):
+        return f"{message} The header holds semicolons or tabs: read the file with sep=';' or sep='\\t'."
+    if len(columns) == 1 or sum(column.startswith("Unnamed: ") for column in columns) > 1:
+        return f"{message} If the file starts with a title row, read it with skiprows=1."
+    if any(column != column.strip(_PADDING) for column in columns):
+        return f"{message} Some names are padded: try data.columns = data.columns.str.strip()."
+    return message
+
+
+@dataclass
+class _Terms:
+    terms: dict[Hashable, Term] = field(default_factory=dict)
+    intercept: bool = False
+    intercept_removed: bool = False
+
+    @classmethod
+    def of(cls, terms: Iterable[Term]) -> "_Terms":
+        unique: dict[Hashable, Term] = {}
+        for term in terms:
+            unique.setdefault(term_key(term), term)
+        return cls(unique)
+
+    def add(self, other: "_Terms") -> None:
+        for key, term in other.terms.items():
+            self.terms.setdefault(key, term)
+        if other.intercept:
+            self.set_intercept(True)
+
+    def remove(self, other: "_Terms") -> None:
+        for key in other.terms:
+            self.terms.pop(key, None)
+        if other.intercept:
+            self.set_intercept(False)
+
+    def set_intercept(self, present: bool) -> None:
+        self.intercept, self.intercept_removed = present, not present
+
+
+class _Expander:
+    def __init__(self, formula: str, columns: Collection[str], namespace: Mapping[str, Any]) -> None:
+        self._formula = formula
+        self._columns = dict.fromkeys(columns)
+        self._namespace = namespace
+        self._lifted: set[Token] = set()
+        self.taken: set[str] = set()
+        self.swept: set[str] = set()
+        self.named: set[str] = set()
+
+    def lift_calls(self, node: Node) -> list[Node]:
+        """The keep() and const() calls that are added at the top level; `evaluate` then skips them."""
+        if node.operators and node.operators[0].kind in ("+", "-"):
+            signs = ["+", *(operator.kind for operator in node.operators)]
+            added = (child for sign, child in zip(signs, node.children, strict=True) if sign == "+")
+            return [call for child in added for call in self.lift_calls(child)]
+        if not node.operators and node.token.kind in ("keep", "const"):
+            self._lifted.add(node.token)
+            return [node]
+        return []
+
+    def arguments(self, call: Node) -> _Terms:
+        total = _Terms()
+        for argument in call.children:
+            total.add(self.evaluate(argument))
+        return total
+
+    def evaluate(self, node: Node) -> _Terms:
+        token = node.token
+        if node.operators:
+            result = self.evaluate(node.children[0])
+            for operator, child in zip(node.operators, node.children[1:], strict=True):
+                result = self._apply(operator, result, child)
+            return result
+        if token.kind in ("keep", "const"):
+            if token not in self._lifted:
+                raise self._error(token, f"{token.kind}() must be added with '+' on the right of '~'.")
+            return _Terms()
+        if token.kind in ("cbind", "+"):
+            return self.arguments(node) if token.kind == "cbind" else self.evaluate(node.children[0])
+        if token.kind == "-":
+            if _number(node.children[0]) not in ("0", "1"):
+                raise self._error(token, "A leading '-' applies only to 0 or 1. To remove x, write '. - x'.")
+            return self._apply(token, _Terms(), node.children[0])
+        if token.kind == "number":
+            if token.text not in ("0", "1"):
+                raise self._error(token, "Only 0 and 1 are terms. Put a name like this in backticks.")
+            return _Terms(intercept=token.text == "1", intercept_removed=token.text == "0")
+        return _Terms({factor: (factor,) for factor in self._factors(token)})
+
+    def _apply(self, operator: Token, left: _Terms, right_node: Node) -> _Terms:
+        if operator.kind == "**":
+            return self._power(operator, left, right_node)
+        if operator.kind in ("+", "-"):
+            if _number(right_node) == "0":
+                left.set_intercept(operator.kind == "-")
+            elif operator.kind == "+":
+                left.add(self.evaluate(right_node))
+            else:
+                left.remove(self._removed(right_node))
+            return left
+        right = self.evaluate(right_node)
+        if operator.kind == ":":
+            return self._interact(operator, left, right)
+        result = _Terms(dict(left.terms))
+        if operator.kind == "*":
+            result.add(right)
+        else:
+            everything = tuple(dict.fromkeys(factor for term in left.terms.values() for factor in term))
+            left = _Terms({None: everything}, left.intercept)
+        result.add(self._interact(operator, left, right))
+        return result
+
+    def _removed(self, node: Node) -> _Terms:
+        # Removing a pattern is no mistake just because its columns already have another role.
+        taken, self.taken = self.taken, set()
+        removed = self.evaluate(node)
+        self.taken = taken
+        return removed
+
+    def _power(self, operator: Token, base: _Terms, exponent: Node) -> _Terms:
+        text = _number(exponent)
+        if not (text.isdecimal() and int(text) > 0):
+            raise self._error(exponent.token, "'**' needs a positive whole number.")
+        result, product = _Terms(dict(base.terms)), base
+        for _ in range(min(int(text), len(base.terms)) - 1):
+            product = self._interact(operator, product, base)
+            result.add(product)
+        return result
+
+    def _interact(self, operator: Token, left: _Terms, right: _Terms) -> _Terms:
+        if left.intercept or right.intercept:
+            raise self._error(operator, "The intercept cannot be part of an interaction.")
+        count = len(left.terms) * len(right.terms)
+        if count > _MAX_INTERACTIONS:
+            raise self._error(
+                operator,
+                f"Interactions are limited to {_MAX_INTERACTIONS:,} terms; this makes {count:,}. "
+                "Screen the main effects first.",
+            )
+        pairs = ((a, b) for a in left.terms.values() for b in right.terms.values())
+        return _Terms.of(tuple(dict.fromkeys(a + b)) for a, b in pairs)
+
+    def _factors(self, token: Token) -> Iterable[Factor]:
+        if token.kind == "name":
+            self._require(token, token.text)
+            return [token.text]
+        if token.kind == "code":
+            try:
+                expression = Expression(token.text, self._columns, self._namespace)
+            except (SyntaxError, ValueError):
+                raise self._error(token, f"{token.text!r} is not valid Python.") from None
+            for column in expression.columns:
+                self._require(token, column)
+            return [expression]
+        free = [column for column in self._matching(token) if column not in self.taken]
+        if token.kind == ".":
+            self.swept.update(free)
+        elif not free:
+            raise self._error(token, "Every column that matches this pattern already has another role.")
+        return free
+
+    def _matching(self, token: Token) -> Iterable[str]:
+        if token.kind == ".":
+            return self._columns
+        try:
+            pattern = re.compile(token.text if token.kind == "matches" else "^" + re.escape(token.text))
+        except re.error as problem:
+            raise self._error(token, f"Invalid regular expression: {problem}.") from None
+        found = list(filter(pattern.search, self._columns))
+        for column in self._columns:
+            bare = column.strip(_PADDING)
+            if bare != column and pattern.search(bare) and not pattern.search(column):
+                raise self._error(
+                    token,
+                    f"Column {column!r} misses this pattern only because its name is padded. "
+                    "Try data.columns = data.columns.str.strip().",
+                )
+        if not found:
+            shown = token.text + "*" * (token.kind == "prefix")
+            raise self._error(token, unknown_column(shown, self._columns))
+        return found
+
+    def _require(self, token: Token, column: str) -> None:
+        if column not in self._columns:
+            raise self._error(token, unknown_column(column, self._columns))
+        self.named.add(column)
+
+    def _error(self, token: Token, message: str) -> ValueError:
+        return error_at(self._formula, token.position, message)
+
+
+def _number(node: Node) -> str:
+    return node.token.text if node.token.kind == "number" and not node.operators else ""

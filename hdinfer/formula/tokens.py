@@ -1,0 +1,96 @@
+"""Cut a formula into tokens in one pass, each with its place in the text."""
+
+import ast
+import re
+from typing import NamedTuple
+
+NAME = r"[^\W\d][\w.]*"
+STRING = r"""[rR]?(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
+_TOKEN = re.compile(
+    rf"""\s*(?:
+        (?P<quoted>`[^`]*`)
+      | (?P<special>(?:keep|const|cbind)\s*\()
+      | (?P<literal>(?:Q|matches)\s*\(\s*{STRING}\s*\)(?![.(\[]))
+      | (?P<prefix>{NAME}\*(?=\s*(?:$|[-+~:/),])|\s+\*))
+      | (?P<name>{NAME})
+      | (?P<number>\d[\w.]*)
+      | (?P<operator>\*\*|[-+*/:~(),.])
+      | (?P<end>$)
+    )""",
+    re.VERBOSE,
+)
+_TRAILER = re.compile(rf"\s*[(\[]|\.{NAME}")
+_BRACKET = re.compile(rf"{STRING}|`[^`]*`|[()\[\]{{}}]")
+
+
+class Token(NamedTuple):
+    """`kind` is an operator itself, or name, prefix, matches, code, number, keep, const, cbind or end."""
+
+    kind: str
+    text: str
+    position: int
+
+
+def error_at(formula: str, position: int, message: str) -> ValueError:
+    """An error that shows the formula around `position`, with a caret under it."""
+    start = max(0, position - 40)
+    excerpt = re.sub(r"\s", " ", formula[start : position + 40])
+    return ValueError(f"{message}\n    {excerpt}\n    {' ' * (position - start)}^")
+
+
+def tokenize(formula: str) -> list[Token]:
+    tokens: list[Token] = []
+    cursor = 0
+    while not tokens or tokens[-1].kind != "end":
+        match = _TOKEN.match(formula, cursor)
+        if match is None:
+            position = len(formula) - len(formula[cursor:].lstrip())
+            found = formula[position]
+            if found == "`":
+                raise error_at(formula, position, "This backtick is never closed.")
+            raise error_at(formula, position, f"Unexpected {found!r}. Put awkward names in backticks.")
+        kind = str(match.lastgroup)
+        text, position, cursor = match[kind], match.start(kind), match.end()
+        if kind == "name" and _TRAILER.match(formula, cursor):
+            cursor = _end_of_code(formula, cursor)
+            kind, text = "code", formula[position:cursor]
+        elif kind == "quoted":
+            kind, text = "name", text[1:-1]
+        elif kind == "prefix":
+            text = text[:-1]
+        elif kind == "special":
+            kind = text[:-1].strip()
+        elif kind == "literal":
+            kind, text = _read_literal(formula, text, position)
+        elif kind == "operator":
+            kind = text
+        tokens.append(Token(kind, text, position))
+    return tokens
+
+
+def _read_literal(formula: str, call: str, position: int) -> tuple[str, str]:
+    string = call[call.index("(") + 1 : -1].strip()
+    if call.startswith("matches"):
+        # Read as a raw string, so that \d needs no second backslash.
+        return "matches", string.lstrip("rR")[1:-1]
+    try:
+        return "name", ast.literal_eval(string)
+    except (SyntaxError, ValueError):
+        raise error_at(formula, position, "Q() needs a valid Python string.") from None
+
+
+def _end_of_code(formula: str, cursor: int) -> int:
+    """Skip the calls, subscripts and attributes that follow a name."""
+    while trailer := _TRAILER.match(formula, cursor):
+        cursor = trailer.end()
+        if trailer[0].startswith("."):
+            continue
+        depth = 1
+        for bracket in _BRACKET.finditer(formula, cursor):
+            depth += (bracket[0] in ("(", "[", "{")) - (bracket[0] in (")", "]", "}"))
+            if depth == 0:
+                cursor = bracket.end()
+                break
+        else:
+            raise error_at(formula, cursor - 1, "This bracket is never closed.")
+    return cursor
