@@ -1,0 +1,1 @@
+"""Private: validation, missing values, spline bases and the candidate matrix. Knows of no method."""

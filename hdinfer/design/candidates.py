@@ -1,0 +1,233 @@
+"""The candidate terms as algorithms see them: standardised blocks, whatever holds the raw values.
+
+A block has shape (rows, columns per term, terms). Each term's columns are orthogonal with mean square
+one; a term that is set aside, or a column that its values do not support, is all zeros.
+"""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from hdinfer._linalg import orthonormal_basis
+from hdinfer._typing import Array
+from hdinfer.design.moments import Moments, column_moments
+from hdinfer.design.sources import Combine, DenseSource, Source, block_width
+
+Transform: TypeAlias = Callable[[Array], Array]
+
+#: Most values in a standardised copy of an in-memory matrix (512 MB).
+_CACHE_ELEMENTS = 2**26
+_PAIR_WIDTH = 1024
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Makes a block from raw columns. It is small, because Dask sends it to every worker."""
+
+    rows: Array | None
+    has_gaps: bool
+    transform: Transform | None = None
+
+    def __call__(self, raw: Array, centre: Array, gain: Array, fill: Array) -> Array:
+        raw = raw if self.rows is None else raw[self.rows]
+        block = raw.astype(np.float64, order="C")
+        if self.has_gaps:
+            np.copyto(block, fill, where=~np.isfinite(block))
+        block -= centre
+        block *= gain
+        return block[:, None, :] if self.transform is None else self.transform(block[:, None, :])
+
+
+class Candidates:
+    """Terms of one column, read from `source`, and terms of several columns, held in `groups`.
+
+    `groups` maps a term's number to its raw columns; the source's columns take the other numbers in order.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        groups: dict[int, Array] | None = None,
+        *,
+        rows: Array | None = None,
+        centred: bool = True,
+        ignored: Array | None = None,
+        moments: Moments | None = None,
+    ) -> None:
+        self._source, self._groups, self._centred = source, groups or {}, centred
+        self.moments = moments or column_moments(source, rows, ignored)
+        self.n_rows = source.shape[0] if rows is None else len(rows)
+        self.n_terms = source.shape[1] + len(self._groups)
+        #: The term number of each of the source's columns.
+        self.singles = np.delete(np.arange(self.n_terms), list(self._groups))
+        self._reader = _Reader(rows, bool(self.moments.n_missing.any()))
+        self._tick: Callable[[], object] | None = None
+        self._expansion = 1
+
+        mean, varies = self.moments.mean, self.moments.spread > 0
+        length = self.moments.spread if centred else np.hypot(self.moments.spread, mean)
+        self._scaling = (
+            mean if centred else np.zeros_like(mean),
+            varies / np.where(varies, length, 1.0),
+            mean,
+        )
+        self._group_blocks = {term: self._standardised_group(term) for term in self._groups}
+        self.usable = np.zeros(self.n_terms, dtype=bool)
+        self.usable[self.singles] = varies
+        self.usable[list(self._groups)] = [block.any() for block in self._group_blocks.values()]
+        self._cache: list[Array] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Copies start without the cache too, so a view never inherits blocks made for another.
+        return self.__dict__ | {"_cache": None, "_tick": None}
+
+    @property
+    def n_usable(self) -> int:
+        return int(self.usable.sum())
+
+    def subset(self, rows: Array) -> "Candidates":
+        """The same terms on some of the rows, standardised afresh."""
+        absolute = rows if self._reader.rows is None else self._reader.rows[rows]
+        ignored = self.moments.spread == 0
+        return Candidates(self._source, self._groups, rows=absolute, centred=self._centred, ignored=ignored)
+
+    def prepared(
+        self,
+        transform: Transform | None = None,
+        expansion: int = 1,
+        tick: Callable[[], object] | None = None,
+        *,
+        cache: bool = True,
+    ) -> "Candidates":
+        """A view for repeated scans, which keeps its blocks if the data is in memory and they fit.
+
+        `transform` is applied to blocks of one-column terms, and gives each term `expansion` columns.
+        `tick` is called after each pass over the data.
+        """
+        view = copy.copy(self)
+        view._reader, view._expansion = replace(self._reader, transform=transform), expansion
+        view._tick = tick or self._tick
+        if cache and self._source.in_memory and self.n_rows * self.n_terms * expansion <= _CACHE_ELEMENTS:
+            view._cache = view._map_singles(_listed, _chained) if len(self.singles) else []
+        return view
+
+    def rescaled(self, factors: Array) -> "Candidates":
+        """A view with each of the source's standardised columns multiplied by its factor."""
+        view, (centre, gain, fill) = copy.copy(self), self._scaling
+        view._scaling, view._tick = (centre, gain * factors, fill), self._tick
+        return view
+
+    def scan(self, job: Callable[[Array], Array]) -> Array:
+        """Join job(block), whose last axis is the block's terms, into one array over all terms."""
+        parts = self.scan_by_width(job)
+        if len(parts) == 1:
+            return parts[0][1]
+        joined = np.empty((*parts[0][1].shape[:-1], self.n_terms))
+        for terms, values in parts:
+            joined[..., terms] = values
+        return joined
+
+    def scan_by_width(self, job: Callable[[Array], Array]) -> list[tuple[Array, Array]]:
+        """As `scan`, for results whose shape depends on the terms' width: (term numbers, results) pairs."""
+        parts = [(terms, job(block)) for terms, block in self._stacked_groups()]
+        if len(self.singles):
+            parts.insert(0, (self.singles, self._map_singles(job, _concatenate)))
+        return parts
+
+    def fold(self, job: Callable[[Array], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        """Merge job(block) over the blocks, from the first column to the last."""
+        results = [self._map_singles(job, partial(reduce, merge))] if len(self.singles) else []
+        return reduce(merge, results + [job(block) for _, block in self._stacked_groups()])
+
+    def fold_pairs(self, job: Callable[..., Any], merge: Callable[[Any, Any], Any], reach: int) -> Any:
+        """Merge job(left, its first column, right, its first column) over pairs of blocks of `singles`.
+
+        The pairs cover all columns at most `reach` apart, with `right` never before `left`.
+        """
+        if self._cache is not None:
+            ready = DenseSource(np.concatenate([block[:, 0] for block in self._cache], axis=1))
+            return ready.map_pairs(lambda a, b: job(*a, *b), partial(reduce, merge), _PAIR_WIDTH, reach, ())
+        reading = partial(_read_pair, self._reader, job)
+        return self._source.map_pairs(reading, partial(reduce, merge), _PAIR_WIDTH, reach, self._scaling)
+
+    def take(self, terms: Sequence[int] | Array) -> list[Array]:
+        """The standardised columns of a few terms."""
+        return self._gather(terms, self.take_singles, self._group_blocks.__getitem__)
+
+    def take_singles(self, columns: Array) -> Array:
+        """A block of the source's columns."""
+        return self._reader(self._source.take(columns), *(array[columns] for array in self._scaling))
+
+    def values(self, terms: Sequence[int] | Array) -> list[Array]:
+        """The columns of a few terms in the user's units, with gaps filled."""
+
+        def read(columns: Array) -> Array:
+            reader = replace(self._reader, transform=None)
+            return reader(self._source.take(columns), np.zeros(1), np.ones(1), self.moments.mean[columns])
+
+        return self._gather(terms, read, self._group_values)
+
+    def _gather(
+        self, terms: Sequence[int] | Array, singles: Callable[[Array], Array], group: Callable[[int], Array]
+    ) -> list[Array]:
+        columns = np.searchsorted(self.singles, [term for term in terms if term not in self._groups])
+        read = iter(singles(columns).transpose(2, 0, 1) if len(columns) else ())
+        return [group(term) if term in self._groups else next(read) for term in terms]
+
+    def _map_singles(self, job: Callable[[Array], Any], combine: Combine) -> Any:
+        if self._cache is not None:
+            result = combine(map(job, self._cache))
+        else:
+            width = block_width(self.n_rows * self._expansion)
+            result = self._source.map(partial(_read_block, self._reader, job), combine, width, self._scaling)
+        if self._tick:
+            self._tick()
+        return result
+
+    def _group_values(self, term: int) -> Array:
+        return self._groups[term] if self._reader.rows is None else self._groups[term][self._reader.rows]
+
+    def _standardised_group(self, term: int) -> Array:
+        values = self._group_values(term)
+        if self._centred:
+            values = values - values[0]
+            values = values - values.mean(axis=0)
+        basis, used = orthonormal_basis(values)
+        block = np.zeros(values.shape)
+        block[:, used] = basis * np.sqrt(self.n_rows)
+        return block
+
+    def _stacked_groups(self) -> Iterator[tuple[Array, Array]]:
+        by_width: dict[int, list[int]] = {}
+        for term, block in self._group_blocks.items():
+            by_width.setdefault(block.shape[1], []).append(term)
+        for terms in by_width.values():
+            yield np.array(terms), np.stack([self._group_blocks[term] for term in terms], axis=-1)
+
+
+def _read_block(reader: _Reader, job: Callable[[Array], Any], raw: Array, start: int, *scaling: Array) -> Any:
+    return job(reader(raw, *scaling))
+
+
+def _read_pair(
+    reader: _Reader, job: Callable[..., Any], left: tuple[Any, ...], right: tuple[Any, ...]
+) -> Any:
+    first = reader(left[0], *left[2:])[:, 0]
+    second = first if left[1] == right[1] else reader(right[0], *right[2:])[:, 0]
+    return job(first, left[1], second, right[1])
+
+
+def _concatenate(results: Iterable[Array]) -> Array:
+    return np.concatenate(list(results), axis=-1)
+
+
+def _listed(block: Array) -> list[Array]:
+    return [block]
+
+
+def _chained(results: Iterable[list[Array]]) -> list[Array]:
+    return [block for blocks in results for block in blocks]

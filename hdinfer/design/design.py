@@ -1,0 +1,135 @@
+"""The validated data of one model: complete rows, named terms, and the way to read new rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._linalg import orthonormal_basis, side_by_side
+from hdinfer._messages import listing
+from hdinfer._typing import Array, Data
+from hdinfer.design.inputs import Inputs, named_table, needs_table, read_vector
+from hdinfer.design.missing import complete_candidates, omissions
+from hdinfer.design.sample import Sample
+from hdinfer.design.sources import as_source
+from hdinfer.formula.coding import CodedTerm
+from hdinfer.formula.table import Table, is_table
+
+_MIN_RESIDUAL_ROWS = 4
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Values of the kept terms and then of the chosen candidates, for prediction."""
+
+    terms: list[Array]
+    side: dict[str, Array]
+    row_labels: pd.Index
+
+
+class Design:
+    """A `Sample` for the algorithms, with the names that they never see."""
+
+    def __init__(self, inputs: Inputs, missing: str) -> None:
+        responses = inputs.responses
+        others = list(zip(responses.names, responses.values.T, strict=True))
+        others += [(term.coded.name, term.values) for term in inputs.kept]
+        others += [(inputs.side_names[role] or role, values) for role, values in inputs.side.items()]
+        candidates, rows, self.excluded = complete_candidates(
+            inputs.candidates, others, missing, inputs.intercept
+        )
+        self.sample = Sample(
+            endog=responses.values[rows],
+            candidates=candidates,
+            kept=[term.values[rows] for term in inputs.kept],
+            constant=[term.constant for term in inputs.kept],
+            intercept=inputs.intercept,
+            side={role: values[rows] for role, values in inputs.side.items()},
+        )
+        self.response_names, self.event = responses.names, responses.event
+        self.kept = [term.coded for term in inputs.kept]
+        self.names, self.side_names = inputs.candidates.names, inputs.side_names
+        self.row_labels = inputs.row_labels[rows]
+        self.notes = omissions(len(inputs.row_labels) - len(rows), self.excluded)
+        self._coded, self._hidden = inputs.candidates.coded, inputs.candidates.hidden
+        self._imputes = missing == "impute"
+        self._check_sample()
+
+    @cached_property
+    def _name_index(self) -> pd.Index:
+        return pd.Index(self.names, name="term", dtype=str)
+
+    def labelled(self, columns: Mapping[str, Array]) -> pd.DataFrame:
+        """A table with a row per candidate."""
+        table = pd.DataFrame(dict(columns), index=self._name_index)
+        return table.drop(self._name_index[self._hidden]) if self._hidden else table
+
+    def coded(self, term: int) -> CodedTerm:
+        return self._coded.get(term) or CodedTerm.plain(self.names[term])
+
+    def new_rows(self, data: Data, terms: Sequence[int], side: Mapping[str, Data]) -> NewRows:
+        """Read, by name, only what the kept terms and `terms` need."""
+        table = self._new_table(data, terms)
+        kept = [coded.encode(table) for coded in self.kept]
+        chosen = [self.coded(term).encode(table) for term in terms]
+        if self._imputes:
+            fitted = self.sample.candidates.values(terms)
+            chosen = [
+                np.where(np.isnan(new), old.mean(axis=0), new)
+                for new, old in zip(chosen, fitted, strict=True)
+            ]
+        vectors = {}
+        for role, value in side.items():
+            if value is not None and role not in self.side_names:
+                raise ValueError(f"The model was fitted without {role}=.")
+            if role in self.side_names:
+                vectors[role] = self._new_side(role, value, table)
+        names = [coded.name for coded in self.kept] + [self.names[term] for term in terms] + list(vectors)
+        every = zip(names, [*kept, *chosen, *vectors.values()], strict=True)
+        if infinite := [name for name, values in every if np.isinf(values).any()]:
+            raise ValueError(f"Infinite values (inf) in {listing(infinite)} of the new data.")
+        return NewRows(kept + chosen, vectors, table.frame.index)
+
+    def _new_table(self, data: Data, terms: Sequence[int]) -> Table:
+        if isinstance(data, pd.Series):
+            return Table(data.to_frame().T.infer_objects())
+        if is_table(data):
+            return Table(data)
+        if needs_table(data):
+            data = named_table(data, "x").frame.to_numpy(dtype=np.float64)
+        source = as_source(np.atleast_2d(data) if np.ndim(data) == 1 else data, "The new data")
+        if source.shape[1] != len(self.names):
+            raise ValueError(
+                f"The new data has {source.shape[1]:,} unnamed columns, but the model has {len(self.names):,}. "
+                "Pass a DataFrame, which needs only the selected and kept columns."
+            )
+        needed = np.array([*terms, *self._hidden], dtype=np.intp)
+        return Table(pd.DataFrame(source.take(needed), columns=[self.names[term] for term in needed]))
+
+    def _new_side(self, role: str, value: Data, table: Table) -> Array:
+        name = value if isinstance(value, str) else self.side_names[role]
+        if value is None or isinstance(value, str):
+            if name is None or name not in table.names:
+                column = f"a column {name!r} in the new data, or " if name else ""
+                raise ValueError(
+                    f"The model has {role}=, so prediction needs {column}{role}= as an argument."
+                )
+            return table.numbers([name])[:, 0]
+        vector = np.full(len(table), float(value)) if np.isscalar(value) else read_vector(value, role)  # type: ignore[arg-type]
+        if len(vector) != len(table):
+            raise ValueError(f"{role} has {len(vector):,} values for {len(table):,} new rows.")
+        return vector
+
+    def _check_sample(self) -> None:
+        sample = self.sample
+        kept = orthonormal_basis(side_by_side(sample.n_rows, sample.kept))[0].shape[1]
+        needed = sample.intercept + kept + _MIN_RESIDUAL_ROWS
+        if sample.n_rows < needed:
+            raise ValueError(
+                f"Too few rows: {sample.n_rows} are usable, and this model needs at least {needed}."
+            )
+        constant = [self.response_names[j] for j in np.flatnonzero(np.ptp(sample.endog, axis=0) == 0)]
+        if constant:
+            raise ValueError(f"The response {listing(constant)} is constant, so there is nothing to explain.")

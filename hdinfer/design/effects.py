@@ -1,0 +1,177 @@
+"""How a term enters a regression: linearly, through its own spline, or times a spline of the index."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdinfer._linalg import orthonormal_basis, row_products, side_by_side
+from hdinfer._typing import Array
+from hdinfer.design.sample import Sample
+from hdinfer.design.splines import Basis, bspline_basis, natural_basis
+
+#: The term number of the intercept's columns.
+INTERCEPT = -1
+#: Looser than the tolerance of selection, so that whatever was selected can be refitted.
+ALIASED = 1e-14
+
+
+@dataclass(frozen=True)
+class Effect:
+    """Maps a term's values to centred regression columns."""
+
+    centre: Array
+    #: A spline of the term itself, in the additive model.
+    curve: Basis | None = None
+    #: A spline of the index, in the varying-coefficient model.
+    varying: Basis | None = None
+
+    def columns(self, values: Array, index: Array | None = None) -> Array:
+        # The basis sums to one, so its first function is redundant beside an intercept.
+        centred = (values if self.curve is None else self.curve(values[:, 0])[:, 1:]) - self.centre
+        return self.times_index(centred, index)
+
+    def times_index(self, values: Array, index: Array | None) -> Array:
+        return values if self.varying is None or index is None else row_products(values, self.varying(index))
+
+
+def linear_effect(values: Array, centred: bool) -> Effect:
+    return Effect(values[0] + (values - values[0]).mean(axis=0) if centred else np.zeros(values.shape[1]))
+
+
+def smooth_effect(values: Array, df: int, centred: bool) -> Effect:
+    """A natural spline of the term, or a linear effect where the values support no more."""
+    if df == 1 or values.shape[1] > 1 or len(np.unique(values)) <= 2:
+        return linear_effect(values, centred)
+    curve = natural_basis(values[:, 0], df)
+    return Effect(curve(values[:, 0])[:, 1:].mean(axis=0), curve=curve)
+
+
+def varying_effect(values: Array, index: Array, basis: Basis, centred: bool) -> Effect:
+    """The term times `basis`, or times a polynomial if few rows differ from its commonest value."""
+    centre = linear_effect(values, centred).centre
+    departures = values - np.median(values, axis=0) if centred else values
+    departures = departures[:, departures.any(axis=0)]
+    if np.count_nonzero(departures) + departures.shape[1] < departures.size:
+        # Polynomials lie inside every cubic spline space, so the fit still ignores the term's origin.
+        for df in range(min(basis.df, 5) - 1, 0, -1):
+            if orthonormal_basis(row_products(departures, basis(index)), 1e-6)[1].all():
+                break
+            basis = bspline_basis(index, df)
+    return Effect(centre, varying=basis)
+
+
+class Layout:
+    """The regression columns of the intercept and some terms, less those that repeat earlier ones.
+
+    Fits use the orthonormal `basis`, which makes them indifferent to units; `to_user` turns its
+    coefficients into those of the user's uncentred columns.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        values: Sequence[Array],
+        effects: Sequence[Effect],
+        baseline: Basis | None = None,
+    ) -> None:
+        self.values, self.effects, self.baseline = list(values), list(effects), baseline
+        self.intercept, self.index = sample.intercept, sample.side.get("index")
+        parts = self._parts(sample.n_rows, self.values, self.index)
+        matrix = side_by_side(sample.n_rows, parts)
+        self.basis, self.used = orthonormal_basis(matrix, ALIASED)
+        #: The term of each column: before, and after, dropping the aliased ones.
+        self.all_owners = np.repeat(np.arange(len(parts)) + INTERCEPT, [part.shape[1] for part in parts])
+        self.owners = self.all_owners[self.used]
+        self.matrix = matrix[:, self.used]
+        lengths = np.linalg.norm(self.matrix, axis=0)
+        #: Maps coefficients of `basis` to coefficients of `matrix`.
+        self.to_centred = np.linalg.inv(np.triu(self.basis.T @ (self.matrix / lengths))) / lengths[:, None]
+
+    @property
+    def n_columns(self) -> int:
+        return self.basis.shape[1]
+
+    def to_user(self) -> Array:
+        """Maps coefficients of `basis` to the reported ones, in which the intercept undoes the centring."""
+        if not self.intercept:
+            return self.to_centred
+        n_rows = len(self.basis)
+        # Additive curves are reported centred, so they shift nothing.
+        shifts = [
+            effect.times_index(np.tile(effect.centre * (effect.curve is None), (n_rows, 1)), self.index)
+            for effect in self.effects
+        ]
+        own = self.owners == INTERCEPT
+        shift = side_by_side(n_rows, shifts)[:, self.used[self.all_owners != INTERCEPT]]
+        result = self.to_centred.copy()
+        result[own] -= np.linalg.pinv(self.matrix[:, own]) @ shift @ self.to_centred[~own]
+        return result
+
+    def rows(self, n_rows: int, values: Sequence[Array], index: Array | None) -> Array:
+        """What `basis` would hold for new rows."""
+        return side_by_side(n_rows, self._parts(n_rows, values, index))[:, self.used] @ self.to_centred
+
+    def labels(self, terms: Sequence[tuple[str, list[str]]]) -> list[str]:
+        """Labels of all columns, aliased ones too, from each term's name and the labels of its values."""
+
+        def spline(label: str, count: int) -> list[str]:
+            return [label] if count == 1 else [f"{label}[s{number + 1}]" for number in range(count)]
+
+        labels = spline("Intercept", int(np.sum(self.all_owners == INTERCEPT)))
+        for (name, own), effect in zip(terms, self.effects, strict=True):
+            own = own if effect.curve is None else spline(name, effect.curve.df - 1)
+            labels += [
+                full for label in own for full in spline(label, effect.varying.df if effect.varying else 1)
+            ]
+        return labels
+
+    def own_directions(self, term: int) -> Array:
+        """Orthonormal combinations of `basis` that span what only this term supplies."""
+        rows = self.to_centred[self.owners == term]
+        unit = (rows / np.linalg.norm(rows, axis=1, keepdims=True)).T
+        return np.linalg.qr(unit)[0] if len(rows) > 1 else unit
+
+    def basis_without(self, term: int, replacement: Array | None = None) -> Array:
+        """An orthonormal basis of the model with one term dropped, or replaced by other columns."""
+        columns = [self.matrix[:, self.owners != term], *([] if replacement is None else [replacement])]
+        return orthonormal_basis(np.hstack(columns), ALIASED)[0]
+
+    def _parts(self, n_rows: int, values: Sequence[Array], index: Array | None) -> list[Array]:
+        first = np.ones((n_rows, int(self.intercept)))
+        if self.intercept and self.baseline is not None and index is not None:
+            first = self.baseline(index)
+        return [
+            first,
+            *(effect.columns(part, index) for effect, part in zip(self.effects, values, strict=True)),
+        ]
+
+
+def linear_layout(sample: Sample, chosen: Sequence[Array]) -> Layout:
+    values = [*sample.kept, *chosen]
+    return Layout(sample, values, [linear_effect(part, sample.intercept) for part in values])
+
+
+def additive_layout(sample: Sample, chosen: Sequence[Array], dfs: Sequence[int] | int) -> Layout:
+    values = [*sample.kept, *chosen]
+    constant = [*sample.constant, *[False] * len(chosen)]
+    each = np.broadcast_to(dfs, len(values)).tolist()
+    effects = [
+        smooth_effect(part, 1 if fixed else df, sample.intercept)
+        for part, fixed, df in zip(values, constant, each, strict=True)
+    ]
+    return Layout(sample, values, effects)
+
+
+def varying_layout(sample: Sample, chosen: Sequence[Array], df: int) -> Layout:
+    values = [*sample.kept, *chosen]
+    constant = [*sample.constant, *[False] * len(chosen)]
+    index = sample.side["index"]
+    basis = bspline_basis(index, df)
+    effects = [
+        linear_effect(part, sample.intercept)
+        if fixed
+        else varying_effect(part, index, basis, sample.intercept)
+        for part, fixed in zip(values, constant, strict=True)
+    ]
+    return Layout(sample, values, effects, basis)

@@ -1,0 +1,95 @@
+"""Decide which rows and columns take part, and tell the user about the rest."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import check_choice, counted, listing, warn
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates
+from hdinfer.design.inputs import CandidateTerms
+from hdinfer.design.moments import column_moments
+
+
+def complete_candidates(
+    terms: CandidateTerms, others: Sequence[tuple[str, Array]], missing: str, centred: bool = True
+) -> tuple[Candidates, Array, pd.Series]:
+    """The candidates on the rows that stay, those rows, and why any candidate was set aside.
+
+    `others` are the named columns, such as responses, in which a gap always costs the row.
+    """
+    check_choice("missing", missing, ("drop", "impute", "raise"))
+    source, n_rows = terms.source, terms.source.shape[0]
+    if n_rows == 0:
+        raise ValueError("The data has 0 rows.")
+    singles = np.delete(np.arange(len(terms.names)), list(terms.groups))
+    hidden = np.isin(singles, terms.hidden)
+    moments = column_moments(source, ignored=hidden)
+    groups = [(terms.names[term], values) for term, values in terms.groups.items()]
+    infinite = [terms.names[term] for term in singles[moments.infinite]]
+    infinite += [name for name, values in (*others, *groups) if np.isinf(values).any()]
+    if infinite:
+        raise ValueError(
+            f"Infinite values (inf) in {listing(infinite)}. Replace them with NaN or a finite value."
+        )
+
+    essential = {name: _gaps(values) for name, values in others}
+    optional = {} if missing == "impute" else {name: _gaps(values) for name, values in groups}
+    lost = np.any([np.zeros(n_rows, dtype=bool), *essential.values(), *optional.values()], axis=0)
+    counts = {name: int(gaps.sum()) for name, gaps in (essential | optional).items()}
+    if missing != "impute":
+        lost |= moments.incomplete
+        gappy = np.flatnonzero(moments.n_missing * (moments.spread > 0))
+        counts |= {terms.names[singles[column]]: int(moments.n_missing[column]) for column in gappy}
+    rows = np.flatnonzero(~lost)
+    if lost.any():
+        _report_lost_rows(int(lost.sum()), n_rows, counts, missing)
+        moments = column_moments(source, rows, ignored=hidden)
+    filled = {term: _filled(values, rows) for term, values in terms.groups.items()}
+    candidates = Candidates(
+        source, filled, rows=rows if lost.any() else None, centred=centred, moments=moments
+    )
+
+    unusable = np.setdiff1d(np.flatnonzero(~candidates.usable), terms.hidden)
+    empty = np.isin(unusable, singles[moments.n_missing == len(rows)])
+    names = pd.Index([terms.names[term] for term in unusable], name="term", dtype=str)
+    excluded = pd.Series(np.where(empty, "all missing", "constant"), index=names, name="reason", dtype=str)
+    if len(excluded) and len(rows) > 1:
+        warn(
+            f"Set aside {counted(len(names), 'constant or all-missing column')}: {listing(names)}. See .excluded."
+        )
+    return candidates, rows, excluded
+
+
+def omissions(n_dropped: int, excluded: pd.Series) -> list[str]:
+    """Sentences for a summary about the rows and columns that took no part."""
+    rows = f"Dropped for missing values: {counted(n_dropped, 'row')}."
+    columns = f"Set aside as constant or all missing: {counted(len(excluded), 'column')}; see excluded."
+    return [rows] * bool(n_dropped) + [columns] * bool(len(excluded))
+
+
+def _gaps(values: Array) -> Array:
+    return np.isnan(values).reshape(len(values), -1).any(axis=1)
+
+
+def _filled(values: Array, rows: Array) -> Array:
+    gaps = np.isnan(values)
+    means = np.nansum(values[rows], axis=0) / np.maximum((~gaps[rows]).sum(axis=0), 1)
+    return np.where(gaps, means, values)
+
+
+def _report_lost_rows(n_lost: int, n_rows: int, counts: Mapping[str, int], missing: str) -> None:
+    worst = sorted((name for name in counts if counts[name]), key=lambda name: -counts[name])
+    where = ", ".join(f"{name!r} ({counts[name]:,})" for name in worst[:5])
+    if missing == "raise":
+        raise ValueError(
+            f"{n_lost:,} of {n_rows:,} rows have missing values, most in {where}. "
+            "Use missing='drop' or missing='impute'."
+        )
+    if 2 * n_lost > n_rows:
+        remedy = " or use missing='impute' to give candidates their mean" if missing == "drop" else ""
+        raise ValueError(
+            f"Missing values would drop {n_lost:,} of {n_rows:,} rows, most in {where}. Remove those columns{remedy}."
+        )
+    warn(f"Dropped {n_lost:,} of {n_rows:,} rows for missing values, most in {where}.")

@@ -1,0 +1,72 @@
+"""One pass over a matrix for what validation and standardisation need."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hdinfer._typing import Array
+from hdinfer.design.sources import Source, block_width
+
+#: A spread this small beside the mean is rounding error, as between 0.3 and 0.1 + 0.2.
+_ROUNDING = 2 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Per column, over its observed values: the mean, and the spread (0 for a constant)."""
+
+    mean: Array
+    spread: Array
+    n_missing: Array
+    infinite: Array
+    #: Per row: whether a column that varies has a gap there.
+    incomplete: Array
+
+
+def column_moments(source: Source, rows: Array | None = None, ignored: Array | None = None) -> Moments:
+    """Moments of the given rows. `ignored` columns count as constant."""
+    n_rows = source.shape[0] if rows is None else len(rows)
+    if source.shape[1] == 0:
+        return _block_moments(rows, np.empty((source.shape[0], 0)), 0, np.empty(0, dtype=bool))
+    ignored = np.zeros(source.shape[1], dtype=bool) if ignored is None else ignored
+    return source.map(partial(_block_moments, rows), _join, block_width(n_rows), (ignored,))
+
+
+def _block_moments(rows: Array | None, raw: Array, start: int, ignored: Array) -> Moments:
+    raw = raw if rows is None else raw[rows]
+    n_rows, width = raw.shape
+    # Measuring from a value of the column makes a constant exactly zero, whatever its size.
+    origin = raw[0].astype(np.float64)
+    with np.errstate(invalid="ignore"):
+        block = raw - origin
+        total = block.sum(axis=0)
+    gaps, infinite = np.zeros((n_rows, 0), dtype=bool), np.zeros(width, dtype=bool)
+    n_missing = np.zeros(width, dtype=np.int32)
+    suspect = np.flatnonzero(~np.isfinite(total))
+    if suspect.size:
+        values = raw[:, suspect].astype(np.float64)
+        gaps = ~np.isfinite(values)
+        infinite[suspect], n_missing[suspect] = np.isinf(values).any(axis=0), gaps.sum(axis=0)
+        values[gaps] = 0.0
+        origin[suspect] = values[gaps.argmin(axis=0), np.arange(suspect.size)]
+        block[:, suspect] = np.where(gaps, 0.0, values - origin[suspect])
+        total[suspect] = block[:, suspect].sum(axis=0)
+    shift = total / np.maximum(n_rows - n_missing, 1)
+    # Dividing by all rows gives the spread that the column has once its gaps hold the mean.
+    spread = np.sqrt(np.maximum(np.einsum("ij,ij->j", block, block) - total * shift, 0) / n_rows)
+    spread[ignored | (spread <= _ROUNDING * np.abs(origin))] = 0.0
+    incomplete = gaps[:, spread[suspect] > 0].any(axis=1)
+    return Moments(origin + shift, spread, n_missing, infinite & ~ignored, incomplete)
+
+
+def _join(results: Iterable[Moments]) -> Moments:
+    parts = list(results)
+    return Moments(
+        np.concatenate([part.mean for part in parts]),
+        np.concatenate([part.spread for part in parts]),
+        np.concatenate([part.n_missing for part in parts]),
+        np.concatenate([part.infinite for part in parts]),
+        np.any([part.incomplete for part in parts], axis=0),
+    )

@@ -1,0 +1,61 @@
+"""A model's data as plain arrays: all that selection and inference get to see."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdinfer._linalg import orthonormal_basis, side_by_side
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates
+
+
+@dataclass(frozen=True)
+class Sample:
+    #: Rows by responses.
+    endog: Array
+    candidates: Candidates
+    #: The columns of each kept term, and whether the term was declared with const().
+    kept: list[Array]
+    constant: list[bool]
+    intercept: bool
+    #: Per-row options: index, offset, exposure, weights.
+    side: dict[str, Array]
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.endog)
+
+    def subset(self, rows: Array, *, with_candidates: bool = True) -> "Sample":
+        """Some of the rows. A refit does without the candidates, which spares a pass over them."""
+        return replace(
+            self,
+            endog=self.endog[rows],
+            candidates=self.candidates.subset(rows) if with_candidates else self.candidates,
+            kept=[values[rows] for values in self.kept],
+            side={role: values[rows] for role, values in self.side.items()},
+        )
+
+    def centred(self, values: Array) -> Array:
+        """Subtract column means if the model has an intercept; a constant column becomes exactly zero."""
+        if not self.intercept:
+            return values
+        shifted = values - values[0]
+        return shifted - shifted.mean(axis=0)
+
+    def kept_basis(self) -> Array:
+        """An orthonormal basis of the intercept and the kept terms, taken as linear."""
+        columns = [np.ones((self.n_rows, int(self.intercept))), *map(self.centred, self.kept)]
+        return orthonormal_basis(side_by_side(self.n_rows, columns))[0]
+
+    def standardised_endog(self) -> Array:
+        centred = self.centred(self.endog)
+        spread = np.sqrt(np.mean(centred**2, axis=0))
+        return centred / np.where(spread > 0, spread, 1.0)
+
+
+def total_offset(side: dict[str, Array], n_rows: int) -> Array:
+    """The offset plus the logarithm of the exposure."""
+    exposure = side.get("exposure", np.ones(n_rows))
+    if (exposure <= 0).any():
+        raise ValueError(f"exposure must be positive; it holds {np.nanmin(exposure):g}.")
+    return side.get("offset", 0.0) + np.log(exposure)

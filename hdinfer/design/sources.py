@@ -1,0 +1,218 @@
+"""The column-block interface: map a function over blocks of columns, or take a few columns.
+
+Dense, memory-mapped, sparse and Dask matrices are read through it where they lie.
+"""
+
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from hdinfer._typing import Array, Data
+
+#: Merges the results of consecutive blocks. It must be associative: Dask applies it in two stages.
+Combine: TypeAlias = Callable[[Iterable[Any]], Any]
+#: Called as job(block, first column, *the block's share of each per-column array).
+Job: TypeAlias = Callable[..., Any]
+
+_BLOCK_ELEMENTS = 2**18
+_TASK_ELEMENTS = 2**23
+_CSR_STRIPS = 16
+
+
+def block_width(n_rows: int) -> int:
+    """Columns per block: few enough to stay in cache, and enough for an efficient matrix product."""
+    return int(
+        np.clip(_BLOCK_ELEMENTS // max(n_rows, 1), min(256, 1 + _TASK_ELEMENTS // max(n_rows, 1)), 4096)
+    )
+
+
+class Source(ABC):
+    """A matrix of raw values in any real dtype."""
+
+    shape: tuple[int, int]
+    #: Whether the matrix is a plain array, of which a standardised copy may be kept.
+    in_memory = False
+
+    @abstractmethod
+    def take(self, columns: Array | slice) -> Array:
+        """A few columns as a dense array, which must not be written to."""
+
+    def blocks(self, width: int) -> Iterator[tuple[int, Array]]:
+        for start in range(0, self.shape[1], width):
+            yield start, self.take(slice(start, start + width))
+
+    def map(self, job: Job, combine: Combine, width: int, aligned: tuple[Array, ...] = ()) -> Any:
+        return combine(job(*_arguments(block, start, aligned)) for start, block in self.blocks(width))
+
+    def map_pairs(
+        self, job: Job, combine: Combine, width: int, reach: int, aligned: tuple[Array, ...]
+    ) -> Any:
+        """Call job(left arguments, right arguments) on all pairs of blocks at most `reach` columns apart."""
+
+        def results() -> Iterator[Any]:
+            for start, block in self.blocks(width):
+                left = _arguments(block, start, aligned)
+                yield job(left, left)
+                for other in range(start + width, min(self.shape[1], start + width + reach), width):
+                    stop = min(other + width, start + width + reach)
+                    yield job(left, _arguments(self.take(slice(other, stop)), other, aligned))
+
+        return combine(results())
+
+
+def _arguments(block: Array, start: int, aligned: tuple[Array, ...]) -> tuple[Any, ...]:
+    return block, start, *(array[start : start + block.shape[1]] for array in aligned)
+
+
+class DenseSource(Source):
+    """An array in memory or mapped from disk, in either order."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._matrix, self.shape = matrix, matrix.shape
+        self.in_memory = not _is_mapped(matrix)
+
+    def take(self, columns: Array | slice) -> Array:
+        return np.asarray(self._matrix)[:, columns]
+
+
+class SparseSource(Source):
+    def __init__(self, matrix: Any) -> None:
+        # The other formats cannot be sliced.
+        self._matrix = matrix if matrix.format in ("csc", "csr") else matrix.tocsc()
+        self.shape = matrix.shape
+
+    def take(self, columns: Array | slice) -> Array:
+        return self._matrix[:, columns].toarray()
+
+    def blocks(self, width: int) -> Iterator[tuple[int, Array]]:
+        if self._matrix.format == "csc":
+            yield from super().blocks(width)
+            return
+        # Any column slice of a row-major matrix reads all of it, so cut it a fixed number of times.
+        strip = width * (1 + self.shape[1] // (width * _CSR_STRIPS))
+        for offset in range(0, self.shape[1], strip):
+            for start, block in SparseSource(self._matrix[:, offset : offset + strip].tocsc()).blocks(width):
+                yield offset + start, block
+
+
+class StackedSource(Source):
+    """The rows of one matrix above those of another."""
+
+    def __init__(self, top: Source, bottom: Source) -> None:
+        self._top, self._bottom = top, bottom
+        self.shape = (top.shape[0] + bottom.shape[0], top.shape[1])
+        self.in_memory = top.in_memory and bottom.in_memory
+
+    def take(self, columns: Array | slice) -> Array:
+        return np.vstack([self._top.take(columns), self._bottom.take(columns)])
+
+    def blocks(self, width: int) -> Iterator[tuple[int, Array]]:
+        for (start, top), (_, bottom) in zip(
+            self._top.blocks(width), self._bottom.blocks(width), strict=True
+        ):
+            yield start, np.vstack([top, bottom])
+
+
+class DaskSource(Source):
+    """Runs each job where the data is, on whichever Dask scheduler is active."""
+
+    def __init__(self, matrix: Any) -> None:
+        if np.isnan(matrix.shape).any():
+            raise ValueError("The Dask array's shape is unknown. Call .compute_chunk_sizes() on it first.")
+        self.matrix, self.shape = matrix, matrix.shape
+        columns_per_task = max(1, min(max(matrix.chunks[1]), _TASK_ELEMENTS // max(matrix.shape[0], 1)))
+        self._strips = matrix.rechunk((-1, columns_per_task))
+
+    def take(self, columns: Array | slice) -> Array:
+        return _dense(self.matrix[:, columns].compute())
+
+    def map(self, job: Job, combine: Combine, width: int, aligned: tuple[Array, ...] = ()) -> Any:
+        import dask
+
+        shared = dask.delayed(_Opaque((job, combine)), traverse=False)
+        strips = self._delayed(self._strips, aligned)
+        return combine(dask.compute(*(dask.delayed(_map_strip)(shared, width, *strip) for strip in strips)))
+
+    def map_pairs(
+        self, job: Job, combine: Combine, width: int, reach: int, aligned: tuple[Array, ...]
+    ) -> Any:
+        import dask
+
+        shared = dask.delayed(_Opaque(job), traverse=False)
+        strips = self._delayed(self.matrix.rechunk((-1, width)), aligned)
+        tasks = [
+            dask.delayed(_map_pair)(shared, *left, *right)
+            for position, left in enumerate(strips)
+            for right in strips[position : position + 1 + -(-reach // width)]
+        ]
+        return combine(dask.compute(*tasks))
+
+    @staticmethod
+    def _delayed(matrix: Any, aligned: tuple[Array, ...]) -> list[tuple[Any, "_Opaque"]]:
+        edges = np.cumsum((0, *matrix.chunks[1])).tolist()
+        return [
+            (strip, _Opaque((start, *(array[start:stop] for array in aligned))))
+            for strip, start, stop in zip(matrix.to_delayed().ravel(), edges, edges[1:], strict=False)
+        ]
+
+
+class _Opaque:
+    """Hides a value from Dask, which would otherwise search it for tasks."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _map_strip(shared: _Opaque, width: int, strip: Any, place: _Opaque) -> Any:
+    (job, combine), (offset, *aligned) = shared.value, place.value
+
+    def shifted(block: Array, start: int, *shares: Array) -> Any:
+        return job(block, offset + start, *shares)
+
+    return as_source(strip, "A Dask chunk").map(shifted, combine, width, tuple(aligned))
+
+
+def _map_pair(shared: _Opaque, left: Any, left_place: _Opaque, right: Any, right_place: _Opaque) -> Any:
+    return shared.value((_dense(left), *left_place.value), (_dense(right), *right_place.value))
+
+
+def _dense(block: Any) -> Array:
+    return block.toarray() if sparse.issparse(block) else np.asarray(block)
+
+
+def _is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray) and not isinstance(array, np.memmap):
+        array = array.base
+    return isinstance(array, np.memmap)
+
+
+def is_dask(data: Data) -> bool:
+    # Looking the module up keeps Dask unloaded for everyone who has not loaded it.
+    return "dask.array" in sys.modules and isinstance(data, sys.modules["dask.array"].Array)
+
+
+def as_source(data: Data, role: str) -> Source:
+    """Wrap a matrix without copying it. `role` names it in errors."""
+    if isinstance(data, np.ma.MaskedArray):
+        data = data.astype(np.float64).filled(np.nan)
+    if not (is_dask(data) or sparse.issparse(data) or isinstance(data, np.memmap)):
+        data = np.asarray(data)
+    if data.ndim == 1:
+        data = data.reshape(-1, 1)
+    if data.ndim != 2:
+        raise ValueError(f"{role} must have rows and columns; got shape {data.shape}.")
+    if data.dtype.kind not in "fiub":
+        raise ValueError(f"{role} must hold real numbers; got dtype {data.dtype}.")
+    if is_dask(data):
+        return DaskSource(data)
+    return SparseSource(data) if sparse.issparse(data) else DenseSource(data)
+
+
+def stack(top: Source, bottom: Source) -> Source:
+    if isinstance(top, DaskSource) and isinstance(bottom, DaskSource):
+        return DaskSource(np.concatenate([top.matrix, bottom.matrix]))
+    return StackedSource(top, bottom)
