@@ -1,0 +1,57 @@
+"""The covariance that null-beamforming inverts (Zhang and Oftadeh 2021, section 2.2)."""
+
+import numpy as np
+
+from hdinfer._messages import check_limit
+from hdinfer._typing import Array
+from hdinfer.selection.forms import Forms
+
+_MAX_THRESHOLDED_ROWS = 5000
+#: Smallest eigenvalue, relative to the mean one. Two responses would otherwise get no shrinkage at all.
+_FLOOR = 1e-3
+
+
+def beamformer(responses: Array, threshold: float) -> Forms:
+    """M and M^2 for standardised responses, where M inverts their shrunk covariance between rows."""
+    deviations = responses - responses.mean(axis=1, keepdims=True)
+    scale = np.mean(deviations**2)
+    if scale < 1e-20:
+        raise ValueError(
+            "All responses are the same apart from their units, so no effect can vary between them. "
+            "Use MultivariateLinear."
+        )
+    deviations /= np.sqrt(scale)
+    vectors, eigenvalues, noise = _thresholded(deviations, threshold) if threshold else _plain(deviations)
+
+    n_rows = len(deviations)
+    mean = eigenvalues.sum() / n_rows
+    spread = eigenvalues @ eigenvalues / n_rows - mean**2
+    weight = min(noise / spread, 1.0) if spread > 0 else 1.0
+    # The leading zero stands for every direction outside the vectors. Thresholding can leave negative ones.
+    shrunk = weight * mean + (1 - weight) * np.r_[0.0, eigenvalues]
+    inverse = 1 / (scale * np.maximum(shrunk, max(_FLOOR, weight * mean / 10)))
+    powers = np.array([inverse, inverse**2])
+    identity = powers[:, 0] * (vectors.shape[1] < n_rows)
+    return Forms.start(True, vectors, identity, powers[:, 1:] - identity[:, None])
+
+
+def _plain(deviations: Array) -> tuple[Array, Array, float]:
+    """Eigenvectors, eigenvalues and Ledoit-Wolf noise level, without forming the covariance."""
+    n_rows, n_responses = deviations.shape
+    vectors, singular, _ = np.linalg.svd(deviations, full_matrices=False)
+    eigenvalues = singular**2 / n_responses
+    fourth_moment = np.mean(np.sum(deviations**2, axis=0) ** 2)
+    return vectors, eigenvalues, (fourth_moment - eigenvalues @ eigenvalues) / (n_rows * n_responses)
+
+
+def _thresholded(deviations: Array, threshold: float) -> tuple[Array, Array, float]:
+    n_rows, n_responses = deviations.shape
+    check_limit("A thresholded covariance", n_rows, _MAX_THRESHOLDED_ROWS, "rows", "Use threshold=0.")
+    covariance = deviations @ deviations.T / n_responses
+    survives = np.abs(covariance) > threshold * np.sqrt(np.log(n_rows) / n_responses)
+    if not survives.diagonal().any():
+        raise ValueError(f"threshold={threshold} removes the whole covariance. Use a value near 0.01, or 0.")
+    squares = deviations**2
+    variances = squares @ squares.T / n_responses - covariance**2
+    eigenvalues, vectors = np.linalg.eigh(covariance * survives)
+    return vectors, eigenvalues, variances[survives].sum() / (n_rows * n_responses)

@@ -1,0 +1,38 @@
+"""Information criteria."""
+
+import math
+
+import numpy as np
+
+from hdinfer._typing import Array
+
+
+def hbic_penalty(n_rows: int, n_candidate_columns: int) -> float:
+    """The price of one selected column in the high-dimensional BIC."""
+    return math.log(math.log(n_rows)) * math.log(max(n_candidate_columns, 2))
+
+
+def least_squares_criteria(
+    rss: Array, n_columns: Array, n_rows: int, n_candidates: int, width: int
+) -> dict[str, Array]:
+    """Criteria per row for tr(E'E) of standardised responses, with `n_columns` selected columns."""
+    fit = np.log(np.maximum(rss, np.finfo(float).tiny) / n_rows)
+    penalties = {
+        "aic": 2.0,
+        "bic": math.log(n_rows) + 2 * math.log(max(n_candidates, 1)),
+        "hbic": hbic_penalty(n_rows, width * n_candidates),
+    }
+    return {name: fit + n_columns * penalty / n_rows for name, penalty in penalties.items()}
+
+
+def likelihood_criteria(
+    misfit: Array, n_columns: Array, n_base: int, n_rows: int, n_candidates: int, width: int
+) -> dict[str, Array]:
+    """Criteria for misfit = -2 log-likelihood, with `n_columns` selected beside `n_base` fixed ones."""
+    bic = misfit + (n_base + n_columns) * math.log(n_rows)
+    return {
+        "aic": misfit + 2.0 * (n_base + n_columns),
+        "bic": bic,
+        "hbic": misfit + n_columns * hbic_penalty(n_rows, width * n_candidates),
+        "ebic": bic + 2 * (n_columns / width) * math.log(max(n_candidates, 1)),
+    }

@@ -1,0 +1,117 @@
+"""Covariate-assisted scores (Ke and Yang, sections 1.2 and 4): each candidate at its best in a neighbourhood."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from hdinfer._linalg import COLLINEAR, inverse_root, residualize
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates
+from hdinfer.selection.forms import project
+from hdinfer.selection.graph import Graph, triples
+from hdinfer.selection.likelihood import Fit, Likelihood
+from hdinfer.selection.local_fits import local_fits
+
+_BATCH_ELEMENTS = 2**21
+
+
+@dataclass(frozen=True)
+class Neighbourhoods:
+    """Sets of one size, as rows that start with the candidate being scored."""
+
+    sets: Array
+    #: Combining the members' X'y with these gives the candidate's own part of it, at unit length.
+    contrasts: Array
+
+
+def neighbourhoods(candidates: Candidates, graph: Graph, max_size: int) -> list[Neighbourhoods]:
+    found = []
+    if max_size >= 2:
+        r, one = graph.correlations, np.ones(len(graph.nodes))
+        found.append(
+            _with_contrasts(np.column_stack([graph.nodes, graph.neighbours]), np.array([[one, r], [r, one]]))
+        )
+    if max_size >= 3 and len(sets := triples(graph)):
+        grams = [np.einsum("nib,njb->ijb", block, block) / len(block) for block in _blocks(candidates, sets)]
+        found.append(_with_contrasts(sets, np.concatenate(grams, axis=-1)))
+    return [group for group in found if len(group.sets)]
+
+
+def linear_scores(
+    candidates: Candidates, base: Array, found: list[Neighbourhoods], residuals: Array
+) -> Array:
+    """The largest drop in the sum of squares of standardised `residuals`, as (their columns, candidates)."""
+    products = candidates.scan(partial(_signed_root_drops, base, residuals))
+    scores, singles = products**2, candidates.singles
+    for group in found:
+        own = sum(
+            group.contrasts[:, i] * products[:, singles[members]] for i, members in enumerate(group.sets.T)
+        )
+        _raise_to(scores, singles[group.sets[:, 0]], own**2)
+    return scores
+
+
+def likelihood_scores(
+    candidates: Candidates, likelihood: Likelihood, base: Array, base_fit: Fit, found: list[Neighbourhoods]
+) -> Array:
+    """The largest drop in deviance from adding a candidate to the rest of a neighbourhood."""
+    fit_all = partial(local_fits, likelihood, base, base_fit)
+    alone, _, rank = candidates.scan(fit_all)
+    scores, singles = on_one_degree(alone, rank), candidates.singles
+
+    def drops(sets: Array) -> Array:
+        if sets.shape[1] == 1:
+            return alone[singles[sets[:, 0]]]
+        distinct, place = np.unique(np.sort(sets, axis=1), axis=0, return_inverse=True)
+        return np.concatenate([fit_all(block)[0] for block in _blocks(candidates, distinct)])[place.ravel()]
+
+    for group in found:
+        _raise_to(scores, singles[group.sets[:, 0]], drops(group.sets) - drops(group.sets[:, 1:]))
+    return scores
+
+
+def on_one_degree(statistics: Array, rank: Array) -> Array:
+    """Chi-squared statistics of several columns as the one-column statistics with the same tail."""
+    result, wide = np.where(rank > 0, statistics, np.nan), rank > 1
+    tail = special.chdtrc(rank[wide], np.maximum(statistics[wide], 0.0))
+    result[wide] = np.where(tail > 1e-300, special.chdtri(1, np.maximum(tail, 1e-300)), statistics[wide])
+    return result
+
+
+def least_squares_drops(base: Array, residuals: Array, block: Array) -> tuple[Array, Array]:
+    """What each term takes off each residual sum of squares, and the rank that it adds to `base`."""
+    rest = residualize(block, base)
+    root, rank = inverse_root(np.einsum("nib,njb->ijb", rest, rest), COLLINEAR * len(block))
+    drops = np.sum(np.einsum("ijb,rjb->rib", root, project(residuals.T, block)) ** 2, axis=1)
+    return drops, np.broadcast_to(rank, drops.shape)
+
+
+def _signed_root_drops(base: Array, residuals: Array, block: Array) -> Array:
+    if block.shape[1] > 1:
+        return np.sqrt(on_one_degree(*least_squares_drops(base, residuals, block)))
+    return np.where(block[:, 0].any(axis=0), residuals.T @ block[:, 0] / np.sqrt(len(block)), np.nan)
+
+
+def _with_contrasts(sets: Array, gram: Array) -> Neighbourhoods:
+    # With the candidate last, the last row of the inverse Cholesky factor is its residual on the others.
+    contrasts = inverse_root(gram[::-1, ::-1].copy(), 1e-8)[0][-1, ::-1].T
+    distinct = contrasts[:, 0] > 0
+    return Neighbourhoods(sets[distinct], contrasts[distinct])
+
+
+def _raise_to(scores: Array, terms: Array, values: Array) -> None:
+    """Raise each term's score to the largest of its values. `terms` is sorted."""
+    starts = np.flatnonzero(np.diff(terms, prepend=-1))
+    best = np.maximum.reduceat(values, starts, axis=-1)
+    scores[..., terms[starts]] = np.maximum(scores[..., terms[starts]], best)
+
+
+def _blocks(candidates: Candidates, sets: Array) -> Iterator[Array]:
+    batch = max(1, _BATCH_ELEMENTS // (candidates.n_rows * sets.shape[1]))
+    for start in range(0, len(sets), batch):
+        members = sets[start : start + batch].T
+        needed, place = np.unique(members, return_inverse=True)
+        yield candidates.take_singles(needed)[:, 0].take(place.reshape(members.shape), axis=1)

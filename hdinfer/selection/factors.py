@@ -1,0 +1,61 @@
+"""Principal factors of the candidates, and how many there are."""
+
+import operator
+from functools import partial
+
+import numpy as np
+
+from hdinfer._linalg import COLLINEAR, residualize
+from hdinfer._messages import check_limit
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates
+
+MAX_KERNEL_ROWS = 5000
+_MAX_AUTOMATIC_FACTORS = 20
+
+
+def principal_components(candidates: Candidates, base: Array, way_round: str) -> tuple[Array, Array]:
+    """The non-zero eigenvalues of XX' / n, largest first, and their eigenvectors, with `base` removed."""
+    n_rows = candidates.n_rows
+    check_limit(
+        "The singular value decomposition",
+        min(n_rows, candidates.n_terms),
+        MAX_KERNEL_ROWS,
+        "rows or columns",
+        way_round,
+    )
+    if candidates.n_terms < n_rows:
+        columns = np.hstack(candidates.take(range(candidates.n_terms)))
+        vectors, singular, _ = np.linalg.svd(residualize(columns, base), full_matrices=False)
+        eigenvalues = singular**2
+    else:
+        kernel = residualize(residualize(candidates.fold(_row_kernel, operator.iadd), base).T, base)
+        eigenvalues, vectors = np.linalg.eigh(kernel)
+        eigenvalues, vectors = eigenvalues[::-1], vectors[:, ::-1]
+    nonzero = eigenvalues > 1e-12 * max(eigenvalues[0], n_rows)
+    return eigenvalues[nonzero] / n_rows, vectors[:, nonzero]
+
+
+def count_factors(eigenvalues: Array) -> int:
+    """The position of the largest ratio of successive eigenvalues. A mock zeroth one lets zero win."""
+    if len(eigenvalues) < 3:
+        return 0
+    leading = eigenvalues[: min(_MAX_AUTOMATIC_FACTORS, len(eigenvalues) // 2) + 1]
+    return int(np.argmax(np.r_[eigenvalues.sum() / np.log(len(eigenvalues)), leading[:-1]] / leading))
+
+
+def adjusted(candidates: Candidates, basis: Array) -> Candidates:
+    """One-column candidates with `basis` projected out, scaled back to mean square one."""
+    return candidates.prepared(partial(_adjust, basis))
+
+
+def _adjust(basis: Array, block: Array) -> Array:
+    rest = residualize(block, basis)
+    mean_square = np.einsum("nib,nib->ib", rest, rest) / len(rest)
+    rest *= (mean_square > COLLINEAR) / np.sqrt(np.maximum(mean_square, COLLINEAR))
+    return rest
+
+
+def _row_kernel(block: Array) -> Array:
+    flat = block.reshape(len(block), -1)
+    return flat @ flat.T

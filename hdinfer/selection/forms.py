@@ -1,0 +1,171 @@
+"""The pair of quadratic forms behind both forward regression and null-beamforming.
+
+Both score a candidate's block B by the small matrices G = B'AB and H = B'SB:
+
+    forward regression   A = I - hat matrix   S = EE' of the residuals   gain  = tr(H G^-1)
+    null-beamforming     A = M                S = M M                    SNR   = tr(G H^-1)
+                                                                         power = tr(G^-1)
+
+Nulling one more column changes A to A - uu' and S to S - ut' - tu'. So a step costs two products
+with the candidates, and no n x n matrix is needed beyond the eigenvectors that A and S start from.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdinfer._linalg import COLLINEAR, extend_basis, trace_of_ratio
+from hdinfer._typing import Array
+
+_BATCH_ELEMENTS = 2**19
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """Turns stacked forms, with shape (2, w, w, ...), into scores."""
+
+    kind: str
+    #: G and H below these count as zero.
+    floors: tuple[float, float]
+    #: The score that one column of noise gets.
+    typical: float
+
+    def evidence(self, forms: Array) -> Array:
+        return self.score_and_evidence(forms)[1]
+
+    def score_and_evidence(self, forms: Array) -> tuple[Array, Array]:
+        """The score, and its excess over noise on a scale shared by terms of different rank."""
+        first, second = forms
+        if self.kind == "forward":
+            score, rank = trace_of_ratio(second, first, self.floors[0])
+        elif self.kind == "snr":
+            score, rank = trace_of_ratio(first, second, self.floors[1])
+        else:
+            identity = np.eye(len(first)).reshape(first.shape[:2] + (1,) * (first.ndim - 2))
+            score, rank = trace_of_ratio(identity, first, self.floors[0])
+        if len(first) == 1:
+            return score, np.where(rank, score, -np.inf)
+        excess = (score - rank * self.typical) / np.sqrt(np.maximum(rank, 1))
+        return score, np.where(rank, self.typical + excess, -np.inf)
+
+
+@dataclass(frozen=True)
+class Forms:
+    """A and S as multiples of I, plus weighted outer products of `vectors`, less the updates so far."""
+
+    beamforming: bool
+    vectors: Array
+    #: Shapes (2,) and (2, vectors): the first entry is for A, the second for S.
+    identity: Array
+    weights: Array
+    #: An orthonormal basis of what has been nulled, and the u and t of each of its columns.
+    nulled: Array
+    u: Array
+    t: Array
+
+    @classmethod
+    def start(cls, beamforming: bool, vectors: Array, identity: Array, weights: Array) -> "Forms":
+        nothing = vectors[:, :0]
+        return cls(beamforming, vectors, identity, weights, nothing, nothing, nothing)
+
+    @property
+    def n_nulled(self) -> int:
+        return self.nulled.shape[1]
+
+    def nulling(self, columns: Array) -> "Forms":
+        forms = self
+        for direction in extend_basis(self.nulled, columns)[0].T:
+            u = forms._times_a(direction)
+            u /= np.sqrt(u @ direction)
+            image = forms._times_a(u) if self.beamforming else forms._times_s(u)
+            t = image - (u @ (u if self.beamforming else image)) / 2 * u
+            forms = replace(
+                forms,
+                nulled=np.column_stack([forms.nulled, direction]),
+                u=np.column_stack([forms.u, u]),
+                t=np.column_stack([forms.t, t]),
+            )
+        return forms
+
+    def traces(self) -> tuple[float, float]:
+        """tr A and tr S. For forward regression the second is the residual sum of squares."""
+        first, second = self._initial_traces()
+        return first - np.vdot(self.u, self.u), second - 2 * np.vdot(self.u, self.t)
+
+    def scoring(self, kind: str) -> Scoring:
+        first, second = self.traces()
+        if kind == "forward":
+            typical = second / max(first, 1.0)
+        else:
+            typical = first / second if kind == "snr" else 1 / first
+        floors = COLLINEAR * self._initial_traces()
+        return Scoring(kind, (floors[0], floors[1]), typical)
+
+    def evaluate(self, block: Array) -> Array:
+        """G and H of every term in a block."""
+        directions = np.hstack([self.vectors, self.u, self.t])
+        along, u, t = self._split(project(directions.T, block), self.n_nulled)
+        return downdate(self._initial(_gram(block), along), u, t)
+
+    def largest_permuted(
+        self, permutations: Array, checkpoints: list[tuple[int, Scoring]], block: Array
+    ) -> Array:
+        """The block's best evidence under each permutation, after each checkpoint's number of updates."""
+        n_updates = checkpoints[-1][0]
+        directions = np.vstack([self.vectors.T, self.u.T[:n_updates], self.t.T[:n_updates]])
+        gram = _gram(block)[:, :, None]
+        batch = max(1, _BATCH_ELEMENTS // (len(directions) * max(block[0].size, len(block))))
+        largest = np.empty((len(checkpoints), len(permutations)))
+        for start in range(0, len(permutations), batch):
+            shuffled = directions.take(permutations[start : start + batch], axis=1)
+            # Axes: direction, column of the term, permutation, term.
+            along, u, t = self._split(project(shuffled, block).swapaxes(1, 2), n_updates)
+            forms, done = self._initial(gram, along), 0
+            for row, (count, scoring) in enumerate(checkpoints):
+                forms, done = downdate(forms, u[done:count], t[done:count]), count
+                largest[row, start : start + batch] = scoring.evidence(forms).max(axis=-1)
+        return largest
+
+    def _split(self, projections: Array, n_updates: int) -> list[Array]:
+        return np.split(projections, self.vectors.shape[1] + np.array([0, n_updates]))
+
+    def _initial(self, gram: Array, along: Array) -> Array:
+        width = along.shape[1]
+        forms = np.empty((2, width, width, *along.shape[2:]))
+        for i, j in zip(*np.tril_indices(width), strict=True):
+            entry = np.tensordot(self.weights, along[:, i] * along[:, j], axes=1)
+            entry += np.multiply.outer(self.identity, gram[i, j])
+            forms[:, i, j] = forms[:, j, i] = entry
+        return forms
+
+    def _initial_traces(self) -> Array:
+        return len(self.vectors) * self.identity + self.weights.sum(axis=1)
+
+    def _times_initial(self, which: int, vector: Array) -> Array:
+        return self.identity[which] * vector + self.vectors @ (self.weights[which] * (vector @ self.vectors))
+
+    def _times_a(self, vector: Array) -> Array:
+        return self._times_initial(0, vector) - self.u @ (vector @ self.u)
+
+    def _times_s(self, vector: Array) -> Array:
+        return self._times_initial(1, vector) - self.u @ (vector @ self.t) - self.t @ (vector @ self.u)
+
+
+def project(directions: Array, block: Array) -> Array:
+    """One matrix product of directions, (..., rows), with a block: the result is (..., width, terms)."""
+    product = directions.reshape(-1, len(block)) @ block.reshape(len(block), -1)
+    return product.reshape(*directions.shape[:-1], *block.shape[1:])
+
+
+def downdate(forms: Array, u: Array, t: Array) -> Array:
+    """Apply, in place, the updates whose products with the candidates are `u` and `t`."""
+    forms[0] -= np.einsum("ki...,kj...->ij...", u, u)
+    cross = np.einsum("ki...,kj...->ij...", u, t)
+    forms[1] -= cross
+    forms[1] -= cross.swapaxes(0, 1)
+    return forms
+
+
+def _gram(block: Array) -> Array:
+    # Blocks are orthogonal by construction, so only the diagonal needs computing.
+    return np.eye(block.shape[1])[:, :, None] * np.einsum("nib,nib->ib", block, block)

@@ -1,0 +1,123 @@
+"""The sparse graph of strongly correlated candidates, and the small connected sets in it."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hdinfer._messages import check_limit
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates
+
+MAX_FULL_GRAPH = 100_000
+_MAX_TRIPLES = 5_000_000
+#: Pairs are found in single precision, twice as fast, with this much slack, and then recomputed exactly.
+_SLACK = 1e-4
+_PAIRS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Directed edges, sorted by node and then by strength. Nodes are positions in `Candidates.singles`."""
+
+    nodes: Array
+    neighbours: Array
+    correlations: Array
+
+    @classmethod
+    def empty(cls) -> "Graph":
+        return cls(np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0))
+
+    def edges_from(self, nodes: Array) -> tuple[Array, Array]:
+        """For all edges that leave `nodes`: the position in `nodes`, and the edge's number."""
+        first, last = np.searchsorted(self.nodes, nodes), np.searchsorted(self.nodes, nodes, side="right")
+        owners = np.repeat(np.arange(len(nodes)), last - first)
+        return owners, np.arange(len(owners)) + (last - np.cumsum(last - first))[owners]
+
+
+def check_graph_size(n_columns: int, window: int | None) -> None:
+    pairs = n_columns * (n_columns if window is None else min(n_columns, 2 * window))
+    if pairs > MAX_FULL_GRAPH**2:
+        way_round = "Pass window= to compare only nearby columns, or max_neighbourhood=1 to skip the graph."
+        if window is None:
+            check_limit("The full neighbour graph", n_columns, MAX_FULL_GRAPH, "columns", way_round)
+        check_limit(
+            "The neighbour graph", pairs, MAX_FULL_GRAPH**2, "pairs of columns", "Use a smaller window=."
+        )
+
+
+def correlation_graph(candidates: Candidates, delta: float, max_degree: int, window: int | None) -> Graph:
+    """Link each column to its `max_degree` strongest partners with |correlation| above `delta`."""
+    if not len(candidates.singles):
+        return Graph.empty()
+    reach = len(candidates.singles) if window is None else window
+    job = partial(_tile_edges, delta, max_degree, reach)
+    return _strongest(candidates.fold_pairs(job, partial(_gather, max_degree), reach), max_degree)
+
+
+def triples(graph: Graph) -> Array:
+    """Rows (j, k, l): k is a neighbour of j, and l a neighbour of either."""
+    degrees = np.bincount(graph.nodes, minlength=graph.neighbours.max(initial=0) + 1)
+    count = degrees[graph.nodes].sum() / 2 + degrees[graph.neighbours].sum()
+    way_round = "Raise delta=, lower max_degree=, or use max_neighbourhood=2."
+    check_limit("max_neighbourhood=3", count, _MAX_TRIPLES, "neighbourhoods", way_round)
+    found = []
+    for hinge in (graph.nodes, graph.neighbours):
+        first, second = graph.edges_from(hinge)
+        others = np.sort([graph.neighbours[first], graph.neighbours[second]], axis=0)
+        found.append(np.column_stack([graph.nodes[first], *others]))
+    sets = np.vstack(found)
+    return np.unique(sets[(sets != np.roll(sets, 1, axis=1)).all(axis=1)], axis=0)
+
+
+def _tile_edges(
+    delta: float, max_degree: int, reach: int, left: Array, left_start: int, right: Array, right_start: int
+) -> list[Graph]:
+    n_rows, narrow = len(left), np.float32
+    skipped = max(0, right_start - left_start - reach)
+    left, left_start = left[:, skipped:], left_start + skipped
+    first = left.astype(narrow)
+    strength = first.T @ (first if left_start == right_start else right.astype(narrow))
+    np.abs(strength, out=strength)
+    hits = strength > (delta - _SLACK) * n_rows
+    if hits.sum() > 4 * max_degree * sum(hits.shape):
+        hits &= _among_strongest(strength, right_start - left_start, reach, max_degree, _SLACK * n_rows)
+    rows, columns = np.divmod(np.flatnonzero(hits), hits.shape[1])
+    gaps = columns + right_start - rows - left_start
+    rows, columns = rows[(gaps > 0) & (gaps <= reach)], columns[(gaps > 0) & (gaps <= reach)]
+    exact = np.empty(len(rows))
+    for start in range(0, len(rows), _PAIRS_AT_ONCE):
+        part = slice(start, start + _PAIRS_AT_ONCE)
+        exact[part] = np.einsum("nb,nb->b", left[:, rows[part]], right[:, columns[part]]) / n_rows
+    linked = np.abs(exact) > delta
+    ends = rows[linked] + left_start, columns[linked] + right_start
+    return [_strongest([Graph(*ends, exact[linked]), Graph(*ends[::-1], exact[linked])], max_degree)]
+
+
+def _among_strongest(strength: Array, offset: int, reach: int, max_degree: int, slack: float) -> Array:
+    """In a dense tile, the pairs that could be among the strongest of either of their columns."""
+    gaps = np.abs(offset + np.arange(strength.shape[1]) - np.arange(len(strength))[:, None])
+    strength = np.where((gaps > 0) & (gaps <= reach), strength, 0)
+    keep = np.zeros(strength.shape, dtype=bool)
+    for axis, length in enumerate(strength.shape):
+        place = max(length - max_degree, 0)
+        keep |= strength >= np.partition(strength, place, axis=axis).take([place], axis=axis) - slack
+    return keep
+
+
+def _gather(max_degree: int, found: list[Graph], more: list[Graph]) -> list[Graph]:
+    found += more
+    # Pruning only when the backlog has outgrown the pruned part keeps the total cost near linear.
+    if len(found) % 32 == 0 and sum(len(graph.nodes) for graph in found) > 3 * len(found[0].nodes):
+        return [_strongest(found, max_degree)]
+    return found
+
+
+def _strongest(graphs: list[Graph], max_degree: int) -> Graph:
+    nodes = np.concatenate([graph.nodes for graph in graphs])
+    neighbours = np.concatenate([graph.neighbours for graph in graphs])
+    correlations = np.concatenate([graph.correlations for graph in graphs])
+    order = np.lexsort((neighbours, -np.abs(correlations).round(10), nodes))
+    place = np.arange(len(order)) - np.searchsorted(nodes[order], nodes[order])
+    order = order[place < max_degree]
+    return Graph(nodes[order], neighbours[order], correlations[order])

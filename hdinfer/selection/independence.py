@@ -1,0 +1,116 @@
+"""Marginal screeners for generalized models (Yang 2018, section 2.2): SIS, NIS, CC-SIS and iterated SIS."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from hdinfer._linalg import COLLINEAR, extend_basis, residualize
+from hdinfer._typing import Array
+from hdinfer.selection.glm_problem import GlmProblem
+from hdinfer.selection.likelihood import Fit, Likelihood
+from hdinfer.selection.local_fits import local_fits
+from hdinfer.selection.path import (
+    Path,
+    Settings,
+    best_first,
+    from_size_one,
+    independent_prefix,
+    prefixes,
+    screening_size,
+)
+from hdinfer.selection.penalized import select_penalized
+
+_MAX_KERNEL_POINTS = 500
+_ISIS_ROUNDS = 5
+
+
+def select_marginally(problem: GlmProblem, settings: Settings) -> Path:
+    n_rows = len(problem.base)
+    usual = (
+        min(screening_size(n_rows**0.8), problem.room) if settings.method == "ccsis" else problem.usual_size
+    )
+    size = next(size for size in (settings.size, settings.max_size, usual) if size is not None)
+    if settings.criterion is None and settings.size is None:
+        size = min(size, usual)
+    scores = (
+        _conditional_correlations(problem) if settings.method == "ccsis" else _deviance_drops(problem, ())
+    )
+    order = _iterate(problem, scores, size) if settings.method == "isis" else _top(problem, scores, (), size)
+    supports = prefixes(order)
+    columns = {"score": from_size_one(scores[order], len(supports))}
+    if settings.criterion is None:
+        return Path(supports, len(order), scores, columns)
+    columns |= problem.criteria([problem.refit(support)[0] for support in supports])
+    return Path(supports, int(np.argmin(columns[settings.criterion])), scores, columns)
+
+
+def _top(problem: GlmProblem, scores: Array, given: Sequence[int], count: int) -> list[int]:
+    basis = problem.linear_base
+    for columns in problem.candidates.take(given):
+        basis = np.hstack([basis, extend_basis(basis, columns)[0]])
+    room = problem.room - (basis.shape[1] - problem.linear_base.shape[1])
+    return independent_prefix(problem.candidates, best_first(scores), basis, count, room)
+
+
+def _deviance_drops(problem: GlmProblem, given: Sequence[int]) -> Array:
+    """What each candidate alone takes off the deviance of the model with the `given` terms."""
+    fit, base = problem.refit(given)
+    drops, _, rank = problem.candidates.scan(
+        partial(_block_drops, problem.likelihood, problem.basis, base, fit)
+    )
+    unit = max(fit.deviance / len(base), 1e-300) if problem.likelihood.has_free_scale else 1.0
+    return np.where(rank > 0, drops / unit, np.nan)
+
+
+def _block_drops(likelihood: Likelihood, basis: Array, base: Array, fit: Fit, block: Array) -> Array:
+    expanded = block[:, :, None, :] * basis[:, None, :, None]
+    return local_fits(likelihood, base, fit, expanded.reshape(len(block), -1, block.shape[2]))
+
+
+def _iterate(problem: GlmProblem, scores: Array, size: int) -> list[int]:
+    """Screen, prune with SCAD, screen again given the survivors, and repeat until they settle."""
+    survivors: list[int] = []
+    screened = _top(problem, scores, (), min(size, max(1, 2 * size // 3)))
+    for _ in range(_ISIS_ROUNDS):
+        pruned = select_penalized(problem, Path([tuple(screened)], 0, scores), "scad", "ebic").selected
+        # The best marginal term stays if nothing else does, so that a hidden partner can come to light.
+        latest = list(pruned) or screened[:1]
+        if set(latest) == set(survivors):
+            break
+        survivors = latest
+        screened = survivors + _top(
+            problem, _deviance_drops(problem, survivors), survivors, size - len(survivors)
+        )
+    return screened
+
+
+def _conditional_correlations(problem: GlmProblem) -> Array:
+    """The squared correlation of response and candidate given the index, averaged over the index."""
+    index, likelihood = problem.index, problem.likelihood
+    assert index is not None
+    response = likelihood.response
+    if problem.linear_base.shape[1] > 1 or likelihood.offset.any():
+        response = response - likelihood.mean(problem.base_fit.predictor)
+    points = index
+    if len(index) > _MAX_KERNEL_POINTS:
+        points = np.quantile(
+            index, (np.arange(_MAX_KERNEL_POINTS) + 0.5) / _MAX_KERNEL_POINTS, method="nearest"
+        )
+    # An Epanechnikov kernel with its normal-reference bandwidth.
+    bandwidth = 2.34 * index.std() * len(index) ** -0.2
+    kernel = np.maximum(1 - ((points[:, None] - index) / bandwidth) ** 2, 0.0) * likelihood.weights
+    kernel /= kernel.sum(axis=1, keepdims=True)
+    deviations = response - (kernel @ response)[:, None]
+    variances = np.sum(kernel * deviations**2, axis=1)
+    varies = variances > COLLINEAR * response.var()
+    standardised = kernel * deviations * (varies / np.sqrt(np.where(varies, variances, 1.0)))[:, None]
+    return problem.candidates.scan(partial(_block_correlations, kernel, standardised, problem.linear_base))
+
+
+def _block_correlations(kernel: Array, weighted_response: Array, linear_base: Array, block: Array) -> Array:
+    flat = block.reshape(len(block), -1)
+    variances = kernel @ flat**2 - (kernel @ flat) ** 2
+    squared = (weighted_response @ flat) ** 2 / np.where(variances > COLLINEAR, variances, np.inf)
+    is_new = np.sum(residualize(block, linear_base) ** 2, axis=(0, 1)) > COLLINEAR * len(block)
+    return np.where(is_new, squared.mean(axis=0).reshape(block.shape[1:]).sum(axis=0), np.nan)

@@ -1,0 +1,76 @@
+"""Many small generalized linear models at once: shared base columns plus each term's own."""
+
+import numpy as np
+
+from hdinfer._linalg import COLLINEAR, inverse_root, row_products
+from hdinfer._typing import Array
+from hdinfer.selection.likelihood import Fit, Likelihood
+
+_MAX_ITERATIONS = 30
+_TOLERANCE = 1e-9
+_BATCH_ELEMENTS = 2**15
+
+
+def local_fits(likelihood: Likelihood, base: Array, base_fit: Fit, block: Array) -> Array:
+    """Per term of the block, as three rows: the drop in deviance, the coefficients' length, and its rank.
+
+    Under separation the deviance has settled long before the iterations end, so the drop stays finite.
+    """
+    batch = max(32, _BATCH_ELEMENTS // len(block))
+    pieces = (block[:, :, start : start + batch] for start in range(0, block.shape[2], batch))
+    return np.hstack(
+        [_fit_batch(likelihood, base, base_fit, np.ascontiguousarray(piece)) for piece in pieces]
+    )
+
+
+def _fit_batch(likelihood: Likelihood, base: Array, base_fit: Fit, block: Array) -> Array:
+    n_base, n_models = base.shape[1], block.shape[2]
+    base_pairs = row_products(base, base)
+    coefficients = np.zeros((n_base + block.shape[1], n_models))
+    coefficients[:n_base] = base_fit.coefficients[:, None]
+    score = np.broadcast_to(base_fit.score[:, None], (len(block), n_models))
+    curvature = np.broadcast_to(base_fit.curvature[:, None], score.shape)
+    deviance, damping = np.full(n_models, base_fit.deviance), np.ones(n_models)
+    unit = base_fit.deviance / len(block) if likelihood.has_free_scale else 1.0
+    result, open_models = np.empty((3, n_models)), np.arange(n_models)
+
+    for iteration in range(_MAX_ITERATIONS):
+        step, promised, rank = _newton_steps(base, base_pairs, block, score, curvature)
+        if iteration == 0:
+            result[2] = rank - n_base
+        # Once a step is negligible, the drop that it promises is exact enough to stand in for taking it.
+        done = (promised < 1e3 * _TOLERANCE * unit) | (likelihood.kind == "gaussian")
+        result[0, open_models] = base_fit.deviance - deviance + promised * done
+        result[1, open_models] = np.linalg.norm((coefficients + step * done)[n_base:], axis=0)
+        if done.all():
+            break
+        if done.any():
+            open_models, deviance, damping = open_models[~done], deviance[~done], damping[~done]
+            block, coefficients, step, score, curvature = (
+                array.compress(~done, axis=-1) for array in (block, coefficients, step, score, curvature)
+            )
+        trial = coefficients + damping * step
+        predictor = base @ trial[:n_base] + np.einsum("nib,ib->nb", block, trial[n_base:])
+        new_deviance, new_score, new_curvature = likelihood.evaluate(predictor)
+        worse = ~(new_deviance <= deviance)
+        if worse.any():
+            new_score[:, worse], new_curvature[:, worse] = score[:, worse], curvature[:, worse]
+        coefficients, deviance = np.where(worse, coefficients, trial), np.where(worse, deviance, new_deviance)
+        score, curvature, damping = new_score, new_curvature, np.where(worse, damping / 4, 1.0)
+    return result
+
+
+def _newton_steps(
+    base: Array, base_pairs: Array, block: Array, score: Array, curvature: Array
+) -> tuple[Array, Array, Array]:
+    n_base, (n_rows, width, n_models) = base.shape[1], block.shape
+    weighted = block * curvature[:, None, :]
+    hessian = np.empty((n_base + width, n_base + width, n_models))
+    hessian[:n_base, :n_base] = (base_pairs.T @ curvature).reshape(n_base, n_base, n_models)
+    # Only the upper triangle is read.
+    hessian[:n_base, n_base:] = (base.T @ weighted.reshape(n_rows, -1)).reshape(n_base, width, n_models)
+    hessian[n_base:, n_base:] = np.einsum("nib,njb->ijb", weighted, block)
+    gradient = np.vstack([base.T @ score, np.einsum("nib,nb->ib", block, score)])
+    root, rank = inverse_root(hessian, COLLINEAR * np.einsum("iib->ib", hessian).max(axis=0))
+    whitened = np.einsum("ijb,jb->ib", root, gradient)
+    return np.einsum("ijb,ib->jb", root, whitened), np.einsum("ib,ib->b", whitened, whitened), rank

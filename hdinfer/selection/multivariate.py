@@ -1,0 +1,130 @@
+"""Selection for several responses: which forms each method scores by, and which rule ends its path."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdinfer._linalg import extend_basis, orthonormal_basis, residualize
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates
+from hdinfer.selection.beamforming import beamformer
+from hdinfer.selection.criteria import least_squares_criteria
+from hdinfer.selection.path import Path, Settings, from_size_one, independent_prefix, prefixes
+from hdinfer.selection.stepwise import SPARE_ROWS, Marginal, Stepwise, least_squares_forms
+from hdinfer.selection.stopping import elbow_stop, permutation_stop
+
+_SEPARATELY = {"separate_forward": "forward", "separate_correlation": "mcc"}
+#: A test can stop a path by itself, so the path may use up to this share of the free rows.
+_TESTED_SHARE = 0.6
+
+
+@dataclass(frozen=True)
+class LeastSquaresProblem:
+    #: Standardised.
+    responses: Array
+    #: An orthonormal basis of the intercept and the kept terms.
+    base: Array
+    candidates: Candidates
+    #: Columns per candidate.
+    width: int = 1
+
+    @property
+    def room(self) -> int:
+        """How many columns can be added with a refit still possible."""
+        return len(self.base) - self.base.shape[1] - SPARE_ROWS
+
+    def criteria(self, order: tuple[int, ...]) -> dict[str, Array]:
+        """Criteria of the nested models along `order`."""
+        basis, residuals = self.base, residualize(self.responses, self.base)
+        rss, n_columns = [np.vdot(residuals, residuals)], [0]
+        for columns in self.candidates.take(order):
+            added, _ = extend_basis(basis, columns)
+            basis, residuals = np.hstack([basis, added]), residualize(residuals, added)
+            rss.append(np.vdot(residuals, residuals))
+            n_columns.append(basis.shape[1] - self.base.shape[1])
+        shape = len(basis), self.candidates.n_usable, self.width
+        return least_squares_criteria(np.array(rss), np.array(n_columns), *shape)
+
+
+def select_multivariate(problem: LeastSquaresProblem, settings: Settings, rng: np.random.Generator) -> Path:
+    if not problem.candidates.n_usable:
+        return Path([()], 0, np.full(problem.candidates.n_terms, np.nan))
+    if settings.method in _SEPARATELY:
+        return _select_separately(problem, settings, rng)
+    stepwise = _stepwise(problem, settings)
+    limit = _size_limit(problem, settings)
+    pvalues: Array = np.empty(0)
+    if settings.criterion == "permutation":
+        chosen, pvalues = permutation_stop(stepwise, limit, settings.alpha, settings.n_resamples, rng)
+    elif settings.criterion == "elbow":
+        chosen = elbow_stop(stepwise, limit, settings.c0)
+    else:
+        stepwise.grow(limit)
+        chosen = len(stepwise.steps)
+    supports = prefixes([step.term for step in stepwise.steps])
+    columns = {"score": from_size_one((step.score for step in stepwise.steps), len(supports))}
+    if settings.criterion in ("bic", "hbic"):
+        columns |= problem.criteria(supports[-1])
+        chosen = int(np.argmin(columns[settings.criterion]))
+    columns["pvalue"] = from_size_one(pvalues, len(supports))
+    truncated = settings.criterion is not None and chosen == limit < problem.candidates.n_usable
+    return Path(supports, chosen, stepwise.first_scores, columns, truncated=truncated)
+
+
+def _size_limit(problem: LeastSquaresProblem, settings: Settings) -> int:
+    if settings.size is not None:
+        return settings.size
+    if settings.max_size is not None and settings.criterion is not None:
+        return settings.max_size
+    if settings.criterion in ("permutation", "elbow"):
+        return max(1, int(_TESTED_SHARE * problem.room / problem.width))
+    # Also the cap for BIC, which would pick the saturated model from a path run to the end.
+    n_rows = len(problem.base)
+    usual = math.ceil(n_rows / math.log(n_rows) / problem.width)
+    return usual if settings.max_size is None else min(usual, settings.max_size)
+
+
+def _stepwise(problem: LeastSquaresProblem, settings: Settings) -> Stepwise:
+    method, candidates = settings.method, problem.candidates
+    if method in ("snr", "power"):
+        return Stepwise(
+            candidates, beamformer(problem.responses, settings.threshold).nulling(problem.base), method
+        )
+    residuals = residualize(problem.responses, problem.base)
+    if method == "mcc":
+        return _multiple_correlation(problem, residuals)
+    forms = least_squares_forms(residuals).nulling(problem.base)
+    return (Marginal if method == "marginal" else Stepwise)(candidates, forms, "forward")
+
+
+def _multiple_correlation(problem: LeastSquaresProblem, residuals: Array) -> Stepwise:
+    """With orthonormal responses, the drop in tr(E'E) is the candidate's R^2 on all responses."""
+    whitened, _ = orthonormal_basis(residuals)
+    free = len(residuals) - problem.base.shape[1]
+    if whitened.shape[1] >= free:
+        raise ValueError(
+            f"method='mcc' needs fewer than {free} responses for {len(residuals)} rows, or every R^2 is 1; "
+            f"there are {residuals.shape[1]}. Use method='forward' or MultivariateRandomEffects."
+        )
+    return Marginal(problem.candidates, least_squares_forms(whitened).nulling(problem.base), "forward")
+
+
+def _select_separately(problem: LeastSquaresProblem, settings: Settings, rng: np.random.Generator) -> Path:
+    """Search for each response alone, and merge: all first picks, then all second picks, and so on."""
+    n_responses = problem.responses.shape[1]
+    alone = replace(settings, method=_SEPARATELY[settings.method], alpha=settings.alpha / n_responses)
+    scores = np.full(problem.candidates.n_terms, np.nan)
+    picks = []
+    for response in problem.responses.T:
+        path = select_multivariate(replace(problem, responses=response[:, None]), alone, rng)
+        scores = np.fmax(scores, path.scores)
+        picks += [(step, -path.columns["score"][step + 1], term) for step, term in enumerate(path.selected)]
+    entry_scores: dict[int, float] = {}
+    for _, negated_score, term in sorted(picks):
+        entry_scores.setdefault(term, -negated_score)
+    limit = next(size for size in (settings.size, settings.max_size, len(picks)) if size is not None)
+    ranking = np.array(list(entry_scores), dtype=np.intp)
+    order = independent_prefix(problem.candidates, ranking, problem.base, limit, problem.room)
+    columns = {"score": from_size_one((entry_scores[term] for term in order), len(order) + 1)}
+    return Path(prefixes(order), len(order), scores, columns)

@@ -1,0 +1,107 @@
+"""What every search returns, and the ordering rules that all searches share."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hdinfer._linalg import extend_basis
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates
+
+#: Scores this close, relatively, are tied: they differ by rounding alone.
+TIE = 1e-9
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to search. `criterion=None` with `size=None` asks a screening method for its usual size."""
+
+    method: str
+    criterion: str | None
+    size: int | None = None
+    max_size: int | None = None
+    alpha: float = 0.05
+    n_resamples: int | None = None
+    #: The beamformer's covariance threshold, and the elbow rule's width in standard deviations.
+    threshold: float = 0.0
+    c0: float = 5.0
+    penalty: str | None = None
+    #: Whether the dispersion is estimated although the family fixes it.
+    quasi: bool = False
+    cov_type: str = "nonrobust"
+
+
+@dataclass(frozen=True)
+class Path:
+    """A sequence of models, starting with the empty one, and the position of the chosen one."""
+
+    supports: list[tuple[int, ...]]
+    chosen: int
+    #: The first-pass score of every candidate; NaN where it cannot be scored.
+    scores: Array
+    #: Columns with a value per model, such as the entering term's score or a criterion.
+    columns: dict[str, Array] = field(default_factory=dict)
+    #: (size, iteration, objective) for each accepted step of an iterative search.
+    history: list[tuple[int, int, float]] = field(default_factory=list)
+    #: Whether the search ran into its size limit before the criterion stopped it.
+    truncated: bool = False
+    #: The linear predictor of the chosen model with its penalty, on a penalised path.
+    penalized_predictor: Array | None = None
+
+    @property
+    def selected(self) -> tuple[int, ...]:
+        return self.supports[self.chosen]
+
+
+def prefixes(order: Sequence[int]) -> list[tuple[int, ...]]:
+    return [tuple(order[:size]) for size in range(len(order) + 1)]
+
+
+def from_size_one(values: Iterable[float], n_models: int) -> Array:
+    """A per-model column from per-step values: NaN for the empty model and for steps without one."""
+    column = np.full(n_models, np.nan)
+    steps = list(values)[: n_models - 1]
+    column[1 : 1 + len(steps)] = steps
+    return column
+
+
+def screening_size(rows_per_column: float) -> int:
+    """The customary number of terms to keep, h / log h."""
+    return max(1, int(rows_per_column / math.log(max(rows_per_column, math.e))))
+
+
+def best_first(scores: Array, limit: int | None = None) -> Array:
+    """Positions of the finite scores from largest to smallest. Of tied scores, the earlier comes first."""
+    order = np.flatnonzero(np.isfinite(scores))
+    if limit is not None and limit < len(order):
+        cutoff = np.partition(scores[order], -limit)[-limit]
+        order = order[scores[order] >= cutoff - TIE * abs(cutoff)]
+    order = order[np.argsort(-scores[order], kind="stable")]
+    ordered = scores[order]
+    tie_group = np.cumsum(np.diff(ordered, prepend=ordered[:1]) < -TIE * np.abs(ordered))
+    return order[np.lexsort((order, tie_group))][:limit]
+
+
+def independent_prefix(
+    candidates: Candidates, ranking: Array, basis: Array, size: int, room: int | None = None
+) -> list[int]:
+    """The first `size` terms of a ranking that each add something to `basis` and the ones before.
+
+    `room` caps the number of columns that they may add.
+    """
+    chosen: list[int] = []
+    limit = basis.shape[1] + (len(basis) if room is None else room)
+    for start in range(0, len(ranking), max(size, 8)):
+        terms = ranking[start : start + max(size, 8)]
+        for term, columns in zip(terms, candidates.take(terms), strict=True):
+            added, _ = extend_basis(basis, columns)
+            if len(chosen) == size or basis.shape[1] + added.shape[1] > limit:
+                return chosen
+            if added.shape[1]:
+                chosen.append(int(term))
+                basis = np.hstack([basis, added])
+        if len(chosen) == size:
+            break
+    return chosen

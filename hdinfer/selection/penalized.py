@@ -1,0 +1,127 @@
+"""The group-penalised path over a screened set of terms (Yang 2018, section 3.4.2)."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdinfer._linalg import extend_basis, orthonormal_basis
+from hdinfer._typing import Array
+from hdinfer.selection.glm_problem import GlmProblem
+from hdinfer.selection.likelihood import Likelihood
+from hdinfer.selection.path import Path
+from hdinfer.selection.penalties import penalty_slope
+
+_N_LEVELS = 60
+_SMALLEST_LEVEL = 0.005
+_MAX_ITERATIONS = 3000
+#: Largest violation of the optimality conditions, relative to the penalty level.
+_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class GroupProblem:
+    """Minimise deviance / (2 `unit`) + sum over groups of penalty(length; level x sqrt(columns))."""
+
+    likelihood: Likelihood
+    columns: Array
+    #: The first column of each group. Group 0 holds the unpenalised columns, and may be absent.
+    starts: Array
+    multipliers: Array
+    unit: float
+    start: Array
+
+    def gradient(self, coefficients: Array) -> tuple[float, Array]:
+        deviance, score, _ = self.likelihood.evaluate(self.columns @ coefficients)
+        return float(deviance) / (2 * self.unit), -(score @ self.columns) / self.unit
+
+    def lengths(self, vector: Array) -> Array:
+        return np.sqrt(np.add.reduceat(vector**2, self.starts))
+
+    def per_column(self, per_group: Array) -> Array:
+        return np.repeat(per_group, np.diff(self.starts, append=self.columns.shape[1]))
+
+
+def group_problem(problem: GlmProblem, terms: Sequence[int]) -> GroupProblem:
+    """Scale each group so that the loss has unit curvature in it at the base model.
+
+    SCAD and MCP compare coefficients with the level, so without this they would depend on units.
+    """
+    base_fit = problem.base_fit
+    root = np.sqrt(base_fit.curvature)[:, None]
+    unit = base_fit.deviance if problem.likelihood.has_free_scale else float(len(root))
+    base, _ = orthonormal_basis(problem.base * root)
+    groups = [base, *(extend_basis(base, columns * root)[0] for columns in problem.expand(terms))]
+    widths = np.array([group.shape[1] for group in groups])
+    start = np.zeros(widths.sum())
+    start[: widths[0]] = (base_fit.predictor * root[:, 0]) @ base / np.sqrt(unit)
+    present, multipliers = widths > 0, np.r_[0.0, np.sqrt(widths[1:])]
+    columns = np.hstack(groups) * np.sqrt(unit) / root
+    return GroupProblem(
+        problem.likelihood, columns, (np.cumsum(widths) - widths)[present], multipliers[present], unit, start
+    )
+
+
+def solution_path(group: GroupProblem, penalty: str) -> Iterator[tuple[float, Array]]:
+    """(level, coefficients) from the level that excludes every term, down to where solutions stop existing."""
+    coefficients, penalised = group.start, group.multipliers > 0
+    top = np.max(group.lengths(group.gradient(coefficients)[1])[penalised] / group.multipliers[penalised])
+    yield top, coefficients
+    for level in top * np.geomspace(1, _SMALLEST_LEVEL, _N_LEVELS)[1:]:
+        solution = _solve(group, penalty, level, coefficients)
+        if solution is None:
+            return
+        coefficients = solution
+        yield level, coefficients
+
+
+def _solve(group: GroupProblem, penalty: str, level: float, coefficients: Array) -> Array | None:
+    """Accelerated proximal gradient steps, with the penalty linearised at each. None if they diverge."""
+    levels, step, momentum, ahead = level * group.multipliers, 1.0, 0, coefficients
+    for _ in range(_MAX_ITERATIONS):
+        loss, gradient = group.gradient(ahead)
+        if not np.isfinite(loss):
+            ahead, momentum = coefficients, 0
+            continue
+        slopes = penalty_slope(penalty, group.lengths(ahead), levels)
+        while True:
+            moved = ahead - step * gradient
+            shrinkage = 1 - step * slopes / np.maximum(group.lengths(moved), 1e-300)
+            trial = moved * group.per_column(np.maximum(shrinkage, 0.0))
+            change = trial - ahead
+            bound = loss + gradient @ change + change @ change / (2 * step)
+            if group.gradient(trial)[0] <= bound + 1e-14 * abs(loss) or step < 1e-12:
+                break
+            step /= 2
+        if np.linalg.norm(change) <= _TOLERANCE * level * min(step, 1.0):
+            return trial
+        momentum = 0 if change @ (trial - coefficients) < 0 else momentum + 1
+        ahead = trial + momentum / (momentum + 3) * (trial - coefficients)
+        coefficients, step = trial, step * 1.05
+    return None
+
+
+def select_penalized(problem: GlmProblem, screened: Path, penalty: str, criterion: str) -> Path:
+    """Choose among the supports on the path by the criterion of their unpenalised refits.
+
+    Judging the shrunken fits instead would make the lasso add noise terms just to lower its level.
+    """
+    terms = screened.selected
+    if not terms:
+        return replace(
+            screened, supports=[()], chosen=0, columns={}, penalized_predictor=problem.base_fit.predictor
+        )
+    group = group_problem(problem, terms)
+    entered: list[int] = []
+    solutions: dict[tuple[int, ...], tuple[float, Array]] = {}
+    for level, coefficients in solution_path(group, penalty):
+        lengths = group.lengths(coefficients)[group.multipliers > 0]
+        active = [terms[position] for position in np.argsort(-lengths, kind="stable") if lengths[position]]
+        entered += [term for term in active if term not in entered]
+        solutions[tuple(sorted(active, key=entered.index))] = level, coefficients
+    supports = sorted(solutions, key=len)
+    columns = problem.criteria([problem.refit(support)[0] for support in supports])
+    columns["lambda"] = np.array([solutions[support][0] for support in supports])
+    chosen = int(np.argmin(columns[criterion]))
+    predictor = group.columns @ solutions[supports[chosen]][1]
+    return Path(supports, chosen, screened.scores, columns, screened.history, penalized_predictor=predictor)

@@ -1,0 +1,177 @@
+"""Rank all candidates: FA-CAR and its rivals."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hdinfer._linalg import COLLINEAR, residualize
+from hdinfer._messages import check_limit
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates
+from hdinfer.design.splines import natural_blocks
+from hdinfer.selection.facar import (
+    Neighbourhoods,
+    least_squares_drops,
+    likelihood_scores,
+    linear_scores,
+    neighbourhoods,
+    on_one_degree,
+)
+from hdinfer.selection.factors import adjusted, count_factors, principal_components
+from hdinfer.selection.forms import project
+from hdinfer.selection.graph import Graph, check_graph_size, correlation_graph
+from hdinfer.selection.likelihood import Likelihood, newton
+from hdinfer.selection.local_fits import local_fits
+
+#: The paper's 0.5 sits on the correlation of its own tridiagonal design, and loses half of those edges.
+_USUAL_DELTA = 0.35
+_GENERALIZED_DF = 3
+_MAX_KENDALL_WORK = 2e11
+
+
+@dataclass(frozen=True)
+class RankingSettings:
+    method: str
+    #: None asks for the automatic choice.
+    n_factors: int | None
+    delta: float | None
+    max_neighbourhood: int
+    max_degree: int
+    window: int | None
+
+
+@dataclass(frozen=True)
+class Ranking:
+    scores: Array
+    #: What was adjusted for, as an orthonormal basis, and what it leaves of the response.
+    base: Array
+    residuals: Array
+    #: Scores any columns of residuals, as (columns, candidates), by the method's linear form.
+    score_residuals: Callable[[Array], Array]
+    eigenvalues: Array
+    n_factors: int
+    delta: float | None
+    graph: Graph
+    #: How many numbers one column of residuals costs `score_residuals`.
+    footprint: int
+
+
+def rank_candidates(
+    candidates: Candidates, likelihood: Likelihood, base: Array, settings: RankingSettings
+) -> Ranking:
+    method, n_rows = settings.method, candidates.n_rows
+    eigenvalues, n_factors, delta, graph = np.empty(0), 0, None, Graph.empty()
+    wants_graph = method == "facar" and settings.max_neighbourhood > 1
+    if wants_graph:
+        check_graph_size(candidates.n_terms, settings.window)
+    if method == "facar" and settings.n_factors != 0:
+        eigenvalues, vectors = principal_components(candidates, base, "Use n_factors=0.")
+        n_factors = count_factors(eigenvalues) if settings.n_factors is None else settings.n_factors
+        if n_factors and n_factors >= len(eigenvalues):
+            raise ValueError(
+                f"n_factors={n_factors} must be below {len(eigenvalues)}, the rank of the candidates."
+            )
+        base = np.hstack([base, vectors[:, :n_factors]])
+    columns = base * np.sqrt(n_rows)
+    base_fit = newton(likelihood, columns)
+    residuals = residualize(base_fit.score, base)
+
+    found = []
+    if method in ("facar", "marginal", "mmle"):
+        candidates = adjusted(candidates, base) if method != "mmle" else candidates
+        if wants_graph:
+            delta = settings.delta or _automatic_delta(n_rows, candidates.n_usable, settings.window)
+            graph = correlation_graph(candidates, delta, settings.max_degree, settings.window)
+            found = neighbourhoods(candidates, graph, settings.max_neighbourhood)
+    scorer = _linear_form(candidates, base, method, found)
+    if method == "mmle":
+        _, length, rank = candidates.scan(partial(local_fits, likelihood, columns, base_fit))
+        scores = np.where(
+            rank > 0, length / (likelihood.response.std() if likelihood.has_free_scale else 1), np.nan
+        )
+    elif method in ("facar", "marginal") and likelihood.kind != "gaussian":
+        scores = likelihood_scores(candidates, likelihood, columns, base_fit, found)
+    else:
+        scores = scorer(standardised(residuals[:, None]))[0]
+    footprint = candidates.n_terms + sum(group.sets.size for group in found)
+    return Ranking(scores, base, residuals, scorer, eigenvalues, n_factors, delta, graph, footprint)
+
+
+def standardised(residuals: Array) -> Array:
+    return residuals / np.maximum(np.sqrt(np.mean(residuals**2, axis=0)), 1e-300)
+
+
+def _automatic_delta(n_rows: int, n_columns: int, window: int | None) -> float:
+    """The usual threshold, raised to the largest correlation that a column meets by chance."""
+    partners = n_columns if window is None else min(n_columns, 2 * window)
+    return min(0.9, max(_USUAL_DELTA, math.sqrt(2 * math.log(max(partners, 2)) / n_rows)))
+
+
+def _linear_form(
+    candidates: Candidates, base: Array, method: str, found: list[Neighbourhoods]
+) -> Callable[[Array], Array]:
+    if method in ("facar", "marginal"):
+        return partial(linear_scores, candidates, base, found)
+    if method == "mmle":
+        return partial(_scan, candidates, partial(_adjusted_drops, base))
+    if method == "generalized":
+        curves = candidates.prepared(partial(natural_blocks, df=_GENERALIZED_DF), _GENERALIZED_DF)
+        return partial(_scan, curves, partial(_generalized_correlations, base))
+    if method == "kendall":
+        work = candidates.n_rows**2 / 2 * candidates.n_terms
+        check_limit(
+            "Kendall's tau", work, _MAX_KENDALL_WORK, "comparisons (n^2 p / 2)", "Use method='marginal'."
+        )
+        return partial(_scan, candidates, partial(_kendall_taus, base))
+    eigenvalues, vectors = principal_components(candidates, base, "Use method='marginal'.")
+    return partial(
+        _scan, candidates, partial(_holp_lengths, base, vectors / np.sqrt(len(base) * eigenvalues))
+    )
+
+
+def _scan(candidates: Candidates, job: Callable[[Array, Array], Array], residuals: Array) -> Array:
+    return candidates.scan(partial(job, residuals))
+
+
+def _adjusted_drops(base: Array, residuals: Array, block: Array) -> Array:
+    return on_one_degree(*least_squares_drops(base, residuals, block))
+
+
+def _generalized_correlations(base: Array, residuals: Array, block: Array) -> Array:
+    """Hall and Miller's largest correlation of the response with a function of the candidate."""
+    drops, rank = least_squares_drops(base, residuals, block)
+    return np.where(rank > 0, np.sqrt(drops / len(block)), np.nan)
+
+
+def _holp_lengths(base: Array, inverse_root: Array, residuals: Array, block: Array) -> Array:
+    """|X'(XX')^+ y|, the shortest coefficients that fit the response as well as any."""
+    lengths = np.linalg.norm(project((residuals.T @ inverse_root) @ inverse_root.T, block), axis=1)
+    return np.where(_is_new(base, block).any(axis=0), lengths, np.nan)
+
+
+def _kendall_taus(base: Array, residuals: Array, block: Array) -> Array:
+    """|tau-b|, with one matrix product per row for all its pairs with later rows."""
+    n_rows, width, n_terms = block.shape
+    is_new = _is_new(base, block)
+    x = (block if base.shape[1] <= 1 else residualize(block, base)).reshape(n_rows, -1)
+    # Rounding restores the ties that centring and projection blur.
+    x, y = x.round(10), residuals.round(10)
+    concordance, x_pairs, y_pairs = (
+        np.zeros((y.shape[1], x.shape[1])),
+        np.zeros(x.shape[1]),
+        np.zeros(y.shape[1]),
+    )
+    for row in range(n_rows - 1):
+        x_signs, y_signs = np.sign(x[row + 1 :] - x[row]), np.sign(y[row + 1 :] - y[row])
+        concordance += y_signs.T @ x_signs
+        x_pairs += np.einsum("nb,nb->b", x_signs, x_signs)
+        y_pairs += np.einsum("nr,nr->r", y_signs, y_signs)
+    taus = np.abs(concordance) / np.sqrt(np.maximum(np.outer(y_pairs, x_pairs), 1.0))
+    return np.where(is_new.any(axis=0), (taus.reshape(-1, width, n_terms) * is_new).max(axis=1), np.nan)
+
+
+def _is_new(base: Array, block: Array) -> Array:
+    return np.mean(residualize(block, base) ** 2, axis=0) > COLLINEAR

@@ -1,0 +1,97 @@
+"""Rules that end a stepwise path: a permutation test of each step, and the papers' elbow rule."""
+
+import math
+
+import numpy as np
+
+from hdinfer._typing import Array
+from hdinfer.selection.path import TIE
+from hdinfer.selection.stepwise import Stepwise
+
+#: By default, this many permutations at or above the observed value make a step fail.
+_FAILING_COUNT = 10
+#: Shares of the permutations after which clear outcomes are settled.
+_STAGES = (0.1, 0.3, 0.6, 1.0)
+_FIRST_HORIZON = 6
+
+
+def random_permutations(rng: np.random.Generator, count: int, n_rows: int) -> Array:
+    return rng.permuted(np.tile(np.arange(n_rows, dtype=np.int32), (count, 1)), axis=1)
+
+
+def permutation_stop(
+    path: Stepwise, max_size: int, alpha: float, n_resamples: int | None, rng: np.random.Generator
+) -> tuple[int, Array]:
+    """How many steps pass, and the p-values up to the first that does not.
+
+    A step passes if its evidence beats the best of all candidates under permutation of the rows. Resampling
+    ends for a step once it must fail; and, unless `n_resamples` is given, once none of the first 30% of the
+    permutations has matched it. At alpha = 0.05 that shortcut adds under 0.0005 to the level.
+    """
+    total = n_resamples or math.ceil(_FAILING_COUNT / alpha) - 1
+    tolerated = math.floor(alpha * (total + 1) + TIE) - 1
+    if tolerated < 0:
+        raise ValueError(
+            f"n_resamples={total} cannot reach alpha={alpha}; use at least {math.ceil(1 / alpha) - 1}."
+        )
+    ends = [max(1, int(share * total)) for share in _STAGES]
+    pilot = random_permutations(rng, ends[0], path.candidates.n_rows)
+
+    # One permutation serves all steps, so first find out, cheaply, how many steps are worth testing.
+    counts, horizon = np.zeros(0, dtype=int), _FIRST_HORIZON
+    while True:
+        complete = path.grow(min(horizon, max_size))
+        counts = np.r_[counts, _matches(path, np.arange(len(counts), len(path.steps)), pilot)]
+        if not complete or horizon >= max_size or (counts > min(tolerated, len(pilot) // 2)).any():
+            break
+        horizon *= 2
+    resamples = np.full(len(counts), len(pilot))
+    drawn = [pilot]
+
+    while True:
+        n_passing = int(np.argmax(np.r_[counts > tolerated, True]))
+        settled = (resamples == total) | ((counts == 0) & (resamples >= ends[1]) & (n_resamples is None))
+        open_steps = np.flatnonzero(~settled[:n_passing])
+        if open_steps.size:
+            done = resamples[open_steps].min()
+            stage = next(i for i, end in enumerate(ends) if end > done)
+            while len(drawn) <= stage:
+                drawn.append(
+                    random_permutations(rng, ends[len(drawn)] - ends[len(drawn) - 1], pilot.shape[1])
+                )
+            steps = open_steps[resamples[open_steps] == done]
+            counts[steps] += _matches(path, steps, drawn[stage])
+            resamples[steps] = ends[stage]
+        elif n_passing == len(counts) < max_size and path.grow(n_passing + 1):
+            counts = np.r_[counts, _matches(path, np.array([n_passing]), pilot)]
+            resamples = np.r_[resamples, len(pilot)]
+        else:
+            return n_passing, ((1 + counts) / (1 + resamples))[: n_passing + 1]
+
+
+def _matches(path: Stepwise, steps: Array, permutations: Array) -> Array:
+    """For each step, how many permutations do at least as well as the data."""
+    if not len(steps):
+        return np.zeros(0, dtype=int)
+    observed = np.array([path.steps[step].evidence for step in steps])[:, None]
+    # Written as "not below" so that a step without a usable score (NaN) fails.
+    return (~(path.largest_permuted(steps.tolist(), permutations) < observed - TIE * np.abs(observed))).sum(
+        axis=1
+    )
+
+
+def elbow_stop(path: Stepwise, max_size: int, c0: float) -> int:
+    """Grow the path while the best score lies over `c0` standard deviations above those below the elbow."""
+    while len(path.steps) < max_size and _stands_out(path.scores()[1], c0) and path.grow(len(path.steps) + 1):
+        pass
+    return len(path.steps)
+
+
+def _stands_out(scores: Array, c0: float) -> bool:
+    scree = np.sort(scores[np.isfinite(scores)])[::-1]
+    if len(scree) < 4:
+        return False
+    # The distance to the chord is proportional to the vertical gap.
+    elbow = np.abs(scree - np.linspace(scree[0], scree[-1], len(scree))).argmax()
+    lower = scree[elbow + 1 :]
+    return len(lower) > 1 and bool(scree[0] - lower.mean() > c0 * lower.std(ddof=1))
