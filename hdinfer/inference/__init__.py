@@ -1,0 +1,1 @@
+"""Private: refits, term tests, bands, splitting and mean tests. Knows nothing of formulas."""

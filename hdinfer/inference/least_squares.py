@@ -1,0 +1,63 @@
+"""The least-squares refit of one or many responses on the same columns."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hdinfer._linalg import extend_basis, residualize
+from hdinfer._typing import Array
+from hdinfer.design.effects import ALIASED, Layout, linear_effect, smooth_effect
+from hdinfer.inference.refit import Refit
+from hdinfer.inference.rotation import Test, rotation_test
+
+
+class LeastSquares(Refit):
+    """`tested_df` is the size of the spline that tests use, where the fitted sizes came from the data."""
+
+    def __init__(self, layout: Layout, responses: Array, tested_df: int | None = None) -> None:
+        self.layout, self.responses, self._tested_df = layout, responses, tested_df
+        n_rows = len(responses)
+        level = responses[0] * layout.intercept
+        # Removing the level first keeps the digits of responses that sit far from zero.
+        self._shifted = responses - level
+        self._coordinates = layout.basis.T @ self._shifted
+        self.residuals = self._shifted - layout.basis @ self._coordinates
+        self.coefficients = self._coordinates.copy()
+        if layout.intercept:
+            self.coefficients[0] += level * np.sqrt(n_rows)
+        self.df_inference = self.df_resid = n_rows - layout.n_columns
+        self.rss = np.sum(self.residuals**2, axis=0)
+        self.unscaled = np.eye(layout.n_columns)
+        self.scale = self.response_scale = self.rss / self.df_resid
+        self.llf = float(-n_rows / 2 * np.sum(np.log(2 * np.pi * np.maximum(self.rss, 1e-300) / n_rows) + 1))
+
+    def of_combination(self, responses: Array) -> "LeastSquares":
+        """The same model for other responses, such as the mean of these."""
+        return LeastSquares(self.layout, responses, self._tested_df)
+
+    def simulate(self, rng: np.random.Generator) -> Array:
+        """New responses: the fitted values plus normal noise with the residuals' covariance."""
+        noise = rng.standard_normal((len(self.responses), len(self._error_root))) @ self._error_root
+        return self.responses - self.residuals + noise / np.sqrt(self.df_resid)
+
+    def test(self, term: int, *, shape_only: bool = False) -> Test:
+        layout = self.layout
+        if not shape_only and (self._tested_df is None or layout.effects[term].curve is None):
+            return rotation_test(
+                layout.own_directions(term).T @ self._coordinates, self._error_root, self.df_resid
+            )
+        values = layout.values[term]
+        effect = (
+            layout.effects[term] if self._tested_df is None else smooth_effect(values, self._tested_df, True)
+        )
+        smaller = layout.basis_without(
+            term, linear_effect(values, True).columns(values) if shape_only else None
+        )
+        directions, _ = extend_basis(smaller, effect.columns(values), ALIASED)
+        reduced = residualize(self._shifted, smaller)
+        df_resid = len(values) - smaller.shape[1] - directions.shape[1]
+        return rotation_test(directions.T @ reduced, residualize(reduced, directions), df_resid)
+
+    @cached_property
+    def _error_root(self) -> Array:
+        return np.linalg.qr(self.residuals, mode="r")

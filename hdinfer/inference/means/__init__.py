@@ -1,0 +1,1 @@
+"""Tests of whether two groups have the same mean vector."""

@@ -1,0 +1,85 @@
+"""The normal limit of the precision test (Yang 2018, theorems 4.1.3 and 4.1.4)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from hdinfer._messages import check_limit
+from hdinfer._typing import Array
+from hdinfer.inference.means.groups import Groups, centre_groups, in_pooled_units
+from hdinfer.inference.means.precision import Precision
+
+_MAX_VARIABLES = 4000
+
+
+@dataclass(frozen=True)
+class NormalLimit:
+    """Moments of n d' W d under the null, for the rescaled estimate W."""
+
+    mean: float
+    variance: float
+    n1: int
+    n2: int
+
+    def power(self, distance: float, alpha: float) -> float:
+        """Power at a squared Mahalanobis distance between the means."""
+        n = self.n1 + self.n2
+        spread = np.sqrt(self.variance + 4 * n**2 * (1 / self.n1 + 1 / self.n2) * distance)
+        return float(special.ndtr((special.ndtri(alpha) * np.sqrt(self.variance) + n * distance) / spread))
+
+
+def check_asymptotic_size(groups: Groups) -> None:
+    way_round = "It needs p x p matrices; calibration='permutation' does not."
+    check_limit("The asymptotic precision test", groups.p, _MAX_VARIABLES, "variables", way_round)
+
+
+def mahalanobis_distance(groups: Groups, precision: Precision, difference: Array) -> float:
+    """The squared distance of a difference in the standardised variables that vary."""
+    pooled_variance = groups.squared_errors(equal_cov=True)[0] / (1 / groups.n1 + 1 / groups.n2)
+    scaled = difference / np.sqrt(pooled_variance[groups.variables.usable])
+    return float(scaled @ _precision_matrix(precision) @ scaled)
+
+
+def _precision_matrix(precision: Precision) -> Array:
+    matrix = precision.bases.dense(precision.theta)
+    return matrix + precision.shift * np.eye(len(matrix))
+
+
+def normal_limit(groups: Groups, precision: Precision) -> NormalLimit:
+    check_asymptotic_size(groups)
+    n, n1, n2, p = groups.n, groups.n1, groups.n2, groups.p
+    fitted = np.linalg.inv(_precision_matrix(precision))
+    r = fitted / np.sqrt(np.outer(fitted.diagonal(), fitted.diagonal()))
+    eigenvalues, vectors = np.linalg.eigh(r)
+    root, inverse_root, inverse = (
+        (vectors * np.maximum(eigenvalues, 1e-12) ** k) @ vectors.T for k in (0.5, -0.5, -1)
+    )
+    excess = _excess_kurtosis(groups, inverse_root)
+
+    squares, both = root**2, 1 / n1 + 1 / n2
+    a0 = 2 * r**3 + excess * r * (squares @ squares)
+    second_order = n * (n - 1) / (4 * (n - 2) ** 2)
+    mean = both * (
+        n * p
+        - n / (n - 2) * (p + excess * np.sum(root.diagonal() ** 3 * inverse_root.diagonal()))
+        + 3 * second_order * (2 * p + excess * np.sum(squares**2))
+        + second_order * np.vdot(inverse, a0)
+    )
+    r_squared = np.sum(r**2, axis=0)
+    variance = sum((2 * p + (excess + 3) * p / size) * n**2 / size**2 for size in (n1, n2)) + 4 * n**2 * p / (
+        n1 * n2
+    )
+    variance += (n / n1**2 + n / n2**2) * (
+        4 * r_squared.sum() + 2 * p * excess + 2 * r_squared @ inverse.diagonal() + excess * np.trace(inverse)
+    )
+    return NormalLimit(mean, variance, n1, n2)
+
+
+def _excess_kurtosis(groups: Groups, inverse_root: Array) -> float:
+    """Of the whitened residuals, pooled over variables, with the usual small-sample correction."""
+    z = groups.variables.take_singles(np.flatnonzero(groups.variables.usable))[:, 0]
+    squares = (centre_groups(in_pooled_units(z, groups.n1), groups.n1) @ inverse_root) ** 2
+    n = groups.n
+    raw = np.mean(np.mean(squares**2, axis=0) / np.maximum(np.mean(squares, axis=0) ** 2, 1e-300)) - 3
+    return max(((n + 1) * raw + 6) * (n - 1) / ((n - 2) * (n - 3)), -2.0)

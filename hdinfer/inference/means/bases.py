@@ -1,0 +1,196 @@
+"""Basis matrices A_k for the inverse correlation, applied as operators: only Z A_k Z' is ever formed."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from hdinfer._messages import check_limit
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates
+
+#: Turns standardised columns, (rows, columns), into the Z to use.
+Prepare: TypeAlias = Callable[[Array], Array]
+
+_MAX_OWN_ELEMENTS = 10**8
+_MAX_DENSE_VARIABLES = 5000
+
+
+class Bases(ABC):
+    names: list[str]
+
+    @abstractmethod
+    def kernels(self, variables: Candidates, prepare: Prepare) -> Array:
+        """Z A_k Z' for every basis."""
+
+    @abstractmethod
+    def dense(self, theta: Array) -> Array:
+        """The p x p matrix sum(theta_k A_k)."""
+
+    @abstractmethod
+    def is_positive_definite(self, theta: Array, shift: float) -> bool:
+        """Whether sum(theta_k A_k) + shift I is."""
+
+    @abstractmethod
+    def identity_kernel(self, kernels: Array, variables: Candidates, prepare: Prepare) -> Array:
+        """Z Z'."""
+
+
+@dataclass
+class _Stretch:
+    """Sums over a run of consecutive columns, with its end columns so that the next run can be joined."""
+
+    #: Sums of z_j z_(j + lag)' for lag 0, 1, ...
+    lagged: Array
+    total: Array
+    head: Array
+    tail: Array
+
+
+class BandedBases(Bases):
+    """The identity, all off-diagonal ones, the two corners, and bands, over the variables that vary."""
+
+    def __init__(self, p: int, n_bands: int, *, compound: bool, corners: bool) -> None:
+        # With few variables, the full set would be linearly dependent.
+        self._p, self._n_bands = p, max(0, min(n_bands, p - 1 - compound))
+        bands = [f"band {lag}" for lag in range(1, self._n_bands + 1)]
+        self.names = ["identity", *["off-diagonal"] * (compound and p > 1), *bands[:1]]
+        self.names += [*["corners"] * (corners and p > 2), *bands[1:]]
+
+    @classmethod
+    def default(cls, n_rows: int, p: int) -> "BandedBases":
+        """The thesis's dictionary of floor(2 n^(1/3)) bases."""
+        return cls(p, max(1, int(2 * np.cbrt(n_rows) + 1e-9) - 3), compound=True, corners=True)
+
+    def kernels(self, variables: Candidates, prepare: Prepare) -> Array:
+        whole = variables.fold(partial(_stretch, self._n_bands, prepare), _joined)
+        ends = np.hstack([whole.head[:, :1], whole.tail[:, -1:]])
+        kernels = {f"band {lag}": lagged + lagged.T for lag, lagged in enumerate(whole.lagged) if lag}
+        kernels["identity"], kernels["corners"] = whole.lagged[0], ends @ ends.T
+        kernels["off-diagonal"] = np.outer(whole.total, whole.total) - whole.lagged[0]
+        return np.array([kernels[name] for name in self.names])
+
+    def identity_kernel(self, kernels: Array, variables: Candidates, prepare: Prepare) -> Array:
+        return kernels[0]
+
+    def dense(self, theta: Array) -> Array:
+        bands, corner, everywhere = self._pieces(theta)
+        matrix = linalg.toeplitz(np.r_[bands, np.zeros(self._p - len(bands))]) + everywhere
+        matrix[[0, -1], [0, -1]] += corner
+        return matrix
+
+    def is_positive_definite(self, theta: Array, shift: float) -> bool:
+        bands, corner, everywhere = self._pieces(theta)
+        stored = np.asfortranarray(np.broadcast_to(bands[:, None], (len(bands), self._p))).copy(order="F")
+        stored[0] += shift
+        stored[0, [0, -1]] += corner
+        try:
+            factor = linalg.cholesky_banded(stored, lower=True, overwrite_ab=True, check_finite=False)
+        except linalg.LinAlgError:
+            # A positive multiple of 11' could still lift one negative eigenvalue.
+            return everywhere > 0 and self._p <= 50 and np.linalg.eigvalsh(self.dense(theta))[0] + shift > 0
+        return (
+            1
+            + everywhere * linalg.cho_solve_banded((factor, True), np.ones(self._p), check_finite=False).sum()
+            > 0
+        )
+
+    def _pieces(self, theta: Array) -> tuple[Array, float, float]:
+        """The matrix as a banded Toeplitz one, plus a number in two corners, plus a number everywhere."""
+        weights = dict(zip(self.names, theta, strict=True))
+        everywhere = weights.get("off-diagonal", 0.0)
+        bands = [
+            weights["identity"] - everywhere,
+            *(weights[f"band {lag + 1}"] for lag in range(self._n_bands)),
+        ]
+        return np.array(bands), weights.get("corners", 0.0), everywhere
+
+
+class OwnBases(Bases):
+    """The user's symmetric matrices, dense or sparse."""
+
+    def __init__(self, matrices: Sequence[Any], names: list[str], usable: Array) -> None:
+        if not len(matrices):
+            raise ValueError("bases must hold at least one matrix.")
+        self.names, self._columns = names, np.flatnonzero(usable)
+        self._matrices = []
+        for name, given in zip(names, matrices, strict=True):
+            matrix = (
+                sparse.csr_array(given, dtype=float)
+                if sparse.issparse(given)
+                else np.asarray(given, dtype=float)
+            )
+            if matrix.shape != (len(usable),) * 2:
+                raise ValueError(
+                    f"The basis {name!r} must be {len(usable)} x {len(usable)}; got shape {matrix.shape}."
+                )
+            if not abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max():
+                raise ValueError(f"The basis {name!r} must be symmetric and finite.")
+            self._matrices.append(matrix[self._columns][:, self._columns])
+
+    def kernels(self, variables: Candidates, prepare: Prepare) -> Array:
+        z = self._whole(variables, prepare)
+        return np.array([z @ (matrix @ z.T) for matrix in self._matrices])
+
+    def identity_kernel(self, kernels: Array, variables: Candidates, prepare: Prepare) -> Array:
+        z = self._whole(variables, prepare)
+        return z @ z.T
+
+    def dense(self, theta: Array) -> Array:
+        matrix = self._combined(theta)
+        return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+    def is_positive_definite(self, theta: Array, shift: float) -> bool:
+        matrix, p = self._combined(theta), len(self._columns)
+        try:
+            if not sparse.issparse(matrix):
+                check_limit("A dense basis", p, _MAX_DENSE_VARIABLES, "variables", "Pass sparse matrices.")
+                return bool(np.linalg.cholesky(matrix + shift * np.eye(p)).size)
+            # Without pivoting, the signs of the pivots are the signs of the eigenvalues.
+            shifted = sparse.csc_matrix(matrix + shift * sparse.identity(p))
+            factor = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+            return bool((factor.U.diagonal() > 0).all() and (factor.perm_r == factor.perm_c).all())
+        except (np.linalg.LinAlgError, RuntimeError):
+            return False
+
+    def _combined(self, theta: Array) -> Any:
+        terms = [weight * matrix for weight, matrix in zip(theta, self._matrices, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    def _whole(self, variables: Candidates, prepare: Prepare) -> Array:
+        size = variables.n_rows * len(self._columns)
+        check_limit(
+            "A test with your own bases",
+            size,
+            _MAX_OWN_ELEMENTS,
+            "values (n x p)",
+            "Use a built-in dictionary.",
+        )
+        return prepare(variables.take_singles(self._columns)[:, 0])
+
+
+def _stretch(n_bands: int, prepare: Prepare, block: Array) -> _Stretch:
+    varies = block[:, 0].any(axis=0)
+    z = prepare(block[:, 0] if varies.all() else block[:, 0, varies])
+    width, margin = z.shape[1], max(n_bands, 1)
+    lagged = np.array([z[:, : max(width - lag, 0)] @ z[:, lag:].T for lag in range(n_bands + 1)])
+    return _Stretch(lagged, z.sum(axis=1), z[:, :margin].copy(), z[:, -margin:].copy())
+
+
+def _joined(left: _Stretch, right: _Stretch) -> _Stretch:
+    seam, cut = np.hstack([left.tail, right.head]), left.tail.shape[1]
+    left.lagged += right.lagged
+    for lag in range(1, len(left.lagged)):
+        across = np.arange(max(cut - lag, 0), min(cut, seam.shape[1] - lag))
+        left.lagged[lag] += seam[:, across] @ seam[:, across + lag].T
+    margin = max(len(left.lagged) - 1, 1)
+    head, tail = (
+        np.hstack([left.head, right.head])[:, :margin],
+        np.hstack([left.tail, right.tail])[:, -margin:],
+    )
+    return _Stretch(left.lagged, left.total + right.total, head, tail)

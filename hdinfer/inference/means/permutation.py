@@ -1,0 +1,130 @@
+"""Studentised statistics for all relabellings at once, and the adaptive test that combines three of them.
+
+Plain permutation is unsafe when the groups differ in size and spread. These statistics leave out each
+row's product with itself and use each group's own variance, so their null distribution hardly changes.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from hdinfer._typing import Array
+from hdinfer.inference.means.groups import VARIANCE_FLOOR, Groups, MeanTest, Relabellings
+from hdinfer.inference.resampling import count_at_least
+
+#: The unbiased variance of a quadratic form needs this many rows in each group.
+MIN_STUDENTISED_ROWS = 4
+_BATCH_ELEMENTS = 2**16
+
+
+def u_statistics(kernel: Array, marks: Array) -> tuple[Array, Array]:
+    """Chen and Qin's estimate of the squared distance between the means, and its null variance.
+
+    The variance uses U-statistics for tr(S1^2), tr(S2^2) and tr(S1 S2) that ignore a shift of the data.
+    It is NaN if a group is too small for them.
+    """
+    n1 = int(marks[0].sum())
+    n2, others = marks.shape[1] - n1, 1 - marks
+    hollow = kernel - np.diag(kernel.diagonal())
+    to_first = marks @ hollow
+    to_second = hollow.sum(axis=0) - to_first
+    sums = _pair_sums(to_first, marks, hollow)
+    estimate = sums[0] / (n1 * (n1 - 1)) + sums[1] / (n2 * (n2 - 1)) - 2 * sums[2] / (n1 * n2)
+    if min(n1, n2) < MIN_STUDENTISED_ROWS:
+        return estimate, np.full(len(marks), np.nan)
+    squares = _pair_sums(marks @ hollow**2, marks, hollow**2)
+    to_first, to_second = to_first**2, to_second**2
+
+    def own_trace(m: int, square: Array, row_squares: Array, total: Array) -> Array:
+        return (square - 2 * row_squares / (m - 2) + total**2 / ((m - 1) * (m - 2))) / (m * (m - 3))
+
+    first = own_trace(n1, squares[0], _dot(to_first, marks), sums[0])
+    second = own_trace(n2, squares[1], _dot(to_second, others), sums[1])
+    cross = squares[2] - _dot(to_second, marks) / n2 - _dot(to_first, others) / n1 + sums[2] ** 2 / (n1 * n2)
+    cross /= (n1 - 1) * (n2 - 1)
+    return estimate, 2 * first / (n1 * (n1 - 1)) + 2 * second / (n2 * (n2 - 1)) + 4 * cross / (n1 * n2)
+
+
+def studentised(kernel: Array, marks: Array) -> Array:
+    """Groups too small to studentise get the plain statistic, in units of its spread over relabellings."""
+    estimate, variance = u_statistics(kernel, marks)
+    overall = max(estimate.var(), 1e-300)
+    return estimate / np.sqrt(np.where(np.isnan(variance), overall, np.maximum(variance, 1e-12 * overall)))
+
+
+def squared_t(marks: Array, equal_cov: bool, values: Array) -> Array:
+    """Welch's, or the pooled, t^2 of centred columns, as (relabellings, columns)."""
+    n, n1 = len(values), int(marks[0].sum())
+    n2, total = n - n1, np.einsum("nb,nb->b", values, values)
+    # The columns sum to zero, so group 1's sum fixes both means.
+    result = marks @ values
+    result *= result
+    if equal_cov or n1 == n2:
+        weights = ((1 / n1 + 1 / n2) / (n - 2),) * 2
+        error = result * (-weights[0] * (1 / n1 + 1 / n2))
+    else:
+        weights = 1 / (n1 * (n1 - 1)), 1 / (n2 * (n2 - 1))
+        error = marks @ (values**2 * (weights[0] - weights[1]))
+        error -= result * (weights[0] / n1 + weights[1] / n2)
+    error += weights[1] * total
+    result /= np.maximum(error, VARIANCE_FLOOR, out=error)
+    result *= (1 / n1 + 1 / n2) ** 2
+    return result
+
+
+def largest_squared_t(groups: Groups, marks: Array, equal_cov: bool) -> Array:
+    return groups.variables.fold(partial(block_largest_t, marks, equal_cov), np.maximum)
+
+
+def block_largest_t(marks: Array, equal_cov: bool, block: Array) -> Array:
+    width = max(64, _BATCH_ELEMENTS // len(marks))
+    pieces = (block[:, 0, start : start + width] for start in range(0, block.shape[2], width))
+    return np.max([squared_t(marks, equal_cov, piece).max(axis=1) for piece in pieces], axis=0)
+
+
+def permutation_test(statistics: Array, relabellings: Relabellings) -> MeanTest:
+    """`statistics[0]` is the observed one, and counts as one of the draws."""
+    pvalue = count_at_least(statistics, statistics[:1])[0] / len(statistics)
+    null = statistics if relabellings.exact else statistics[1:]
+    return MeanTest(
+        statistics[0],
+        pvalue,
+        "permutation",
+        null.mean(),
+        null.var(),
+        null_draws=null,
+        floor=1 / len(statistics),
+        exact=relabellings.exact,
+    )
+
+
+def adaptive_test(parts: dict[str, Array], relabellings: Relabellings) -> MeanTest:
+    """Calibrate the smallest of the parts' p-values on the relabellings that gave them."""
+    count = len(relabellings.marks)
+    ranks = np.array([count_at_least(values, values) for values in parts.values()])
+    # Each part has its own best relabelling, so the smallest p-value ties often; the other parts break ties.
+    ordering = ranks.min(axis=0) + np.log(ranks).mean(axis=0) / np.log(count + 1)
+    smallest = ranks.min(axis=0) / count
+    null = smallest if relabellings.exact else smallest[1:]
+    return MeanTest(
+        smallest[0],
+        count_at_least(-ordering, -ordering[:1])[0] / count,
+        "permutation",
+        null.mean(),
+        null.var(),
+        null_draws=null,
+        components={name: (parts[name][0], rank[0] / count) for name, rank in zip(parts, ranks, strict=True)},
+        floor=1 / count,
+        exact=relabellings.exact,
+    )
+
+
+def _pair_sums(to_first: Array, marks: Array, matrix: Array) -> tuple[Array, Array, Array]:
+    """Sums of a symmetric matrix within group 1, within group 2, and between them."""
+    first = _dot(to_first, marks)
+    between = to_first.sum(axis=1) - first
+    return first, matrix.sum() - first - 2 * between, between
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return np.einsum("rn,rn->r", left, right)

@@ -1,0 +1,151 @@
+"""Estimate the inverse correlation as a combination of bases (Yang 2018, section 4.1.1)."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+from scipy.optimize import lsq_linear
+
+from hdinfer._linalg import inverse_root
+from hdinfer._typing import Array
+from hdinfer.inference.means.bases import Bases, Prepare
+from hdinfer.inference.means.groups import Groups, in_pooled_units
+from hdinfer.selection.penalties import penalty_slope
+
+#: Most values in the stack of kernels (800 MB).
+_MAX_KERNEL_ELEMENTS = 10**8
+_N_LEVELS = 40
+_JACKKNIFE_FOLDS = 20
+
+
+@dataclass(frozen=True)
+class SelectionPath:
+    levels: Array
+    #: (levels, bases), rescaled like `Precision.theta`.
+    thetas: Array
+    bic: Array
+
+
+@dataclass(frozen=True)
+class Precision:
+    bases: Bases
+    #: Whether the groups' means were removed first. If not, the estimate ignores the labels.
+    pooled: bool
+    #: The estimate, multiplied by 1 + p / df to undo its shrinkage (theorem 4.1.1).
+    theta: Array
+    #: The multiple of the identity that had to be added to make it positive definite.
+    shift: float
+    path: SelectionPath | None
+
+
+def estimate_precision(
+    groups: Groups, bases: Bases, pooled: bool, penalty: str | None
+) -> tuple[Precision, Array, Array]:
+    """The estimate W, and the kernels Z W Z' and Z Z'."""
+    groups.check_kernel_size(int(np.sqrt(_MAX_KERNEL_ELEMENTS / len(bases.names))))
+    prepare = _preparation(groups, pooled)
+    kernels = bases.kernels(groups.variables, prepare)
+    quadratic, linear, df = _loss(groups, kernels, pooled)
+    rescale = 1 + groups.p / df
+    theta, path = _minimise(quadratic, linear, np.ones(len(linear), dtype=bool)) * rescale, None
+    if penalty is not None:
+        path = _selection_path(quadratic * df / 2, linear * df / 2, penalty, np.log(df * groups.p), rescale)
+        theta = path.thetas[np.argmin(path.bic)]
+    shift, plain = _shift_to_definite(bases, theta), bases.identity_kernel(kernels, groups.variables, prepare)
+    return (
+        Precision(bases, pooled, theta, shift, path),
+        np.tensordot(theta, kernels, axes=1) + shift * plain,
+        plain,
+    )
+
+
+def jackknife(groups: Groups, precision: Precision, alpha: float) -> tuple[Array, Array, Array]:
+    """Standard errors of theta, and intervals around its bias-corrected value, for the bases that were kept.
+
+    Folds of rows are left out and everything is redone, because standardising the variables removes
+    much of the variance. The bias, of order 1 / n, can be many standard errors when p is large.
+    """
+    kept, n_folds = precision.theta != 0, min(_JACKKNIFE_FOLDS, groups.n)
+    if min(groups.n1, groups.n2) < 4:
+        return (np.full(len(kept), np.nan),) * 3
+    estimates = []
+    for fold in range(n_folds):
+        rows = np.flatnonzero(np.arange(groups.n) % n_folds != fold)
+        part = Groups(groups.variables.subset(rows), int(np.sum(rows < groups.n1)))
+        kernels = precision.bases.kernels(part.variables, _preparation(part, precision.pooled))
+        quadratic, linear, df = _loss(part, kernels, precision.pooled)
+        estimates.append(_minimise(quadratic, linear, kept) * (1 + part.p / df))
+    se = np.where(kept, np.sqrt((n_folds - 1) * np.var(estimates, axis=0)), np.nan)
+    corrected = n_folds * precision.theta - (n_folds - 1) * np.mean(estimates, axis=0)
+    margin = -special.stdtrit(n_folds - 1, alpha / 2) * se
+    return se, corrected - margin, corrected + margin
+
+
+def _preparation(groups: Groups, pooled: bool) -> Prepare:
+    return partial(in_pooled_units, n1=groups.n1) if pooled else np.asarray
+
+
+def _loss(groups: Groups, kernels: Array, pooled: bool) -> tuple[Array, Array, int]:
+    """tr(R W - I)^2 = theta' B theta - 2 b' theta + p. Returns B, b and the degrees of freedom of R."""
+    scaled = (
+        np.array([groups.within(kernel) for kernel in kernels]) / (groups.n - 2)
+        if pooled
+        else kernels / groups.n
+    )
+    flat = scaled.reshape(len(scaled), -1)
+    return flat @ flat.T, np.einsum("kii->k", scaled), groups.n - 1 - pooled
+
+
+def _minimise(quadratic: Array, linear: Array, free: Array) -> Array:
+    """The minimiser with only the `free` bases. One that repeats earlier ones gets zero."""
+    root = _root(quadratic, free)
+    return root.T @ (root @ linear)
+
+
+def _root(quadratic: Array, free: Array) -> Array:
+    lengths = np.sqrt(np.where(free & (quadratic.diagonal() > 0), quadratic.diagonal(), np.inf))
+    return inverse_root(quadratic / np.outer(lengths, lengths), 1e-13)[0] / lengths
+
+
+def _selection_path(
+    quadratic: Array, linear: Array, penalty: str, price: float, rescale: float
+) -> SelectionPath:
+    """Penalise each basis but the first by its z score; the loss is scaled to act as a deviance.
+
+    Raw coefficients are not comparable: that of the off-diagonal basis is of order 1 / p, yet essential.
+    """
+    root = _root(quadratic, np.ones(len(linear), dtype=bool))
+    errors, full = np.linalg.norm(root, axis=0), root.T @ (root @ linear)
+    penalised = np.flatnonzero(errors[1:]) + 1
+    first_only = _minimise(quadratic, linear, np.arange(len(linear)) == 0)
+    top = np.max(np.abs(linear - quadratic @ first_only)[penalised] * errors[penalised], initial=1.0)
+    levels, thetas, bic = np.geomspace(1.01 * top, 0.1, _N_LEVELS), [], []
+    for level in levels:
+        theta, free = full, errors > 0
+        for _ in range(20 if len(penalised) else 0):
+            # Each round is a weighted lasso, whose dual is least squares within a box.
+            bounds = penalty_slope(penalty, np.abs(theta[penalised]) / errors[penalised], level) + 1e-12
+            columns = root[:, penalised] / errors[penalised]
+            dual = lsq_linear(columns, root @ linear, (-bounds, bounds), method="bvls")
+            previous, theta = theta, root.T @ (root @ linear - columns @ dual.x)
+            free[penalised] = dual.active_mask != 0
+            if np.all(np.abs(theta - previous) <= 1e-6 * errors):
+                break
+        refit = _minimise(quadratic, linear, free)
+        thetas.append(refit * rescale)
+        bic.append((refit - full) @ quadratic @ (refit - full) + price * np.count_nonzero(refit))
+    return SelectionPath(levels, np.array(thetas), np.array(bic))
+
+
+def _shift_to_definite(bases: Bases, theta: Array) -> float:
+    """Zero, or between two and four times the smallest shift that makes the estimate positive definite."""
+    if bases.is_positive_definite(theta, 0.0):
+        return 0.0
+    scale, low, high = max(np.abs(theta).max(), 1e-300), -24, 40
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (
+            (low, middle) if bases.is_positive_definite(theta, scale * 2.0**middle) else (middle, high)
+        )
+    return scale * 2.0 ** (high + 1)

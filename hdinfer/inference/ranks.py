@@ -1,0 +1,37 @@
+"""Uncertainty for a ranking: permutation p-values, and ranks to bootstrap."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hdinfer._linalg import residualize
+from hdinfer._typing import Array
+from hdinfer.inference.resampling import resampling_pvalues
+from hdinfer.selection.path import best_first
+from hdinfer.selection.ranking import Ranking, standardised
+from hdinfer.selection.stopping import random_permutations
+
+_BATCH_ELEMENTS = 2**24
+
+
+def family_wise_pvalues(
+    ranking: Ranking, n_resamples: int, rng: np.random.Generator, tick: Callable[[], object] | None
+) -> Array:
+    """Compare each score with the largest score under permutation of the residuals (Freedman and Lane 1983)."""
+    permutations = random_permutations(rng, n_resamples, len(ranking.residuals))
+    batch, largest = max(1, _BATCH_ELEMENTS // ranking.footprint), []
+    for start in range(0, n_resamples, batch):
+        shuffled = residualize(ranking.residuals[permutations[start : start + batch].T], ranking.base)
+        largest.append(np.fmax.reduce(ranking.score_residuals(standardised(shuffled)), axis=1))
+        if tick:
+            tick()
+    observed = ranking.score_residuals(standardised(ranking.residuals[:, None]))[0]
+    return resampling_pvalues(np.concatenate(largest), observed)
+
+
+def ranks_of(scores: Array) -> Array:
+    """1 for the best score. Candidates without a score share the last place."""
+    order = best_first(scores)
+    ranks = np.full(len(scores), len(scores), dtype=np.int32)
+    ranks[order] = np.arange(1, len(order) + 1)
+    return ranks

@@ -1,0 +1,90 @@
+"""What all refits share: estimates, standard errors, predictions and curves from one covariance."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from hdinfer._typing import Array
+from hdinfer.design.effects import INTERCEPT, Layout
+from hdinfer.inference.rotation import Test
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Values of some linear functions of the coefficients, as (functions, responses)."""
+
+    value: Array
+    se: Array
+
+
+class Refit(ABC):
+    """A model fitted on `layout.basis`. Coefficients have covariance `unscaled` x `response_scale`."""
+
+    layout: Layout
+    #: (columns, responses).
+    coefficients: Array
+    unscaled: Array
+    response_scale: Array
+    #: The degrees of freedom of t statistics; infinite for z statistics.
+    df_inference: float
+    df_resid: int
+    llf: float
+    scale: Array
+    converged: bool = True
+
+    @abstractmethod
+    def test(self, term: int, *, shape_only: bool = False) -> Test:
+        """Test that a term is zero; or, with `shape_only`, that it needs no spline."""
+
+    def mean(self, predictor: Array) -> Array:
+        """The expected response at a linear predictor."""
+        return predictor
+
+    def mean_slope(self, predictor: Array) -> Array:
+        return np.ones_like(predictor)
+
+    @property
+    def has_normal_errors(self) -> bool:
+        """Whether a new observation is its mean plus normal noise of variance `scale`."""
+        return True
+
+    def estimate(self, functions: Array) -> Estimate:
+        """`functions` has a row of weights on the basis coefficients for each function."""
+        variance = np.einsum("ij,ij->i", functions @ self.unscaled, functions)
+        return Estimate(
+            functions @ self.coefficients, np.sqrt(np.outer(np.maximum(variance, 0), self.response_scale))
+        )
+
+    @cached_property
+    def to_user(self) -> Array:
+        return self.layout.to_user()
+
+    @cached_property
+    def params(self) -> Estimate:
+        return self.estimate(self.to_user)
+
+    def pvalues(self, tvalues: Array) -> Array:
+        return 2 * special.stdtr(self.df_inference, -np.abs(tvalues))
+
+    def critical_value(self, alpha: float) -> float:
+        return -special.stdtrit(self.df_inference, alpha / 2)
+
+    def curve_functions(self, term: int, grid: Array, column: int = 0) -> Array:
+        """The functions that give a term's curve on a grid of the index, or of its own values.
+
+        `column` picks one column of a term that has several.
+        """
+        layout = self.layout
+        if term == INTERCEPT:
+            assert layout.baseline is not None
+            columns = layout.baseline(grid)
+        elif layout.baseline is None:
+            columns = layout.effects[term].columns(grid[:, None])
+        else:
+            effect = layout.effects[term]
+            one_unit = np.eye(len(effect.centre))[np.full(len(grid), column)]
+            columns = effect.times_index(one_unit, grid)
+        return columns[:, layout.used[layout.all_owners == term]] @ self.to_user[layout.owners == term]

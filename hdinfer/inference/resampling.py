@@ -1,0 +1,44 @@
+"""Run independent resamples in parallel, and turn resampled statistics into p-values."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from hdinfer._progress import progress_bar
+from hdinfer._typing import Array, Seed
+from hdinfer.selection.path import TIE
+
+Result = TypeVar("Result")
+
+
+def repeat(
+    task: Callable[[np.random.Generator], Result],
+    count: int,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | str,
+    label: str,
+) -> list[Result]:
+    """Call `task` with `count` independent generators. The results do not depend on `n_jobs`."""
+    from joblib import Parallel, delayed
+
+    seeds = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63)).spawn(count)
+    results = []
+    with progress_bar(progress, label, "fits", count) as tick:
+        # joblib's process workers cap their BLAS threads at their share of the cores.
+        calls = (delayed(task)(np.random.default_rng(seed)) for seed in seeds)
+        for result in Parallel(n_jobs=n_jobs, return_as="generator")(calls):
+            results.append(result)
+            if tick:
+                tick()
+    return results
+
+
+def count_at_least(null: Array, observed: Array) -> Array:
+    """How many null values reach each observed one, counting ties that rounding has split."""
+    return len(null) - np.searchsorted(np.sort(null), observed - TIE * np.abs(observed))
+
+
+def resampling_pvalues(null: Array, observed: Array) -> Array:
+    return np.where(np.isnan(observed), np.nan, (1 + count_at_least(null, observed)) / (1 + len(null)))

@@ -1,0 +1,61 @@
+"""Test some regression columns jointly over many responses, however correlated and however numerous.
+
+With normal errors and no effect, the residuals of the smaller model point in uniformly random directions,
+whatever the covariance between responses. The sum of the responses' partial R^2 is then tr(PK), for a
+fixed matrix K and a random projection P. Its first three moments and its maximum are known exactly, and
+they fix a scaled beta distribution. For one response, or identical ones, that is exactly the F test.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hdinfer._typing import Array
+
+
+class Test(NamedTuple):
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def rotation_test(hypothesis: Array, error: Array, df_resid: int) -> Test:
+    """`hypothesis` holds the responses' coordinates along the tested directions, a row for each.
+
+    `error` is any matrix with the cross-product of the residuals. The statistic is a pooled F.
+    """
+    q = len(hypothesis)
+    totals = np.sum(hypothesis**2, axis=0) + np.sum(error**2, axis=0)
+    varies = totals > 0
+    if q == 0 or not varies.any():
+        return Test(np.nan, q, np.nan)
+    reduced = np.vstack([hypothesis, error])[:, varies] / np.sqrt(totals[varies])
+    explained, unexplained = np.sum(reduced[:q] ** 2), np.sum(reduced[q:] ** 2)
+    statistic = (explained / q) / max(unexplained / df_resid, 1e-300)
+    if reduced.shape[1] == 1:
+        return Test(statistic, q, special.fdtrc(q, df_resid, statistic))
+    gram = reduced.T @ reduced if reduced.shape[1] <= len(reduced) else reduced @ reduced.T
+    eigenvalues = np.zeros(q + df_resid)
+    found = np.linalg.eigvalsh(gram)[::-1][: len(eigenvalues)]
+    eigenvalues[: len(found)] = found
+    return Test(statistic, q, _upper_tail(explained, eigenvalues, q))
+
+
+def _upper_tail(observed: float, eigenvalues: Array, q: int) -> float:
+    m = len(eigenvalues)
+    centred, share = eigenvalues - eigenvalues.mean(), q / m
+    variance = 2 * np.sum(centred**2) * q * (1 - share) / ((m - 1) * (m + 2))
+    if variance <= 1e-20 * observed**2:
+        return 1.0
+    projection_cubed = q * (1 - share) * (1 - 2 * share)
+    third = 8 * m * np.sum(centred**3) * projection_cubed / ((m - 1) * max(m - 2, 1) * (m + 2) * (m + 4))
+    # The shortfall from the maximum is fitted as length x Beta(a, b), with a + b = total.
+    maximum = eigenvalues[:q].sum()
+    mean = maximum - q * eigenvalues.mean()
+    spread, skew = np.sqrt(variance) / mean, -third / variance**1.5
+    total = 2 * (1 + skew * spread - spread**2) / max(2 * spread**2 - skew * spread, 1e-9 * spread**2)
+    odds = spread**2 * (total + 1)
+    a = total / (1 + odds)
+    shortfall = max(maximum - observed, np.finfo(float).eps * maximum)
+    return float(special.betainc(a, total - a, min(shortfall / (mean * (1 + odds)), 1.0)))
