@@ -1,0 +1,79 @@
+"""What every model with a response and candidates shares: the two ways to give it data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import pandas as pd
+
+from hdinfer._typing import Data
+from hdinfer.design.design import Design
+from hdinfer.design.inputs import Inputs, read_arrays, read_formula
+
+
+class Model(ABC):
+    #: The formula, for a model that was built from one.
+    formula: str | None = None
+
+    def __init__(
+        self,
+        endog: Data,
+        exog: Data,
+        *,
+        keep: Data = None,
+        missing: str = "drop",
+        exog_names: Sequence[str] | None = None,
+    ) -> None:
+        self._load(read_arrays(endog, exog, keep, None, exog_names, {}), missing)
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Data, *, subset: Data = None, missing: str = "drop") -> Self:
+        """Build the model from a formula such as `"lipid_* ~ keep(sex) + gene_*"`.
+
+        Args:
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
+            data: A pandas or polars DataFrame, or a dict of columns.
+            subset: A mask over the rows, or the labels of the rows to use.
+            missing: "drop", "impute" or "raise".
+        """
+        return cls._from_formula(formula, data, subset, missing, {})
+
+    @property
+    def endog_names(self) -> list[str]:
+        """The names of the responses."""
+        return list(self._design.response_names)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the candidates."""
+        return self._design.labelled({}).index.tolist()
+
+    @property
+    def excluded(self) -> pd.Series:
+        """The candidates that were set aside, each with the reason."""
+        return self._design.excluded.copy()
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return self._design.sample.n_rows
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.nobs:,} rows, {self._design.sample.candidates.n_usable:,} candidates>"
+
+    @classmethod
+    def _from_formula(
+        cls, formula: str, data: Data, subset: Data, missing: str, side: Mapping[str, Data], **options: Any
+    ) -> Self:
+        model = cls.__new__(cls)
+        model.formula = formula
+        model._load(read_formula(formula, data, subset, side), missing, **options)
+        return model
+
+    def _load(self, inputs: Inputs, missing: str, **options: Any) -> None:
+        self._design = Design(inputs, missing)
+        self._configure(**options)
+
+    @abstractmethod
+    def _configure(self, *args: Any, **options: Any) -> None:
+        """Check that the data suits the model, and take in the model's own options."""

@@ -1,0 +1,225 @@
+"""What the two generalized selection models, and their results, share."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from hdinfer._messages import check_choice, warn
+from hdinfer._typing import Array, Seed
+from hdinfer.design.effects import Layout
+from hdinfer.design.sample import Sample
+from hdinfer.inference.glm import Glm, GlmOptions
+from hdinfer.models.families import check_response, describe, likelihood_of, resolve_family
+from hdinfer.models.selection_model import Search, SelectionModel
+from hdinfer.models.selection_results import SelectionResults
+from hdinfer.selection.generalized import select_generalized
+from hdinfer.selection.glm_problem import GlmProblem, build_problem
+from hdinfer.selection.path import Path, Settings
+from hdinfer.selection.penalties import PENALTIES
+
+_NOT_CONVERGED = (
+    "The fit did not converge, most likely from separation: the terms predict some responses perfectly. "
+    "Estimates come from a slightly penalised fit, and their standard errors are unreliable; prefer term_tests(), "
+    "or fit fewer terms."
+)
+
+
+class GlmResults(SelectionResults):
+    """Results for one response with a family."""
+
+    _refit: Glm
+
+    def __init__(self, model: "GlmModel[Any]", search: Search) -> None:
+        super().__init__(model, search)
+        self._notes: list[str] = []
+        if likelihood_of(self._sample, model.family).kind == "gaussian":
+            return
+        # Trouble should be reported by fit(), not by whichever attribute is read first.
+        check = model._refit(self._sample, self._chosen, search.settings, for_tests=True)
+        if not check.converged:
+            self._notes.append(_NOT_CONVERGED)
+            warn(_NOT_CONVERGED, ConvergenceWarning)
+        if check.overdispersion is not None:
+            self._notes.append(
+                f"The counts are overdispersed: Pearson's dispersion is {check.overdispersion:.2f}, not 1, so too many "
+                'terms are selected and p-values are too small. Use fit(scale="X2") or family="negative_binomial".'
+            )
+            warn(self._notes[-1])
+
+    @property
+    def family(self) -> Any:
+        """The statsmodels family of the refit, with the estimated alpha of a negative binomial."""
+        return self._refit.likelihood.family
+
+    @property
+    def deviance(self) -> float:
+        """The deviance of the refit."""
+        return self._refit.deviance
+
+    @property
+    def pearson_chi2(self) -> float:
+        """Pearson's statistic of the refit."""
+        return self._refit.pearson_chi2
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """The joint search's `objective`, a deviance with a small ridge, at each `size` and `iteration`."""
+        return pd.DataFrame(self._search.path.history, columns=["size", "iteration", "objective"])
+
+    @cached_property
+    def penalized_params(self) -> pd.Series:
+        """After `fit_regularized`, the shrunken coefficients. `params` holds the unpenalised refit."""
+        predictor, halves, sample = (
+            self._search.path.penalized_predictor,
+            self._search.halves,
+            self._design.sample,
+        )
+        if predictor is None:
+            raise AttributeError("Only the results of fit_regularized() have penalized_params.")
+        assert isinstance(self.model, GlmModel)
+        rows = self._rows if halves is None else halves[0]
+        chosen = [values[rows] for values in sample.candidates.values(self._terms)]
+        layout = self.model._layout(sample.subset(rows, with_candidates=False), chosen)
+        labels = pd.Index(layout.labels([(coded.name, coded.labels) for coded in self._coded]), name="term")
+        return pd.Series(
+            layout.to_user() @ (predictor @ layout.basis), labels[layout.used], name="penalized_params"
+        )
+
+    def _model_facts(self) -> dict[str, Any]:
+        facts: dict[str, Any] = {"Family": describe(self.family)}
+        if isinstance(self.family, families.NegativeBinomial):
+            facts["Alpha"] = self.family.alpha
+        if np.isfinite(self._refit.df_inference):
+            facts["Scale"] = self.scale
+        if self._search.settings.cov_type != "nonrobust":
+            facts["Covariance"] = self._search.settings.cov_type
+        return facts
+
+    def _model_notes(self) -> list[str]:
+        return self._notes
+
+
+Results = TypeVar("Results", bound=GlmResults)
+
+
+class GlmModel(SelectionModel, Generic[Results]):
+    _criteria: ClassVar[tuple[str, ...]] = ("hbic", "bic", "ebic", "aic")
+    _results: type[Results]
+
+    def fit(
+        self,
+        *,
+        method: str = "joint",
+        criterion: str | None = None,
+        size: int | None = None,
+        max_size: int | None = None,
+        inference: str = "refit",
+        scale: str | None = None,
+        cov_type: str = "nonrobust",
+        rng: Seed = 0,
+        progress: bool | str = "auto",
+    ) -> Results:
+        """Select terms and refit them.
+
+        Args:
+            method: "joint" screening, or one of the model's marginal screeners.
+            criterion: "hbic" (the default), "bic", "ebic" or "aic". Without one, a marginal screener keeps
+                its paper's number of terms.
+            size: Keep exactly this many terms, in place of the criterion.
+            max_size: The longest path to consider. By default the path ends six sizes past its best.
+            inference: "refit" uses all rows twice; "split" selects on one half and infers on the other.
+            scale: "X2" estimates the dispersion from Pearson's statistic (quasi-likelihood).
+            cov_type: "nonrobust", or a sandwich covariance: "HC0", "HC1", "HC3", or "HC" for "HC3".
+            rng: A seed or generator, used only for splitting.
+            progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+        """
+        settings = self._settings(method, criterion, size, max_size, **_variance_options(scale, cov_type))
+        return self._results(self, self._search(settings, inference, rng, progress))
+
+    def fit_regularized(
+        self,
+        *,
+        penalty: str = "scad",
+        method: str = "joint",
+        criterion: str = "hbic",
+        size: int | None = None,
+        inference: str = "refit",
+        scale: str | None = None,
+        cov_type: str = "nonrobust",
+        rng: Seed = 0,
+        progress: bool | str = "auto",
+    ) -> Results:
+        """Screen, then follow a group-penalised path and let the criterion choose its lambda.
+
+        The other options are those of `fit`.
+
+        Args:
+            penalty: "scad", "mcp" or "lasso".
+            size: How many terms to screen first; by default h / log h, for h rows per basis column.
+        """
+        options = _variance_options(scale, cov_type) | {
+            "penalty": check_choice("penalty", penalty, PENALTIES)
+        }
+        check_choice("criterion", criterion, self._criteria)
+        self._check_size(self._settings(method, None, size, None).size, self.nobs)
+        settings = self._settings(method, criterion, None, size, **options)
+        return self._results(self, self._search(settings, inference, rng, progress))
+
+    @abstractmethod
+    def _layout(self, sample: Sample, chosen: Sequence[Array]) -> Layout:
+        """The regression columns with the basis that the search uses."""
+
+    def _configure(self, family: Any = "gaussian") -> None:
+        #: The statsmodels family.
+        self.family = resolve_family(family)
+        self._estimates_alpha = isinstance(family, str) and isinstance(self.family, families.NegativeBinomial)
+        check_response(self._design, self.family)
+        self._n_base = self._layout(self._design.sample, []).n_columns
+
+    def _strata(self) -> Array | None:
+        y = self._design.sample.endog[:, 0]
+        return (y == y.max()).astype(np.intp) if ((y == y.min()) | (y == y.max())).all() else None
+
+    def _select(
+        self,
+        sample: Sample,
+        settings: Settings,
+        rng: np.random.Generator,
+        tick: Callable[[], object] | None = None,
+    ) -> Path:
+        return select_generalized(self._problem(sample, settings, tick), settings)
+
+    def _criteria_along(self, sample: Sample, search: Search) -> dict[str, Array]:
+        problem = self._problem(sample, search.settings, None, scans=False)
+        return problem.criteria([problem.refit(support)[0] for support in search.path.supports])
+
+    def _refit(
+        self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False
+    ) -> Glm:
+        return self._glm(sample, self._layout(sample, chosen), settings)
+
+    def _glm(self, sample: Sample, layout: Layout, settings: Settings, tested_df: int | None = None) -> Glm:
+        options = GlmOptions(settings.quasi, settings.cov_type, self._estimates_alpha, tested_df)
+        return Glm(layout, likelihood_of(sample, self.family), options)
+
+    def _problem(
+        self, sample: Sample, settings: Settings, tick: Callable[[], object] | None, scans: bool = True
+    ) -> GlmProblem:
+        candidates = sample.candidates.prepared(tick=tick, cache=scans)
+        likelihood, layout = likelihood_of(sample, self.family), self._layout(sample, [])
+        return build_problem(
+            likelihood, layout, sample.kept_basis(), candidates, settings.quasi, self._estimates_alpha
+        )
+
+
+def _variance_options(scale: str | None, cov_type: str) -> dict[str, Any]:
+    if scale is not None:
+        check_choice("scale", "X2" if scale == "x2" else scale, ("X2",))
+    check_choice("cov_type", cov_type, ("nonrobust", "HC", "HC0", "HC1", "HC3"))
+    return {"quasi": scale is not None, "cov_type": "HC3" if cov_type == "HC" else cov_type}

@@ -1,0 +1,63 @@
+"""What the three models for several responses share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hdinfer._messages import check_fraction, check_nonnegative, check_optional_count
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Transform
+from hdinfer.design.effects import Layout, linear_layout
+from hdinfer.design.sample import Sample
+from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.models.selection_model import Search, SelectionModel
+from hdinfer.selection.multivariate import LeastSquaresProblem, select_multivariate
+from hdinfer.selection.path import Path, Settings
+
+
+class LeastSquaresModel(SelectionModel):
+    #: Turns a block of candidates into the columns that the search scores.
+    _transform: Transform | None = None
+
+    def _configure(self) -> None:
+        self._n_base = self._layout(self._design.sample, []).n_columns
+
+    def _layout(self, sample: Sample, chosen: Sequence[Array]) -> Layout:
+        return linear_layout(sample, chosen)
+
+    def _stepwise_settings(
+        self, *common: Any, alpha: float, n_resamples: int | None, **options: float
+    ) -> Settings:
+        checked = {
+            "alpha": check_fraction("alpha", alpha),
+            "n_resamples": check_optional_count("n_resamples", n_resamples),
+        }
+        return self._settings(
+            *common, **checked, **{name: check_nonnegative(name, value) for name, value in options.items()}
+        )
+
+    def _select(
+        self,
+        sample: Sample,
+        settings: Settings,
+        rng: np.random.Generator,
+        tick: Callable[[], object] | None = None,
+    ) -> Path:
+        return select_multivariate(self._problem(sample, tick), settings, rng)
+
+    def _criteria_along(self, sample: Sample, search: Search) -> dict[str, Array]:
+        return self._problem(sample, None, scans=False).criteria(search.path.supports[-1])
+
+    def _refit(
+        self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False
+    ) -> LeastSquares:
+        return LeastSquares(self._layout(sample, chosen), sample.endog)
+
+    def _problem(
+        self, sample: Sample, tick: Callable[[], object] | None, scans: bool = True
+    ) -> LeastSquaresProblem:
+        candidates = sample.candidates.prepared(self._transform, self._width, tick, cache=scans)
+        return LeastSquaresProblem(
+            sample.standardised_endog(), self._layout(sample, []).basis, candidates, self._width
+        )

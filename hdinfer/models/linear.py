@@ -1,0 +1,75 @@
+"""MultivariateLinear: a few responses that share their covariates."""
+
+import pandas as pd
+
+from hdinfer._typing import Seed
+from hdinfer.models.least_squares_model import LeastSquaresModel
+from hdinfer.models.selection_results import SelectionResults
+
+
+class MultivariateLinear(LeastSquaresModel):
+    """Find the covariates that matter to any of a few responses.
+
+    Args:
+        endog: One or more responses, a row per sample.
+        exog: The candidates: an array, DataFrame, memory map, sparse matrix or Dask array.
+        keep: Columns that are always in the model: their values, or names of columns of `exog`.
+        missing: "drop", "impute" or "raise".
+        exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> sim = hd.simulate.multivariate_linear(p=500, n_active=3)
+        >>> sorted(hd.MultivariateLinear(sim.endog, sim.exog).fit().selected)
+        ['x1', 'x2', 'x3']
+    """
+
+    _methods = ("forward", "mcc", "separate_forward", "separate_correlation")
+    _screeners = ("mcc", "separate_correlation")
+    _criteria = ("permutation", "bic", "hbic")
+
+    def fit(
+        self,
+        *,
+        method: str = "forward",
+        criterion: str | None = None,
+        size: int | None = None,
+        max_size: int | None = None,
+        inference: str = "refit",
+        alpha: float = 0.05,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        progress: bool | str = "auto",
+    ) -> "LinearResults":
+        """Select terms and refit them.
+
+        Args:
+            method: "forward" adds the term that most lowers the pooled residual sum of squares. "mcc" ranks
+                by R^2 on all responses. "separate_forward" and "separate_correlation" treat each response
+                alone and merge the results.
+            criterion: "permutation" (the default), "bic" or "hbic". Without one, the two correlation
+                methods keep n / log n terms.
+            size: Keep exactly this many terms, in place of the criterion.
+            max_size: The longest path to consider.
+            inference: "refit" uses all rows twice; "split" selects on one half and infers on the other.
+            alpha: The level of each step's permutation test.
+            n_resamples: Permutations for a step that passes. By default up to 10 / alpha.
+            rng: A seed or generator.
+            progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+        """
+        settings = self._stepwise_settings(
+            method, criterion, size, max_size, alpha=alpha, n_resamples=n_resamples
+        )
+        return LinearResults(self, self._search(settings, inference, rng, progress))
+
+
+class LinearResults(SelectionResults):
+    """The result of `MultivariateLinear.fit`."""
+
+    def _tables(self, alpha: float) -> list[tuple[pd.DataFrame, str]]:
+        if len(self._design.response_names) == 1:
+            return [(self._coefficient_table(alpha), "tidy()")]
+        table = self._term_table()
+        if len(self._design.response_names) <= 4:
+            table = table.join(self.params.add_prefix("coef "))
+        return [(table, "term_tests()")]

@@ -1,0 +1,178 @@
+"""MultivariateRandomEffects: covariates whose effects vary across many responses."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import check_fraction
+from hdinfer._typing import Seed
+from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.network import coefficient_correlations
+from hdinfer.inference.variance import VarianceComponents
+from hdinfer.models.least_squares_model import LeastSquaresModel
+from hdinfer.models.selection_results import SelectionResults
+from hdinfer.report import selection_plots
+from hdinfer.report.summary import format_pvalue
+
+
+class MultivariateRandomEffects(LeastSquaresModel):
+    """Find the covariates whose effects vary across many responses, by null-beamforming.
+
+    An effect that is the same on every standardised response is invisible; use `MultivariateLinear` for those.
+
+    Args:
+        endog: Two or more responses, a row per sample.
+        exog: The candidates: an array, DataFrame, memory map, sparse matrix or Dask array.
+        keep: Columns that are always in the model: their values, or names of columns of `exog`.
+        missing: "drop", "impute" or "raise".
+        exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> sim = hd.simulate.random_effects(signal=1.0)
+        >>> res = hd.MultivariateRandomEffects.from_formula("y* ~ x*", sim.data).fit()
+        >>> set(res.selected) == set(sim.active)
+        True
+    """
+
+    _methods = ("snr", "power")
+    _screeners = ()
+    _criteria = ("permutation", "elbow", "bic", "hbic")
+
+    def fit(
+        self,
+        *,
+        method: str = "snr",
+        criterion: str | None = None,
+        size: int | None = None,
+        max_size: int | None = None,
+        inference: str = "refit",
+        alpha: float = 0.05,
+        n_resamples: int | None = None,
+        threshold: float = 0.0,
+        c0: float = 5.0,
+        rng: Seed = 0,
+        progress: bool | str = "auto",
+    ) -> "RandomEffectsResults":
+        """Select terms and refit them.
+
+        Args:
+            method: Score candidates by signal-to-noise ratio, "snr", or by "power".
+            criterion: "permutation" (the default), the paper's "elbow" rule, "bic" or "hbic".
+            size: Keep exactly this many terms, in place of the criterion.
+            max_size: The longest path to consider.
+            inference: "refit" uses all rows twice; "split" selects on one half and infers on the other.
+            alpha: The level of each step's permutation test.
+            n_resamples: Permutations for a step that passes. By default up to 10 / alpha.
+            threshold: The paper's h, relative to the mean variance: small covariances are set to zero.
+            c0: How many standard deviations the elbow rule asks of the best score.
+            rng: A seed or generator.
+            progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+        """
+        settings = self._stepwise_settings(
+            method,
+            criterion,
+            size,
+            max_size,
+            alpha=alpha,
+            n_resamples=n_resamples,
+            threshold=threshold,
+            c0=c0,
+        )
+        return RandomEffectsResults(self, self._search(settings, inference, rng, progress))
+
+    def _configure(self) -> None:
+        if len(self.endog_names) < 2:
+            raise ValueError(
+                f"Random effects vary across responses, but {self.endog_names[0]!r} is the only one. "
+                "For one response use GeneralizedLinear or MultivariateLinear."
+            )
+        super()._configure()
+
+
+class VarianceResults(SelectionResults):
+    """Results of a model whose effects vary across responses."""
+
+    _has_curves = False
+
+    @cached_property
+    def variance_components(self) -> pd.DataFrame:
+        """Per term, the variance of its effect across responses: `estimate`, `se`, and a `pvalue` for zero.
+
+        This compares responses with each other, so they should be in the same units.
+        """
+        terms = range(len(self._coded))
+        parts = [self._components.component(term, of_curve=self._has_curves) for term in terms]
+        values = np.array([(estimate, se, test.pvalue) for estimate, se, test in parts]).reshape(-1, 3)
+        return self._per_term(dict(zip(("estimate", "se", "pvalue"), values.T, strict=True)), terms)
+
+    @cached_property
+    def _components(self) -> VarianceComponents:
+        assert isinstance(self._refit, LeastSquares)
+        if len(self._design.response_names) < 2:
+            raise ValueError("Variance components need at least two responses.")
+        return VarianceComponents(self._refit)
+
+
+class RandomEffectsResults(VarianceResults):
+    """The result of `MultivariateRandomEffects.fit`."""
+
+    @cached_property
+    def fe_params(self) -> pd.Series:
+        """The fixed effects: each coefficient's mean over the responses."""
+        return self.params.mean(axis=1).rename("fe_params")
+
+    @cached_property
+    def bse_fe(self) -> pd.Series:
+        """Standard errors of `fe_params`, taking the responses as a sample of possible ones."""
+        return pd.Series(self._components.fixed_effects_se, index=self._labels, name="bse_fe")
+
+    @cached_property
+    def random_effects(self) -> pd.DataFrame:
+        """Each response's predicted departure from the fixed effects, shrunk by how noisy it is."""
+        return self._per_coefficient(self._components.predicted_effects)
+
+    @cached_property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the random effects: that of the coefficients, less their sampling covariance."""
+        return pd.DataFrame(self._components.covariance, index=self._labels, columns=self._labels, copy=True)
+
+    def network(self, alpha: float = 0.01) -> pd.DataFrame:
+        """The pairs of selected terms whose coefficients correlate across responses.
+
+        Returns:
+            A row per edge: `source`, `target`, `correlation`, Fisher's `z`, and a `pvalue` below `alpha`
+            after Bonferroni's correction. The p-values treat the responses as independent.
+        """
+        coefficients = self._selected_coefficients
+        first, second, correlation, z, pvalue = coefficient_correlations(coefficients.to_numpy())
+        ends = {"source": coefficients.index[first], "target": coefficients.index[second]}
+        edges = pd.DataFrame(ends | {"correlation": correlation, "z": z, "pvalue": pvalue})
+        return edges[pvalue <= (1 if alpha == 1 else check_fraction("alpha", alpha))].reset_index(drop=True)
+
+    def plot_network(self, alpha: float = 0.01, *, ax: Any = None) -> Any:
+        """Draw `network()` with the terms on a circle. Returns the figure."""
+        return selection_plots.plot_network(
+            self._selected_coefficients.index.tolist(), self.network(alpha), ax
+        )
+
+    @property
+    def _selected_coefficients(self) -> pd.DataFrame:
+        return self.params[self._refit.layout.owners >= len(self._design.kept)]
+
+    def _tables(self, alpha: float) -> list[tuple[pd.DataFrame, str]]:
+        components = self.variance_components
+        columns = {
+            "mean effect": self.fe_params.reindex(components.index),
+            "variance": components["estimate"],
+        }
+        columns |= {"std err": components["se"], "P(same effect)": components["pvalue"].map(format_pvalue)}
+        table = pd.DataFrame(columns).join(self._term_table()["P(no effect)"])
+        return [(table, "variance_components and term_tests()")]
+
+    def _model_notes(self) -> list[str]:
+        return ["Mean and variance are those of a term's coefficient across the responses."] * bool(
+            self._coded
+        )

@@ -1,0 +1,284 @@
+"""VariableRanking: order all covariates for follow-up."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from hdinfer._messages import (
+    check_choice,
+    check_count,
+    check_fraction,
+    check_optional_count,
+    listing,
+    nearest,
+)
+from hdinfer._progress import progress_bar
+from hdinfer._typing import Array, Data, Seed
+from hdinfer.design.inputs import read_arrays
+from hdinfer.design.sample import Sample
+from hdinfer.inference.ranks import family_wise_pvalues, ranks_of
+from hdinfer.inference.resampling import repeat
+from hdinfer.models.base import Model
+from hdinfer.models.families import check_response, describe, likelihood_of, resolve_family
+from hdinfer.report import ranking_plots
+from hdinfer.report.summary import build_summary
+from hdinfer.selection.factors import principal_components
+from hdinfer.selection.path import best_first
+from hdinfer.selection.ranking import Ranking, RankingSettings, rank_candidates
+
+_SCORES = {
+    "facar": "largest drop in scaled deviance within a neighbourhood",
+    "marginal": "drop in scaled deviance",
+    "mmle": "size of the standardised marginal coefficient",
+    "holp": "size of the standardised HOLP coefficient",
+    "kendall": "size of Kendall's tau-b",
+    "generalized": "generalised correlation",
+}
+
+
+class VariableRanking(Model):
+    """Order all candidates by their evidence of mattering to one response.
+
+    Args:
+        endog: The response.
+        exog: The candidates: an array, DataFrame, memory map, sparse matrix or Dask array.
+        keep: Columns to adjust for: their values, or names of columns of `exog`.
+        family: "gaussian", "binomial" or "poisson", by name or as a statsmodels family.
+        missing: "drop", "impute" or "raise".
+        exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> sim = hd.simulate.ranking(design="two_factors")
+        >>> hd.VariableRanking(sim.endog, sim.exog).fit().n_factors
+        2
+    """
+
+    def __init__(
+        self,
+        endog: Data,
+        exog: Data,
+        *,
+        keep: Data = None,
+        family: Any = "gaussian",
+        missing: str = "drop",
+        exog_names: Sequence[str] | None = None,
+    ) -> None:
+        self._load(read_arrays(endog, exog, keep, None, exog_names, {}), missing, family=family)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Data, *, family: Any = "gaussian", subset: Data = None, missing: str = "drop"
+    ) -> Self:
+        """Build the model from a formula such as `"fat ~ x_*"`."""
+        return cls._from_formula(formula, data, subset, missing, {}, family=family)
+
+    def fit(
+        self,
+        *,
+        method: str = "facar",
+        n_factors: int | str = "auto",
+        delta: float | str = "auto",
+        max_neighbourhood: int = 2,
+        max_degree: int = 10,
+        window: int | None = None,
+        rng: Seed = 0,
+        progress: bool | str = "auto",
+    ) -> "RankingResults":
+        """Score every candidate. The options from `n_factors` to `window` apply to "facar".
+
+        Args:
+            method: "facar", "marginal" likelihood, marginal estimate ("mmle"), "holp", "kendall", or
+                "generalized" correlation.
+            n_factors: Principal components to remove; "auto" uses the ratio of successive eigenvalues.
+            delta: The correlation above which two columns are neighbours; "auto" is 0.35, or the largest
+                correlation expected by chance if that is more.
+            max_neighbourhood: The most columns fitted together: 1, 2 or 3.
+            max_degree: The most neighbours per column; the strongest are kept.
+            window: Look for neighbours only this many columns to either side.
+            rng: The default seed of the results' `pvalues` and `rank_intervals`. The scores need none.
+            progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+        """
+        if check_count("max_neighbourhood", max_neighbourhood) > 3:
+            raise ValueError(f"max_neighbourhood must be 1, 2 or 3; got {max_neighbourhood}.")
+        settings = RankingSettings(
+            method=check_choice("method", method, _SCORES),
+            n_factors=None
+            if n_factors == "auto"
+            else check_count("n_factors (unless 'auto')", n_factors, minimum=0),
+            delta=None if delta == "auto" else check_fraction("delta (unless 'auto')", delta),
+            max_neighbourhood=max_neighbourhood,
+            max_degree=check_count("max_degree", max_degree),
+            window=check_optional_count("window", window),
+        )
+        with progress_bar(progress, "Ranking", "passes") as tick:
+            return RankingResults(self, settings, self._rank(self._design.sample, settings, tick), rng)
+
+    def _configure(self, family: Any = "gaussian") -> None:
+        #: The statsmodels family.
+        self.family = resolve_family(family, ("gaussian", "binomial", "poisson"))
+        check_response(self._design, self.family)
+        if not self._design.sample.candidates.n_usable:
+            raise ValueError("There is no candidate to rank: all are kept, constant or missing.")
+
+    def _rank(
+        self, sample: Sample, settings: RankingSettings, tick: Callable[[], object] | None = None
+    ) -> Ranking:
+        candidates = sample.candidates.prepared(tick=tick, cache=False)
+        return rank_candidates(candidates, likelihood_of(sample, self.family), sample.kept_basis(), settings)
+
+    def _bootstrap_ranks(self, settings: RankingSettings, rng: np.random.Generator) -> Array:
+        while True:
+            rows = rng.integers(self.nobs, size=self.nobs)
+            if np.ptp(self._design.sample.endog[rows]) > 0:
+                return ranks_of(self._rank(self._design.sample.subset(rows), settings).scores)
+
+
+class RankingResults:
+    """The result of `VariableRanking.fit`."""
+
+    def __init__(
+        self, model: VariableRanking, settings: RankingSettings, ranking: Ranking, rng: Seed
+    ) -> None:
+        #: The model that was fitted.
+        self.model = model
+        self._design, self._settings, self._ranking, self._rng = model._design, settings, ranking, rng
+
+    @cached_property
+    def scores(self) -> pd.Series:
+        """Every candidate's score, in the order of the data; NaN for one that was set aside."""
+        return self._design.labelled({"score": self._ranking.scores})["score"]
+
+    @property
+    def ranking(self) -> list[str]:
+        """The names of the scored candidates, best first."""
+        return [self._design.names[term] for term in self._order]
+
+    @property
+    def n_factors(self) -> int:
+        """The number of principal components that were removed."""
+        return self._ranking.n_factors
+
+    @property
+    def delta(self) -> float | None:
+        """The correlation above which columns were linked, if a graph was built."""
+        return self._ranking.delta
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return self.model.nobs
+
+    @property
+    def excluded(self) -> pd.Series:
+        """The candidates that were set aside, each with the reason."""
+        return self.model.excluded
+
+    def top(self, k: int = 10) -> list[str]:
+        """The names of the best `k` candidates."""
+        return [self._design.names[term] for term in self._order[: check_count("k", k, minimum=0)]]
+
+    def neighbours(self, name: str) -> list[str]:
+        """The candidates linked to `name` once the factors are removed, strongest first."""
+        names, singles, graph = (
+            self._design.names,
+            self._design.sample.candidates.singles,
+            self._ranking.graph,
+        )
+        if str(name) not in names:
+            raise ValueError(f"Unknown candidate {name!r}. {nearest(name, names)}")
+        _, edges = graph.edges_from(np.flatnonzero(singles == names.index(str(name))))
+        return [names[term] for term in singles[graph.neighbours[edges]]]
+
+    def pvalues(
+        self, n_resamples: int = 999, *, rng: Seed = None, progress: bool | str = "auto"
+    ) -> pd.Series:
+        """Permutation p-values, adjusted for looking at all candidates.
+
+        The null is that the response is unrelated to all candidates, given the kept terms and the removed
+        factors. A small p-value marks association, which a correlate of a true effect shares. For counts and
+        binary responses, and for "mmle", the test uses the method's least-squares form on the residuals.
+        """
+        generator = np.random.default_rng(self._rng if rng is None else rng)
+        with progress_bar(progress, "Permuting", "batches") as tick:
+            pvalues = family_wise_pvalues(
+                self._ranking, check_count("n_resamples", n_resamples), generator, tick
+            )
+        return self._design.labelled({"pvalue": pvalues})["pvalue"]
+
+    def rank_intervals(
+        self,
+        n_resamples: int = 200,
+        *,
+        alpha: float = 0.05,
+        n_jobs: int | None = 1,
+        rng: Seed = None,
+        progress: bool | str = "auto",
+    ) -> pd.DataFrame:
+        """Where each candidate's rank would fall in a repeat of the study (Hall and Miller 2009).
+
+        Returns:
+            A row per scored candidate, best first: its `rank`, and the bootstrap's `lower` and `upper` ranks.
+        """
+        tail = check_fraction("alpha", alpha) / 2
+        task = partial(self.model._bootstrap_ranks, replace(self._settings, n_factors=self.n_factors))
+        seed = self._rng if rng is None else rng
+        ranks = np.array(
+            repeat(task, check_count("n_resamples", n_resamples), seed, n_jobs, progress, "Bootstrapping")
+        )
+        table = {
+            "rank": ranks_of(self._ranking.scores),
+            "lower": np.quantile(ranks, tail, axis=0, method="lower"),
+        }
+        table["upper"] = np.quantile(ranks, 1 - tail, axis=0, method="higher")
+        return self._design.labelled(table).loc[self.ranking]
+
+    def summary(self, k: int = 10) -> Summary:
+        """A one-screen report of the best `k` candidates."""
+        design, method, best = self._design, self._settings.method, self.top(k)
+        facts: dict[str, Any] = {"Response": design.response_names[0]}
+        facts |= {} if design.event is None else {"Event": design.event}
+        facts |= {
+            "Family": describe(self.model.family),
+            "Method": method,
+            "Rows": self.nobs,
+            "Candidates": len(self._order),
+        }
+        table = pd.DataFrame({"rank": range(1, len(best) + 1), "score": self.scores[best]})
+        if method == "facar":
+            facts["Factors removed"] = self.n_factors
+        if self.delta is not None:
+            facts |= {"Delta": self.delta, "Neighbourhood size": self._settings.max_neighbourhood}
+            table["neighbours"] = [len(self.neighbours(name)) for name in best]
+        notes = [f"The score is the {_SCORES[method]}."]
+        notes += [f"Adjusted for {listing(coded.name for coded in design.kept)}."] * bool(design.kept)
+        notes.append(
+            "Scores are not p-values, and noise has a top ten too. pvalues() tests, adjusted for all candidates, "
+            "the null that none is related to the response; rank_intervals() shows how firm the order is."
+        )
+        return build_summary("VariableRanking results", facts, [(table, "ranking")], design.notes + notes)
+
+    def plot_scores(self, top: int = 20, *, ax: Any = None) -> Any:
+        """Plot the best scores. Returns the figure."""
+        return ranking_plots.plot_scores(self.scores[self.top(top)], _SCORES[self._settings.method], ax)
+
+    def plot_scree(self, *, ax: Any = None) -> Any:
+        """Plot the candidates' leading eigenvalues, marking the factors removed. Returns the figure."""
+        eigenvalues, sample = self._ranking.eigenvalues, self._design.sample
+        if not len(eigenvalues):
+            eigenvalues, _ = principal_components(
+                sample.candidates, sample.kept_basis(), "Plot a subset of the rows."
+            )
+        return ranking_plots.plot_scree(eigenvalues, self.n_factors, ax)
+
+    def __repr__(self) -> str:
+        return f"<RankingResults: {listing(self.top(3))} lead {len(self._order):,} candidates>"
+
+    @cached_property
+    def _order(self) -> Array:
+        return best_first(self._ranking.scores)

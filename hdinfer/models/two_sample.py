@@ -1,0 +1,178 @@
+"""TwoSampleMean: do two groups differ in mean?"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import check_choice, check_count
+from hdinfer._progress import progress_bar
+from hdinfer._typing import Data, Seed
+from hdinfer.design.two_samples import TwoSamples
+from hdinfer.inference.means.bases import BandedBases, Bases, OwnBases
+from hdinfer.inference.means.catalogue import METHODS, MeanSettings, run_test
+from hdinfer.inference.means.groups import Groups
+from hdinfer.models.two_sample_results import TwoSampleResults
+from hdinfer.report.summary import NotedTable
+
+_COMPARISON_NOTE = (
+    "Choose a test before looking at the data: the smallest of these p-values is not a valid p-value.\n"
+    'The default, "adaptive", is the one that combines several tests and corrects for doing so.'
+)
+
+
+class TwoSampleMean:
+    """Test whether two groups have the same mean, when variables may far outnumber rows.
+
+    Args:
+        x1: The first group, a row per sample: an array, DataFrame, memory map, sparse matrix or Dask array.
+        x2: The second group, with the same columns.
+        missing: "drop", "impute" (with the mean of both groups) or "raise".
+        exog_names: Names for the columns; by default x1, x2, and so on.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> khan = hd.datasets.load_khan()
+        >>> hd.TwoSampleMean.from_formula("G* ~ tumor_class", khan, groups=(2, 4)).fit().pvalue
+        0.001
+    """
+
+    #: The formula, for a model that was built from one.
+    formula: str | None = None
+
+    def __init__(
+        self, x1: Data, x2: Data, *, missing: str = "drop", exog_names: Sequence[str] | None = None
+    ) -> None:
+        self._samples = TwoSamples.from_matrices(x1, x2, exog_names, missing)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        groups: Sequence[Any] | None = None,
+        subset: Data = None,
+        missing: str = "drop",
+    ) -> Self:
+        """Build the model from a formula such as `"gene_* ~ diet"`.
+
+        `groups` names the two levels to compare, first minus second; by default the only two, in sorted order.
+        """
+        model = cls.__new__(cls)
+        model.formula, model._samples = (
+            formula,
+            TwoSamples.from_formula(formula, data, groups, subset, missing),
+        )
+        return model
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in both groups."""
+        return self._samples.variables.n_rows
+
+    @property
+    def excluded(self) -> pd.Series:
+        """The variables that were set aside, each with the reason."""
+        return self._samples.excluded.copy()
+
+    def fit(
+        self,
+        *,
+        method: str = "adaptive",
+        calibration: str | None = None,
+        equal_cov: bool = False,
+        n_resamples: int = 999,
+        bases: Any = "default",
+        penalty: str | None = None,
+        correction: bool = True,
+        rng: Seed = 0,
+        progress: bool | str = "auto",
+    ) -> TwoSampleResults:
+        """Run one test.
+
+        Args:
+            method: "adaptive", "precision", "hotelling", "dempster", "bs", "cq", "sd", "max", "projection",
+                "projection_average", "raptt" or "optimal_direction".
+            calibration: By default "permutation" for the first two, and the published one for the rest.
+                "precision", "cq", "sd" and "max" take either "asymptotic" or "permutation".
+            equal_cov: Pool the groups' variances in "cq", "max" and the tests of single variables.
+            n_resamples: Random relabellings. If there are no more than this, all are used.
+            bases: For the inverse correlation: "default", "ar1", "compound", a number of bands, or a list or
+                dict of your own symmetric matrices, dense or sparse.
+            penalty: "scad" or "mcp" to select among the bases.
+            correction: Whether "sd" uses its variance correction.
+            rng: A seed or generator.
+            progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+        """
+        calibrations = METHODS[check_choice("method", method, METHODS)].calibrations
+        if method not in ("adaptive", "precision") and not (penalty is None and _is_named(bases, "default")):
+            raise ValueError(f"bases= and penalty= apply to 'adaptive' and 'precision', not to {method!r}.")
+        settings = MeanSettings(
+            method=method,
+            calibration=check_choice(
+                f"calibration for {method!r}:", calibration or calibrations[0], calibrations
+            ),
+            equal_cov=bool(equal_cov),
+            n_resamples=check_count("n_resamples", n_resamples),
+            bases=self._bases(bases),
+            penalty=None if penalty is None else check_choice("penalty", penalty, ("scad", "mcp")),
+            correction=bool(correction),
+        )
+        seed = int(np.random.default_rng(rng).integers(2**63))
+        with progress_bar(progress, "Testing", "passes") as tick:
+            outcome = run_test(self._groups(tick), settings, np.random.default_rng(seed))
+        return TwoSampleResults(self, self._samples, settings, outcome, seed)
+
+    def compare(self, *, equal_cov: bool = False, n_resamples: int = 999, rng: Seed = 0) -> pd.DataFrame:
+        """Run every test with its default calibration. One that cannot run on this data has its reason in `note`.
+
+        The smallest p-value in the table is not a valid p-value; the table says so when printed.
+        """
+        check_count("n_resamples", n_resamples)
+        rows = {}
+        for method, known in METHODS.items():
+            row: dict[str, Any] = {
+                "statistic": np.nan,
+                "pvalue": np.nan,
+                "calibration": known.calibrations[0],
+            }
+            try:
+                result = self.fit(
+                    method=method, equal_cov=equal_cov, n_resamples=n_resamples, rng=rng, progress=False
+                )
+            except ValueError as refusal:
+                rows[method] = row | {"note": str(refusal).split(". ")[0]}
+            else:
+                note = "assumes equal covariances" * result._settings.assumes_equal_cov
+                rows[method] = row | {"statistic": result.statistic, "pvalue": result.pvalue, "note": note}
+        table = NotedTable(list(rows.values()), index=pd.Index(list(rows), name="method"))
+        table.attrs["note"] = _COMPARISON_NOTE
+        return table
+
+    def __repr__(self) -> str:
+        samples = self._samples
+        return f"<TwoSampleMean: {samples.n1} and {self.nobs - samples.n1} rows, {samples.variables.n_usable:,} variables>"
+
+    def _groups(self, tick: Callable[[], object] | None) -> Groups:
+        return Groups(self._samples.variables.prepared(tick=tick), self._samples.n1)
+
+    def _bases(self, bases: Any) -> Bases:
+        variables = self._samples.variables
+        if isinstance(bases, str):
+            if check_choice("bases", bases, ("default", "ar1", "compound")) == "default":
+                return BandedBases.default(self.nobs, variables.n_usable)
+            return BandedBases(
+                variables.n_usable, int(bases == "ar1"), compound=bases != "ar1", corners=bases == "ar1"
+            )
+        if isinstance(bases, Mapping):
+            return OwnBases(list(bases.values()), list(map(str, bases)), variables.usable)
+        if isinstance(bases, Sequence) or np.ndim(bases) == 3:
+            return OwnBases(bases, [f"A{number + 1}" for number in range(len(bases))], variables.usable)
+        n_bands = check_count("bases, unless a name or a list of matrices,", bases, minimum=0)
+        return BandedBases(variables.n_usable, n_bands, compound=False, corners=False)
+
+
+def _is_named(value: Any, name: str) -> bool:
+    return isinstance(value, str) and value == name

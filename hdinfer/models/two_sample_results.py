@@ -1,0 +1,263 @@
+"""The result of a two-sample test."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.iolib.summary import Summary
+
+from hdinfer._messages import check_count, check_fraction, check_nonnegative
+from hdinfer._typing import Array, Data
+from hdinfer.design.two_samples import TwoSamples
+from hdinfer.inference.means.asymptotic import mahalanobis_distance, normal_limit
+from hdinfer.inference.means.catalogue import METHODS, MeanSettings, Outcome
+from hdinfer.inference.means.groups import Groups, Relabellings
+from hdinfer.inference.means.precision import Precision, estimate_precision, jackknife
+from hdinfer.inference.means.variables import simultaneous_multipliers, step_down_pvalues
+from hdinfer.report import mean_plots
+from hdinfer.report.summary import build_summary, format_pvalue
+
+_SENSITIVE_TO = {
+    "precision": "differences hidden by correlation",
+    "diagonal": "many small differences",
+    "max": "a few large differences",
+}
+
+
+class TwoSampleResults:
+    """The result of `TwoSampleMean.fit`. Differences are the first group minus the second.
+
+    Attributes:
+        statistic: The test statistic; for "adaptive", the smallest of its parts' p-values.
+        pvalue: The p-value for equal means.
+        null_mean: The statistic's mean if the means are equal.
+        null_var: Its variance then.
+        model: The model that was fitted.
+    """
+
+    def __init__(
+        self, model: Any, samples: TwoSamples, settings: MeanSettings, outcome: Outcome, seed: int
+    ) -> None:
+        self.model, self._samples, self._settings, self._outcome, self._seed = (
+            model,
+            samples,
+            settings,
+            outcome,
+            seed,
+        )
+        self._groups, self._test = Groups(samples.variables, samples.n1), outcome.test
+        self.statistic, self.pvalue = float(self._test.statistic), float(self._test.pvalue)
+        self.null_mean, self.null_var = float(self._test.null_mean), float(self._test.null_var)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in both groups."""
+        return self._groups.n
+
+    @property
+    def excluded(self) -> pd.Series:
+        """The variables that were set aside, each with the reason."""
+        return self._samples.excluded.copy()
+
+    @cached_property
+    def mean_diff(self) -> pd.Series:
+        """The difference in means of each variable that is not constant."""
+        return self._per_variable({"mean_diff": self._groups.moments[0] * self._spread})["mean_diff"]
+
+    @cached_property
+    def components(self) -> pd.DataFrame:
+        """The `statistic` and unadjusted `pvalue` of each part of the test. Only "adaptive" has several."""
+        parts = self._test.components or {self._settings.method: (self.statistic, self.pvalue)}
+        return pd.DataFrame(parts, index=["statistic", "pvalue"]).T.rename_axis("component")
+
+    @cached_property
+    def precision_params(self) -> pd.DataFrame:
+        """Per basis of the inverse correlation: its `estimate`, jackknife `se`, and whether it was `kept`.
+
+        `lower` and `upper` give a 95% interval, which also corrects the estimate's bias of order 1 / n.
+        """
+        precision = self._precision
+        se, lower, upper = jackknife(self._groups, precision, alpha=0.05)
+        table = {
+            "estimate": precision.theta,
+            "se": se,
+            "lower": lower,
+            "upper": upper,
+            "kept": precision.theta != 0,
+        }
+        return pd.DataFrame(table, index=pd.Index(precision.bases.names, name="basis"))
+
+    @cached_property
+    def precision_path(self) -> pd.DataFrame:
+        """With a `penalty`: for each `lambda`, the `bic` and the coefficients of the bases that it keeps."""
+        path = self._precision.path
+        if path is None:
+            raise AttributeError("Only a fit with penalty='scad' or 'mcp' has a precision_path.")
+        table = pd.DataFrame(
+            path.thetas, index=pd.Index(path.levels, name="lambda"), columns=self._precision.bases.names
+        )
+        return table.assign(bic=path.bic)
+
+    @property
+    def precision_shift(self) -> float:
+        """The multiple of the identity added to make the estimate positive definite; 0 if it already was."""
+        return self._precision.shift
+
+    def power(self, delta: Data, alpha: float = 0.05) -> float:
+        """The asymptotic power of the precision test at these group sizes (theorem 4.1.4 of Yang 2018).
+
+        `delta` is a difference in means for each variable, or one number: their squared Mahalanobis distance.
+        """
+        precision, limit = self._precision, self._outcome.limit
+        if limit is None:
+            precision = estimate_precision(self._groups, precision.bases, True, self._settings.penalty)[0]
+            limit = normal_limit(self._groups, precision)
+        if np.ndim(delta) == 0:
+            distance = check_nonnegative("delta", delta)
+        else:
+            distance = mahalanobis_distance(self._groups, precision, self._standardised(delta))
+        return limit.power(distance, check_fraction("alpha", alpha))
+
+    def variable_tests(self) -> pd.DataFrame:
+        """Which variables differ: a t test of each, Welch's unless the fit had `equal_cov=True`.
+
+        Returns:
+            `mean_diff`, `se`, `statistic`, the unadjusted `pvalue`, the family-wise step-down `pvalue_maxt`,
+            and Benjamini and Hochberg's `pvalue_bh`.
+        """
+        return self._variable_tests.copy()
+
+    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = True) -> pd.DataFrame:
+        """`lower` and `upper` limits for `mean_diff`, by default holding for all variables at once."""
+        equal_cov = self._settings.equal_cov
+        squared_errors, df = self._groups.squared_errors(equal_cov)
+        multipliers = -special.stdtrit(df, check_fraction("alpha", alpha) / 2)
+        if simultaneous:
+            multipliers = simultaneous_multipliers(self._groups, self._relabellings(), equal_cov, alpha)
+        margin, difference = multipliers * np.sqrt(squared_errors), self._groups.moments[0]
+        return self._per_variable(
+            {"lower": (difference - margin) * self._spread, "upper": (difference + margin) * self._spread}
+        )
+
+    def summary(self) -> Summary:
+        """A one-screen report, with `as_text()`, `as_html()`, `as_latex()` and `as_csv()`."""
+        test, groups, (first, second) = self._test, self._groups, self._samples.groups
+        facts = {
+            "Group 1": first,
+            "Group 2": second,
+            "Rows": f"{groups.n1} + {groups.n2}",
+            "Variables": groups.p,
+        }
+        facts |= {"Test": METHODS[self._settings.method].title, "Reference": test.reference}
+        facts |= {"Statistic": self.statistic, "P-value": self._format(self.pvalue)}
+        tables = []
+        if test.components:
+            parts = self.components.assign(pvalue=self.components["pvalue"].map(self._format))
+            tables.append((parts.assign(**{"sensitive to": pd.Series(_SENSITIVE_TO)}), "components"))
+        return build_summary("TwoSampleMean results", facts, tables, self._samples.notes + self._notes())
+
+    def plot_null(self, *, ax: Any = None) -> Any:
+        """Plot the statistic against its null distribution. Returns the figure."""
+        from scipy import stats
+
+        test = self._test
+        law = None if test.null_law is None else getattr(stats, test.null_law[0])(*test.null_law[1])
+        if test.components and test.null_draws is not None:
+            values = (
+                -np.log10(self.statistic),
+                -np.log10(test.null_draws),
+                None,
+                "-log10 of the parts' smallest p-value",
+            )
+            return mean_plots.plot_null(*values, self._format(self.pvalue), ax)
+        return mean_plots.plot_null(
+            self.statistic, test.null_draws, law, "statistic", self._format(self.pvalue), ax
+        )
+
+    def plot_difference(self, top: int = 20, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the differences with the largest t statistics, with simultaneous intervals. Returns the figure."""
+        table = self.conf_int(alpha).assign(estimate=self.mean_diff)
+        clearness = (table["estimate"].abs() / (table["upper"] - table["lower"])).nlargest(
+            check_count("top", top)
+        )
+        return mean_plots.plot_difference(table.loc[clearness.index], self._samples.groups, 1 - alpha, ax)
+
+    def __repr__(self) -> str:
+        return f"<TwoSampleResults: {self._settings.method}, p-value {self._format(self.pvalue)}>"
+
+    @property
+    def _precision(self) -> Precision:
+        if self._outcome.precision is None:
+            raise AttributeError("Only method='precision' and 'adaptive' estimate the precision matrix.")
+        return self._outcome.precision
+
+    @property
+    def _spread(self) -> Array:
+        return self._samples.variables.moments.spread
+
+    @cached_property
+    def _variable_tests(self) -> pd.DataFrame:
+        from statsmodels.stats.multitest import multipletests
+
+        squared_errors, df = self._groups.squared_errors(self._settings.equal_cov)
+        difference, se = self._groups.moments[0], np.sqrt(squared_errors)
+        columns = {
+            "mean_diff": difference * self._spread,
+            "se": se * self._spread,
+            "statistic": difference / se,
+        }
+        columns["pvalue"] = 2 * special.stdtr(df, -np.abs(difference / se))
+        columns["pvalue_maxt"] = step_down_pvalues(
+            self._groups, self._relabellings(), self._settings.equal_cov
+        )
+        table = self._per_variable(columns)
+        return table.assign(pvalue_bh=multipletests(table["pvalue"], method="fdr_bh")[1])
+
+    def _relabellings(self) -> Relabellings:
+        return self._groups.relabellings(self._settings.n_resamples, np.random.default_rng(self._seed))
+
+    def _per_variable(self, columns: dict[str, Array]) -> pd.DataFrame:
+        return pd.DataFrame(columns, index=pd.Index(self._samples.names, name="variable"))[
+            self._samples.variables.usable
+        ]
+
+    def _standardised(self, delta: Data) -> Array:
+        usable, names = self._samples.variables.usable, self.mean_diff.index
+        if isinstance(delta, pd.Series) and set(names) <= set(map(str, delta.index)):
+            delta = delta.rename(str)[names]
+        values = np.asarray(delta, dtype=float)
+        if values.shape not in ((len(usable),), (len(names),)) or not np.isfinite(values).all():
+            raise ValueError(f"delta must hold a finite difference for each of the {len(names):,} variables.")
+        return (values[usable] if len(values) == len(usable) else values) / self._spread[usable]
+
+    def _format(self, pvalue: float) -> str:
+        return format_pvalue(pvalue, 0.0 if self._test.exact else self._test.floor)
+
+    def _notes(self) -> list[str]:
+        test, settings, precision = self._test, self._settings, self._outcome.precision
+        notes = ["The p-value tests that all means are equal; variable_tests() shows which differ."]
+        if test.exact:
+            notes.append(f"It is exact: all {round(1 / test.floor):,} relabellings were enumerated.")
+        elif test.floor:
+            notes.append(f"It comes from {settings.n_resamples:,} resamples.")
+        if test.floor and self.pvalue <= test.floor * (1 + 1e-9):
+            remedy = (
+                "groups this small allow" if test.exact else "they can give; raise n_resamples to go lower"
+            )
+            notes[-1] += f" It is at its floor, the smallest that {remedy}."
+        if test.components:
+            notes.append(
+                "The parts' p-values are unadjusted; the overall one allows for taking the smallest."
+            )
+        if settings.assumes_equal_cov:
+            notes.append("This test assumes equal covariances in the two groups.")
+        if precision is not None and precision.shift:
+            notes.append(
+                f"The estimated inverse correlation was not positive definite, so {precision.shift:.3g} was added to "
+                "its diagonal."
+                + " Its asymptotic p-value is unreliable here."
+                * (settings.calibration == "asymptotic")
+            )
+        return notes

@@ -1,0 +1,1 @@
+"""Private: tables and plots. Takes finished, labelled numbers, and knows nothing of how they arose."""

@@ -1,0 +1,76 @@
+"""Plots of a selection: its path, its stability, and its coefficient network."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdinfer.report.canvas import BLUE, GREY, ORANGE, axes, name_rows, plain, say
+
+_MAX_NAMES = 25
+
+
+def plot_path(path: pd.DataFrame, column: str, chosen: int, ax: Any) -> Any:
+    ax = axes(ax)
+    if path[column].isna().all():
+        return say(ax, "The search took no step.")
+    x, y = path["size"].to_numpy(), path[column].to_numpy()
+    ax.plot(x, y, "o-", color=GREY, markersize=4)
+    ax.plot(x[: chosen + 1], y[: chosen + 1], "o-", color=BLUE, markersize=5)
+    ax.axvline(x[chosen], color=ORANGE, linestyle="--", linewidth=1, label=f"selected size: {x[chosen]}")
+    if len(path) <= _MAX_NAMES and path["size"].is_unique:
+        ax.set_xticks(x, [plain(term, 18) or "(none)" for term in path["term"]], rotation=45, ha="right")
+        ax.set_xlabel("term added")
+    else:
+        ax.locator_params(axis="x", integer=True)
+        ax.set_xlabel("model size")
+    ax.set(ylabel="score of the added term" if column == "score" else column.upper(), title="Selection path")
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def plot_stability(table: pd.DataFrame, top: int, ax: Any) -> Any:
+    shown = table[table["frequency"] > 0].nlargest(top, "frequency")
+    ax = axes(ax, (6.4, 1.6 + 0.22 * max(len(shown), 4)))
+    if shown.empty:
+        return say(ax, "No term was ever selected.")
+    for stable, colour, label in ((True, BLUE, "at most 1 false term expected"), (False, GREY, "the rest")):
+        rows = np.flatnonzero((shown["expected_false"] <= 1) == stable)
+        if len(rows):
+            ax.barh(rows, shown["frequency"].iloc[rows], color=colour, label=label)
+    name_rows(ax, shown.index)
+    ax.set(xlim=(0, 1), xlabel="share of subsamples that select the term", title="Stability")
+    ax.legend(frameon=False, loc="lower right")
+    return ax.figure
+
+
+def plot_network(nodes: list[str], edges: pd.DataFrame, ax: Any) -> Any:
+    ax = axes(ax, (6.4, 6.0))
+    if not nodes:
+        return say(ax, "No term was selected.")
+    angles = np.pi / 2 - 2 * np.pi * np.arange(len(nodes)) / len(nodes)
+    places = dict(zip(nodes, np.column_stack([np.cos(angles), np.sin(angles)]), strict=True))
+    for source, target, r in edges[["source", "target", "correlation"]].itertuples(index=False):
+        line = np.column_stack([places[source], places[target]])
+        ax.plot(*line, color=BLUE if r > 0 else ORANGE, linewidth=3 * abs(r), alpha=0.7)
+    crowded = len(nodes) > 12
+    for (name, (x, y)), angle in zip(places.items(), np.degrees(angles), strict=True):
+        ax.plot(x, y, "o", color="#333333")
+        side = "left" if x > -1e-9 else "right"
+        style = {"rotation": angle + 180 * (side == "right"), "rotation_mode": "anchor"} if crowded else {}
+        centred = not crowded and abs(x) < 0.1
+        ax.text(
+            1.1 * x,
+            1.1 * y,
+            plain(name, 18),
+            ha="center" if centred else side,
+            va="center",
+            fontsize=9,
+            **style,
+        )
+    ax.plot([], [], color=BLUE, label="positive")
+    ax.plot([], [], color=ORANGE, label="negative")
+    ax.legend(frameon=False, loc="lower right", title="correlation")
+    ax.set(xlim=(-1.9, 1.9), ylim=(-1.7, 1.7), aspect="equal", title="Terms whose effects move together")
+    ax.set_axis_off()
+    return ax.figure

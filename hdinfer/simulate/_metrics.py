@@ -1,0 +1,47 @@
+"""How well a selection or a ranking recovers the true terms."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import listing
+
+
+def sensitivity(selected: Collection[str], active: Collection[str]) -> float:
+    """The share of the active terms that were selected."""
+    if not len(active):
+        raise ValueError("Sensitivity needs at least one active term.")
+    return len(set(selected) & set(active)) / len(set(active))
+
+
+def specificity(selected: Collection[str], active: Collection[str], n_candidates: int) -> float:
+    """The share of the inactive terms that were left out."""
+    n_inactive = n_candidates - len(set(active))
+    if n_inactive < 1:
+        raise ValueError("Specificity needs at least one inactive term.")
+    return 1 - len(set(selected) - set(active)) / n_inactive
+
+
+def sure_screening_size(ranking: Sequence[str], active: Collection[str]) -> int:
+    """How far down a ranking, best first, one must go to hold every active term."""
+    return int(np.flatnonzero(np.r_[True, _hits(ranking, active)])[-1])
+
+
+def roc(ranking: Sequence[str], active: Collection[str]) -> pd.DataFrame:
+    """`false_positive_rate` and `true_positive_rate` of keeping the top 0, 1, 2, ... of a ranking."""
+    hits = _hits(ranking, active)
+    if hits.all() or not hits.any():
+        raise ValueError("A ROC curve needs both active and inactive terms in the ranking.")
+    rates = {
+        "false_positive_rate": np.r_[0, np.cumsum(~hits)] / (~hits).sum(),
+        "true_positive_rate": np.r_[0, np.cumsum(hits)] / hits.sum(),
+    }
+    return pd.DataFrame(rates).rename_axis("size")
+
+
+def _hits(ranking: Sequence[str], active: Collection[str]) -> np.ndarray:
+    wanted = set(active)
+    if absent := wanted - set(ranking):
+        raise ValueError(f"The ranking lacks the active terms {listing(sorted(absent))}.")
+    return np.array([name in wanted for name in ranking], dtype=bool)
