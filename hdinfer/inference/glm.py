@@ -41,9 +41,7 @@ class Glm(Refit):
     def __init__(self, layout: Layout, likelihood: Likelihood, options: GlmOptions) -> None:
         self.layout, self._options = layout, options
         self.df_resid = len(layout.basis) - layout.n_columns
-        self.likelihood = (
-            with_estimated_alpha(likelihood, layout.basis) if options.estimates_alpha else likelihood
-        )
+        self.likelihood = with_estimated_alpha(likelihood, layout.basis) if options.estimates_alpha else likelihood
         self._solution = _solve(self.likelihood, layout.basis)
         fit = self._solution.fit
         self.converged = self._solution.ridge == 0
@@ -65,9 +63,7 @@ class Glm(Refit):
     @property
     def has_normal_errors(self) -> bool:
         unweighted = (self.likelihood.weights == 1).all()
-        return bool(
-            self.likelihood.kind == "gaussian" and unweighted and self._options.cov_type == "nonrobust"
-        )
+        return bool(self.likelihood.kind == "gaussian" and unweighted and self._options.cov_type == "nonrobust")
 
     @property
     def overdispersion(self) -> float | None:
@@ -75,11 +71,7 @@ class Glm(Refit):
         if self._estimates_scale or not isinstance(self.likelihood.family, families.Poisson):
             return None
         dispersion = self.pearson_chi2 / self.df_resid
-        return (
-            dispersion
-            if dispersion > 1.3 and special.chdtrc(self.df_resid, self.pearson_chi2) < 1e-3
-            else None
-        )
+        return dispersion if dispersion > 1.3 and special.chdtrc(self.df_resid, self.pearson_chi2) < 1e-3 else None
 
     @cached_property
     def llf(self) -> float:  # type: ignore[override]
@@ -114,26 +106,30 @@ class Glm(Refit):
 
         For a Gaussian response it is the F test. With a sandwich covariance it is the generalized score test.
         """
-        layout = self.layout
-        values, effect = layout.values[term], layout.effects[term]
         is_exact = self.likelihood.kind == "gaussian" and self._options.cov_type == "nonrobust"
         if is_exact and not shape_only and self._options.tested_df is None:
             return self._f_test(term)
+        return self._score_test(*self._smaller_fit(term, shape_only))
+
+    def _without(self, term: int) -> tuple[Array, Array]:
+        residuals, directions, _ = self._smaller_fit(term, shape_only=False)
+        return directions, residuals[:, None]
+
+    def _smaller_fit(self, term: int, shape_only: bool) -> tuple[Array, Array, int]:
+        """Under the null: Pearson residuals, the tested directions, and the residual degrees of freedom."""
+        layout = self.layout
+        values, effect = layout.values[term], layout.effects[term]
         if self._options.tested_df is not None and effect.varying is not None and layout.index is not None:
             basis = bspline_basis(layout.index, self._options.tested_df)
             effect = varying_effect(values, layout.index, basis, layout.intercept)
         constant = linear_effect(values, layout.intercept).columns(values) if shape_only else None
         smaller = layout.basis_without(term, constant)
         extra, _ = extend_basis(smaller, effect.columns(values, layout.index), ALIASED)
-        if not extra.shape[1]:
-            return Test(np.nan, 0, np.nan)
         fit = _solve(self.likelihood, smaller, self._solution.fit.predictor).fit
         root = np.sqrt(np.maximum(fit.curvature, 1e-300))
         nuisance, _ = orthonormal_basis(smaller * root[:, None], ALIASED)
         directions, _ = extend_basis(nuisance, extra * root[:, None], ALIASED)
-        return self._score_test(
-            residualize(fit.score / root, nuisance), directions, len(root) - smaller.shape[1]
-        )
+        return residualize(fit.score / root, nuisance), directions, len(root) - smaller.shape[1]
 
     def _f_test(self, term: int) -> Test:
         directions = self.layout.own_directions(term)
@@ -147,13 +143,11 @@ class Glm(Refit):
     def _score_test(self, residuals: Array, directions: Array, df_smaller: int) -> Test:
         q = directions.shape[1]
         if q == 0:
-            return Test(0.0, 0, 1.0)
+            return Test(np.nan, 0, np.nan)
         score = residuals @ directions
         if self._options.cov_type != "nonrobust":
             contributions = directions * residuals[:, None]
-            statistic = (
-                score @ np.linalg.pinv(contributions.T @ contributions) @ score * df_smaller / len(residuals)
-            )
+            statistic = score @ np.linalg.pinv(contributions.T @ contributions) @ score * df_smaller / len(residuals)
             return Test(statistic, q, special.chdtrc(q, statistic))
         if not self._estimates_scale:
             return Test(score @ score, q, special.chdtrc(q, score @ score))

@@ -43,21 +43,19 @@ class LeastSquares(Refit):
     def test(self, term: int, *, shape_only: bool = False) -> Test:
         layout = self.layout
         if not shape_only and (self._tested_df is None or layout.effects[term].curve is None):
-            return rotation_test(
-                layout.own_directions(term).T @ self._coordinates, self._error_root, self.df_resid
-            )
+            return rotation_test(layout.own_directions(term).T @ self._coordinates, self._error_root, self.df_resid)
         values = layout.values[term]
-        effect = (
-            layout.effects[term] if self._tested_df is None else smooth_effect(values, self._tested_df, True)
-        )
-        smaller = layout.basis_without(
-            term, linear_effect(values, True).columns(values) if shape_only else None
-        )
+        effect = layout.effects[term] if self._tested_df is None else smooth_effect(values, self._tested_df, True)
+        smaller = layout.basis_without(term, linear_effect(values, True).columns(values) if shape_only else None)
         directions, _ = extend_basis(smaller, effect.columns(values), ALIASED)
         reduced = residualize(self._shifted, smaller)
         df_resid = len(values) - smaller.shape[1] - directions.shape[1]
         return rotation_test(directions.T @ reduced, residualize(reduced, directions), df_resid)
 
+    def _without(self, term: int) -> tuple[Array, Array]:
+        directions = self.layout.basis @ self.layout.own_directions(term)
+        return directions, self.residuals + directions @ (directions.T @ self._shifted)
+
     @cached_property
     def _error_root(self) -> Array:
-        return np.linalg.qr(self.residuals, mode="r")
+        return np.asarray(np.linalg.qr(self.residuals, mode="r"))

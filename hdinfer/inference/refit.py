@@ -10,6 +10,7 @@ from scipy import special
 from hdinfer._typing import Array
 from hdinfer.design.effects import INTERCEPT, Layout
 from hdinfer.inference.rotation import Test
+from hdinfer.inference.tails import CHECKED_BELOW, pvalue_floor
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,17 @@ class Refit(ABC):
     def test(self, term: int, *, shape_only: bool = False) -> Test:
         """Test that a term is zero; or, with `shape_only`, that it needs no spline."""
 
+    def cautious_pvalue(self, term: int) -> float:
+        """The term test's p-value, kept honest far out in the tail when the errors have outliers."""
+        pvalue = self.test(term).pvalue
+        if not pvalue < CHECKED_BELOW:
+            return pvalue
+        return max(pvalue, pvalue_floor(*self._without(term), self.df_resid))
+
+    @abstractmethod
+    def _without(self, term: int) -> tuple[Array, Array]:
+        """The orthonormal directions that a term adds to the model without it, and that model's residuals."""
+
     def mean(self, predictor: Array) -> Array:
         """The expected response at a linear predictor."""
         return predictor
@@ -54,9 +66,7 @@ class Refit(ABC):
     def estimate(self, functions: Array) -> Estimate:
         """`functions` has a row of weights on the basis coefficients for each function."""
         variance = np.einsum("ij,ij->i", functions @ self.unscaled, functions)
-        return Estimate(
-            functions @ self.coefficients, np.sqrt(np.outer(np.maximum(variance, 0), self.response_scale))
-        )
+        return Estimate(functions @ self.coefficients, np.sqrt(np.outer(np.maximum(variance, 0), self.response_scale)))
 
     @cached_property
     def to_user(self) -> Array:

@@ -16,6 +16,8 @@ _MAX_DF = 20
 _ROUGHER = 2
 #: Sizes tried past the best one.
 _PATIENCE = 4
+#: With fewer of the rarer outcome, a logistic fit nearly separates and its curves swing wildly.
+_EVENTS_PER_COLUMN = 5
 
 
 def additive_dfs(sample: Sample, chosen: Sequence[Array], smallest: int) -> list[int]:
@@ -34,33 +36,27 @@ def additive_dfs(sample: Sample, chosen: Sequence[Array], smallest: int) -> list
         for df in range(smallest, largest + 1):
             added, _ = extend_basis(others, smooth_effect(values, df, True).columns(values), ALIASED)
             variances = np.maximum(np.sum(residualize(residuals, added) ** 2, axis=0), 1e-300)
-            criteria.append(
-                np.mean(np.log(variances)) + _aic_per_row(others.shape[1] + added.shape[1], len(values))
-            )
+            criteria.append(np.mean(np.log(variances)) + _aic_per_row(others.shape[1] + added.shape[1], len(values)))
         dfs[term] = min(smallest + int(np.argmin(criteria)) + _ROUGHER, largest)
     return dfs
 
 
-def varying_df(
-    sample: Sample, chosen: Sequence[Array], likelihood: Likelihood, smallest: int, quasi: bool
-) -> int:
+def varying_df(sample: Sample, chosen: Sequence[Array], likelihood: Likelihood, smallest: int, quasi: bool) -> int:
     """One size for all coefficient functions, among those for which the fit exists."""
-    information = sample.n_rows
+    most_columns = sample.n_rows / 2
     if isinstance(likelihood.family, families.Binomial):
         events = likelihood.weights @ likelihood.response
-        information = min(information, 2 * min(events, likelihood.weights.sum() - events))
+        most_columns = min(most_columns, min(events, likelihood.weights.sum() - events) / _EVENTS_PER_COLUMN)
     criteria: dict[int, float] = {}
     best, predictor = smallest, None
     for df in range(smallest, _MAX_DF + 1):
         layout = varying_layout(sample, chosen, df)
         assert layout.baseline is not None
-        if df > best + _PATIENCE or layout.baseline.df < df or layout.n_columns > information / 2:
+        if df > best + _PATIENCE or layout.baseline.df < df or layout.n_columns > most_columns:
             break
         columns = layout.basis * np.sqrt(sample.n_rows)
         warm = predictor is not None and likelihood.kind != "other"
-        fit = newton(
-            likelihood, columns, predictor @ columns / len(columns) if warm else None, tolerance=1e-7
-        )
+        fit = newton(likelihood, columns, predictor @ columns / len(columns) if warm else None, tolerance=1e-7)
         if not fit.converged:
             break
         predictor = fit.predictor

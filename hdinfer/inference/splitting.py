@@ -9,9 +9,7 @@ from hdinfer._typing import Array
 _SMALLEST_QUANTILE = 0.05
 
 
-def split_rows(
-    n_rows: int, strata: Array | None, index: Array | None, rng: np.random.Generator
-) -> tuple[Array, Array]:
+def split_rows(n_rows: int, strata: Array | None, index: Array | None, rng: np.random.Generator) -> tuple[Array, Array]:
     """Two halves, the first never the larger, balanced over `strata` and spread evenly along `index`."""
     keys = [key for key in (index, strata) if key is not None]
     order = np.lexsort([rng.random(n_rows), *keys])

@@ -68,16 +68,12 @@ class VarianceComponents:
 
     def _moment_estimate(self, functions: Array) -> Array:
         effects = functions @ self._deviations.coefficients
-        return (effects @ effects.T - functions @ functions.T * self._error_traces[0]) / (
-            self._n_responses - 1
-        )
+        return (effects @ effects.T - functions @ functions.T * self._error_traces[0]) / (self._n_responses - 1)
 
     @cached_property
     def _error_traces(self) -> tuple[float, float]:
         """Unbiased tr(V) and tr(V^2), for the covariance V of the errors about their mean over responses."""
         df = self._fit.df_resid
         eigenvalues = np.linalg.svd(self._deviations.residuals, compute_uv=False) ** 2 / df
-        square = (
-            df**2 / ((df + 2) * max(df - 1, 1)) * (eigenvalues @ eigenvalues - eigenvalues.sum() ** 2 / df)
-        )
+        square = df**2 / ((df + 2) * max(df - 1, 1)) * (eigenvalues @ eigenvalues - eigenvalues.sum() ** 2 / df)
         return eigenvalues.sum(), max(square, 0.0)

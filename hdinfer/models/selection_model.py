@@ -41,11 +41,7 @@ class SelectionModel(Model):
 
     @abstractmethod
     def _select(
-        self,
-        sample: Sample,
-        settings: Settings,
-        rng: np.random.Generator,
-        tick: Callable[[], object] | None = None,
+        self, sample: Sample, settings: Settings, rng: np.random.Generator, tick: Callable[[], object] | None = None
     ) -> Path: ...
 
     @abstractmethod
@@ -53,9 +49,7 @@ class SelectionModel(Model):
         """The information criteria of each model on the path."""
 
     @abstractmethod
-    def _refit(
-        self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False
-    ) -> Refit:
+    def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Refit:
         """Fit the kept terms and the `chosen` columns. `for_tests` skips the choice of spline sizes."""
 
     def _room(self, n_rows: int) -> int:
@@ -110,13 +104,9 @@ class SelectionModel(Model):
     def _check_splittable(self) -> None:
         strata = self._strata()
         if self.nobs // 2 < _MIN_HALF or self._room(self.nobs // 2) < 1:
-            raise ValueError(
-                f"Too few rows to split: half of {self.nobs} rows cannot fit and test even one term."
-            )
+            raise ValueError(f"Too few rows to split: half of {self.nobs} rows cannot fit and test even one term.")
         if strata is not None and (rarest := np.bincount(strata).min()) < 4:
-            raise ValueError(
-                f"Too few rows to split: the rarer outcome occurs in {rarest}, and at least 4 are needed."
-            )
+            raise ValueError(f"Too few rows to split: the rarer outcome occurs in {rarest}, and at least 4 are needed.")
 
     def _split(self, rng: np.random.Generator) -> tuple[Array, Array]:
         return split_rows(self.nobs, self._strata(), self._design.sample.side.get("index"), rng)
@@ -137,7 +127,7 @@ class SelectionModel(Model):
         terms = self._select(sample.subset(first), settings, rng).selected
         chosen = [values[second] for values in sample.candidates.values(terms)]
         refit = self._refit(sample.subset(second, with_candidates=False), chosen, settings, for_tests=True)
-        pvalues = [refit.test(len(sample.kept) + position).pvalue for position in range(len(terms))]
+        pvalues = [refit.cautious_pvalue(len(sample.kept) + position) for position in range(len(terms))]
         return np.array(terms, dtype=np.intp), np.array(pvalues)
 
     def _screen_both_halves(self, settings: Settings, rng: np.random.Generator) -> list[Array]:

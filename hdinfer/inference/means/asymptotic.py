@@ -52,9 +52,7 @@ def normal_limit(groups: Groups, precision: Precision) -> NormalLimit:
     fitted = np.linalg.inv(_precision_matrix(precision))
     r = fitted / np.sqrt(np.outer(fitted.diagonal(), fitted.diagonal()))
     eigenvalues, vectors = np.linalg.eigh(r)
-    root, inverse_root, inverse = (
-        (vectors * np.maximum(eigenvalues, 1e-12) ** k) @ vectors.T for k in (0.5, -0.5, -1)
-    )
+    root, inverse_root, inverse = ((vectors * np.maximum(eigenvalues, 1e-12) ** k) @ vectors.T for k in (0.5, -0.5, -1))
     excess = _excess_kurtosis(groups, inverse_root)
 
     squares, both = root**2, 1 / n1 + 1 / n2
@@ -67,9 +65,7 @@ def normal_limit(groups: Groups, precision: Precision) -> NormalLimit:
         + second_order * np.vdot(inverse, a0)
     )
     r_squared = np.sum(r**2, axis=0)
-    variance = sum((2 * p + (excess + 3) * p / size) * n**2 / size**2 for size in (n1, n2)) + 4 * n**2 * p / (
-        n1 * n2
-    )
+    variance = sum((2 * p + (excess + 3) * p / size) * n**2 / size**2 for size in (n1, n2)) + 4 * n**2 * p / (n1 * n2)
     variance += (n / n1**2 + n / n2**2) * (
         4 * r_squared.sum() + 2 * p * excess + 2 * r_squared @ inverse.diagonal() + excess * np.trace(inverse)
     )

@@ -94,20 +94,13 @@ class BandedBases(Bases):
         except linalg.LinAlgError:
             # A positive multiple of 11' could still lift one negative eigenvalue.
             return everywhere > 0 and self._p <= 50 and np.linalg.eigvalsh(self.dense(theta))[0] + shift > 0
-        return (
-            1
-            + everywhere * linalg.cho_solve_banded((factor, True), np.ones(self._p), check_finite=False).sum()
-            > 0
-        )
+        return 1 + everywhere * linalg.cho_solve_banded((factor, True), np.ones(self._p), check_finite=False).sum() > 0
 
     def _pieces(self, theta: Array) -> tuple[Array, float, float]:
         """The matrix as a banded Toeplitz one, plus a number in two corners, plus a number everywhere."""
         weights = dict(zip(self.names, theta, strict=True))
         everywhere = weights.get("off-diagonal", 0.0)
-        bands = [
-            weights["identity"] - everywhere,
-            *(weights[f"band {lag + 1}"] for lag in range(self._n_bands)),
-        ]
+        bands = [weights["identity"] - everywhere, *(weights[f"band {lag + 1}"] for lag in range(self._n_bands))]
         return np.array(bands), weights.get("corners", 0.0), everywhere
 
 
@@ -120,15 +113,9 @@ class OwnBases(Bases):
         self.names, self._columns = names, np.flatnonzero(usable)
         self._matrices = []
         for name, given in zip(names, matrices, strict=True):
-            matrix = (
-                sparse.csr_array(given, dtype=float)
-                if sparse.issparse(given)
-                else np.asarray(given, dtype=float)
-            )
+            matrix = sparse.csr_array(given, dtype=float) if sparse.issparse(given) else np.asarray(given, dtype=float)
             if matrix.shape != (len(usable),) * 2:
-                raise ValueError(
-                    f"The basis {name!r} must be {len(usable)} x {len(usable)}; got shape {matrix.shape}."
-                )
+                raise ValueError(f"The basis {name!r} must be {len(usable)} x {len(usable)}; got shape {matrix.shape}.")
             if not abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max():
                 raise ValueError(f"The basis {name!r} must be symmetric and finite.")
             self._matrices.append(matrix[self._columns][:, self._columns])
@@ -165,11 +152,7 @@ class OwnBases(Bases):
     def _whole(self, variables: Candidates, prepare: Prepare) -> Array:
         size = variables.n_rows * len(self._columns)
         check_limit(
-            "A test with your own bases",
-            size,
-            _MAX_OWN_ELEMENTS,
-            "values (n x p)",
-            "Use a built-in dictionary.",
+            "A test with your own bases", size, _MAX_OWN_ELEMENTS, "values (n x p)", "Use a built-in dictionary."
         )
         return prepare(variables.take_singles(self._columns)[:, 0])
 
@@ -189,8 +172,5 @@ def _joined(left: _Stretch, right: _Stretch) -> _Stretch:
         across = np.arange(max(cut - lag, 0), min(cut, seam.shape[1] - lag))
         left.lagged[lag] += seam[:, across] @ seam[:, across + lag].T
     margin = max(len(left.lagged) - 1, 1)
-    head, tail = (
-        np.hstack([left.head, right.head])[:, :margin],
-        np.hstack([left.tail, right.tail])[:, -margin:],
-    )
+    head, tail = (np.hstack([left.head, right.head])[:, :margin], np.hstack([left.tail, right.tail])[:, -margin:])
     return _Stretch(left.lagged, left.total + right.total, head, tail)

@@ -9,12 +9,7 @@ from hdinfer.inference.means import classical, projection
 from hdinfer.inference.means.asymptotic import NormalLimit, check_asymptotic_size, normal_limit
 from hdinfer.inference.means.bases import Bases
 from hdinfer.inference.means.groups import Groups, MeanTest
-from hdinfer.inference.means.permutation import (
-    adaptive_test,
-    largest_squared_t,
-    permutation_test,
-    studentised,
-)
+from hdinfer.inference.means.permutation import adaptive_test, largest_squared_t, permutation_test, studentised
 from hdinfer.inference.means.precision import Precision, estimate_precision
 
 
@@ -76,9 +71,7 @@ def run_test(groups: Groups, settings: MeanSettings, rng: np.random.Generator) -
         if settings.method == "max":
             statistics = largest_squared_t(groups, relabellings.marks, settings.equal_cov)
         else:
-            statistics = studentised(
-                groups.kernel("raw" if settings.method == "cq" else "total"), relabellings.marks
-            )
+            statistics = studentised(groups.kernel("raw" if settings.method == "cq" else "total"), relabellings.marks)
         return Outcome(permutation_test(statistics, relabellings))
     published = {
         "hotelling": lambda: classical.hotelling(groups),

@@ -47,16 +47,8 @@ def hotelling(groups: Groups) -> MeanTest:
         raise ValueError(
             f"Hotelling's test needs at most n - 2 = {groups.n - 2} variables; there are {groups.p:,}. {alternatives}"
         )
-    check_limit(
-        "Hotelling's test",
-        groups.n * groups.p,
-        _MAX_HOTELLING_ELEMENTS,
-        "values (n x p)",
-        "Use method='max'.",
-    )
-    return hotelling_of(
-        groups.variables.take_singles(np.flatnonzero(groups.variables.usable))[:, 0], groups.contrast
-    )
+    check_limit("Hotelling's test", groups.n * groups.p, _MAX_HOTELLING_ELEMENTS, "values (n x p)", "Use method='max'.")
+    return hotelling_of(groups.variables.take_singles(np.flatnonzero(groups.variables.usable))[:, 0], groups.contrast)
 
 
 def dempster(groups: Groups) -> MeanTest:
@@ -97,9 +89,7 @@ def srivastava_du(groups: Groups, correction: bool) -> MeanTest:
 def maximum(groups: Groups, equal_cov: bool) -> MeanTest:
     """The largest t^2, against its extreme-value limit (Cai, Liu and Xia 2014)."""
     if groups.p < 2:
-        raise ValueError(
-            "The limit of the largest t^2 needs at least 2 variables. Use calibration='permutation'."
-        )
+        raise ValueError("The limit of the largest t^2 needs at least 2 variables. Use calibration='permutation'.")
     statistic = np.max(groups.moments[0] ** 2 / groups.squared_errors(equal_cov)[0])
     location = 2 * np.log(groups.p) - np.log(np.log(groups.p)) - np.log(np.pi)
     pvalue = -np.expm1(-np.exp((location - statistic) / 2))
@@ -111,7 +101,7 @@ def _summaries(groups: Groups, kernel: Array) -> tuple[float, float, float]:
     """n1 n2 / n times the squared mean difference, tr S and tr S^2."""
     within = groups.within(kernel) / (groups.n - 2)
     distance = groups.n1 * groups.n2 / groups.n * (groups.contrast @ kernel @ groups.contrast)
-    return distance, max(np.trace(within), 1e-100), np.vdot(within, within)
+    return distance, max(np.trace(within), 1e-100), float(np.vdot(within, within))
 
 
 def _unbiased(trace: float, square: float, df: int) -> float:

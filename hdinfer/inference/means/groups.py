@@ -87,12 +87,8 @@ class Groups:
         self.check_kernel_size()
         if units == "raw":
             spread = self.variables.moments.spread
-            return self.variables.rescaled(spread / spread.max()).fold(
-                partial(_block_kernel, None), operator.iadd
-            )
-        return self.variables.fold(
-            partial(_block_kernel, self.n1 if units == "pooled" else None), operator.iadd
-        )
+            return self.variables.rescaled(spread / spread.max()).fold(partial(_block_kernel, None), operator.iadd)
+        return self.variables.fold(partial(_block_kernel, self.n1 if units == "pooled" else None), operator.iadd)
 
     def check_kernel_size(self, limit: int = MAX_KERNEL_ROWS) -> None:
         way_round = "Use method='max', or method='hotelling' if there are fewer variables than rows."
@@ -120,16 +116,12 @@ def centre_groups(values: Array, n1: int) -> Array:
 def in_pooled_units(values: Array, n1: int) -> Array:
     """Divide each column by its pooled standard deviation within the groups."""
     centred = centre_groups(values, n1)
-    return values / np.sqrt(
-        np.maximum(np.einsum("nb,nb->b", centred, centred) / (len(values) - 2), VARIANCE_FLOOR)
-    )
+    return values / np.sqrt(np.maximum(np.einsum("nb,nb->b", centred, centred) / (len(values) - 2), VARIANCE_FLOOR))
 
 
 def _block_moments(n1: int, block: Array) -> Array:
     first, second = block[:n1, 0], block[n1:, 0]
-    return np.array(
-        [first.mean(axis=0) - second.mean(axis=0), first.var(axis=0, ddof=1), second.var(axis=0, ddof=1)]
-    )
+    return np.array([first.mean(axis=0) - second.mean(axis=0), first.var(axis=0, ddof=1), second.var(axis=0, ddof=1)])
 
 
 def _block_kernel(pooled_at: int | None, block: Array) -> Array:

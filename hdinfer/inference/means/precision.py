@@ -53,11 +53,7 @@ def estimate_precision(
         path = _selection_path(quadratic * df / 2, linear * df / 2, penalty, np.log(df * groups.p), rescale)
         theta = path.thetas[np.argmin(path.bic)]
     shift, plain = _shift_to_definite(bases, theta), bases.identity_kernel(kernels, groups.variables, prepare)
-    return (
-        Precision(bases, pooled, theta, shift, path),
-        np.tensordot(theta, kernels, axes=1) + shift * plain,
-        plain,
-    )
+    return (Precision(bases, pooled, theta, shift, path), np.tensordot(theta, kernels, axes=1) + shift * plain, plain)
 
 
 def jackknife(groups: Groups, precision: Precision, alpha: float) -> tuple[Array, Array, Array]:
@@ -88,11 +84,7 @@ def _preparation(groups: Groups, pooled: bool) -> Prepare:
 
 def _loss(groups: Groups, kernels: Array, pooled: bool) -> tuple[Array, Array, int]:
     """tr(R W - I)^2 = theta' B theta - 2 b' theta + p. Returns B, b and the degrees of freedom of R."""
-    scaled = (
-        np.array([groups.within(kernel) for kernel in kernels]) / (groups.n - 2)
-        if pooled
-        else kernels / groups.n
-    )
+    scaled = np.array([groups.within(kernel) for kernel in kernels]) / (groups.n - 2) if pooled else kernels / groups.n
     flat = scaled.reshape(len(scaled), -1)
     return flat @ flat.T, np.einsum("kii->k", scaled), groups.n - 1 - pooled
 
@@ -108,9 +100,7 @@ def _root(quadratic: Array, free: Array) -> Array:
     return inverse_root(quadratic / np.outer(lengths, lengths), 1e-13)[0] / lengths
 
 
-def _selection_path(
-    quadratic: Array, linear: Array, penalty: str, price: float, rescale: float
-) -> SelectionPath:
+def _selection_path(quadratic: Array, linear: Array, penalty: str, price: float, rescale: float) -> SelectionPath:
     """Penalise each basis but the first by its z score; the loss is scaled to act as a deviance.
 
     Raw coefficients are not comparable: that of the off-diagonal basis is of order 1 / p, yet essential.
@@ -145,7 +135,5 @@ def _shift_to_definite(bases: Bases, theta: Array) -> float:
     scale, low, high = max(np.abs(theta).max(), 1e-300), -24, 40
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (
-            (low, middle) if bases.is_positive_definite(theta, scale * 2.0**middle) else (middle, high)
-        )
+        low, high = (low, middle) if bases.is_positive_definite(theta, scale * 2.0**middle) else (middle, high)
     return scale * 2.0 ** (high + 1)

@@ -54,9 +54,7 @@ def optimal_direction(groups: Groups, rng: np.random.Generator) -> MeanTest:
         )
     groups.check_kernel_size()
     sizes = [max(2, round(_TRAINING_SHARE * size)) for size in (groups.n1, groups.n2)]
-    training = np.r_[
-        rng.permutation(groups.n1)[: sizes[0]], groups.n1 + rng.permutation(groups.n2)[: sizes[1]]
-    ]
+    training = np.r_[rng.permutation(groups.n1)[: sizes[0]], groups.n1 + rng.permutation(groups.n2)[: sizes[1]]]
     kernel = groups.variables.fold(partial(_training_kernel, training, sizes[0]), operator.iadd)
     # By the Woodbury identity the direction is a combination of the training rows.
     centring = centre_groups(np.eye(len(training)), sizes[0])

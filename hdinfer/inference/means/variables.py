@@ -37,9 +37,7 @@ def step_down_pvalues(groups: Groups, relabellings: Relabellings, equal_cov: boo
     return counts / len(marks)
 
 
-def simultaneous_multipliers(
-    groups: Groups, relabellings: Relabellings, equal_cov: bool, alpha: float
-) -> Array:
+def simultaneous_multipliers(groups: Groups, relabellings: Relabellings, equal_cov: bool, alpha: float) -> Array:
     """Standard errors that cover every mean difference at once.
 
     The largest |t| of relabelled residuals gives the level that one interval must have; each variable
@@ -48,13 +46,9 @@ def simultaneous_multipliers(
     marks, df = relabellings.marks[1:], groups.squared_errors(equal_cov)[1]
     tail, place = alpha / (2 * groups.p), int(alpha * (len(marks) + 1))
     if place and not relabellings.exact:
-        largest = groups.variables.fold(
-            partial(_largest_of_residuals, marks, groups.n1, equal_cov), np.maximum
-        )
+        largest = groups.variables.fold(partial(_largest_of_residuals, marks, groups.n1, equal_cov), np.maximum)
         n1, n2 = groups.n1, groups.n2
-        relabelled_df = (
-            groups.n - 2 if equal_cov else (1 / n1 + 1 / n2) ** 2 / (n1**-2 / (n1 - 1) + n2**-2 / (n2 - 1))
-        )
+        relabelled_df = groups.n - 2 if equal_cov else (1 / n1 + 1 / n2) ** 2 / (n1**-2 / (n1 - 1) + n2**-2 / (n2 - 1))
         tail = special.stdtr(relabelled_df, -np.sqrt(np.sort(largest)[-place]))
     return -special.stdtrit(df, tail)
 
