@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -31,25 +32,19 @@ def neighbourhoods(candidates: Candidates, graph: Graph, max_size: int) -> list[
     found = []
     if max_size >= 2:
         r, one = graph.correlations, np.ones(len(graph.nodes))
-        found.append(
-            _with_contrasts(np.column_stack([graph.nodes, graph.neighbours]), np.array([[one, r], [r, one]]))
-        )
+        found.append(_with_contrasts(np.column_stack([graph.nodes, graph.neighbours]), np.array([[one, r], [r, one]])))
     if max_size >= 3 and len(sets := triples(graph)):
         grams = [np.einsum("nib,njb->ijb", block, block) / len(block) for block in _blocks(candidates, sets)]
         found.append(_with_contrasts(sets, np.concatenate(grams, axis=-1)))
     return [group for group in found if len(group.sets)]
 
 
-def linear_scores(
-    candidates: Candidates, base: Array, found: list[Neighbourhoods], residuals: Array
-) -> Array:
+def linear_scores(candidates: Candidates, base: Array, found: list[Neighbourhoods], residuals: Array) -> Array:
     """The largest drop in the sum of squares of standardised `residuals`, as (their columns, candidates)."""
     products = candidates.scan(partial(_signed_root_drops, base, residuals))
     scores, singles = products**2, candidates.singles
     for group in found:
-        own = sum(
-            group.contrasts[:, i] * products[:, singles[members]] for i, members in enumerate(group.sets.T)
-        )
+        own: Any = sum(group.contrasts[:, i] * products[:, singles[members]] for i, members in enumerate(group.sets.T))
         _raise_to(scores, singles[group.sets[:, 0]], own**2)
     return scores
 

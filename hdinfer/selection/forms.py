@@ -11,13 +11,14 @@ with the candidates, and no n x n matrix is needed beyond the eigenvectors that 
 """
 
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from hdinfer._linalg import COLLINEAR, extend_basis, trace_of_ratio
 from hdinfer._typing import Array
 
-_BATCH_ELEMENTS = 2**19
+_BATCH_ELEMENTS = 2**18
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,15 @@ class Scoring:
     #: The score that one column of noise gets.
     typical: float
 
-    def evidence(self, forms: Array) -> Array:
-        return self.score_and_evidence(forms)[1]
+    def largest_evidence(self, forms: Array) -> Array:
+        """The best evidence along the last axis. One-column terms, the hot case, take the fewest passes."""
+        if forms.shape[1] > 1:
+            return self.score_and_evidence(forms)[1].max(axis=-1)
+        below = 0 if self.kind == "forward" else 1
+        numerator, denominator, floor = forms[1 - below, 0, 0], forms[below, 0, 0], self.floors[below]
+        if denominator.min() <= floor:
+            denominator = np.where(denominator > floor, denominator, np.inf)
+        return (numerator / denominator).max(axis=-1)
 
     def score_and_evidence(self, forms: Array) -> tuple[Array, Array]:
         """The score, and its excess over noise on a scale shared by terms of different rank."""
@@ -107,9 +115,7 @@ class Forms:
         along, u, t = self._split(project(directions.T, block), self.n_nulled)
         return downdate(self._initial(_gram(block), along), u, t)
 
-    def largest_permuted(
-        self, permutations: Array, checkpoints: list[tuple[int, Scoring]], block: Array
-    ) -> Array:
+    def largest_permuted(self, permutations: Array, checkpoints: list[tuple[int, Scoring]], block: Array) -> Array:
         """The block's best evidence under each permutation, after each checkpoint's number of updates."""
         n_updates = checkpoints[-1][0]
         directions = np.vstack([self.vectors.T, self.u.T[:n_updates], self.t.T[:n_updates]])
@@ -123,7 +129,7 @@ class Forms:
             forms, done = self._initial(gram, along), 0
             for row, (count, scoring) in enumerate(checkpoints):
                 forms, done = downdate(forms, u[done:count], t[done:count]), count
-                largest[row, start : start + batch] = scoring.evidence(forms).max(axis=-1)
+                largest[row, start : start + batch] = scoring.largest_evidence(forms)
         return largest
 
     def _split(self, projections: Array, n_updates: int) -> list[Array]:
@@ -132,8 +138,9 @@ class Forms:
     def _initial(self, gram: Array, along: Array) -> Array:
         width = along.shape[1]
         forms = np.empty((2, width, width, *along.shape[2:]))
-        for i, j in zip(*np.tril_indices(width), strict=True):
-            entry = np.tensordot(self.weights, along[:, i] * along[:, j], axes=1)
+        for i, j in combinations_with_replacement(range(width), 2):
+            products = (along[:, i] * along[:, j]).reshape(len(along), -1)
+            entry = (self.weights @ products).reshape(2, *along.shape[2:])
             entry += np.multiply.outer(self.identity, gram[i, j])
             forms[:, i, j] = forms[:, j, i] = entry
         return forms

@@ -49,15 +49,21 @@ class GlmProblem:
     def base_fit(self) -> Fit:
         return newton(self.likelihood, self.base)
 
+    @cached_property
+    def basis_products(self) -> Array:
+        """A row for each pair of basis columns, in the order of a lower triangle."""
+        rows, columns = np.tril_indices(self.width)
+        return self.basis.T[rows] * self.basis.T[columns]
+
     def expand(self, terms: Sequence[int]) -> list[Array]:
         return [row_products(columns, self.basis) for columns in self.candidates.take(terms)]
 
-    def refit(self, terms: Sequence[int]) -> tuple[Fit, Array]:
-        """The unpenalised fit of some terms, and its columns."""
+    def refit(self, terms: Sequence[int], guess: Array | None = None) -> tuple[Fit, Array]:
+        """The unpenalised fit of some terms, and its columns. `guess` is a linear predictor near it."""
         if not len(terms):
             return self.base_fit, self.base
         columns = orthonormal_basis(np.hstack([self.base, *self.expand(terms)]))[0] * np.sqrt(len(self.base))
-        start = columns.T @ self.base_fit.predictor / len(columns)
+        start = columns.T @ (self.base_fit.predictor if guess is None else guess) / len(columns)
         return newton(self.likelihood, columns, start, tolerance=1e-9), columns
 
     def criteria(self, fits: Sequence[Fit]) -> dict[str, Array]:
@@ -65,9 +71,7 @@ class GlmProblem:
         n_columns = np.array([len(fit.coefficients) - n_base for fit in fits])
 
         def criteria_of(misfit: Array) -> dict[str, Array]:
-            return likelihood_criteria(
-                misfit, n_columns, n_base, n_rows, self.candidates.n_usable, self.width
-            )
+            return likelihood_criteria(misfit, n_columns, n_base, n_rows, self.candidates.n_usable, self.width)
 
         if isinstance(likelihood.family, families.Gaussian) or not (self.quasi or likelihood.has_free_scale):
             return criteria_of(np.array([self._misfit(fit) for fit in fits]))
@@ -104,12 +108,7 @@ class GlmProblem:
 
 
 def build_problem(
-    likelihood: Likelihood,
-    base: Layout,
-    linear_base: Array,
-    candidates: Candidates,
-    quasi: bool,
-    estimates_alpha: bool,
+    likelihood: Likelihood, base: Layout, linear_base: Array, candidates: Candidates, quasi: bool, estimates_alpha: bool
 ) -> GlmProblem:
     root_n, basis = np.sqrt(candidates.n_rows), np.ones((candidates.n_rows, 1))
     if base.baseline is not None and base.index is not None:

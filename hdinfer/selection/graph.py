@@ -41,9 +41,7 @@ def check_graph_size(n_columns: int, window: int | None) -> None:
         way_round = "Pass window= to compare only nearby columns, or max_neighbourhood=1 to skip the graph."
         if window is None:
             check_limit("The full neighbour graph", n_columns, MAX_FULL_GRAPH, "columns", way_round)
-        check_limit(
-            "The neighbour graph", pairs, MAX_FULL_GRAPH**2, "pairs of columns", "Use a smaller window=."
-        )
+        check_limit("The neighbour graph", pairs, MAX_FULL_GRAPH**2, "pairs of columns", "Use a smaller window=.")
 
 
 def correlation_graph(candidates: Candidates, delta: float, max_degree: int, window: int | None) -> Graph:
@@ -80,7 +78,7 @@ def _tile_edges(
     strength = first.T @ (first if left_start == right_start else right.astype(narrow))
     np.abs(strength, out=strength)
     hits = strength > (delta - _SLACK) * n_rows
-    if hits.sum() > 4 * max_degree * sum(hits.shape):
+    if np.count_nonzero(hits) > 4 * max_degree * sum(hits.shape):
         hits &= _among_strongest(strength, right_start - left_start, reach, max_degree, _SLACK * n_rows)
     rows, columns = np.divmod(np.flatnonzero(hits), hits.shape[1])
     gaps = columns + right_start - rows - left_start

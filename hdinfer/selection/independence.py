@@ -27,15 +27,11 @@ _ISIS_ROUNDS = 5
 
 def select_marginally(problem: GlmProblem, settings: Settings) -> Path:
     n_rows = len(problem.base)
-    usual = (
-        min(screening_size(n_rows**0.8), problem.room) if settings.method == "ccsis" else problem.usual_size
-    )
+    usual = min(screening_size(n_rows**0.8), problem.room) if settings.method == "ccsis" else problem.usual_size
     size = next(size for size in (settings.size, settings.max_size, usual) if size is not None)
     if settings.criterion is None and settings.size is None:
         size = min(size, usual)
-    scores = (
-        _conditional_correlations(problem) if settings.method == "ccsis" else _deviance_drops(problem, ())
-    )
+    scores = _conditional_correlations(problem) if settings.method == "ccsis" else _deviance_drops(problem, ())
     order = _iterate(problem, scores, size) if settings.method == "isis" else _top(problem, scores, (), size)
     supports = prefixes(order)
     columns = {"score": from_size_one(scores[order], len(supports))}
@@ -56,9 +52,7 @@ def _top(problem: GlmProblem, scores: Array, given: Sequence[int], count: int) -
 def _deviance_drops(problem: GlmProblem, given: Sequence[int]) -> Array:
     """What each candidate alone takes off the deviance of the model with the `given` terms."""
     fit, base = problem.refit(given)
-    drops, _, rank = problem.candidates.scan(
-        partial(_block_drops, problem.likelihood, problem.basis, base, fit)
-    )
+    drops, _, rank = problem.candidates.scan(partial(_block_drops, problem.likelihood, problem.basis, base, fit))
     unit = max(fit.deviance / len(base), 1e-300) if problem.likelihood.has_free_scale else 1.0
     return np.where(rank > 0, drops / unit, np.nan)
 
@@ -79,9 +73,7 @@ def _iterate(problem: GlmProblem, scores: Array, size: int) -> list[int]:
         if set(latest) == set(survivors):
             break
         survivors = latest
-        screened = survivors + _top(
-            problem, _deviance_drops(problem, survivors), survivors, size - len(survivors)
-        )
+        screened = survivors + _top(problem, _deviance_drops(problem, survivors), survivors, size - len(survivors))
     return screened
 
 
@@ -94,9 +86,7 @@ def _conditional_correlations(problem: GlmProblem) -> Array:
         response = response - likelihood.mean(problem.base_fit.predictor)
     points = index
     if len(index) > _MAX_KERNEL_POINTS:
-        points = np.quantile(
-            index, (np.arange(_MAX_KERNEL_POINTS) + 0.5) / _MAX_KERNEL_POINTS, method="nearest"
-        )
+        points = np.quantile(index, (np.arange(_MAX_KERNEL_POINTS) + 0.5) / _MAX_KERNEL_POINTS, method="nearest")
     # An Epanechnikov kernel with its normal-reference bandwidth.
     bandwidth = 2.34 * index.std() * len(index) ** -0.2
     kernel = np.maximum(1 - ((points[:, None] - index) / bandwidth) ** 2, 0.0) * likelihood.weights

@@ -45,6 +45,12 @@ class Likelihood:
         y = self.response
         return 2 * self.weights @ (xlogy(y, y) + (xlogy(1 - y, 1 - y) if self.kind == "logistic" else -y))
 
+    @cached_property
+    def separating_deviance(self) -> float:
+        """Below this, every binary response is on its own side of 1/2, which proves that no maximum exists."""
+        is_binary = self.kind == "logistic" and self._saturated == 0 and not self.offset.any()
+        return 2 * np.log(2) * self.weights.min() if is_binary else 0.0
+
     def mean(self, predictor: Array) -> Array:
         with np.errstate(over="ignore"):
             return self.family.link.inverse(predictor + self.offset)
@@ -56,7 +62,7 @@ class Likelihood:
         eta = predictor + self.offset[column]
         if self.kind == "gaussian":
             residual = y - eta
-            return self.weights @ residual**2, weights * residual, np.broadcast_to(weights, eta.shape)
+            return self.weights @ residual**2, weights * residual, weights * np.ones_like(eta)
         if self.kind == "other":
             return self._evaluate_any(eta, y, weights)
         exponential = np.exp(np.minimum(eta, _MAX_LOG_MEAN))
@@ -87,15 +93,11 @@ class Likelihood:
     def starting_coefficients(self, columns: Array) -> Array:
         """Coefficients that come closest to predicting the average response everywhere."""
         level = self.family.link(np.average(self.response, weights=self.weights)) - self.offset.mean()
-        return (
-            level * np.linalg.solve(columns.T @ columns, columns.sum(axis=0)) if columns.size else np.zeros(0)
-        )
+        return level * np.linalg.solve(columns.T @ columns, columns.sum(axis=0)) if columns.size else np.zeros(0)
 
     def pearson(self, predictor: Array) -> float:
         mean = self.mean(predictor)
-        return float(
-            self.weights @ ((self.response - mean) ** 2 / np.maximum(self.family.variance(mean), 1e-300))
-        )
+        return float(self.weights @ ((self.response - mean) ** 2 / np.maximum(self.family.variance(mean), 1e-300)))
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,7 @@ def newton(
 
     A search that only wants an objective below `give_up_above` gets an early answer when that is hopeless.
     """
-    ridge = np.broadcast_to(ridge, columns.shape[1])
+    ridge = ridge + np.zeros(columns.shape[1])
 
     def at(coefficients: Array) -> Fit:
         predictor = columns @ coefficients
@@ -139,6 +141,7 @@ def newton(
     fit = at(likelihood.starting_coefficients(columns) if start is None else start)
     if not columns.shape[1]:
         return replace(fit, converged=True)
+    separated_below = likelihood.separating_deviance
     for _ in range(_MAX_ITERATIONS):
         weighted = columns * np.sqrt(fit.curvature)[:, None]
         hessian = weighted.T @ weighted
@@ -151,12 +154,9 @@ def newton(
             return replace(at(fit.coefficients + step), converged=True)
         if promised <= tolerance * max(unit, 1e-4 * fit.objective) and np.isfinite(fit.objective):
             final = at(fit.coefficients + step)
-            moving = (
-                np.abs(final.predictor - fit.predictor).max() > _STILL_MOVING
-                and not likelihood.has_free_scale
-            )
+            moving = np.abs(final.predictor - fit.predictor).max() > _STILL_MOVING and not likelihood.has_free_scale
             return replace(final if np.isfinite(final.objective) else fit, converged=not moving)
-        if fit.objective - 3 * promised > give_up_above:
+        if fit.objective - 2 * promised > give_up_above or (fit.deviance < separated_below and not ridge.any()):
             return fit
         for halving in range(_MAX_HALVINGS):
             trial = at(fit.coefficients + step / 2**halving)

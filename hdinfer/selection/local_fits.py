@@ -18,9 +18,7 @@ def local_fits(likelihood: Likelihood, base: Array, base_fit: Fit, block: Array)
     """
     batch = max(32, _BATCH_ELEMENTS // len(block))
     pieces = (block[:, :, start : start + batch] for start in range(0, block.shape[2], batch))
-    return np.hstack(
-        [_fit_batch(likelihood, base, base_fit, np.ascontiguousarray(piece)) for piece in pieces]
-    )
+    return np.hstack([_fit_batch(likelihood, base, base_fit, np.ascontiguousarray(piece)) for piece in pieces])
 
 
 def _fit_batch(likelihood: Likelihood, base: Array, base_fit: Fit, block: Array) -> Array:

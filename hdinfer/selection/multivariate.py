@@ -88,9 +88,7 @@ def _size_limit(problem: LeastSquaresProblem, settings: Settings) -> int:
 def _stepwise(problem: LeastSquaresProblem, settings: Settings) -> Stepwise:
     method, candidates = settings.method, problem.candidates
     if method in ("snr", "power"):
-        return Stepwise(
-            candidates, beamformer(problem.responses, settings.threshold).nulling(problem.base), method
-        )
+        return Stepwise(candidates, beamformer(problem.responses, settings.threshold).nulling(problem.base), method)
     residuals = residualize(problem.responses, problem.base)
     if method == "mcc":
         return _multiple_correlation(problem, residuals)

@@ -44,9 +44,7 @@ def profile_misfit(likelihood: Likelihood, predictor: Array) -> float:
 
 
 def _at(likelihood: Likelihood, log_alpha: float) -> Likelihood:
-    return replace(
-        likelihood, family=families.NegativeBinomial(likelihood.family.link, alpha=np.exp(log_alpha))
-    )
+    return replace(likelihood, family=families.NegativeBinomial(likelihood.family.link, alpha=np.exp(log_alpha)))
 
 
 def _excess(log_alpha: float, likelihood: Likelihood, predictor: Array, df: int) -> float:

@@ -75,12 +75,14 @@ def screening_size(rows_per_column: float) -> int:
 def best_first(scores: Array, limit: int | None = None) -> Array:
     """Positions of the finite scores from largest to smallest. Of tied scores, the earlier comes first."""
     order = np.flatnonzero(np.isfinite(scores))
+    if limit == 0 or not len(order):
+        return order[:0]
     if limit is not None and limit < len(order):
         cutoff = np.partition(scores[order], -limit)[-limit]
         order = order[scores[order] >= cutoff - TIE * abs(cutoff)]
     order = order[np.argsort(-scores[order], kind="stable")]
     ordered = scores[order]
-    tie_group = np.cumsum(np.diff(ordered, prepend=ordered[:1]) < -TIE * np.abs(ordered))
+    tie_group = np.concatenate([[0], np.cumsum(ordered[1:] < ordered[:-1] - TIE * np.abs(ordered[1:]))])
     return order[np.lexsort((order, tie_group))][:limit]
 
 

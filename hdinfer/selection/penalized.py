@@ -108,9 +108,7 @@ def select_penalized(problem: GlmProblem, screened: Path, penalty: str, criterio
     """
     terms = screened.selected
     if not terms:
-        return replace(
-            screened, supports=[()], chosen=0, columns={}, penalized_predictor=problem.base_fit.predictor
-        )
+        return replace(screened, supports=[()], chosen=0, columns={}, penalized_predictor=problem.base_fit.predictor)
     group = group_problem(problem, terms)
     entered: list[int] = []
     solutions: dict[tuple[int, ...], tuple[float, Array]] = {}

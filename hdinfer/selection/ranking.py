@@ -59,9 +59,7 @@ class Ranking:
     footprint: int
 
 
-def rank_candidates(
-    candidates: Candidates, likelihood: Likelihood, base: Array, settings: RankingSettings
-) -> Ranking:
+def rank_candidates(candidates: Candidates, likelihood: Likelihood, base: Array, settings: RankingSettings) -> Ranking:
     method, n_rows = settings.method, candidates.n_rows
     eigenvalues, n_factors, delta, graph = np.empty(0), 0, None, Graph.empty()
     wants_graph = method == "facar" and settings.max_neighbourhood > 1
@@ -71,9 +69,7 @@ def rank_candidates(
         eigenvalues, vectors = principal_components(candidates, base, "Use n_factors=0.")
         n_factors = count_factors(eigenvalues) if settings.n_factors is None else settings.n_factors
         if n_factors and n_factors >= len(eigenvalues):
-            raise ValueError(
-                f"n_factors={n_factors} must be below {len(eigenvalues)}, the rank of the candidates."
-            )
+            raise ValueError(f"n_factors={n_factors} must be below {len(eigenvalues)}, the rank of the candidates.")
         base = np.hstack([base, vectors[:, :n_factors]])
     columns = base * np.sqrt(n_rows)
     base_fit = newton(likelihood, columns)
@@ -89,9 +85,7 @@ def rank_candidates(
     scorer = _linear_form(candidates, base, method, found)
     if method == "mmle":
         _, length, rank = candidates.scan(partial(local_fits, likelihood, columns, base_fit))
-        scores = np.where(
-            rank > 0, length / (likelihood.response.std() if likelihood.has_free_scale else 1), np.nan
-        )
+        scores = np.where(rank > 0, length / (likelihood.response.std() if likelihood.has_free_scale else 1), np.nan)
     elif method in ("facar", "marginal") and likelihood.kind != "gaussian":
         scores = likelihood_scores(candidates, likelihood, columns, base_fit, found)
     else:
@@ -122,14 +116,10 @@ def _linear_form(
         return partial(_scan, curves, partial(_generalized_correlations, base))
     if method == "kendall":
         work = candidates.n_rows**2 / 2 * candidates.n_terms
-        check_limit(
-            "Kendall's tau", work, _MAX_KENDALL_WORK, "comparisons (n^2 p / 2)", "Use method='marginal'."
-        )
+        check_limit("Kendall's tau", work, _MAX_KENDALL_WORK, "comparisons (n^2 p / 2)", "Use method='marginal'.")
         return partial(_scan, candidates, partial(_kendall_taus, base))
     eigenvalues, vectors = principal_components(candidates, base, "Use method='marginal'.")
-    return partial(
-        _scan, candidates, partial(_holp_lengths, base, vectors / np.sqrt(len(base) * eigenvalues))
-    )
+    return partial(_scan, candidates, partial(_holp_lengths, base, vectors / np.sqrt(len(base) * eigenvalues)))
 
 
 def _scan(candidates: Candidates, job: Callable[[Array, Array], Array], residuals: Array) -> Array:
@@ -159,11 +149,7 @@ def _kendall_taus(base: Array, residuals: Array, block: Array) -> Array:
     x = (block if base.shape[1] <= 1 else residualize(block, base)).reshape(n_rows, -1)
     # Rounding restores the ties that centring and projection blur.
     x, y = x.round(10), residuals.round(10)
-    concordance, x_pairs, y_pairs = (
-        np.zeros((y.shape[1], x.shape[1])),
-        np.zeros(x.shape[1]),
-        np.zeros(y.shape[1]),
-    )
+    concordance, x_pairs, y_pairs = (np.zeros((y.shape[1], x.shape[1])), np.zeros(x.shape[1]), np.zeros(y.shape[1]))
     for row in range(n_rows - 1):
         x_signs, y_signs = np.sign(x[row + 1 :] - x[row]), np.sign(y[row + 1 :] - y[row])
         concordance += y_signs.T @ x_signs

@@ -31,9 +31,7 @@ def permutation_stop(
     total = n_resamples or math.ceil(_FAILING_COUNT / alpha) - 1
     tolerated = math.floor(alpha * (total + 1) + TIE) - 1
     if tolerated < 0:
-        raise ValueError(
-            f"n_resamples={total} cannot reach alpha={alpha}; use at least {math.ceil(1 / alpha) - 1}."
-        )
+        raise ValueError(f"n_resamples={total} cannot reach alpha={alpha}; use at least {math.ceil(1 / alpha) - 1}.")
     ends = [max(1, int(share * total)) for share in _STAGES]
     pilot = random_permutations(rng, ends[0], path.candidates.n_rows)
 
@@ -56,9 +54,7 @@ def permutation_stop(
             done = resamples[open_steps].min()
             stage = next(i for i, end in enumerate(ends) if end > done)
             while len(drawn) <= stage:
-                drawn.append(
-                    random_permutations(rng, ends[len(drawn)] - ends[len(drawn) - 1], pilot.shape[1])
-                )
+                drawn.append(random_permutations(rng, ends[len(drawn)] - ends[len(drawn) - 1], pilot.shape[1]))
             steps = open_steps[resamples[open_steps] == done]
             counts[steps] += _matches(path, steps, drawn[stage])
             resamples[steps] = ends[stage]
@@ -75,9 +71,7 @@ def _matches(path: Stepwise, steps: Array, permutations: Array) -> Array:
         return np.zeros(0, dtype=int)
     observed = np.array([path.steps[step].evidence for step in steps])[:, None]
     # Written as "not below" so that a step without a usable score (NaN) fails.
-    return (~(path.largest_permuted(steps.tolist(), permutations) < observed - TIE * np.abs(observed))).sum(
-        axis=1
-    )
+    return (~(path.largest_permuted(steps.tolist(), permutations) < observed - TIE * np.abs(observed))).sum(axis=1)
 
 
 def elbow_stop(path: Stepwise, max_size: int, c0: float) -> int:

@@ -1,0 +1,165 @@
+"""One support of the joint search: its ridge fit, what outsiders would gain, and what members would lose.
+
+With the index basis P, every candidate's score is X'(P * residual) and its block of the Hessian is
+(X * X)'(w * PP'). Those are two matrix products; the expanded design is never built.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from hdinfer._linalg import extend_basis, inverse_root, row_products, side_by_side
+from hdinfer._typing import Array
+from hdinfer.selection.forms import project
+from hdinfer.selection.glm_problem import GlmProblem
+from hdinfer.selection.likelihood import Fit, add_ridge, newton
+from hdinfer.selection.path import best_first
+
+#: Ridge on a coefficient's average level, in rows' worth of information (0.3 for a balanced logistic model).
+#: It stops separation from freezing the search.
+_RIDGE = 1.2
+#: Variation around that level is held ten times as tightly, or noise terms fit single rows with it.
+_VARYING_RIDGE = 12.0
+#: Least squares cannot separate, and needs only enough to keep its systems solvable.
+_GAUSSIAN_RIDGE = 1e-8
+#: A swap must gain this share of what a term of pure noise is expected to; less is not worth another pass.
+_WORTHWHILE = 0.2
+_TOLERANCE = 0.1
+_SHORTLIST = 40
+
+
+@dataclass(frozen=True)
+class Submodel:
+    problem: GlmProblem
+    #: The ridge on each column of the index basis.
+    ridge: Array
+    terms: tuple[int, ...]
+    #: The terms' standardised columns, and the position in `terms` of each.
+    raw: Array
+    owners: Array
+    #: The base columns, then `raw` times the index basis.
+    columns: Array
+    fit: Fit
+
+    @classmethod
+    def empty(cls, problem: GlmProblem) -> "Submodel":
+        likelihood, base = problem.likelihood, problem.base
+        information = likelihood.evaluate(base @ likelihood.starting_coefficients(base))[2].mean()
+        ridge = np.r_[_RIDGE, np.full(problem.width - 1, _VARYING_RIDGE)]
+        ridge = np.full(problem.width, _GAUSSIAN_RIDGE) if likelihood.kind == "gaussian" else ridge
+        return cls(problem, information * ridge, (), base[:, :0], np.empty(0, dtype=np.intp), base, problem.base_fit)
+
+    @property
+    def unit(self) -> float:
+        """What one column of noise is expected to take off the objective."""
+        return max(self.fit.deviance / len(self.raw), 1e-300) if self.problem.likelihood.has_free_scale else 1.0
+
+    @cached_property
+    def span(self) -> Array:
+        """An orthonormal basis of the kept and selected terms, unexpanded."""
+        base = self.problem.linear_base
+        return np.hstack([base, extend_basis(base, self.raw)[0]]) if self.terms else base
+
+    @cached_property
+    def gains(self) -> Array:
+        """Each outside candidate's score statistic, g'W^-1 g."""
+        problem, candidates = self.problem, self.problem.candidates
+        directions = problem.basis.T * self.fit.score
+        weights = problem.basis_products * self.fit.curvature
+        gains, n_columns = candidates.scan(partial(_block_gains, directions, weights, self.ridge))
+        gains[~candidates.usable] = np.nan
+        gains[list(self.terms)] = np.nan
+        # A factor would otherwise beat single columns by chance alone.
+        wide = np.flatnonzero(n_columns > problem.width)
+        excess = (gains[wide] - self.unit * n_columns[wide]) * np.sqrt(problem.width / n_columns[wide])
+        gains[wide] = self.unit * problem.width + excess
+        if self.terms and len(shortlist := best_first(gains[candidates.singles], _SHORTLIST)):
+            block = candidates.take_singles(shortlist)
+            gains[candidates.singles[shortlist]] = self._conditional_gains(directions, weights, block)
+        return gains
+
+    @cached_property
+    def sacrifices(self) -> Array:
+        """Each member's Wald statistic: what dropping it would add to the objective."""
+        n_base, owners = self.problem.base.shape[1], self.owners.repeat(self.problem.width)
+        coefficients = self.fit.coefficients[n_base:]
+        covariance = self._covariance[n_base:, n_base:] * (owners[:, None] == owners)
+        return np.bincount(owners, coefficients * np.linalg.solve(covariance, coefficients), len(self.terms))
+
+    def exchange(
+        self, leaving: Sequence[int] | Array, entrants: list[tuple[int, Array]], *, beat: "Submodel | None" = None
+    ) -> "Submodel | None":
+        """Drop the members at `leaving` and add the entrants; None if too large, or no better than `beat`."""
+        problem, n_base = self.problem, self.problem.base.shape[1]
+        stays = np.ones(len(self.terms), dtype=bool)
+        stays[leaving] = False
+        added = side_by_side(len(self.raw), [columns for _, columns in entrants])
+        raw = np.hstack([self.raw[:, stays[self.owners]], added])
+        if raw.shape[1] > problem.room:
+            return None
+        retained = np.concatenate([np.ones(n_base, dtype=bool), stays[self.owners].repeat(problem.width)])
+        old = self.columns if stays.all() else self.columns.compress(retained, axis=1)
+        columns = np.hstack([old, row_products(added, problem.basis)])
+        start = np.zeros(columns.shape[1])
+        start[: old.shape[1]] = self.fit.coefficients[retained]
+        if problem.likelihood.kind == "other" and np.isinf(problem.likelihood.evaluate(columns @ start)[0]):
+            start = np.r_[problem.base_fit.coefficients, np.zeros(len(start) - n_base)]
+        target = np.inf if beat is None else beat.fit.objective - _WORTHWHILE * problem.width * beat.unit
+        fit = newton(problem.likelihood, columns, start, self._ridges(raw.shape[1]), _TOLERANCE, target)
+        if fit.objective >= target:
+            return None
+        terms = (*(term for term, kept in zip(self.terms, stays, strict=True) if kept), *(term for term, _ in entrants))
+        widths = [*np.bincount(self.owners, minlength=len(stays))[stays], *(block.shape[1] for _, block in entrants)]
+        return Submodel(problem, self.ridge, terms, raw, np.repeat(np.arange(len(terms)), widths), columns, fit)
+
+    def _ridges(self, n_raw: int) -> Array:
+        return np.concatenate([np.zeros(self.problem.base.shape[1]), np.tile(self.ridge, n_raw)])
+
+    @cached_property
+    def _covariance(self) -> Array:
+        weighted = self.columns * np.sqrt(self.fit.curvature)[:, None]
+        information = weighted.T @ weighted
+        add_ridge(information, self._ridges(self.raw.shape[1]))
+        return np.linalg.inv(information)
+
+    def _conditional_gains(self, directions: Array, weights: Array, block: Array) -> Array:
+        """The gains with the model's own columns projected out of W.
+
+        A block-diagonal W understates any term that the model's terms partly predict, which is just the
+        kind that joint screening is meant to find. The exact form is affordable for a shortlist.
+        """
+        width, n_terms = self.problem.width, block.shape[2]
+        outside = row_products(block[:, 0], self.problem.basis * self.fit.curvature[:, None])
+        overlap = outside.T @ self.columns
+        solved = (overlap @ self._covariance).reshape(n_terms, width, -1)
+        hessian = _hessians(weights, width, block).transpose(2, 0, 1)
+        # The last term outweighs rounding, so that a copy of a member leaves no singular system.
+        floor = self.ridge + 1e-11 * hessian.diagonal(axis1=1, axis2=2)
+        hessian = hessian - solved @ overlap.reshape(solved.shape).swapaxes(1, 2) + floor[:, None] * np.eye(width)
+        gradient = (directions @ block[:, 0]).T
+        return np.einsum("bi,bi->b", gradient, np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0])
+
+
+def _hessians(weights: Array, width: int, block: Array) -> Array:
+    """Each term's W, as a stack. Between two different columns of a term, only the upper half is filled."""
+    _, n_own, n_terms = block.shape
+    smaller, larger = (np.minimum.outer(range(width), range(width)), np.maximum.outer(range(width), range(width)))
+    pair = larger * (larger + 1) // 2 + smaller
+    hessian = np.empty((n_own, width, n_own, width, n_terms))
+    for j in range(n_own):
+        for i in range(j + 1):
+            hessian[i, :, j] = (weights @ (block[:, i] * block[:, j]))[pair]
+    return hessian.reshape(n_own * width, n_own * width, n_terms)
+
+
+def _block_gains(directions: Array, weights: Array, ridge: Array, block: Array) -> Array:
+    """g'W^-1 g and the number of columns of every term."""
+    hessian = _hessians(weights, len(directions), block)
+    gradient = project(directions, block).swapaxes(0, 1).reshape(len(hessian), -1)
+    diagonal = np.einsum("iib->ib", hessian)
+    n_columns = np.count_nonzero(diagonal, axis=0)
+    diagonal += np.tile(ridge, block.shape[1])[:, None]
+    whitened = np.einsum("ijb,jb->ib", inverse_root(hessian, ridge.min() / 2)[0], gradient)
+    return np.array([np.einsum("ib,ib->b", whitened, whitened), n_columns])
