@@ -46,4 +46,4 @@ def _load(name: str) -> pd.DataFrame:
     # A wheel carries the files inside the package; a checkout has them beside it.
     folder = package / "_data" if (package / "_data").is_dir() else package.parent / "datasets"
     # The copy merges the parser's one array per column, which makes wide frames much faster to use.
-    return pd.read_csv(folder / f"{name}.csv.gz", float_precision="round_trip").copy()
+    return pd.read_csv(folder / f"{name}.csv.gz").copy()

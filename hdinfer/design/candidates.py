@@ -70,11 +70,7 @@ class Candidates:
 
         mean, varies = self.moments.mean, self.moments.spread > 0
         length = self.moments.spread if centred else np.hypot(self.moments.spread, mean)
-        self._scaling = (
-            mean if centred else np.zeros_like(mean),
-            varies / np.where(varies, length, 1.0),
-            mean,
-        )
+        self._scaling = (mean if centred else np.zeros_like(mean), varies / np.where(varies, length, 1.0), mean)
         self._group_blocks = {term: self._standardised_group(term) for term in self._groups}
         self.usable = np.zeros(self.n_terms, dtype=bool)
         self.usable[self.singles] = varies
@@ -213,9 +209,7 @@ def _read_block(reader: _Reader, job: Callable[[Array], Any], raw: Array, start:
     return job(reader(raw, *scaling))
 
 
-def _read_pair(
-    reader: _Reader, job: Callable[..., Any], left: tuple[Any, ...], right: tuple[Any, ...]
-) -> Any:
+def _read_pair(reader: _Reader, job: Callable[..., Any], left: tuple[Any, ...], right: tuple[Any, ...]) -> Any:
     first = reader(left[0], *left[2:])[:, 0]
     second = first if left[1] == right[1] else reader(right[0], *right[2:])[:, 0]
     return job(first, left[1], second, right[1])

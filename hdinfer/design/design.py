@@ -37,9 +37,7 @@ class Design:
         others = list(zip(responses.names, responses.values.T, strict=True))
         others += [(term.coded.name, term.values) for term in inputs.kept]
         others += [(inputs.side_names[role] or role, values) for role, values in inputs.side.items()]
-        candidates, rows, self.excluded = complete_candidates(
-            inputs.candidates, others, missing, inputs.intercept
-        )
+        candidates, rows, self.excluded = complete_candidates(inputs.candidates, others, missing, inputs.intercept)
         self.sample = Sample(
             endog=responses.values[rows],
             candidates=candidates,
@@ -76,10 +74,7 @@ class Design:
         chosen = [self.coded(term).encode(table) for term in terms]
         if self._imputes:
             fitted = self.sample.candidates.values(terms)
-            chosen = [
-                np.where(np.isnan(new), old.mean(axis=0), new)
-                for new, old in zip(chosen, fitted, strict=True)
-            ]
+            chosen = [np.where(np.isnan(new), old.mean(axis=0), new) for new, old in zip(chosen, fitted, strict=True)]
         vectors = {}
         for role, value in side.items():
             if value is not None and role not in self.side_names:
@@ -113,9 +108,7 @@ class Design:
         if value is None or isinstance(value, str):
             if name is None or name not in table.names:
                 column = f"a column {name!r} in the new data, or " if name else ""
-                raise ValueError(
-                    f"The model has {role}=, so prediction needs {column}{role}= as an argument."
-                )
+                raise ValueError(f"The model has {role}=, so prediction needs {column}{role}= as an argument.")
             return table.numbers([name])[:, 0]
         vector = np.full(len(table), float(value)) if np.isscalar(value) else read_vector(value, role)  # type: ignore[arg-type]
         if len(vector) != len(table):
@@ -127,9 +120,7 @@ class Design:
         kept = orthonormal_basis(side_by_side(sample.n_rows, sample.kept))[0].shape[1]
         needed = sample.intercept + kept + _MIN_RESIDUAL_ROWS
         if sample.n_rows < needed:
-            raise ValueError(
-                f"Too few rows: {sample.n_rows} are usable, and this model needs at least {needed}."
-            )
+            raise ValueError(f"Too few rows: {sample.n_rows} are usable, and this model needs at least {needed}.")
         constant = [self.response_names[j] for j in np.flatnonzero(np.ptp(sample.endog, axis=0) == 0)]
         if constant:
             raise ValueError(f"The response {listing(constant)} is constant, so there is nothing to explain.")

@@ -69,11 +69,7 @@ class Layout:
     """
 
     def __init__(
-        self,
-        sample: Sample,
-        values: Sequence[Array],
-        effects: Sequence[Effect],
-        baseline: Basis | None = None,
+        self, sample: Sample, values: Sequence[Array], effects: Sequence[Effect], baseline: Basis | None = None
     ) -> None:
         self.values, self.effects, self.baseline = list(values), list(effects), baseline
         self.intercept, self.index = sample.intercept, sample.side.get("index")
@@ -121,9 +117,7 @@ class Layout:
         labels = spline("Intercept", int(np.sum(self.all_owners == INTERCEPT)))
         for (name, own), effect in zip(terms, self.effects, strict=True):
             own = own if effect.curve is None else spline(name, effect.curve.df - 1)
-            labels += [
-                full for label in own for full in spline(label, effect.varying.df if effect.varying else 1)
-            ]
+            labels += [full for label in own for full in spline(label, effect.varying.df if effect.varying else 1)]
         return labels
 
     def own_directions(self, term: int) -> Array:
@@ -141,10 +135,7 @@ class Layout:
         first = np.ones((n_rows, int(self.intercept)))
         if self.intercept and self.baseline is not None and index is not None:
             first = self.baseline(index)
-        return [
-            first,
-            *(effect.columns(part, index) for effect, part in zip(self.effects, values, strict=True)),
-        ]
+        return [first, *(effect.columns(part, index) for effect, part in zip(self.effects, values, strict=True))]
 
 
 def linear_layout(sample: Sample, chosen: Sequence[Array]) -> Layout:
@@ -169,9 +160,7 @@ def varying_layout(sample: Sample, chosen: Sequence[Array], df: int) -> Layout:
     index = sample.side["index"]
     basis = bspline_basis(index, df)
     effects = [
-        linear_effect(part, sample.intercept)
-        if fixed
-        else varying_effect(part, index, basis, sample.intercept)
+        linear_effect(part, sample.intercept) if fixed else varying_effect(part, index, basis, sample.intercept)
         for part, fixed in zip(values, constant, strict=True)
     ]
     return Layout(sample, values, effects, basis)

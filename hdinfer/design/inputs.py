@@ -96,17 +96,10 @@ def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data]) 
 
 
 def read_arrays(
-    endog: Data,
-    exog: Data,
-    keep: Data,
-    const: Data,
-    exog_names: Sequence[str] | None,
-    side: Mapping[str, Data],
+    endog: Data, exog: Data, keep: Data, const: Data, exog_names: Sequence[str] | None, side: Mapping[str, Data]
 ) -> Inputs:
     """`keep`, `const` and the `side` options each hold values, or name columns of `exog`."""
-    roles = {
-        role: value for role, value in {"keep": keep, "const": const, **side}.items() if value is not None
-    }
+    roles = {role: value for role, value in {"keep": keep, "const": const, **side}.items() if value is not None}
     named = {role: _as_names(value) for role, value in roles.items() if _as_names(value) is not None}
     given = {role: value for role, value in roles.items() if role not in named}
     row_labels = _check_rows({"endog": endog, "exog": exog} | given)
@@ -211,7 +204,8 @@ def _read_exog(
 
 def _code_candidates(table: Table, coder: TermCoder, formula: Formula) -> CandidateTerms:
     table.check_no_row_numbers(formula.swept.intersection(term[0] for term in formula.candidates))
-    names, plain, coded, derived, groups = [], [], {}, {}, {}
+    names, plain, coded, derived = [], [], {}, {}
+    groups: dict[int, Array] = {}
     for number, term in enumerate(formula.candidates):
         factor = term[0]
         if len(term) == 1 and isinstance(factor, str) and table.is_numeric(factor):
@@ -276,16 +270,12 @@ def _check_rows(parts: Mapping[str, Data]) -> pd.Index:
     first = next(iter(shapes))
     for role, shape in shapes.items():
         if not 1 <= len(shape) <= 2:
-            raise ValueError(
-                f"{role} must be a vector or a matrix with one row per sample; got shape {shape}."
-            )
+            raise ValueError(f"{role} must be a vector or a matrix with one row per sample; got shape {shape}.")
         if shape[0] != shapes[first][0] and shape[0] == shape[0]:  # Dask reports unknown sizes as NaN.
             flipped = role if shapes[first][0] in shape else first if shape[0] in shapes[first] else None
             hint = f" It looks as if {flipped} is transposed: rows must be samples." if flipped else ""
             raise ValueError(f"{first} has {shapes[first][0]:,} rows but {role} has {shape[0]:,}.{hint}")
-    labelled = [
-        (role, part.index) for role, part in parts.items() if isinstance(part, pd.DataFrame | pd.Series)
-    ]
+    labelled = [(role, part.index) for role, part in parts.items() if isinstance(part, pd.DataFrame | pd.Series)]
     for role, index in labelled[1:]:
         if not index.equals(labelled[0][1]):
             raise ValueError(

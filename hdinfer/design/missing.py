@@ -30,9 +30,7 @@ def complete_candidates(
     infinite = [terms.names[term] for term in singles[moments.infinite]]
     infinite += [name for name, values in (*others, *groups) if np.isinf(values).any()]
     if infinite:
-        raise ValueError(
-            f"Infinite values (inf) in {listing(infinite)}. Replace them with NaN or a finite value."
-        )
+        raise ValueError(f"Infinite values (inf) in {listing(infinite)}. Replace them with NaN or a finite value.")
 
     essential = {name: _gaps(values) for name, values in others}
     optional = {} if missing == "impute" else {name: _gaps(values) for name, values in groups}
@@ -47,18 +45,14 @@ def complete_candidates(
         _report_lost_rows(int(lost.sum()), n_rows, counts, missing)
         moments = column_moments(source, rows, ignored=hidden)
     filled = {term: _filled(values, rows) for term, values in terms.groups.items()}
-    candidates = Candidates(
-        source, filled, rows=rows if lost.any() else None, centred=centred, moments=moments
-    )
+    candidates = Candidates(source, filled, rows=rows if lost.any() else None, centred=centred, moments=moments)
 
     unusable = np.setdiff1d(np.flatnonzero(~candidates.usable), terms.hidden)
     empty = np.isin(unusable, singles[moments.n_missing == len(rows)])
     names = pd.Index([terms.names[term] for term in unusable], name="term", dtype=str)
     excluded = pd.Series(np.where(empty, "all missing", "constant"), index=names, name="reason", dtype=str)
     if len(excluded) and len(rows) > 1:
-        warn(
-            f"Set aside {counted(len(names), 'constant or all-missing column')}: {listing(names)}. See .excluded."
-        )
+        warn(f"Set aside {counted(len(names), 'constant or all-missing column')}: {listing(names)}. See .excluded.")
     return candidates, rows, excluded
 
 
@@ -70,7 +64,7 @@ def omissions(n_dropped: int, excluded: pd.Series) -> list[str]:
 
 
 def _gaps(values: Array) -> Array:
-    return np.isnan(values).reshape(len(values), -1).any(axis=1)
+    return np.logical_or.reduce(np.isnan(values).reshape(len(values), -1), axis=1)
 
 
 def _filled(values: Array, rows: Array) -> Array:

@@ -68,5 +68,5 @@ def _join(results: Iterable[Moments]) -> Moments:
         np.concatenate([part.spread for part in parts]),
         np.concatenate([part.n_missing for part in parts]),
         np.concatenate([part.infinite for part in parts]),
-        np.any([part.incomplete for part in parts], axis=0),
+        np.logical_or.reduce([part.incomplete for part in parts]),
     )

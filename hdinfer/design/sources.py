@@ -25,9 +25,7 @@ _CSR_STRIPS = 16
 
 def block_width(n_rows: int) -> int:
     """Columns per block: few enough to stay in cache, and enough for an efficient matrix product."""
-    return int(
-        np.clip(_BLOCK_ELEMENTS // max(n_rows, 1), min(256, 1 + _TASK_ELEMENTS // max(n_rows, 1)), 4096)
-    )
+    return int(np.clip(_BLOCK_ELEMENTS // max(n_rows, 1), min(256, 1 + _TASK_ELEMENTS // max(n_rows, 1)), 1024))
 
 
 class Source(ABC):
@@ -48,9 +46,7 @@ class Source(ABC):
     def map(self, job: Job, combine: Combine, width: int, aligned: tuple[Array, ...] = ()) -> Any:
         return combine(job(*_arguments(block, start, aligned)) for start, block in self.blocks(width))
 
-    def map_pairs(
-        self, job: Job, combine: Combine, width: int, reach: int, aligned: tuple[Array, ...]
-    ) -> Any:
+    def map_pairs(self, job: Job, combine: Combine, width: int, reach: int, aligned: tuple[Array, ...]) -> Any:
         """Call job(left arguments, right arguments) on all pairs of blocks at most `reach` columns apart."""
 
         def results() -> Iterator[Any]:
@@ -111,9 +107,7 @@ class StackedSource(Source):
         return np.vstack([self._top.take(columns), self._bottom.take(columns)])
 
     def blocks(self, width: int) -> Iterator[tuple[int, Array]]:
-        for (start, top), (_, bottom) in zip(
-            self._top.blocks(width), self._bottom.blocks(width), strict=True
-        ):
+        for (start, top), (_, bottom) in zip(self._top.blocks(width), self._bottom.blocks(width), strict=True):
             yield start, np.vstack([top, bottom])
 
 
@@ -137,9 +131,7 @@ class DaskSource(Source):
         strips = self._delayed(self._strips, aligned)
         return combine(dask.compute(*(dask.delayed(_map_strip)(shared, width, *strip) for strip in strips)))
 
-    def map_pairs(
-        self, job: Job, combine: Combine, width: int, reach: int, aligned: tuple[Array, ...]
-    ) -> Any:
+    def map_pairs(self, job: Job, combine: Combine, width: int, reach: int, aligned: tuple[Array, ...]) -> Any:
         import dask
 
         shared = dask.delayed(_Opaque(job), traverse=False)
@@ -198,7 +190,7 @@ def is_dask(data: Data) -> bool:
 def as_source(data: Data, role: str) -> Source:
     """Wrap a matrix without copying it. `role` names it in errors."""
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(np.float64).filled(np.nan)
+        data = np.ma.filled(data.astype(np.float64), np.nan)
     if not (is_dask(data) or sparse.issparse(data) or isinstance(data, np.memmap)):
         data = np.asarray(data)
     if data.ndim == 1:

@@ -7,14 +7,7 @@ import pandas as pd
 
 from hdinfer._messages import listing
 from hdinfer._typing import Array, Data
-from hdinfer.design.inputs import (
-    CandidateTerms,
-    caller_namespace,
-    column_names,
-    named_table,
-    needs_table,
-    subset_rows,
-)
+from hdinfer.design.inputs import CandidateTerms, caller_namespace, column_names, named_table, needs_table, subset_rows
 from hdinfer.design.missing import complete_candidates, omissions
 from hdinfer.design.sources import DenseSource, Source, as_source, stack
 from hdinfer.formula.coding import TermCoder
@@ -25,9 +18,7 @@ from hdinfer.formula.terms import Term, expand, term_name
 class TwoSamples:
     """The rows of group 1 above those of group 2. `labels` is 0, 1, or NaN where the group is unknown."""
 
-    def __init__(
-        self, terms: CandidateTerms, labels: Array, groups: tuple[str, str], by: str, missing: str
-    ) -> None:
+    def __init__(self, terms: CandidateTerms, labels: Array, groups: tuple[str, str], by: str, missing: str) -> None:
         self.variables, rows, self.excluded = complete_candidates(terms, [(by, labels)], missing)
         self.groups, self.notes = groups, omissions(len(labels) - len(rows), self.excluded)
         self.n1 = int(np.sum(labels[rows] == 0))
@@ -45,9 +36,7 @@ class TwoSamples:
         if first_names and second_names and first_names != second_names:
             if lonely := sorted(set(first_names) ^ set(second_names)):
                 hint = " If rows are variables, transpose both." if first.shape[0] == second.shape[0] else ""
-                raise ValueError(
-                    f"x1 and x2 must have the same columns, but only one has {listing(lonely)}.{hint}"
-                )
+                raise ValueError(f"x1 and x2 must have the same columns, but only one has {listing(lonely)}.{hint}")
             second = DenseSource(second.take(pd.Index(second_names).get_indexer(first_names)))
         if first.shape[1] != second.shape[1]:
             flipped = set(first.shape) & set(second.shape)
@@ -77,10 +66,7 @@ class TwoSamples:
         else:
             coder = TermCoder(table, formula)
             coded = [coder.code(term) for term in formula.responses]
-            names, matrix = (
-                [label for term, _ in coded for label in term.labels],
-                np.hstack([v for _, v in coded]),
-            )
+            names, matrix = ([label for term, _ in coded for label in term.labels], np.hstack([v for _, v in coded]))
         terms = CandidateTerms(DenseSource(matrix[np.concatenate(positions)]), names)
         return cls(terms, labels, (f"{by}={levels[0]}", f"{by}={levels[1]}"), by, missing)
 
@@ -109,9 +95,7 @@ def _two_levels(table: Table, by: str, groups: Data) -> list[object]:
     if groups is None:
         if len(levels) != 2:
             remedy = f" Pick two, as in groups={tuple(levels[:2])!r}." if len(levels) > 2 else ""
-            raise ValueError(
-                f"{by!r} must have two levels, but has {len(levels)}: {listing(levels, 12)}.{remedy}"
-            )
+            raise ValueError(f"{by!r} must have two levels, but has {len(levels)}: {listing(levels, 12)}.{remedy}")
         return levels
     chosen = list(groups) if np.ndim(groups) == 1 else []
     if len(chosen) != 2 or chosen[0] == chosen[1] or not all(level in levels for level in chosen):

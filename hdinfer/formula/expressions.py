@@ -14,9 +14,7 @@ import patsy
 from hdinfer._typing import Array
 from hdinfer.formula.tokens import NAME, STRING
 
-_PIECE = re.compile(
-    rf"(?P<quoted>`[^`]*`)|\bQ\(\s*(?P<literal>{STRING})\s*\)|{STRING}|(?<![\w.])(?P<name>{NAME})"
-)
+_PIECE = re.compile(rf"(?P<quoted>`[^`]*`)|\bQ\(\s*(?P<literal>{STRING})\s*\)|{STRING}|(?<![\w.])(?P<name>{NAME})")
 _NOT_A_VALUE = re.compile(r"\s*(?:\(|=(?!=))")
 _ALIAS = re.compile(r"_column(\d+)_")
 

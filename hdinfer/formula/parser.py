@@ -67,7 +67,7 @@ class _Parser:
         self._depth += 1
         if self._depth > _MAX_NESTING:
             raise error_at(self._formula, token.position, f"More than {_MAX_NESTING} levels of nesting.")
-        node = Node(token, (self._operand(),)) if token.kind in ("+", "-") else self._bracketed(token)
+        node = Node(token, (self.chain(_PRECEDENCE["*"]),)) if token.kind in ("+", "-") else self._bracketed(token)
         self._depth -= 1
         return node
 

@@ -80,9 +80,7 @@ class Table:
         part = self.frame.iloc[:, positions]
         if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(part.dtypes)):
             return part.to_numpy(dtype=np.float64)
-        return np.column_stack(
-            [column.to_numpy(dtype=np.float64, na_value=np.nan) for _, column in part.items()]
-        )
+        return np.column_stack([column.to_numpy(dtype=np.float64, na_value=np.nan) for _, column in part.items()])
 
     def levels(self, name: str) -> list[Any]:
         """The values that occur: in a category's own order, otherwise sorted."""
@@ -96,9 +94,7 @@ class Table:
         """Refuse a non-numeric column that is unlikely to be meant as a factor."""
         column = self.column(name).dropna()
         if column.dtype.kind == "c":
-            raise ValueError(
-                f"Column {name!r} holds complex numbers such as {column.iloc[0]}; use its parts."
-            )
+            raise ValueError(f"Column {name!r} holds complex numbers such as {column.iloc[0]}; use its parts.")
         is_category = isinstance(column.dtype, pd.CategoricalDtype)
         if declared and is_category:
             return

@@ -30,9 +30,7 @@ class Formula:
     swept: set[str]
 
 
-def expand(
-    formula: str, columns: Collection[str], reserved: Iterable[str], namespace: Mapping[str, Any]
-) -> Formula:
+def expand(formula: str, columns: Collection[str], reserved: Iterable[str], namespace: Mapping[str, Any]) -> Formula:
     """List a formula's terms. Wildcards skip `reserved` columns, responses and kept terms."""
     left, right = parse(formula)
     expander = _Expander(formula, columns, namespace)
@@ -202,15 +200,19 @@ class _Expander:
         text = _number(exponent)
         if not (text.isdecimal() and int(text) > 0):
             raise self._error(exponent.token, "'**' needs a positive whole number.")
+        self._check_interactable(operator, base)
         result, product = _Terms(dict(base.terms)), base
         for _ in range(min(int(text), len(base.terms)) - 1):
             product = self._interact(operator, product, base)
             result.add(product)
         return result
 
-    def _interact(self, operator: Token, left: _Terms, right: _Terms) -> _Terms:
-        if left.intercept or right.intercept:
+    def _check_interactable(self, operator: Token, *operands: _Terms) -> None:
+        if any(operand.intercept for operand in operands):
             raise self._error(operator, "The intercept cannot be part of an interaction.")
+
+    def _interact(self, operator: Token, left: _Terms, right: _Terms) -> _Terms:
+        self._check_interactable(operator, left, right)
         count = len(left.terms) * len(right.terms)
         if count > _MAX_INTERACTIONS:
             raise self._error(

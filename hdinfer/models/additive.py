@@ -99,14 +99,7 @@ class MultivariateAdditive(LeastSquaresModel):
         if is_single and method in ("snr", "power"):
             raise ValueError(f"method={method!r} compares several responses. For one, use method='forward'.")
         settings = self._stepwise_settings(
-            method,
-            criterion,
-            size,
-            max_size,
-            alpha=alpha,
-            n_resamples=n_resamples,
-            threshold=threshold,
-            c0=c0,
+            method, criterion, size, max_size, alpha=alpha, n_resamples=n_resamples, threshold=threshold, c0=c0
         )
         return AdditiveResults(self, self._search(settings, inference, rng, progress))
 
@@ -138,9 +131,7 @@ class AdditiveResults(CurveResults, VarianceResults):
     def linearity_tests(self) -> pd.DataFrame:
         """Test each term that has a spline for being a straight line in every response."""
         effects = self._refit.layout.effects
-        return self._tests(
-            (term for term, effect in enumerate(effects) if effect.curve is not None), shape_only=True
-        )
+        return self._tests((term for term, effect in enumerate(effects) if effect.curve is not None), shape_only=True)
 
     def bootstrap_recovery(
         self, n_resamples: int = 100, *, n_jobs: int | None = 1, rng: Seed = 0, progress: bool | str = "auto"
@@ -177,15 +168,9 @@ class AdditiveResults(CurveResults, VarianceResults):
         return [(table, "term_tests()")]
 
     def _model_facts(self) -> dict[str, Any]:
-        sizes = sorted(
-            {effect.curve.df - 1 for effect in self._refit.layout.effects if effect.curve is not None}
-        )
-        return (
-            {"Spline columns": " to ".join(map(str, dict.fromkeys(sizes[:1] + sizes[-1:])))} if sizes else {}
-        )
+        sizes = sorted({effect.curve.df - 1 for effect in self._refit.layout.effects if effect.curve is not None})
+        return {"Spline columns": " to ".join(map(str, dict.fromkeys(sizes[:1] + sizes[-1:])))} if sizes else {}
 
     def _model_notes(self) -> list[str]:
         several = len(self._design.response_names) > 1 and self._coded
-        return ["Variance is that of a term's curve across the responses; P(same) tests it for zero."] * bool(
-            several
-        )
+        return ["Variance is that of a term's curve across the responses; P(same) tests it for zero."] * bool(several)

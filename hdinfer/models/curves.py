@@ -26,13 +26,7 @@ class CurveResults(SelectionResults):
     """Results in which terms have curves."""
 
     def conf_band(
-        self,
-        term: str,
-        at: Data = None,
-        *,
-        response: str | None = None,
-        alpha: float = 0.05,
-        simultaneous: bool = True,
+        self, term: str, at: Data = None, *, response: str | None = None, alpha: float = 0.05, simultaneous: bool = True
     ) -> pd.DataFrame:
         """A term's curve with a confidence band.
 
@@ -89,12 +83,8 @@ class CurveResults(SelectionResults):
         for term in [terms] if isinstance(terms, str) else terms:
             band = self.conf_band(term, response=response, alpha=alpha, simultaneous=simultaneous)
             number, column = self._find_curve(str(term))
-            every = self._refit.estimate(
-                self._refit.curve_functions(number, band.index.to_numpy(), column)
-            ).value
-            panels.append(
-                curve_plots.Panel(term, band, self._argument(number)[1], every if shows_all else None)
-            )
+            every = self._refit.estimate(self._refit.curve_functions(number, band.index.to_numpy(), column)).value
+            panels.append(curve_plots.Panel(term, band, self._argument(number)[1], every if shows_all else None))
         caption = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} bands"
         caption += " for the mean curve; grey: each response" * shows_all
         is_varying = self._refit.layout.baseline is not None
@@ -112,9 +102,7 @@ class CurveResults(SelectionResults):
                 curves[coded.name] = number, 0
             elif layout.baseline is not None:
                 curves |= {label: (number, column) for column, label in enumerate(coded.labels)}
-        return curves | (
-            {"Intercept": (INTERCEPT, 0)} if layout.baseline is not None and layout.intercept else {}
-        )
+        return curves | ({"Intercept": (INTERCEPT, 0)} if layout.baseline is not None and layout.intercept else {})
 
     def _is_worth_drawing(self, number: int) -> bool:
         constant = self._design.sample.constant

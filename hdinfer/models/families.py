@@ -62,9 +62,7 @@ def check_response(design: Design, family: Any) -> None:
         raise ValueError("exposure= needs a log link. With other links use offset=.")
     weights = likelihood_of(sample, family).weights
     if (weights <= 0).any():
-        raise ValueError(
-            f"weights must be positive; they hold {weights.min():g}. Leave rows out with subset=."
-        )
+        raise ValueError(f"weights must be positive; they hold {weights.min():g}. Leave rows out with subset=.")
 
 
 def likelihood_of(sample: Sample, family: Any) -> Likelihood:

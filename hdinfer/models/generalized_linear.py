@@ -18,6 +18,17 @@ class GeneralizedLinearResults(GlmResults):
     def _tables(self, alpha: float) -> list[tuple[pd.DataFrame, str]]:
         return [(self._coefficient_table(alpha), "tidy()")]
 
+    def _model_notes(self) -> list[str]:
+        notes = super()._model_notes()
+        if self._search.settings.criterion != "hbic":
+            return notes
+        stricter = self.path["size"][self.path["ebic"].idxmin()]
+        caution = (
+            f'criterion="ebic" would select {stricter}. With constant coefficients HBIC is lenient: '
+            "on pure noise it selects something about half of the time."
+        )
+        return [*notes, caution] if stricter < len(self.selected) else notes
+
 
 class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
     """Find the covariates of one continuous, binary or count response. Methods: "joint", "sis" and "isis".

@@ -75,11 +75,7 @@ class GlmResults(SelectionResults):
     @cached_property
     def penalized_params(self) -> pd.Series:
         """After `fit_regularized`, the shrunken coefficients. `params` holds the unpenalised refit."""
-        predictor, halves, sample = (
-            self._search.path.penalized_predictor,
-            self._search.halves,
-            self._design.sample,
-        )
+        predictor, halves, sample = (self._search.path.penalized_predictor, self._search.halves, self._design.sample)
         if predictor is None:
             raise AttributeError("Only the results of fit_regularized() have penalized_params.")
         assert isinstance(self.model, GlmModel)
@@ -87,9 +83,7 @@ class GlmResults(SelectionResults):
         chosen = [values[rows] for values in sample.candidates.values(self._terms)]
         layout = self.model._layout(sample.subset(rows, with_candidates=False), chosen)
         labels = pd.Index(layout.labels([(coded.name, coded.labels) for coded in self._coded]), name="term")
-        return pd.Series(
-            layout.to_user() @ (predictor @ layout.basis), labels[layout.used], name="penalized_params"
-        )
+        return pd.Series(layout.to_user() @ (predictor @ layout.basis), labels[layout.used], name="penalized_params")
 
     def _model_facts(self) -> dict[str, Any]:
         facts: dict[str, Any] = {"Family": describe(self.family)}
@@ -163,9 +157,7 @@ class GlmModel(SelectionModel, Generic[Results]):
             penalty: "scad", "mcp" or "lasso".
             size: How many terms to screen first; by default h / log h, for h rows per basis column.
         """
-        options = _variance_options(scale, cov_type) | {
-            "penalty": check_choice("penalty", penalty, PENALTIES)
-        }
+        options = _variance_options(scale, cov_type) | {"penalty": check_choice("penalty", penalty, PENALTIES)}
         check_choice("criterion", criterion, self._criteria)
         self._check_size(self._settings(method, None, size, None).size, self.nobs)
         settings = self._settings(method, criterion, None, size, **options)
@@ -187,11 +179,7 @@ class GlmModel(SelectionModel, Generic[Results]):
         return (y == y.max()).astype(np.intp) if ((y == y.min()) | (y == y.max())).all() else None
 
     def _select(
-        self,
-        sample: Sample,
-        settings: Settings,
-        rng: np.random.Generator,
-        tick: Callable[[], object] | None = None,
+        self, sample: Sample, settings: Settings, rng: np.random.Generator, tick: Callable[[], object] | None = None
     ) -> Path:
         return select_generalized(self._problem(sample, settings, tick), settings)
 
@@ -199,9 +187,7 @@ class GlmModel(SelectionModel, Generic[Results]):
         problem = self._problem(sample, search.settings, None, scans=False)
         return problem.criteria([problem.refit(support)[0] for support in search.path.supports])
 
-    def _refit(
-        self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False
-    ) -> Glm:
+    def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Glm:
         return self._glm(sample, self._layout(sample, chosen), settings)
 
     def _glm(self, sample: Sample, layout: Layout, settings: Settings, tested_df: int | None = None) -> Glm:
@@ -213,9 +199,7 @@ class GlmModel(SelectionModel, Generic[Results]):
     ) -> GlmProblem:
         candidates = sample.candidates.prepared(tick=tick, cache=scans)
         likelihood, layout = likelihood_of(sample, self.family), self._layout(sample, [])
-        return build_problem(
-            likelihood, layout, sample.kept_basis(), candidates, settings.quasi, self._estimates_alpha
-        )
+        return build_problem(likelihood, layout, sample.kept_basis(), candidates, settings.quasi, self._estimates_alpha)
 
 
 def _variance_options(scale: str | None, cov_type: str) -> dict[str, Any]:

@@ -26,23 +26,14 @@ class LeastSquaresModel(SelectionModel):
     def _layout(self, sample: Sample, chosen: Sequence[Array]) -> Layout:
         return linear_layout(sample, chosen)
 
-    def _stepwise_settings(
-        self, *common: Any, alpha: float, n_resamples: int | None, **options: float
-    ) -> Settings:
-        checked = {
-            "alpha": check_fraction("alpha", alpha),
-            "n_resamples": check_optional_count("n_resamples", n_resamples),
-        }
-        return self._settings(
-            *common, **checked, **{name: check_nonnegative(name, value) for name, value in options.items()}
-        )
+    def _stepwise_settings(self, *common: Any, alpha: float, n_resamples: int | None, **rest: float) -> Settings:
+        options: dict[str, Any] = {name: check_nonnegative(name, value) for name, value in rest.items()}
+        options["alpha"] = check_fraction("alpha", alpha)
+        options["n_resamples"] = check_optional_count("n_resamples", n_resamples)
+        return self._settings(*common, **options)
 
     def _select(
-        self,
-        sample: Sample,
-        settings: Settings,
-        rng: np.random.Generator,
-        tick: Callable[[], object] | None = None,
+        self, sample: Sample, settings: Settings, rng: np.random.Generator, tick: Callable[[], object] | None = None
     ) -> Path:
         return select_multivariate(self._problem(sample, tick), settings, rng)
 
@@ -54,10 +45,6 @@ class LeastSquaresModel(SelectionModel):
     ) -> LeastSquares:
         return LeastSquares(self._layout(sample, chosen), sample.endog)
 
-    def _problem(
-        self, sample: Sample, tick: Callable[[], object] | None, scans: bool = True
-    ) -> LeastSquaresProblem:
+    def _problem(self, sample: Sample, tick: Callable[[], object] | None, scans: bool = True) -> LeastSquaresProblem:
         candidates = sample.candidates.prepared(self._transform, self._width, tick, cache=scans)
-        return LeastSquaresProblem(
-            sample.standardised_endog(), self._layout(sample, []).basis, candidates, self._width
-        )
+        return LeastSquaresProblem(sample.standardised_endog(), self._layout(sample, []).basis, candidates, self._width)

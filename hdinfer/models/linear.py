@@ -57,9 +57,7 @@ class MultivariateLinear(LeastSquaresModel):
             rng: A seed or generator.
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
         """
-        settings = self._stepwise_settings(
-            method, criterion, size, max_size, alpha=alpha, n_resamples=n_resamples
-        )
+        settings = self._stepwise_settings(method, criterion, size, max_size, alpha=alpha, n_resamples=n_resamples)
         return LinearResults(self, self._search(settings, inference, rng, progress))
 
 

@@ -72,14 +72,7 @@ class MultivariateRandomEffects(LeastSquaresModel):
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
         """
         settings = self._stepwise_settings(
-            method,
-            criterion,
-            size,
-            max_size,
-            alpha=alpha,
-            n_resamples=n_resamples,
-            threshold=threshold,
-            c0=c0,
+            method, criterion, size, max_size, alpha=alpha, n_resamples=n_resamples, threshold=threshold, c0=c0
         )
         return RandomEffectsResults(self, self._search(settings, inference, rng, progress))
 
@@ -154,9 +147,7 @@ class RandomEffectsResults(VarianceResults):
 
     def plot_network(self, alpha: float = 0.01, *, ax: Any = None) -> Any:
         """Draw `network()` with the terms on a circle. Returns the figure."""
-        return selection_plots.plot_network(
-            self._selected_coefficients.index.tolist(), self.network(alpha), ax
-        )
+        return selection_plots.plot_network(self._selected_coefficients.index.tolist(), self.network(alpha), ax)
 
     @property
     def _selected_coefficients(self) -> pd.DataFrame:
@@ -164,15 +155,10 @@ class RandomEffectsResults(VarianceResults):
 
     def _tables(self, alpha: float) -> list[tuple[pd.DataFrame, str]]:
         components = self.variance_components
-        columns = {
-            "mean effect": self.fe_params.reindex(components.index),
-            "variance": components["estimate"],
-        }
+        columns = {"mean effect": self.fe_params.reindex(components.index), "variance": components["estimate"]}
         columns |= {"std err": components["se"], "P(same effect)": components["pvalue"].map(format_pvalue)}
         table = pd.DataFrame(columns).join(self._term_table()["P(no effect)"])
         return [(table, "variance_components and term_tests()")]
 
     def _model_notes(self) -> list[str]:
-        return ["Mean and variance are those of a term's coefficient across the responses."] * bool(
-            self._coded
-        )
+        return ["Mean and variance are those of a term's coefficient across the responses."] * bool(self._coded)

@@ -9,14 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from hdinfer._messages import (
-    check_choice,
-    check_count,
-    check_fraction,
-    check_optional_count,
-    listing,
-    nearest,
-)
+from hdinfer._messages import check_choice, check_count, check_fraction, check_optional_count, listing, nearest
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Data, Seed
 from hdinfer.design.inputs import read_arrays
@@ -108,9 +101,7 @@ class VariableRanking(Model):
             raise ValueError(f"max_neighbourhood must be 1, 2 or 3; got {max_neighbourhood}.")
         settings = RankingSettings(
             method=check_choice("method", method, _SCORES),
-            n_factors=None
-            if n_factors == "auto"
-            else check_count("n_factors (unless 'auto')", n_factors, minimum=0),
+            n_factors=None if n_factors == "auto" else check_count("n_factors (unless 'auto')", n_factors, minimum=0),
             delta=None if delta == "auto" else check_fraction("delta (unless 'auto')", delta),
             max_neighbourhood=max_neighbourhood,
             max_degree=check_count("max_degree", max_degree),
@@ -126,9 +117,7 @@ class VariableRanking(Model):
         if not self._design.sample.candidates.n_usable:
             raise ValueError("There is no candidate to rank: all are kept, constant or missing.")
 
-    def _rank(
-        self, sample: Sample, settings: RankingSettings, tick: Callable[[], object] | None = None
-    ) -> Ranking:
+    def _rank(self, sample: Sample, settings: RankingSettings, tick: Callable[[], object] | None = None) -> Ranking:
         candidates = sample.candidates.prepared(tick=tick, cache=False)
         return rank_candidates(candidates, likelihood_of(sample, self.family), sample.kept_basis(), settings)
 
@@ -142,9 +131,7 @@ class VariableRanking(Model):
 class RankingResults:
     """The result of `VariableRanking.fit`."""
 
-    def __init__(
-        self, model: VariableRanking, settings: RankingSettings, ranking: Ranking, rng: Seed
-    ) -> None:
+    def __init__(self, model: VariableRanking, settings: RankingSettings, ranking: Ranking, rng: Seed) -> None:
         #: The model that was fitted.
         self.model = model
         self._design, self._settings, self._ranking, self._rng = model._design, settings, ranking, rng
@@ -185,19 +172,13 @@ class RankingResults:
 
     def neighbours(self, name: str) -> list[str]:
         """The candidates linked to `name` once the factors are removed, strongest first."""
-        names, singles, graph = (
-            self._design.names,
-            self._design.sample.candidates.singles,
-            self._ranking.graph,
-        )
+        names, singles, graph = (self._design.names, self._design.sample.candidates.singles, self._ranking.graph)
         if str(name) not in names:
             raise ValueError(f"Unknown candidate {name!r}. {nearest(name, names)}")
         _, edges = graph.edges_from(np.flatnonzero(singles == names.index(str(name))))
         return [names[term] for term in singles[graph.neighbours[edges]]]
 
-    def pvalues(
-        self, n_resamples: int = 999, *, rng: Seed = None, progress: bool | str = "auto"
-    ) -> pd.Series:
+    def pvalues(self, n_resamples: int = 999, *, rng: Seed = None, progress: bool | str = "auto") -> pd.Series:
         """Permutation p-values, adjusted for looking at all candidates.
 
         The null is that the response is unrelated to all candidates, given the kept terms and the removed
@@ -206,9 +187,7 @@ class RankingResults:
         """
         generator = np.random.default_rng(self._rng if rng is None else rng)
         with progress_bar(progress, "Permuting", "batches") as tick:
-            pvalues = family_wise_pvalues(
-                self._ranking, check_count("n_resamples", n_resamples), generator, tick
-            )
+            pvalues = family_wise_pvalues(self._ranking, check_count("n_resamples", n_resamples), generator, tick)
         return self._design.labelled({"pvalue": pvalues})["pvalue"]
 
     def rank_intervals(
@@ -228,13 +207,8 @@ class RankingResults:
         tail = check_fraction("alpha", alpha) / 2
         task = partial(self.model._bootstrap_ranks, replace(self._settings, n_factors=self.n_factors))
         seed = self._rng if rng is None else rng
-        ranks = np.array(
-            repeat(task, check_count("n_resamples", n_resamples), seed, n_jobs, progress, "Bootstrapping")
-        )
-        table = {
-            "rank": ranks_of(self._ranking.scores),
-            "lower": np.quantile(ranks, tail, axis=0, method="lower"),
-        }
+        ranks = np.array(repeat(task, check_count("n_resamples", n_resamples), seed, n_jobs, progress, "Bootstrapping"))
+        table = {"rank": ranks_of(self._ranking.scores), "lower": np.quantile(ranks, tail, axis=0, method="lower")}
         table["upper"] = np.quantile(ranks, 1 - tail, axis=0, method="higher")
         return self._design.labelled(table).loc[self.ranking]
 
@@ -271,9 +245,7 @@ class RankingResults:
         """Plot the candidates' leading eigenvalues, marking the factors removed. Returns the figure."""
         eigenvalues, sample = self._ranking.eigenvalues, self._design.sample
         if not len(eigenvalues):
-            eigenvalues, _ = principal_components(
-                sample.candidates, sample.kept_basis(), "Plot a subset of the rows."
-            )
+            eigenvalues, _ = principal_components(sample.candidates, sample.kept_basis(), "Plot a subset of the rows.")
         return ranking_plots.plot_scree(eigenvalues, self.n_factors, ax)
 
     def __repr__(self) -> str:

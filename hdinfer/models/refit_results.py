@@ -64,18 +64,10 @@ class RefitResults:
             scale = refit.response_scale[0 if response is None else self._response_position(response)]
             return pd.DataFrame(scale * unscaled, index=self._labels, columns=self._labels)
         side = len(names) * len(unscaled)
-        check_limit(
-            "The joint covariance",
-            side,
-            _MAX_COVARIANCE_SIDE,
-            "coefficients",
-            "Pass response= for one block.",
-        )
+        check_limit("The joint covariance", side, _MAX_COVARIANCE_SIDE, "coefficients", "Pass response= for one block.")
         residuals = self.resid.to_numpy()
         pairs = pd.MultiIndex.from_product([names, self._labels], names=["response", "term"])
-        return pd.DataFrame(
-            np.kron(residuals.T @ residuals / self.df_resid, unscaled), index=pairs, columns=pairs
-        )
+        return pd.DataFrame(np.kron(residuals.T @ residuals / self.df_resid, unscaled), index=pairs, columns=pairs)
 
     def term_tests(self) -> pd.DataFrame:
         """Test each kept and selected term for any effect, jointly over responses and its columns."""
@@ -87,9 +79,7 @@ class RefitResults:
         tables = {"estimate": self.params, "se": self.bse, "statistic": self.tvalues, "pvalue": self.pvalues}
         tables |= {"lower": interval["lower"], "upper": interval["upper"]}
         keys = {"response": np.repeat(names, len(self._labels)), "term": np.tile(self._labels, len(names))}
-        return pd.DataFrame(
-            keys | {name: table.to_numpy().ravel(order="F") for name, table in tables.items()}
-        )
+        return pd.DataFrame(keys | {name: table.to_numpy().ravel(order="F") for name, table in tables.items()})
 
     @property
     def llf(self) -> float:
@@ -100,11 +90,7 @@ class RefitResults:
     def scale(self) -> float | pd.Series:
         """The residual variance or dispersion, per response if there are several."""
         scale = self._refit.scale
-        return (
-            float(scale[0])
-            if len(scale) == 1
-            else pd.Series(scale, self._design.response_names, name="scale")
-        )
+        return float(scale[0]) if len(scale) == 1 else pd.Series(scale, self._design.response_names, name="scale")
 
     @property
     def nobs(self) -> int:
@@ -134,10 +120,7 @@ class RefitResults:
     @cached_property
     def resid(self) -> pd.Series | pd.DataFrame:
         """The responses less `fittedvalues`."""
-        return (
-            by_response(self._sample.endog, self.fittedvalues.index, self._design.response_names)
-            - self.fittedvalues
-        )
+        return by_response(self._sample.endog, self.fittedvalues.index, self._design.response_names) - self.fittedvalues
 
     def predict(
         self, exog: Data = None, *, index: Data = None, offset: Data = None, exposure: Data = None
@@ -183,9 +166,7 @@ class RefitResults:
 
     @cached_property
     def _all_labels(self) -> Array:
-        return np.array(
-            self._refit.layout.labels([(coded.name, coded.labels) for coded in self._coded]), dtype=object
-        )
+        return np.array(self._refit.layout.labels([(coded.name, coded.labels) for coded in self._coded]), dtype=object)
 
     @cached_property
     def _labels(self) -> pd.Index:
@@ -199,16 +180,12 @@ class RefitResults:
         return by_response(values, self._labels, self._design.response_names)
 
     def _per_term(self, columns: Mapping[str, Any], terms: Iterable[int]) -> pd.DataFrame:
-        return pd.DataFrame(
-            columns, index=pd.Index([self._coded[term].name for term in terms], name="term", dtype=str)
-        )
+        return pd.DataFrame(columns, index=pd.Index([self._coded[term].name for term in terms], name="term", dtype=str))
 
     def _tests(self, terms: Iterable[int], *, shape_only: bool = False) -> pd.DataFrame:
         terms = list(terms)
         tests = np.array([self._refit.test(term, shape_only=shape_only) for term in terms]).reshape(-1, 3)
-        return self._per_term(
-            {"statistic": tests[:, 0], "df": tests[:, 1].astype(int), "pvalue": tests[:, 2]}, terms
-        )
+        return self._per_term({"statistic": tests[:, 0], "df": tests[:, 1].astype(int), "pvalue": tests[:, 2]}, terms)
 
     def _response_position(self, response: str) -> int:
         names = self._design.response_names
@@ -221,9 +198,7 @@ class RefitResults:
         outside = [
             name
             for name, basis, values in variables
-            if basis is not None
-            and values is not None
-            and ((values < basis.low) | (values > basis.high)).any()
+            if basis is not None and values is not None and ((values < basis.low) | (values > basis.high)).any()
         ]
         if outside:
             warn(

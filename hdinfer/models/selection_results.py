@@ -50,9 +50,7 @@ class SelectionResults(RefitResults):
         ]
         columns = dict(path.columns)
         if "aic" not in columns:
-            columns |= self.model._criteria_along(
-                sample if halves is None else sample.subset(halves[0]), self._search
-            )
+            columns |= self.model._criteria_along(sample if halves is None else sample.subset(halves[0]), self._search)
         table = pd.DataFrame({"size": list(map(len, path.supports)), "term": entered} | columns)
         order = ["size", "term", "score", "aic", "bic", "hbic", "ebic", "pvalue", "lambda"]
         return table.reindex(columns=[name for name in order if name in table or name in ("score", "pvalue")])
@@ -102,9 +100,7 @@ class SelectionResults(RefitResults):
         splits = repeat(task, check_count("n_splits", n_splits), rng, n_jobs, progress, "Splitting")
         pvalues, frequencies = splitting.combine_splits(splits, len(self._design.names))
         table = {"pvalue": np.minimum(pvalues, 1.0), "frequency": frequencies}
-        return self._design.labelled(
-            table | ({"qvalue": splitting.false_discovery_values(pvalues)} if fdr else {})
-        )
+        return self._design.labelled(table | ({"qvalue": splitting.false_discovery_values(pvalues)} if fdr else {}))
 
     def stability(
         self,
@@ -132,9 +128,7 @@ class SelectionResults(RefitResults):
         cap = max(1, math.isqrt(n_candidates // 2))
         settings = self.model._half_settings(self._search.settings, check_optional_count("size", size), cap)
         n_pairs = math.ceil(check_count("n_subsamples", n_subsamples, minimum=2) / 2)
-        pairs = repeat(
-            partial(self.model._screen_both_halves, settings), n_pairs, rng, n_jobs, progress, "Subsampling"
-        )
+        pairs = repeat(partial(self.model._screen_both_halves, settings), n_pairs, rng, n_jobs, progress, "Subsampling")
         frequencies = splitting.selection_frequencies(
             [half for pair in pairs for half in pair], len(self._design.names)
         )
@@ -149,9 +143,7 @@ class SelectionResults(RefitResults):
 
     def plot_stability(self, table: pd.DataFrame | None = None, *, top: int = 20, ax: Any = None) -> Any:
         """Plot a table from `stability()`, which is computed if not given. Returns the figure."""
-        return selection_plots.plot_stability(
-            self.stability() if table is None else table, check_count("top", top), ax
-        )
+        return selection_plots.plot_stability(self.stability() if table is None else table, check_count("top", top), ax)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A one-screen report, with `as_text()`, `as_html()`, `as_latex()` and `as_csv()`."""
@@ -165,9 +157,7 @@ class SelectionResults(RefitResults):
             "screening size" if settings.size is None else f"size={settings.size}"
         )
         facts["Inference"] = "refit" if self._search.halves is None else "split"
-        facts["Rows"] = (
-            self.nobs if self._search.halves is None else f"{self.model.nobs - self.nobs} + {self.nobs}"
-        )
+        facts["Rows"] = self.nobs if self._search.halves is None else f"{self.model.nobs - self.nobs} + {self.nobs}"
         facts |= {"Candidates": self._design.sample.candidates.n_usable, "Selected": len(self._terms)}
         facts |= {"Df residuals": self.df_resid, "HBIC": self.hbic}
         notes = [*self._model_notes(), *self._data_notes(), self._inference_note()]
@@ -190,20 +180,14 @@ class SelectionResults(RefitResults):
 
     def _term_table(self, statistic: str = "F") -> pd.DataFrame:
         tests = self._term_tests
-        table = {
-            statistic: tests["statistic"],
-            "df": tests["df"],
-            "P(no effect)": tests["pvalue"].map(format_pvalue),
-        }
+        table = {statistic: tests["statistic"], "df": tests["df"], "P(no effect)": tests["pvalue"].map(format_pvalue)}
         return pd.DataFrame(table)
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         interval, letter = self.conf_int(alpha), "z" if np.isinf(self._refit.df_inference) else "t"
         columns = {"coef": self.params, "std err": self.bse, letter: self.tvalues}
         columns[f"P>|{letter}|"] = self.pvalues.map(format_pvalue)
-        return pd.DataFrame(
-            columns | {f"[{alpha / 2:g}": interval["lower"], f"{1 - alpha / 2:g}]": interval["upper"]}
-        )
+        return pd.DataFrame(columns | {f"[{alpha / 2:g}": interval["lower"], f"{1 - alpha / 2:g}]": interval["upper"]})
 
     def _data_notes(self) -> list[str]:
         design, notes = self._design, []

@@ -41,9 +41,7 @@ class TwoSampleMean:
     #: The formula, for a model that was built from one.
     formula: str | None = None
 
-    def __init__(
-        self, x1: Data, x2: Data, *, missing: str = "drop", exog_names: Sequence[str] | None = None
-    ) -> None:
+    def __init__(self, x1: Data, x2: Data, *, missing: str = "drop", exog_names: Sequence[str] | None = None) -> None:
         self._samples = TwoSamples.from_matrices(x1, x2, exog_names, missing)
 
     @classmethod
@@ -61,10 +59,7 @@ class TwoSampleMean:
         `groups` names the two levels to compare, first minus second; by default the only two, in sorted order.
         """
         model = cls.__new__(cls)
-        model.formula, model._samples = (
-            formula,
-            TwoSamples.from_formula(formula, data, groups, subset, missing),
-        )
+        model.formula, model._samples = (formula, TwoSamples.from_formula(formula, data, groups, subset, missing))
         return model
 
     @property
@@ -111,9 +106,7 @@ class TwoSampleMean:
             raise ValueError(f"bases= and penalty= apply to 'adaptive' and 'precision', not to {method!r}.")
         settings = MeanSettings(
             method=method,
-            calibration=check_choice(
-                f"calibration for {method!r}:", calibration or calibrations[0], calibrations
-            ),
+            calibration=check_choice(f"calibration for {method!r}:", calibration or calibrations[0], calibrations),
             equal_cov=bool(equal_cov),
             n_resamples=check_count("n_resamples", n_resamples),
             bases=self._bases(bases),
@@ -133,15 +126,9 @@ class TwoSampleMean:
         check_count("n_resamples", n_resamples)
         rows = {}
         for method, known in METHODS.items():
-            row: dict[str, Any] = {
-                "statistic": np.nan,
-                "pvalue": np.nan,
-                "calibration": known.calibrations[0],
-            }
+            row: dict[str, Any] = {"statistic": np.nan, "pvalue": np.nan, "calibration": known.calibrations[0]}
             try:
-                result = self.fit(
-                    method=method, equal_cov=equal_cov, n_resamples=n_resamples, rng=rng, progress=False
-                )
+                result = self.fit(method=method, equal_cov=equal_cov, n_resamples=n_resamples, rng=rng, progress=False)
             except ValueError as refusal:
                 rows[method] = row | {"note": str(refusal).split(". ")[0]}
             else:
@@ -152,8 +139,8 @@ class TwoSampleMean:
         return table
 
     def __repr__(self) -> str:
-        samples = self._samples
-        return f"<TwoSampleMean: {samples.n1} and {self.nobs - samples.n1} rows, {samples.variables.n_usable:,} variables>"
+        samples, n2 = self._samples, self.nobs - self._samples.n1
+        return f"<TwoSampleMean: {samples.n1} and {n2} rows, {samples.variables.n_usable:,} variables>"
 
     def _groups(self, tick: Callable[[], object] | None) -> Groups:
         return Groups(self._samples.variables.prepared(tick=tick), self._samples.n1)
@@ -163,9 +150,7 @@ class TwoSampleMean:
         if isinstance(bases, str):
             if check_choice("bases", bases, ("default", "ar1", "compound")) == "default":
                 return BandedBases.default(self.nobs, variables.n_usable)
-            return BandedBases(
-                variables.n_usable, int(bases == "ar1"), compound=bases != "ar1", corners=bases == "ar1"
-            )
+            return BandedBases(variables.n_usable, int(bases == "ar1"), compound=bases != "ar1", corners=bases == "ar1")
         if isinstance(bases, Mapping):
             return OwnBases(list(bases.values()), list(map(str, bases)), variables.usable)
         if isinstance(bases, Sequence) or np.ndim(bases) == 3:

@@ -37,16 +37,8 @@ class TwoSampleResults:
         model: The model that was fitted.
     """
 
-    def __init__(
-        self, model: Any, samples: TwoSamples, settings: MeanSettings, outcome: Outcome, seed: int
-    ) -> None:
-        self.model, self._samples, self._settings, self._outcome, self._seed = (
-            model,
-            samples,
-            settings,
-            outcome,
-            seed,
-        )
+    def __init__(self, model: Any, samples: TwoSamples, settings: MeanSettings, outcome: Outcome, seed: int) -> None:
+        self.model, self._samples, self._settings, self._outcome, self._seed = (model, samples, settings, outcome, seed)
         self._groups, self._test = Groups(samples.variables, samples.n1), outcome.test
         self.statistic, self.pvalue = float(self._test.statistic), float(self._test.pvalue)
         self.null_mean, self.null_var = float(self._test.null_mean), float(self._test.null_var)
@@ -80,13 +72,7 @@ class TwoSampleResults:
         """
         precision = self._precision
         se, lower, upper = jackknife(self._groups, precision, alpha=0.05)
-        table = {
-            "estimate": precision.theta,
-            "se": se,
-            "lower": lower,
-            "upper": upper,
-            "kept": precision.theta != 0,
-        }
+        table = {"estimate": precision.theta, "se": se, "lower": lower, "upper": upper, "kept": precision.theta != 0}
         return pd.DataFrame(table, index=pd.Index(precision.bases.names, name="basis"))
 
     @cached_property
@@ -144,12 +130,7 @@ class TwoSampleResults:
     def summary(self) -> Summary:
         """A one-screen report, with `as_text()`, `as_html()`, `as_latex()` and `as_csv()`."""
         test, groups, (first, second) = self._test, self._groups, self._samples.groups
-        facts = {
-            "Group 1": first,
-            "Group 2": second,
-            "Rows": f"{groups.n1} + {groups.n2}",
-            "Variables": groups.p,
-        }
+        facts = {"Group 1": first, "Group 2": second, "Rows": f"{groups.n1} + {groups.n2}", "Variables": groups.p}
         facts |= {"Test": METHODS[self._settings.method].title, "Reference": test.reference}
         facts |= {"Statistic": self.statistic, "P-value": self._format(self.pvalue)}
         tables = []
@@ -172,16 +153,12 @@ class TwoSampleResults:
                 "-log10 of the parts' smallest p-value",
             )
             return mean_plots.plot_null(*values, self._format(self.pvalue), ax)
-        return mean_plots.plot_null(
-            self.statistic, test.null_draws, law, "statistic", self._format(self.pvalue), ax
-        )
+        return mean_plots.plot_null(self.statistic, test.null_draws, law, "statistic", self._format(self.pvalue), ax)
 
     def plot_difference(self, top: int = 20, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the differences with the largest t statistics, with simultaneous intervals. Returns the figure."""
         table = self.conf_int(alpha).assign(estimate=self.mean_diff)
-        clearness = (table["estimate"].abs() / (table["upper"] - table["lower"])).nlargest(
-            check_count("top", top)
-        )
+        clearness = (table["estimate"].abs() / (table["upper"] - table["lower"])).nlargest(check_count("top", top))
         return mean_plots.plot_difference(table.loc[clearness.index], self._samples.groups, 1 - alpha, ax)
 
     def __repr__(self) -> str:
@@ -203,15 +180,9 @@ class TwoSampleResults:
 
         squared_errors, df = self._groups.squared_errors(self._settings.equal_cov)
         difference, se = self._groups.moments[0], np.sqrt(squared_errors)
-        columns = {
-            "mean_diff": difference * self._spread,
-            "se": se * self._spread,
-            "statistic": difference / se,
-        }
+        columns = {"mean_diff": difference * self._spread, "se": se * self._spread, "statistic": difference / se}
         columns["pvalue"] = 2 * special.stdtr(df, -np.abs(difference / se))
-        columns["pvalue_maxt"] = step_down_pvalues(
-            self._groups, self._relabellings(), self._settings.equal_cov
-        )
+        columns["pvalue_maxt"] = step_down_pvalues(self._groups, self._relabellings(), self._settings.equal_cov)
         table = self._per_variable(columns)
         return table.assign(pvalue_bh=multipletests(table["pvalue"], method="fdr_bh")[1])
 
@@ -243,21 +214,15 @@ class TwoSampleResults:
         elif test.floor:
             notes.append(f"It comes from {settings.n_resamples:,} resamples.")
         if test.floor and self.pvalue <= test.floor * (1 + 1e-9):
-            remedy = (
-                "groups this small allow" if test.exact else "they can give; raise n_resamples to go lower"
-            )
+            remedy = "groups this small allow" if test.exact else "they can give; raise n_resamples to go lower"
             notes[-1] += f" It is at its floor, the smallest that {remedy}."
         if test.components:
-            notes.append(
-                "The parts' p-values are unadjusted; the overall one allows for taking the smallest."
-            )
+            notes.append("The parts' p-values are unadjusted; the overall one allows for taking the smallest.")
         if settings.assumes_equal_cov:
             notes.append("This test assumes equal covariances in the two groups.")
         if precision is not None and precision.shift:
             notes.append(
                 f"The estimated inverse correlation was not positive definite, so {precision.shift:.3g} was added to "
-                "its diagonal."
-                + " Its asymptotic p-value is unreliable here."
-                * (settings.calibration == "asymptotic")
+                "its diagonal." + " Its asymptotic p-value is unreliable here." * (settings.calibration == "asymptotic")
             )
         return notes

@@ -28,9 +28,7 @@ class VaryingCoefficientResults(CurveResults, GlmResults):
     def constancy_tests(self) -> pd.DataFrame:
         """Test each term with a varying coefficient for being constant over the index."""
         effects = self._refit.layout.effects
-        return self._tests(
-            (term for term, effect in enumerate(effects) if effect.varying is not None), shape_only=True
-        )
+        return self._tests((term for term, effect in enumerate(effects) if effect.varying is not None), shape_only=True)
 
     def _tables(self, alpha: float) -> list[tuple[pd.DataFrame, str]]:
         is_f = np.isfinite(self._refit.df_inference) and self._search.settings.cov_type == "nonrobust"
@@ -127,9 +125,7 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
     def _layout(self, sample: Sample, chosen: Sequence[Array]) -> Layout:
         return varying_layout(sample, chosen, self._width)
 
-    def _refit(
-        self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False
-    ) -> Glm:
+    def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Glm:
         screening = super()._refit(sample, chosen, settings)
         if for_tests or not self._chooses_df:
             return screening

@@ -45,9 +45,7 @@ def plot_curves(panels: list[Panel], ylabel: str, caption: str, ax: Any) -> Any:
             target.plot(panel.band.index, panel.background, color=GREY, linewidth=0.7, alpha=opacity)
         _draw(panel, target, BLUE)
         rug = np.quantile(panel.observed, np.linspace(0, 1, min(len(panel.observed), 300)), method="nearest")
-        target.plot(
-            rug, np.full(len(rug), 0.015), "|", color="k", alpha=0.25, transform=target.get_xaxis_transform()
-        )
+        target.plot(rug, np.full(len(rug), 0.015), "|", color="k", alpha=0.25, transform=target.get_xaxis_transform())
         target.set(title=plain(panel.title), xlabel=plain(panel.band.index.name), ylabel=plain(ylabel))
     return targets[0].figure
 
@@ -64,6 +62,4 @@ def _draw(panel: Panel, ax: Any, colour: str) -> Any:
     band = panel.band
     ax.axhline(0, color="k", linewidth=0.6, linestyle=":")
     ax.fill_between(band.index, band["lower"], band["upper"], color=colour, alpha=0.25, linewidth=0, zorder=3)
-    return ax.plot(
-        band.index, band["estimate"], color=colour, marker="o" if len(band) < 10 else None, zorder=4
-    )[0]
+    return ax.plot(band.index, band["estimate"], color=colour, marker="o" if len(band) < 10 else None, zorder=4)[0]

@@ -12,15 +12,9 @@ def plot_null(statistic: float, draws: np.ndarray | None, law: Any, label: str, 
     """The null distribution, from resampled `draws` or a frozen scipy.stats `law`, and the observed value."""
     ax = axes(ax)
     if draws is not None:
-        ax.hist(
-            draws,
-            bins=min(40, max(5, len(draws) // 4)),
-            density=True,
-            color=GREY,
-            label="if the means are equal",
-        )
+        ax.hist(draws, bins=min(40, max(5, len(draws) // 4)), density=True, color=GREY, label="if the means are equal")
     else:
-        grid = np.linspace(*law.ppf([0.001, 0.999]), 300)
+        grid = np.linspace(law.ppf(0.001), law.ppf(0.999), 300)
         ax.fill_between(grid, law.pdf(grid), color=GREY, label="if the means are equal")
     ax.axvline(statistic, color=ORANGE, linewidth=2, label=f"observed, p-value {pvalue}")
     ax.set(xlabel=label, ylabel="density", title="Null distribution")

@@ -23,17 +23,8 @@ def plot_scree(eigenvalues: np.ndarray, n_factors: int, ax: Any) -> Any:
     shown = eigenvalues[: max(20, n_factors + 5)]
     ranks = np.arange(1, len(shown) + 1)
     ax.plot(ranks, shown, "o-", color=GREY)
-    ax.plot(
-        ranks[:n_factors],
-        shown[:n_factors],
-        "o",
-        color=BLUE,
-        markersize=8,
-        label=f"factors removed: {n_factors}",
-    )
+    ax.plot(ranks[:n_factors], shown[:n_factors], "o", color=BLUE, markersize=8, label=f"factors removed: {n_factors}")
     ax.locator_params(axis="x", integer=True)
-    ax.set(
-        xlabel="component", ylabel="eigenvalue of the correlation matrix", yscale="log", title="Scree plot"
-    )
+    ax.set(xlabel="component", ylabel="eigenvalue of the correlation matrix", yscale="log", title="Scree plot")
     ax.legend(frameon=False)
     return ax.figure

@@ -59,15 +59,7 @@ def plot_network(nodes: list[str], edges: pd.DataFrame, ax: Any) -> Any:
         side = "left" if x > -1e-9 else "right"
         style = {"rotation": angle + 180 * (side == "right"), "rotation_mode": "anchor"} if crowded else {}
         centred = not crowded and abs(x) < 0.1
-        ax.text(
-            1.1 * x,
-            1.1 * y,
-            plain(name, 18),
-            ha="center" if centred else side,
-            va="center",
-            fontsize=9,
-            **style,
-        )
+        ax.text(1.1 * x, 1.1 * y, plain(name, 18), ha="center" if centred else side, va="center", fontsize=9, **style)
     ax.plot([], [], color=BLUE, label="positive")
     ax.plot([], [], color=ORANGE, label="negative")
     ax.legend(frameon=False, loc="lower right", title="correlation")

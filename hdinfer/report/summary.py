@@ -33,20 +33,14 @@ def build_summary(
     """Facts in two columns, then each table with the name of where its full version is, then notes."""
     pairs = [[f"{label}:", format_value(value)] for label, value in facts.items()]
     half = math.ceil(len(pairs) / 2)
-    rows = [
-        left + right for left, right in itertools.zip_longest(pairs[:half], pairs[half:], fillvalue=["", ""])
-    ]
+    rows = [left + right for left, right in itertools.zip_longest(pairs[:half], pairs[half:], fillvalue=["", ""])]
     built, cut = [_Table(rows, None, title, "lrlr")], []
     for table, source in tables:
         if len(table) > _MAX_ROWS:
             cut.append(f"Only {_MAX_ROWS} of {len(table):,} rows are shown; see {source}.")
         if len(table):
-            cells = [
-                [str(name), *map(format_value, values)] for name, *values in table[:_MAX_ROWS].itertuples()
-            ]
-            built.append(
-                _Table(cells, [str(table.index.name or ""), *table.columns], None, "l" + "r" * table.shape[1])
-            )
+            cells = [[str(name), *map(format_value, values)] for name, *values in table[:_MAX_ROWS].itertuples()]
+            built.append(_Table(cells, [str(table.index.name or ""), *table.columns], None, "l" + "r" * table.shape[1]))
     return _Summary(built, [*cut, *notes])
 
 
@@ -81,9 +75,7 @@ class NotedTable(pd.DataFrame):
 
 
 class _Table(SimpleTable):
-    def __init__(
-        self, rows: list[list[str]], headers: list[str] | None, title: str | None, aligns: str
-    ) -> None:
+    def __init__(self, rows: list[list[str]], headers: list[str] | None, title: str | None, aligns: str) -> None:
         super().__init__(rows, headers=headers, title=title)
         self._rows, self._headers, self._aligns = rows, headers, aligns
 
@@ -128,22 +120,14 @@ class _Table(SimpleTable):
         def row(cells: list[str]) -> str:
             return " & ".join(map(_latex, cells)) + r" \\"
 
-        title = (
-            [rf"\multicolumn{{{len(self._aligns)}}}{{c}}{{{_latex(self.title)}}} \\"] if self.title else []
-        )
+        title = [rf"\multicolumn{{{len(self._aligns)}}}{{c}}{{{_latex(self.title)}}} \\"] if self.title else []
         head = [row(self._headers), r"\midrule"] if self._headers else []
         lines = [rf"\begin{{tabular}}{{{self._aligns}}}", *title, r"\toprule", *head, *map(row, self._rows)]
         lines += [r"\bottomrule", r"\end{tabular}"]
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
     def as_csv(self, **options: Any) -> str:
-        return _csv(
-            [
-                *([[self.title]] if self.title else []),
-                *([self._headers] if self._headers else []),
-                *self._rows,
-            ]
-        )
+        return _csv([*([[self.title]] if self.title else []), *([self._headers] if self._headers else []), *self._rows])
 
 
 class _Summary(Summary):

@@ -86,11 +86,7 @@ def multivariate_linear(
     check_fraction("r_squared", r_squared)
 
     def draw(columns: int) -> Array:
-        return (
-            rng.exponential(size=(n, columns)) - 1
-            if covariates == "exponential"
-            else rng.normal(size=(n, columns))
-        )
+        return rng.exponential(size=(n, columns)) - 1 if covariates == "exponential" else rng.normal(size=(n, columns))
 
     lags = np.arange(n_active)
     if covariates == "ar":
@@ -101,20 +97,14 @@ def multivariate_linear(
         x, covariance = draw(p), np.eye(n_active)
     if covariates == "masked":
         shared = x[:, :n_active]
-        x = np.hstack(
-            [(shared + draw(n_active)) / np.sqrt(2), (x[:, n_active:] + shared.sum(1, keepdims=True)) / 2]
-        )
+        x = np.hstack([(shared + draw(n_active)) / np.sqrt(2), (x[:, n_active:] + shared.sum(1, keepdims=True)) / 2])
     shape = n_active, check_count("n_responses", n_responses)
     beta = rng.choice([-1, 1], shape) * (4 * np.log(n) / np.sqrt(n) + np.abs(rng.standard_normal(shape)))
-    noise_variance = (
-        np.trace(beta.T @ covariance @ beta) / n_responses * (1 / r_squared - 1) if n_active else 1.0
-    )
+    noise_variance = np.trace(beta.T @ covariance @ beta) / n_responses * (1 / r_squared - 1) if n_active else 1.0
     return _assemble(x[:, :n_active] @ beta + np.sqrt(noise_variance) * draw(n_responses), x, lags, beta)
 
 
-def additive(
-    n: int = 100, p: int = 500, n_responses: int = 70, *, t: float = 0.0, rng: Seed = 0
-) -> Simulation:
+def additive(n: int = 100, p: int = 500, n_responses: int = 70, *, t: float = 0.0, rng: Seed = 0) -> Simulation:
     """Model (14) of Ding, Zhang and Zhang (2022): four nonlinear effects that differ between responses.
 
     Covariates lie in [0, 1] and correlate at t^2 / (1 + t^2); noise is AR(0.9) across responses. `curves`
@@ -126,9 +116,7 @@ def additive(
     # r1 to r13. The paper omits r8, taken here as N(3, 0.1^2).
     means = np.array([2, 0.46, 2, 2, 1, 2.5, 2, 3, 0.1, 0.2, 0.3, 0.4, 0.5])
     r = rng.normal(means, np.r_[[0.1] * 8, [0.01] * 5], (check_count("n_responses", n_responses), 13)).T
-    curves = [
-        partial(_additive_curve, k, r, _additive_curve(k, r, 0.0, x[:, k]).mean(axis=0)) for k in range(4)
-    ]
+    curves = [partial(_additive_curve, k, r, _additive_curve(k, r, 0.0, x[:, k]).mean(axis=0)) for k in range(4)]
     y = sum(curve(x[:, k]) for k, curve in enumerate(curves)) + autoregressive(rng, n, n_responses, 0.9)
     return _assemble(y, x, np.arange(4), curves=curves)
 
