@@ -1,0 +1,84 @@
+"""Run benchmark sections, and rewrite their parts of docs/benchmarks.md."""
+
+import argparse
+import inspect
+import os
+import platform
+import re
+import time
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks import additive, after_selection, multivariate, ranking, scale, speed, two_sample, varying
+from benchmarks.harness import Run, Unavailable
+
+PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+MODULES = multivariate, varying, two_sample, additive, ranking, after_selection, speed, scale
+SECTIONS = {section.__name__: section for module in MODULES for section in module.SECTIONS}
+INTRODUCTION = """# Benchmarks
+
+Every figure here is written by the benchmark suite. A figure outside its target is marked **(missed)**. A rate r from
+m runs has a Monte Carlo standard error of sqrt(r (1 - r) / m): 0.011 for 5% in 400 runs, 0.005 in 2,000.
+
+```sh
+pip install ".[bench]"     # the R peers need R with glmnet and mgcv
+python -m benchmarks --outside DIR
+```
+
+That regenerates the page in about two hours on two cores. Name sections to run only those; add `--scale 0.1` for a
+quick look that leaves the page alone. `DIR` holds public data that is not bundled, as `<name>.csv.gz` with responses
+`y_*` and covariates `x_*`. A section whose data or peer is absent is skipped.
+
+| name | CRAN package | study |
+|---|---|---|
+| `yeast_cellcycle` | spls | Spellman et al. (1998); Lee et al. (2002) |
+| `mice_eqtl` | spls | Lan et al. (2006) |
+| `gdsc` | BayesSUR | Garnett et al. (2012) |
+| `riboflavin` (response `y`) | hdi | Bühlmann, Kalisch and Meier (2014) |
+| `covid19` (groups in `group`) | HDNRA | Thair et al. (2021) |
+"""
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = named[1] if named else platform.machine()
+    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {version('numpy')}"
+
+
+def write_section(name, text):
+    parts = re.split(r"<!-- (\w+) -->\n", PAGE.read_text() if PAGE.exists() else "")
+    sections = dict(zip(parts[1::2], parts[2::2], strict=True)) | {name: text}
+    body = [f"<!-- {key} -->\n{sections[key].strip()}\n" for key in SECTIONS if key in sections]
+    PAGE.write_text("\n".join([INTRODUCTION, *body]))
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}")
+    parser.add_argument("--outside", type=Path, help="the folder of data sets that are not bundled")
+    parser.add_argument("--scale", type=float, default=1.0, help="the share of the usual replicates")
+    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
+    warnings.simplefilter("ignore", UserWarning)
+    run = Run(options.seed, options.scale, options.outside, options.jobs)
+    for name in options.sections or SECTIONS:
+        start = time.perf_counter()
+        try:
+            tables = list(SECTIONS[name](run))
+        except Unavailable as reason:
+            print(f"Skipped {name}: {reason}.")
+            continue
+        title, _, method = inspect.getdoc(SECTIONS[name]).partition("\n\n")
+        command = f"`python -m benchmarks {name}`, seed {options.seed}; {hardware()}."
+        print(f"## {name} ({time.perf_counter() - start:.0f} s)", *tables, sep="\n\n", end="\n\n", flush=True)
+        if options.scale == 1:
+            write_section(name, "\n\n".join([f"## {title.rstrip('.')}", method, *tables, command]))
+
+
+if __name__ == "__main__":
+    main()

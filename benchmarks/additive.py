@@ -1,0 +1,90 @@
+"""MultivariateAdditive: recovery, error rates and bands."""
+
+import itertools
+
+import numpy as np
+
+import hdinfer as hd
+from benchmarks.harness import judged, table
+from benchmarks.multivariate import recovery
+
+#: Ding, Zhang and Zhang (2022), table 2, in percent: (n, J) -> sensitivity and specificity at t=0, then at t=1.
+PAPER = {
+    (50, 30): (91.8, 99.5, 63.3, 99.6),
+    (50, 70): (90.3, 99.6, 77.8, 99.6),
+    (50, 140): (67.3, 99.7, 66.8, 99.6),
+    (100, 30): (100, 99.9, 93.8, 99.8),
+    (100, 70): (100, 99.9, 100, 99.8),
+    (100, 140): (100, 99.9, 100, 99.9),
+    (200, 30): (100, 99.9, 99.5, 99.8),
+    (200, 70): (100, 99.9, 100, 99.9),
+    (200, 140): (100, 99.9, 100, 99.9),
+}
+TARGETED = (100, 70, 0), (200, 70, 0), (200, 70, 1)
+
+
+def _design_a(rng, n, n_responses, t):
+    sim = hd.simulate.additive(n, 500, n_responses, t=t, rng=rng)
+    y, x = sim.endog.to_numpy(), sim.exog.to_numpy()
+    model = hd.MultivariateAdditive(y, x)
+    others = (model.fit(size=4), hd.MultivariateRandomEffects(y, x).fit(rng=rng), model.fit(method="marginal", size=4))
+    default = recovery(model.fit(rng=rng).selected, sim.active)[:2]
+    return *default, *(hd.simulate.sensitivity(res.selected, sim.active) for res in others)
+
+
+def additive_recovery(run):
+    """Additive model beside the paper's table 2.
+
+    `simulate.additive` at p=500. The three cells with a target (sensitivity 0.95, at most 0.3 false) have 100 runs and
+    the rest 30. The paper's false selections are converted from its specificity. "Top 4" is the sensitivity with
+    `size=4`; "linear" is the default `MultivariateRandomEffects`; "marginal" is the paper's MIS with `size=4`.
+    """
+    rows = []
+    for t, ((n, n_responses), paper) in itertools.product((0, 1), PAPER.items()):
+        cell = n, n_responses, t
+        mean = run.replicate(_design_a, 100 if cell in TARGETED else 30, *cell).mean(axis=0)
+        low, high = (0.95, 0.3) if cell in TARGETED else (0, np.inf)
+        published = f"{paper[2 * t] / 100:.2f}, {(1 - paper[2 * t + 1] / 100) * 496:.1f}"
+        ours = judged(mean[0], low, digits=2), judged(mean[1], high=high, digits=2)
+        rows.append([*cell, *ours, published, *(f"{value:.2f}" for value in mean[2:])])
+    yield table(["n", "J", "t", "sensitivity", "false per fit", "paper", "top 4", "linear", "marginal"], rows)
+
+
+def _null(rng):
+    sim = hd.simulate.additive(rng=rng)
+    y = sim.endog.to_numpy()[rng.permutation(100)]
+    return bool(hd.MultivariateAdditive(y, sim.exog.to_numpy()).fit(rng=rng).selected)
+
+
+def _bands(rng, n, n_responses):
+    """x1 has a sine, x2 a line, x3 nothing; the noise is correlated at 0.7."""
+    x, sizes = rng.random((n, 3)), rng.normal(1, 0.5, (2, n_responses))
+    noise = np.sqrt(0.3) * rng.standard_normal((n, n_responses)) + np.sqrt(0.7) * rng.standard_normal((n, 1))
+    y = np.outer(2 * np.sin(2 * np.pi * x[:, 0]), sizes[0]) + np.outer(2 * x[:, 1], sizes[1]) + noise
+    res = hd.MultivariateAdditive(y, x, keep=["x1", "x2", "x3"]).fit()
+
+    def covers(response, size):
+        band = res.conf_band("x1", response=response)
+        truth = 2 * size * (np.sin(2 * np.pi * band.index.to_numpy()) - np.sin(2 * np.pi * x[:, 0]).mean())
+        return ((band["lower"] <= truth) & (truth <= band["upper"])).all()
+
+    tests = res.term_tests().loc["x3", "pvalue"], res.linearity_tests().loc["x2", "pvalue"]
+    return covers("y1", sizes[0, 0]), covers(None, sizes[0].mean()), *(pvalue < 0.05 for pvalue in tests)
+
+
+def additive_inference(run):
+    """Additive model: error rates and bands.
+
+    First, 400 runs of `simulate.additive` with shuffled responses; target at most 0.075. Then three fixed terms (a
+    sine, a line and nothing) with responses correlated at 0.7, 500 runs a row. Targets: 95% simultaneous bands cover
+    the whole sine in 0.90 of runs; size 0.03 to 0.07.
+    """
+    yield table(["null runs that select anything"], [[judged(run.replicate(_null, 400).mean(), high=0.075)]])
+    rows = []
+    for case in [(100, 1), (200, 20), (60, 70)]:
+        rate = run.replicate(_bands, 500, *case).mean(axis=0)
+        rows.append([*case, *(judged(v, 0.9) for v in rate[:2]), *(judged(v, 0.03, 0.07) for v in rate[2:])])
+    yield table(["n", "J", "one response's band", "mean curve's band", "term test", "linearity test"], rows)
+
+
+SECTIONS = additive_recovery, additive_inference
