@@ -57,7 +57,7 @@ def _block_moments(rows: Array | None, raw: Array, start: int, ignored: Array) -
     # Dividing by all rows gives the spread that the column has once its gaps hold the mean.
     spread = np.sqrt(np.maximum(np.einsum("ij,ij->j", block, block) - total * shift, 0) / n_rows)
     spread[ignored | (spread <= _ROUNDING * np.abs(origin))] = 0.0
-    incomplete = gaps[:, spread[suspect] > 0].any(axis=1)
+    incomplete = np.count_nonzero(gaps[:, spread[suspect] > 0], axis=1) > 0
     return Moments(origin + shift, spread, n_missing, infinite & ~ignored, incomplete)
 
 

@@ -69,4 +69,5 @@ def varying_df(sample: Sample, chosen: Sequence[Array], likelihood: Likelihood, 
 
 
 def _aic_per_row(n_columns: int, n_rows: int) -> float:
-    return 2 * n_columns / n_rows
+    """The corrected AIC's penalty; the plain one runs to the largest size when rows are few."""
+    return 2 * (n_columns + 1) / max(n_rows - n_columns - 2, 1)

@@ -155,7 +155,8 @@ class RandomEffectsResults(VarianceResults):
 
     def _tables(self, alpha: float) -> list[tuple[pd.DataFrame, str]]:
         components = self.variance_components
-        columns = {"mean effect": self.fe_params.reindex(components.index), "variance": components["estimate"]}
+        labels = [coded.labels[0] if len(coded.labels) == 1 else None for coded in self._coded]
+        columns = {"mean effect": self.fe_params.reindex(labels).to_numpy(), "variance": components["estimate"]}
         columns |= {"std err": components["se"], "P(same effect)": components["pvalue"].map(format_pvalue)}
         table = pd.DataFrame(columns).join(self._term_table()["P(no effect)"])
         return [(table, "variance_components and term_tests()")]

@@ -44,10 +44,22 @@ def plot_curves(panels: list[Panel], ylabel: str, caption: str, ax: Any) -> Any:
             opacity = float(np.clip(8 / panel.background.shape[1], 0.12, 0.6))
             target.plot(panel.band.index, panel.background, color=GREY, linewidth=0.7, alpha=opacity)
         _draw(panel, target, BLUE)
+        _zoom_to_the_data(panel, target)
         rug = np.quantile(panel.observed, np.linspace(0, 1, min(len(panel.observed), 300)), method="nearest")
         target.plot(rug, np.full(len(rug), 0.015), "|", color="k", alpha=0.25, transform=target.get_xaxis_transform())
         target.set(title=plain(panel.title), xlabel=plain(panel.band.index.name), ylabel=plain(ylabel))
     return targets[0].figure
+
+
+def _zoom_to_the_data(panel: Panel, ax: Any) -> None:
+    """Let a band that flares over a few outlying rows run off the plot, or it would flatten the rest."""
+    low, high = np.quantile(panel.observed, [0.05, 0.95])
+    central = (panel.band.index >= low) & (panel.band.index <= high)
+    shown = panel.band[["lower", "upper"]].to_numpy()[central]
+    shown = np.append(shown, [] if panel.background is None else panel.background[central])
+    bottom, top = ax.get_ylim()
+    if shown.size and top - bottom > 4 * (span := np.ptp(np.append(shown, 0))) > 0:
+        ax.set_ylim(max(bottom, min(shown.min(), 0) - span / 2), min(top, max(shown.max(), 0) + span / 2))
 
 
 def _overlay(panels: list[Panel], ylabel: str, ax: Any) -> Any:

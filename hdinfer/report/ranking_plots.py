@@ -1,5 +1,6 @@
 """Plots of a ranking."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ def plot_scores(best: pd.Series, label: str, ax: Any) -> Any:
         return say(ax, "No candidate has a score.")
     ax.barh(range(len(best)), best, color=BLUE)
     name_rows(ax, best.index)
-    ax.set(xlabel=label, title=f"The top {len(best)} candidates")
+    ax.set(xlabel=textwrap.fill(label, 36), title=f"The top {len(best)} candidates")
     return ax.figure
 
 
@@ -25,6 +26,6 @@ def plot_scree(eigenvalues: np.ndarray, n_factors: int, ax: Any) -> Any:
     ax.plot(ranks, shown, "o-", color=GREY)
     ax.plot(ranks[:n_factors], shown[:n_factors], "o", color=BLUE, markersize=8, label=f"factors removed: {n_factors}")
     ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel="component", ylabel="eigenvalue of the correlation matrix", yscale="log", title="Scree plot")
+    ax.set(xlabel="component", ylabel="eigenvalue of the correlation matrix", ylim=(0, None), title="Scree plot")
     ax.legend(frameon=False)
     return ax.figure

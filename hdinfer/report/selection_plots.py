@@ -34,7 +34,7 @@ def plot_stability(table: pd.DataFrame, top: int, ax: Any) -> Any:
     ax = axes(ax, (6.4, 1.6 + 0.22 * max(len(shown), 4)))
     if shown.empty:
         return say(ax, "No term was ever selected.")
-    for stable, colour, label in ((True, BLUE, "at most 1 false term expected"), (False, GREY, "the rest")):
+    for stable, colour, label in ((True, BLUE, "stable: at most 1 false term expected"), (False, GREY, "not stable")):
         rows = np.flatnonzero((shown["expected_false"] <= 1) == stable)
         if len(rows):
             ax.barh(rows, shown["frequency"].iloc[rows], color=colour, label=label)

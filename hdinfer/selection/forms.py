@@ -102,12 +102,9 @@ class Forms:
 
     def scoring(self, kind: str) -> Scoring:
         first, second = self.traces()
-        if kind == "forward":
-            typical = second / max(first, 1.0)
-        else:
-            typical = first / second if kind == "snr" else 1 / first
+        above, below = {"forward": (second, first), "snr": (first, second), "power": (1.0, first)}[kind]
         floors = COLLINEAR * self._initial_traces()
-        return Scoring(kind, (floors[0], floors[1]), typical)
+        return Scoring(kind, (floors[0], floors[1]), above / below)
 
     def evaluate(self, block: Array) -> Array:
         """G and H of every term in a block."""
