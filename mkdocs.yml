@@ -1,0 +1,40 @@
+site_name: hdinfer
+site_description: Variable selection and inference for data with far more variables than rows
+theme:
+  name: mkdocs
+  highlightjs: false
+exclude_docs: quickstart.py
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            inherited_members: true
+            filters: ["!^_"]
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+nav:
+  - Start: index.md
+  - Formulas and input: input.md
+  - Models:
+      - Random effects: models/random-effects.md
+      - Additive: models/additive.md
+      - Multivariate linear: models/linear.md
+      - Varying coefficients: models/varying-coefficient.md
+      - Generalized linear: models/generalized-linear.md
+      - Ranking: models/ranking.md
+      - Two samples: models/two-sample.md
+  - Inference: inference.md
+  - Large data: large-data.md
+  - From R or statsmodels: coming-from.md
+  - Benchmarks: benchmarks.md
+  - Architecture: architecture.md
+  - API: api.md
