@@ -18,6 +18,8 @@ from hdinfer.selection.negative_binomial import with_estimated_alpha
 
 #: Under separation no maximum exists, so a ridge worth a fraction of one row keeps the results finite.
 _SEPARATION_RIDGE = 0.05
+#: Reached by the carriers of a flag that has three or fewer.
+_HIGH_LEVERAGE = 0.3
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,9 @@ class Glm(Refit):
         self.deviance, self.pearson_chi2 = fit.deviance, self.likelihood.pearson(fit.predictor)
         self._estimates_scale = options.quasi or likelihood.has_free_scale
         self.scale = np.array([self.pearson_chi2 / self.df_resid if self._estimates_scale else 1.0])
-        self.response_scale = self.scale if options.cov_type == "nonrobust" else np.ones(1)
+        # Under separation the residuals vanish, and a sandwich with them.
+        self._is_robust = options.cov_type != "nonrobust" and self.converged
+        self.response_scale = np.ones(1) if self._is_robust else self.scale
         self.df_inference = self.df_resid if self._estimates_scale else np.inf
 
     def mean(self, predictor: Array) -> Array:
@@ -91,13 +95,15 @@ class Glm(Refit):
         information = weighted.T @ weighted
         add_ridge(information, self._solution.ridge / len(basis))
         bread = np.linalg.inv(information)
-        if self._options.cov_type == "nonrobust":
+        if not self._is_robust:
             return bread
-        score = fit.score
-        if self._options.cov_type == "HC1":
-            score = score * np.sqrt(len(basis) / self.df_resid)
-        elif self._options.cov_type == "HC3":
-            score = score / np.maximum(1 - np.einsum("ij,ij->i", weighted @ bread, weighted), 1e-8)
+        cov_type, leverage = self._options.cov_type, np.einsum("ij,ij->i", weighted @ bread, weighted)
+        score = np.abs(fit.score) * (np.sqrt(len(basis) / self.df_resid) if cov_type == "HC1" else 1)
+        if cov_type in ("HC", "HC3"):
+            score /= np.maximum(1 - leverage, 1e-4)
+        # The residual of a row that all but fits itself says nothing of its variance, so the model's is a floor.
+        self_fitting = leverage > (_HIGH_LEVERAGE if cov_type == "HC" else 0.99)
+        score = np.maximum(score, self_fitting * np.sqrt(self.scale * fit.curvature))
         influence = (basis * score[:, None]) @ bread
         return influence.T @ influence
 
@@ -148,6 +154,9 @@ class Glm(Refit):
         if self._options.cov_type != "nonrobust":
             contributions = directions * residuals[:, None]
             statistic = score @ np.linalg.pinv(contributions.T @ contributions) @ score * df_smaller / len(residuals)
+            if not isinstance(self.likelihood.family, families.Gaussian):
+                # If a term's few carriers have no events, their empirical variance is near zero.
+                statistic = min(statistic, score @ score / self.scale[0])
             return Test(statistic, q, special.chdtrc(q, statistic))
         if not self._estimates_scale:
             return Test(score @ score, q, special.chdtrc(q, score @ score))

@@ -47,9 +47,11 @@ def simultaneous_multipliers(groups: Groups, relabellings: Relabellings, equal_c
     tail, place = alpha / (2 * groups.p), int(alpha * (len(marks) + 1))
     if place and not relabellings.exact:
         largest = groups.variables.fold(partial(_largest_of_residuals, marks, groups.n1, equal_cov), np.maximum)
+        # Centring hides what skewed or discrete variables can do by chance, so the raw values get a say too.
+        critical = max(np.sort(draws)[-place] for draws in (largest, largest_squared_t(groups, marks, equal_cov)))
         n1, n2 = groups.n1, groups.n2
         relabelled_df = groups.n - 2 if equal_cov else (1 / n1 + 1 / n2) ** 2 / (n1**-2 / (n1 - 1) + n2**-2 / (n2 - 1))
-        tail = special.stdtr(relabelled_df, -np.sqrt(np.sort(largest)[-place]))
+        tail = special.stdtr(relabelled_df, -np.sqrt(critical))
     return -special.stdtrit(df, tail)
 
 
