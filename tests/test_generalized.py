@@ -304,3 +304,58 @@ def test_alzheimer_selects_tau():
     ).fit()
     assert "tau" in res.selected
     assert res.conf_band("tau", [75]).loc[75, "lower"] > 0
+
+
+def test_robust_tests_are_not_fooled_by_rare_flags(rng):
+    y, flag = np.arange(1000) >= 980, np.arange(1000) < 15
+    with pytest.warns(ConvergenceWarning):
+        res = hd.GeneralizedLinear(y, flag, keep="x1", family="binomial").fit(cov_type="HC")
+    assert min(res.term_tests().loc["x1", "pvalue"], res.pvalues["x1"]) > 0.5
+    for carriers, cov_type in ((1, "HC3"), (2, "HC")):
+        models = (
+            hd.GeneralizedLinear(rng.standard_normal(50), np.arange(50) < carriers, keep="x1") for _ in range(100)
+        )
+        assert np.mean([model.fit(cov_type=cov_type).pvalues["x1"] < 0.05 for model in models]) < 0.11
+
+
+@pytest.mark.parametrize("varying", [False, True])
+def test_a_partner_that_the_model_almost_predicts_is_found(rng, varying):
+    x = rng.standard_normal((200, 1000))
+    x[:, 1] = 0.98 * x[:, 0] + 0.2 * x[:, 1]
+    y = x[:, 0] - 0.7 * x[:, 1] + 0.05 * rng.standard_normal(200)
+    model = hd.GeneralizedVaryingCoefficient(y, x, index=rng.random(200)) if varying else hd.GeneralizedLinear(y, x)
+    assert sorted(model.fit(size=2).selected) == ["x1", "x2"]
+
+
+def test_a_wide_noise_factor_neither_wins_nor_blocks_the_screen(rng):
+    data = hd.simulate.ranking(100, 50, n_active=0).data.assign(
+        g=list("abcdefghijklmnopqrstuvwxy") * 4, u=rng.random(100)
+    )
+    data["y"] += 0.6 * data["x1"]
+    assert hd.GeneralizedLinear.from_formula("y ~ x* + g", data).fit(method="sis").selected[0] == "x1"
+    model = hd.GeneralizedVaryingCoefficient.from_formula("y ~ x* + g", data, index="u")
+    for method in ("joint", "nis", "ccsis"):
+        assert "x1" in model.fit(method=method, size=3).selected
+
+
+def test_a_candidate_that_the_varying_intercept_spans_does_not_shift_the_penalised_groups(rng):
+    u, x = rng.integers(3, size=200), rng.standard_normal((200, 4))
+    x[:, 0] = u == 1
+    model = hd.GeneralizedVaryingCoefficient(x[:, 2] + rng.standard_normal(200), x, index=u)
+    assert model.fit_regularized(method="ccsis", size=4).selected == ["x3"]
+
+
+def test_bounded_links_get_a_valid_start_or_an_error(rng, data):
+    offset = rng.uniform(-4, 0, 300)
+    y, family = rng.binomial(1, np.exp(offset - 0.7)), F.Binomial(L.Log())
+    res = hd.GeneralizedLinear(y, data[["x1"]], family=family, offset=offset).fit(size=0)
+    assert res.params.iloc[0] == pytest.approx(-0.7, abs=0.4)
+    with pytest.raises(ValueError, match="starting values"):
+        hd.GeneralizedLinear.from_formula("w ~ x* - 1", data, family=F.Gamma()).fit()
+
+
+def test_a_family_that_statsmodels_has_used_can_be_reused(rng, data):
+    family, y = F.Binomial(), rng.binomial(1, 0.5, 300)
+    sm.GLM(np.c_[y, 3 - y], data.x1, family).fit()
+    results = [hd.GeneralizedLinear(y, data, family=f).fit(inference="split") for f in (family, "binomial")]
+    assert results[0].llf == results[1].llf

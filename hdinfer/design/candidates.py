@@ -85,6 +85,9 @@ class Candidates:
     def n_usable(self) -> int:
         return int(self.usable.sum())
 
+    def is_group(self, term: int) -> bool:
+        return term in self._groups
+
     def subset(self, rows: Array) -> "Candidates":
         """The same terms on some of the rows, standardised afresh."""
         absolute = rows if self._reader.rows is None else self._reader.rows[rows]

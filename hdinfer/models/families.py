@@ -1,5 +1,6 @@
 """Turn `family=` into a statsmodels family, and check the data against it."""
 
+import copy
 from collections.abc import Collection
 from typing import Any
 
@@ -25,6 +26,9 @@ def resolve_family(family: Any, allowed: Collection[str] = FAMILIES) -> Any:
     if isinstance(family, type) and issubclass(family, families.Family):
         family = family()
     if isinstance(family, tuple(FAMILIES[name] for name in allowed)):
+        family = copy.copy(family)
+        if isinstance(family, families.Binomial):
+            family.n = 1  # A statsmodels fit leaves its own numbers of trials on the object.
         return family
     spellings = {name.replace("_", ""): name for name in allowed}
     if isinstance(family, str):

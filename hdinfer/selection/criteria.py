@@ -1,8 +1,9 @@
-"""Information criteria."""
+"""Ways to compare fits with different numbers of columns."""
 
 import math
 
 import numpy as np
+from scipy import special
 
 from hdinfer._typing import Array
 
@@ -36,3 +37,11 @@ def likelihood_criteria(
         "hbic": misfit + n_columns * hbic_penalty(n_rows, width * n_candidates),
         "ebic": bic + 2 * (n_columns / width) * math.log(max(n_candidates, 1)),
     }
+
+
+def on_equal_degrees(statistics: Array, rank: Array, df: int = 1) -> Array:
+    """Chi-squared statistics of more than `df` columns, as those of `df` columns with the same tail."""
+    result, wide = np.where(rank > 0, statistics, np.nan), rank > df
+    tail = special.chdtrc(rank[wide], np.maximum(statistics[wide], 0.0))
+    result[wide] = np.where(tail > 1e-300, special.chdtri(df, np.maximum(tail, 1e-300)), statistics[wide])
+    return result

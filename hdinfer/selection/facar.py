@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from hdinfer._linalg import COLLINEAR, inverse_root, residualize
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
+from hdinfer.selection.criteria import on_equal_degrees
 from hdinfer.selection.forms import project
 from hdinfer.selection.graph import Graph, triples
 from hdinfer.selection.likelihood import Fit, Likelihood
@@ -55,7 +55,7 @@ def likelihood_scores(
     """The largest drop in deviance from adding a candidate to the rest of a neighbourhood."""
     fit_all = partial(local_fits, likelihood, base, base_fit)
     alone, _, rank = candidates.scan(fit_all)
-    scores, singles = on_one_degree(alone, rank), candidates.singles
+    scores, singles = on_equal_degrees(alone, rank), candidates.singles
 
     def drops(sets: Array) -> Array:
         if sets.shape[1] == 1:
@@ -68,14 +68,6 @@ def likelihood_scores(
     return scores
 
 
-def on_one_degree(statistics: Array, rank: Array) -> Array:
-    """Chi-squared statistics of several columns as the one-column statistics with the same tail."""
-    result, wide = np.where(rank > 0, statistics, np.nan), rank > 1
-    tail = special.chdtrc(rank[wide], np.maximum(statistics[wide], 0.0))
-    result[wide] = np.where(tail > 1e-300, special.chdtri(1, np.maximum(tail, 1e-300)), statistics[wide])
-    return result
-
-
 def least_squares_drops(base: Array, residuals: Array, block: Array) -> tuple[Array, Array]:
     """What each term takes off each residual sum of squares, and the rank that it adds to `base`."""
     rest = residualize(block, base)
@@ -86,7 +78,7 @@ def least_squares_drops(base: Array, residuals: Array, block: Array) -> tuple[Ar
 
 def _signed_root_drops(base: Array, residuals: Array, block: Array) -> Array:
     if block.shape[1] > 1:
-        return np.sqrt(on_one_degree(*least_squares_drops(base, residuals, block)))
+        return np.sqrt(on_equal_degrees(*least_squares_drops(base, residuals, block)))
     return np.where(block[:, 0].any(axis=0), residuals.T @ block[:, 0] / np.sqrt(len(block)), np.nan)
 
 

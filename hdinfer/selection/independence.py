@@ -7,6 +7,7 @@ import numpy as np
 
 from hdinfer._linalg import COLLINEAR, extend_basis, residualize
 from hdinfer._typing import Array
+from hdinfer.selection.criteria import on_equal_degrees
 from hdinfer.selection.glm_problem import GlmProblem
 from hdinfer.selection.likelihood import Fit, Likelihood
 from hdinfer.selection.local_fits import local_fits
@@ -54,7 +55,7 @@ def _deviance_drops(problem: GlmProblem, given: Sequence[int]) -> Array:
     fit, base = problem.refit(given)
     drops, _, rank = problem.candidates.scan(partial(_block_drops, problem.likelihood, problem.basis, base, fit))
     unit = max(fit.deviance / len(base), 1e-300) if problem.likelihood.has_free_scale else 1.0
-    return np.where(rank > 0, drops / unit, np.nan)
+    return on_equal_degrees(drops / unit, rank, problem.width)
 
 
 def _block_drops(likelihood: Likelihood, basis: Array, base: Array, fit: Fit, block: Array) -> Array:
@@ -103,4 +104,4 @@ def _block_correlations(kernel: Array, weighted_response: Array, linear_base: Ar
     variances = kernel @ flat**2 - (kernel @ flat) ** 2
     squared = (weighted_response @ flat) ** 2 / np.where(variances > COLLINEAR, variances, np.inf)
     is_new = np.sum(residualize(block, linear_base) ** 2, axis=(0, 1)) > COLLINEAR * len(block)
-    return np.where(is_new, squared.mean(axis=0).reshape(block.shape[1:]).sum(axis=0), np.nan)
+    return np.where(is_new, squared.mean(axis=0).reshape(block.shape[1:]).mean(axis=0), np.nan)

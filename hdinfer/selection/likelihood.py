@@ -92,8 +92,21 @@ class Likelihood:
 
     def starting_coefficients(self, columns: Array) -> Array:
         """Coefficients that come closest to predicting the average response everywhere."""
-        level = self.family.link(np.average(self.response, weights=self.weights)) - self.offset.mean()
-        return level * np.linalg.solve(columns.T @ columns, columns.sum(axis=0)) if columns.size else np.zeros(0)
+        if not columns.size:
+            return np.zeros(0)
+        level = self.family.link(np.average(self.response, weights=self.weights))
+        constant = np.linalg.solve(columns.T @ columns, columns.sum(axis=0))
+        # A link with a bounded range may need the level set by the most extreme offset.
+        for offset in (self.offset.mean(), self.offset.max(), self.offset.min()):
+            start = (level - offset) * constant
+            if self.kind != "other" or np.isfinite(self.evaluate(columns @ start)[0]):
+                return start
+        raise ValueError(self.no_valid_start)
+
+    @property
+    def no_valid_start(self) -> str:
+        link = type(self.family.link).__name__
+        return f"No starting values give valid means under the {link} link. Keep the intercept, or change the link."
 
     def pearson(self, predictor: Array) -> float:
         mean = self.mean(predictor)
@@ -139,6 +152,10 @@ def newton(
         return Fit(coefficients, predictor, float(deviance), objective, score, curvature, False)
 
     fit = at(likelihood.starting_coefficients(columns) if start is None else start)
+    if not np.isfinite(fit.objective):
+        fit = at(likelihood.starting_coefficients(columns))
+    if not np.isfinite(fit.objective):
+        raise ValueError(likelihood.no_valid_start)
     if not columns.shape[1]:
         return replace(fit, converged=True)
     separated_below = likelihood.separating_deviance
@@ -152,7 +169,7 @@ def newton(
         unit = fit.objective / len(columns) if likelihood.has_free_scale else 1.0
         if likelihood.kind == "gaussian":
             return replace(at(fit.coefficients + step), converged=True)
-        if promised <= tolerance * max(unit, 1e-4 * fit.objective) and np.isfinite(fit.objective):
+        if promised <= tolerance * max(unit, 1e-4 * fit.objective):
             final = at(fit.coefficients + step)
             moving = np.abs(final.predictor - fit.predictor).max() > _STILL_MOVING and not likelihood.has_free_scale
             return replace(final if np.isfinite(final.objective) else fit, converged=not moving)

@@ -91,7 +91,7 @@ def independent_prefix(
 ) -> list[int]:
     """The first `size` terms of a ranking that each add something to `basis` and the ones before.
 
-    `room` caps the number of columns that they may add.
+    `room` caps the number of columns that they may add; a factor too wide for it is skipped.
     """
     chosen: list[int] = []
     limit = basis.shape[1] + (len(basis) if room is None else room)
@@ -99,9 +99,10 @@ def independent_prefix(
         terms = ranking[start : start + max(size, 8)]
         for term, columns in zip(terms, candidates.take(terms), strict=True):
             added, _ = extend_basis(basis, columns)
-            if len(chosen) == size or basis.shape[1] + added.shape[1] > limit:
+            fits = basis.shape[1] + added.shape[1] <= limit
+            if len(chosen) == size or not (fits or candidates.is_group(term)):
                 return chosen
-            if added.shape[1]:
+            if fits and added.shape[1]:
                 chosen.append(int(term))
                 basis = np.hstack([basis, added])
         if len(chosen) == size:

@@ -28,6 +28,8 @@ class GroupProblem:
     #: The first column of each group. Group 0 holds the unpenalised columns, and may be absent.
     starts: Array
     multipliers: Array
+    #: The term of each penalised group. One that adds nothing to the base has no group.
+    terms: list[int]
     unit: float
     start: Array
 
@@ -48,7 +50,7 @@ def group_problem(problem: GlmProblem, terms: Sequence[int]) -> GroupProblem:
     SCAD and MCP compare coefficients with the level, so without this they would depend on units.
     """
     base_fit = problem.base_fit
-    root = np.sqrt(base_fit.curvature)[:, None]
+    root = np.sqrt(np.maximum(base_fit.curvature, 1e-300))[:, None]
     unit = base_fit.deviance if problem.likelihood.has_free_scale else float(len(root))
     base, _ = orthonormal_basis(problem.base * root)
     groups = [base, *(extend_basis(base, columns * root)[0] for columns in problem.expand(terms))]
@@ -58,7 +60,13 @@ def group_problem(problem: GlmProblem, terms: Sequence[int]) -> GroupProblem:
     present, multipliers = widths > 0, np.r_[0.0, np.sqrt(widths[1:])]
     columns = np.hstack(groups) * np.sqrt(unit) / root
     return GroupProblem(
-        problem.likelihood, columns, (np.cumsum(widths) - widths)[present], multipliers[present], unit, start
+        problem.likelihood,
+        columns,
+        (np.cumsum(widths) - widths)[present],
+        multipliers[present],
+        np.array(terms, dtype=np.intp)[present[1:]].tolist(),
+        unit,
+        start,
     )
 
 
@@ -106,10 +114,10 @@ def select_penalized(problem: GlmProblem, screened: Path, penalty: str, criterio
 
     Judging the shrunken fits instead would make the lasso add noise terms just to lower its level.
     """
-    terms = screened.selected
+    group = group_problem(problem, screened.selected)
+    terms = group.terms
     if not terms:
         return replace(screened, supports=[()], chosen=0, columns={}, penalized_predictor=problem.base_fit.predictor)
-    group = group_problem(problem, terms)
     entered: list[int] = []
     solutions: dict[tuple[int, ...], tuple[float, Array]] = {}
     for level, coefficients in solution_path(group, penalty):

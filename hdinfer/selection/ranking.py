@@ -12,13 +12,13 @@ from hdinfer._messages import check_limit
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.splines import natural_blocks
+from hdinfer.selection.criteria import on_equal_degrees
 from hdinfer.selection.facar import (
     Neighbourhoods,
     least_squares_drops,
     likelihood_scores,
     linear_scores,
     neighbourhoods,
-    on_one_degree,
 )
 from hdinfer.selection.factors import adjusted, count_factors, principal_components
 from hdinfer.selection.forms import project
@@ -127,7 +127,7 @@ def _scan(candidates: Candidates, job: Callable[[Array, Array], Array], residual
 
 
 def _adjusted_drops(base: Array, residuals: Array, block: Array) -> Array:
-    return on_one_degree(*least_squares_drops(base, residuals, block))
+    return on_equal_degrees(*least_squares_drops(base, residuals, block))
 
 
 def _generalized_correlations(base: Array, residuals: Array, block: Array) -> Array:

@@ -77,9 +77,10 @@ class Stepwise:
                 break
             term = int(best[0])
             forms = self.forms.nulling(self.candidates.take([term])[0])
-            if forms.n_nulled > self.candidates.n_rows - SPARE_ROWS:
+            fits = forms.n_nulled <= self.candidates.n_rows - SPARE_ROWS
+            if not (fits or self.candidates.is_group(term)):
                 break
-            if forms.n_nulled > self.forms.n_nulled:
+            if fits and forms.n_nulled > self.forms.n_nulled:
                 scoring = self.forms.scoring(tested_as)
                 self.steps.append(Step(term, scores[term], tested[term], self.forms.n_nulled, scoring))
                 self.forms = forms

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hdinfer._linalg import extend_basis, inverse_root, row_products, side_by_side
+from hdinfer._linalg import COLLINEAR, extend_basis, inverse_root, row_products, side_by_side
 from hdinfer._typing import Array
 from hdinfer.selection.forms import project
 from hdinfer.selection.glm_problem import GlmProblem
@@ -68,14 +68,16 @@ class Submodel:
         problem, candidates = self.problem, self.problem.candidates
         directions = problem.basis.T * self.fit.score
         weights = problem.basis_products * self.fit.curvature
-        gains, n_columns = candidates.scan(partial(_block_gains, directions, weights, self.ridge))
-        gains[~candidates.usable] = np.nan
+        gains, n_columns, novelty = candidates.scan(partial(_block_gains, directions, weights, self.ridge, self.span))
+        too_wide = (n_columns > problem.width) & (n_columns > problem.width * (problem.room - self.raw.shape[1]))
+        gains[too_wide | (novelty <= COLLINEAR)] = np.nan
         gains[list(self.terms)] = np.nan
         # A factor would otherwise beat single columns by chance alone.
         wide = np.flatnonzero(n_columns > problem.width)
         excess = (gains[wide] - self.unit * n_columns[wide]) * np.sqrt(problem.width / n_columns[wide])
         gains[wide] = self.unit * problem.width + excess
-        if self.terms and len(shortlist := best_first(gains[candidates.singles], _SHORTLIST)):
+        promise = (gains / np.maximum(novelty, COLLINEAR))[candidates.singles]
+        if self.terms and len(shortlist := best_first(promise, _SHORTLIST)):
             block = candidates.take_singles(shortlist)
             gains[candidates.singles[shortlist]] = self._conditional_gains(directions, weights, block)
         return gains
@@ -128,7 +130,8 @@ class Submodel:
         """The gains with the model's own columns projected out of W.
 
         A block-diagonal W understates any term that the model's terms partly predict, which is just the
-        kind that joint screening is meant to find. The exact form is affordable for a shortlist.
+        kind that joint screening is meant to find. The exact form is affordable for a shortlist,
+        chosen by the gain over the share of a candidate's variance that the model leaves.
         """
         width, n_terms = self.problem.width, block.shape[2]
         outside = row_products(block[:, 0], self.problem.basis * self.fit.curvature[:, None])
@@ -154,12 +157,14 @@ def _hessians(weights: Array, width: int, block: Array) -> Array:
     return hessian.reshape(n_own * width, n_own * width, n_terms)
 
 
-def _block_gains(directions: Array, weights: Array, ridge: Array, block: Array) -> Array:
-    """g'W^-1 g and the number of columns of every term."""
+def _block_gains(directions: Array, weights: Array, ridge: Array, span: Array, block: Array) -> Array:
+    """Per term: g'W^-1 g, its number of columns, and how much of its variance lies outside `span`."""
     hessian = _hessians(weights, len(directions), block)
-    gradient = project(directions, block).swapaxes(0, 1).reshape(len(hessian), -1)
+    products = project(np.vstack([directions, span.T]), block)
+    gradient, inside = products[: len(directions)].swapaxes(0, 1).reshape(len(hessian), -1), products[len(directions) :]
     diagonal = np.einsum("iib->ib", hessian)
-    n_columns = np.count_nonzero(diagonal, axis=0)
+    n_columns = np.count_nonzero(diagonal.reshape(block.shape[1], len(directions), -1)[:, 0], axis=0) * len(directions)
     diagonal += np.tile(ridge, block.shape[1])[:, None]
     whitened = np.einsum("ijb,jb->ib", inverse_root(hessian, ridge.min() / 2)[0], gradient)
-    return np.array([np.einsum("ib,ib->b", whitened, whitened), n_columns])
+    novelty = n_columns / len(directions) - np.einsum("kib,kib->b", inside, inside) / len(block)
+    return np.array([np.einsum("ib,ib->b", whitened, whitened), n_columns, novelty])
