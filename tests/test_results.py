@@ -145,3 +145,14 @@ def test_bundled_data(name, shape):
     data = getattr(hd.datasets, f"load_{name}")()
     assert isinstance(data, pd.DataFrame)
     assert data.shape == shape
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_a_level_that_lost_all_its_rows_is_flagged(case):
+    data = make_data().assign(g=["a", "a", *"bc" * 39])
+    with pytest.warns(UserWarning, match="reference level of 'g'"):
+        res = case.from_formula(data.assign(x5=data["x5"].where(data["g"] != "a")), "const(g) + x*").fit(size=2)
+    with pytest.warns(UserWarning, match="2 predictions set to NaN"):
+        predicted = res.predict(data)
+    assert np.isnan(predicted[:2]).all(axis=None)
+    np.testing.assert_allclose(predicted[2:], res.fittedvalues)

@@ -79,7 +79,7 @@ class Layout:
         #: The term of each column: before, and after, dropping the aliased ones.
         self.all_owners = np.repeat(np.arange(len(parts)) + INTERCEPT, [part.shape[1] for part in parts])
         self.owners = self.all_owners[self.used]
-        self.matrix = matrix[:, self.used]
+        self.matrix, self._aliased = matrix[:, self.used], matrix[:, ~self.used]
         lengths = np.linalg.norm(self.matrix, axis=0)
         #: Maps coefficients of `basis` to coefficients of `matrix`.
         self.to_centred = np.linalg.inv(np.triu(self.basis.T @ (self.matrix / lengths))) / lengths[:, None]
@@ -104,9 +104,15 @@ class Layout:
         result[own] -= np.linalg.pinv(self.matrix[:, own]) @ shift @ self.to_centred[~own]
         return result
 
-    def rows(self, n_rows: int, values: Sequence[Array], index: Array | None) -> Array:
-        """What `basis` would hold for new rows."""
-        return side_by_side(n_rows, self._parts(n_rows, values, index))[:, self.used] @ self.to_centred
+    def rows(self, n_rows: int, values: Sequence[Array], index: Array | None) -> tuple[Array, Array]:
+        """What `basis` would hold for new rows, and which rows break a relation that aliased a column.
+
+        The fit says nothing about those: a level that it never saw is the usual case.
+        """
+        matrix = side_by_side(n_rows, self._parts(n_rows, values, index))
+        basis = matrix[:, self.used] @ self.to_centred
+        surprise = np.abs(matrix[:, ~self.used] - basis @ (self.basis.T @ self._aliased))
+        return basis, np.count_nonzero(surprise > 1e-5 * np.linalg.norm(self._aliased, axis=0), axis=1) > 0
 
     def labels(self, terms: Sequence[tuple[str, list[str]]]) -> list[str]:
         """Labels of all columns, aliased ones too, from each term's name and the labels of its values."""

@@ -36,6 +36,11 @@ class CodedTerm:
     def plain(cls, column: str) -> "CodedTerm":
         return cls(column, [column], (_Numbers([column]),))
 
+    def lacks_reference(self, values: Array) -> bool:
+        """Whether this is a factor coded by treatment contrasts, none of whose rows has the reference level."""
+        is_treatment = len(self.coders) == 1 and all(label.startswith(f"{self.name}[T.") for label in self.labels)
+        return is_treatment and len(self.labels) > 1 and bool((values.sum(axis=1) == 1).all())
+
     def encode(self, table: Table) -> Array:
         return _product([coder.encode(table) for coder in self.coders])
 

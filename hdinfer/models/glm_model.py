@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from hdinfer._messages import check_choice, warn
+from hdinfer._messages import check_choice
 from hdinfer._typing import Array, Seed
 from hdinfer.design.effects import Layout
 from hdinfer.design.sample import Sample
@@ -37,20 +37,17 @@ class GlmResults(SelectionResults):
 
     def __init__(self, model: "GlmModel[Any]", search: Search) -> None:
         super().__init__(model, search)
-        self._notes: list[str] = []
         if likelihood_of(self._sample, model.family).kind == "gaussian":
             return
         # Trouble should be reported by fit(), not by whichever attribute is read first.
         check = model._refit(self._sample, self._chosen, search.settings, for_tests=True)
         if not check.converged:
-            self._notes.append(_NOT_CONVERGED)
-            warn(_NOT_CONVERGED, ConvergenceWarning)
+            self._caution(_NOT_CONVERGED, ConvergenceWarning)
         if check.overdispersion is not None:
-            self._notes.append(
+            self._caution(
                 f"The counts are overdispersed: Pearson's dispersion is {check.overdispersion:.2f}, not 1, so too many "
                 'terms are selected and p-values are too small. Use fit(scale="X2") or family="negative_binomial".'
             )
-            warn(self._notes[-1])
 
     @property
     def family(self) -> Any:
@@ -95,9 +92,6 @@ class GlmResults(SelectionResults):
             facts["Covariance"] = self._search.settings.cov_type
         return facts
 
-    def _model_notes(self) -> list[str]:
-        return self._notes
-
 
 Results = TypeVar("Results", bound=GlmResults)
 
@@ -129,7 +123,8 @@ class GlmModel(SelectionModel, Generic[Results]):
             max_size: The longest path to consider. By default the path ends six sizes past its best.
             inference: "refit" uses all rows twice; "split" selects on one half and infers on the other.
             scale: "X2" estimates the dispersion from Pearson's statistic (quasi-likelihood).
-            cov_type: "nonrobust", or a sandwich covariance: "HC0", "HC1", "HC3", or "HC" for "HC3".
+            cov_type: "nonrobust", or a sandwich covariance: "HC0", "HC1", "HC3", or "HC", which is HC3
+                with a floor under the variance of high-leverage rows.
             rng: A seed or generator, used only for splitting.
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
         """
@@ -206,4 +201,4 @@ def _variance_options(scale: str | None, cov_type: str) -> dict[str, Any]:
     if scale is not None:
         check_choice("scale", "X2" if scale == "x2" else scale, ("X2",))
     check_choice("cov_type", cov_type, ("nonrobust", "HC", "HC0", "HC1", "HC3"))
-    return {"quasi": scale is not None, "cov_type": "HC3" if cov_type == "HC" else cov_type}
+    return {"quasi": scale is not None, "cov_type": cov_type}

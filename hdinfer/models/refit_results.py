@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import check_fraction, check_limit, listing, nearest, warn
+from hdinfer._messages import check_fraction, check_limit, counted, listing, nearest, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.sample import Sample
 from hdinfer.design.splines import Basis
@@ -30,6 +30,13 @@ class RefitResults:
         # Read now, so that the results neither need nor notice the user's matrix later.
         self._chosen = [values[self._rows] for values in self._design.sample.candidates.values(self._terms)]
         self._coded = [*self._design.kept, *map(self._design.coded, self._terms)]
+        self._notes: list[str] = []
+        for coded, values in zip(self._coded, [*self._sample.kept, *self._chosen], strict=True):
+            if self._sample.intercept and coded.lacks_reference(values):
+                self._caution(
+                    f"The reference level of {coded.name!r} has no rows in the refit, so the factor's coefficients "
+                    "are relative to its last level that does. Merge or remove rare levels."
+                )
 
     @cached_property
     def params(self) -> pd.Series | pd.DataFrame:
@@ -149,7 +156,13 @@ class RefitResults:
                 [(coded.name, effect.curve, values) for coded, effect, values in curves]
                 + [(self._index_name, layout.baseline, vectors.get("index"))]
             )
-            functions = layout.rows(len(labels), new.terms, vectors.get("index"))
+            functions, unknown = layout.rows(len(labels), new.terms, vectors.get("index"))
+            if unknown.any():
+                functions[unknown] = np.nan
+                warn(
+                    f"{counted(int(unknown.sum()), 'prediction')} set to NaN: the refit left out "
+                    f"{listing(self._all_labels[~layout.used])}, so it cannot describe a level that it did not see."
+                )
         return PredictionResults(self._refit, functions, vectors, labels, self._design.response_names)
 
     @cached_property
@@ -175,6 +188,11 @@ class RefitResults:
     @property
     def _index_name(self) -> str:
         return self._design.side_names.get("index") or "index"
+
+    def _caution(self, message: str, category: type[Warning] = UserWarning) -> None:
+        """Warn now, and repeat it in the summary."""
+        self._notes.append(message)
+        warn(message, category)
 
     def _per_coefficient(self, values: Array) -> pd.Series | pd.DataFrame:
         return by_response(values, self._labels, self._design.response_names)

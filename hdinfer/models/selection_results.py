@@ -160,7 +160,7 @@ class SelectionResults(RefitResults):
         facts["Rows"] = self.nobs if self._search.halves is None else f"{self.model.nobs - self.nobs} + {self.nobs}"
         facts |= {"Candidates": self._design.sample.candidates.n_usable, "Selected": len(self._terms)}
         facts |= {"Df residuals": self.df_resid, "HBIC": self.hbic}
-        notes = [*self._model_notes(), *self._data_notes(), self._inference_note()]
+        notes = [*self._notes, *self._model_notes(), *self._data_notes(), self._inference_note()]
         return build_summary(f"{type(self.model).__name__} results", facts, self._tables(alpha), notes)
 
     def __repr__(self) -> str:
@@ -197,6 +197,7 @@ class SelectionResults(RefitResults):
             notes.append(f"Always in the model: {listing(coded.name for coded in design.kept)}.")
         if len(aliased := self._all_labels[~self._refit.layout.used]):
             notes.append(f"Left out of the refit because other columns determine them: {listing(aliased)}.")
+            notes[-1] += " Estimates and tests of those others are relative to them."
         if self._search.path.truncated:
             notes.append("The search ended at its size limit; a larger max_size may find more.")
         return notes + design.notes
