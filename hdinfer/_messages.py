@@ -1,11 +1,15 @@
 """Option checks and the wording of errors and warnings, so that every model speaks alike."""
 
 import difflib
+import functools
+import inspect
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
-from typing import Any
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, TypeVar
+
+ModelClass = TypeVar("ModelClass", bound=type)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -70,3 +74,26 @@ def check_limit(work: str, amount: float, limit: float, unit: str, way_round: st
     """Refuse, before it starts, work that would exhaust memory or patience."""
     if amount > limit:
         raise ValueError(f"{work} is limited to {limit:,.0f} {unit}; this has {amount:,.0f}. {way_round}")
+
+
+def suggests_options(model: ModelClass) -> ModelClass:
+    """Make a model's constructors and fits answer a misspelt keyword with the nearest valid ones."""
+    for name in ("__init__", "from_formula", "fit", "fit_regularized"):
+        method = inspect.getattr_static(model, name, None)
+        if isinstance(method, classmethod):
+            setattr(model, name, classmethod(_suggesting(method.__func__, f"{model.__name__}.{name}")))
+        elif method is not None:
+            setattr(model, name, _suggesting(method, f"{model.__name__}.{name}"))
+    return model
+
+
+def _suggesting(method: Callable[..., Any], label: str) -> Callable[..., Any]:
+    options = list(inspect.signature(method).parameters)[1:]
+
+    @functools.wraps(method)
+    def checked(*arguments: Any, **keywords: Any) -> Any:
+        for keyword in keywords.keys() - options:
+            raise TypeError(f"{label}() has no option {keyword!r}. {nearest(keyword, options)}")
+        return method(*arguments, **keywords)
+
+    return checked

@@ -62,6 +62,7 @@ def test_roles_are_left_out_of_the_dot():
         ("y ~ 2 + a", 4, "Only 0 and 1"),
         ('y ~ matches("(")', 4, "regular expression"),
         ("y ~ I(a +)", 4, "not valid Python"),
+        ("y - y2 ~ a", 2, "does not subtract"),
         ("y + a", 5, "'~'"),
         (" ~ a", 1, "needs a response"),
     ],
@@ -179,3 +180,10 @@ def test_subset_takes_a_mask_or_labels(data):
     for subset in (data.index >= 10, range(10, 60)):
         res = hd.GeneralizedLinear.from_formula("y ~ keep(a)", data, subset=subset).fit()
         pd.testing.assert_series_equal(res.params, expected)
+
+
+def test_code_copes_with_one_incomplete_row_and_names_a_missing_function(data):
+    res = hd.GeneralizedLinear.from_formula("y ~ keep(np.log(a))", data).fit()
+    assert res.predict({"a": np.nan}).isna().all()
+    with pytest.raises(ValueError, match=r"Did you mean np\.log"):
+        hd.GeneralizedLinear.from_formula("y ~ log(a)", data)

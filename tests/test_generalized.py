@@ -359,3 +359,13 @@ def test_a_family_that_statsmodels_has_used_can_be_reused(rng, data):
     sm.GLM(np.c_[y, 3 - y], data.x1, family).fit()
     results = [hd.GeneralizedLinear(y, data, family=f).fit(inference="split") for f in (family, "binomial")]
     assert results[0].llf == results[1].llf
+
+
+def test_prediction_does_not_take_a_transformed_offset_for_its_raw_column(rng, data):
+    data["y"] = rng.poisson(data.w)
+    res = hd.GeneralizedLinear.from_formula("y ~ keep(x1)", data, family="poisson", offset=np.log(data.w)).fit()
+    with pytest.raises(ValueError, match="offset= as an argument"):
+        res.predict(data)
+    np.testing.assert_allclose(res.predict(data, offset=np.log(data.w)), res.fittedvalues)
+    res = hd.GeneralizedLinear.from_formula("y ~ keep(x1)", data, family="poisson", exposure=data.w).fit()
+    np.testing.assert_allclose(res.predict(data), res.fittedvalues)

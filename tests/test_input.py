@@ -137,6 +137,10 @@ def test_a_constant_response_and_a_misspelt_method_are_refused(case, data):
         case.from_formula(data.assign(**{case.response: 1.0}))
     with pytest.raises(ValueError, match="Choose from"):
         case.from_formula(data).fit(method="foward")
+    with pytest.raises(TypeError, match="Did you mean 'method'"):
+        case.from_formula(data).fit(metod="forward")
+    with pytest.raises(ValueError, match="subset == 1"):
+        case.from_formula(data, subset=data["group"])
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "two_sample"])

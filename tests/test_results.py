@@ -156,3 +156,12 @@ def test_a_level_that_lost_all_its_rows_is_flagged(case):
         predicted = res.predict(data)
     assert np.isnan(predicted[:2]).all(axis=None)
     np.testing.assert_allclose(predicted[2:], res.fittedvalues)
+
+
+@pytest.mark.parametrize(("terms", "expected"), [("const(x1) + x*", []), ("x*", ["x1"])])
+def test_rounding_error_is_not_mistaken_for_signal(case, terms, expected):
+    data = make_data()
+    exact = data.assign(**{f"y{j}": 0.1 + (j - 2.7) * data["x1"] for j in range(1, 6)})
+    res = case.from_formula(exact, terms).fit()
+    assert res.selected == expected
+    assert "Selected" in str(res.summary())

@@ -231,3 +231,12 @@ def test_quadratic_work_is_refused_with_the_way_round(rng):
         hd.TwoSampleMean(*rng.random((2, 5, 4001))).fit(method="precision", calibration="asymptotic")
     with pytest.raises(ValueError, match="rows.*hotelling"):
         hd.TwoSampleMean(*rng.random((2, 3000, 3))).fit()
+
+
+def test_intervals_warn_that_imputation_shrinks_them():
+    x1, x2 = (x.copy() for x in samples())
+    x1[0, 0] = np.nan
+    res = hd.TwoSampleMean(x1, x2, missing="impute").fit()
+    assert "1 value" in str(res.summary())
+    with pytest.warns(UserWarning, match="toward zero"):
+        res.conf_int()

@@ -85,6 +85,10 @@ class Candidates:
     def n_usable(self) -> int:
         return int(self.usable.sum())
 
+    @property
+    def n_imputed(self) -> int:
+        return int(self.moments.n_missing[self.moments.spread > 0].sum())
+
     def is_group(self, term: int) -> bool:
         return term in self._groups
 

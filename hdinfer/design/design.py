@@ -50,7 +50,7 @@ class Design:
         self.kept = [term.coded for term in inputs.kept]
         self.names, self.side_names = inputs.candidates.names, inputs.side_names
         self.row_labels = inputs.row_labels[rows]
-        self.notes = omissions(len(inputs.row_labels) - len(rows), self.excluded)
+        self.notes = omissions(len(inputs.row_labels) - len(rows), self.excluded, candidates)
         self._coded, self._hidden = inputs.candidates.coded, inputs.candidates.hidden
         self._imputes = missing == "impute"
         self._check_sample()

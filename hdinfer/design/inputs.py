@@ -72,16 +72,16 @@ def caller_namespace() -> dict[str, Any]:
 def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data]) -> Inputs:
     table = Table(data)
     side = {role: value for role, value in side.items() if value is not None}
-    reserved = [value for value in side.values() if isinstance(value, str)]
     _check_rows({"data": table.frame} | {k: v for k, v in side.items() if not isinstance(v, str)})
     vectors = {
         role: table.numbers([value])[:, 0] if isinstance(value, str) else read_vector(value, role)
         for role, value in side.items()
     }
+    side_names = {role: _source_column(value, vectors[role], table) for role, value in side.items()}
     if subset is not None:
         rows = subset_rows(table.frame, subset)
         table, vectors = Table(table.frame.iloc[rows]), {k: v[rows] for k, v in vectors.items()}
-    formula = expand(text, table.names, reserved, caller_namespace())
+    formula = expand(text, table.names, filter(None, side_names.values()), caller_namespace())
     coder = TermCoder(table, formula)
     kept = _code_kept(coder, formula)
     return Inputs(
@@ -90,7 +90,7 @@ def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data]) 
         kept=kept,
         intercept=formula.intercept,
         side=vectors,
-        side_names={role: _side_name(value) for role, value in side.items()},
+        side_names=side_names,
         row_labels=table.frame.index,
     )
 
@@ -127,13 +127,16 @@ def read_arrays(
         kept=kept,
         intercept=True,
         side={role: read_vector(table_of(role).frame, role) for role in side if role in roles},
-        side_names={role: _side_name(roles[role]) for role in side if role in roles},
+        side_names={role: _given_name(role, roles[role]) for role in side if role in roles},
         row_labels=row_labels,
     )
 
 
 def subset_rows(frame: pd.DataFrame, subset: Data) -> Array:
     """Positions of the rows that a mask or a list of row labels picks, as in statsmodels."""
+    given = np.asarray(subset)
+    if given.shape == (len(frame),) and given.dtype.kind in "iuf" and len(frame) > 2 and np.isin(given, (0, 1)).all():
+        raise ValueError("subset holds 0s and 1s, which would be read as row labels. For a mask, pass subset == 1.")
     try:
         return pd.Series(np.arange(len(frame)), index=frame.index).loc[subset].to_numpy()
     except (KeyError, IndexError, AttributeError, pd.errors.IndexingError) as problem:
@@ -259,9 +262,18 @@ def _as_names(value: Data) -> list[str] | None:
     return list(value) if is_names else None
 
 
-def _side_name(value: Data) -> str | None:
-    name = value if isinstance(value, str) else getattr(value, "name", None)
-    return None if name is None or is_dask(value) else str(name)
+def _source_column(value: Data, vector: Array, table: Table) -> str | None:
+    """The column that prediction should read. `np.log(data.t)` is still named t, so the values must agree too."""
+    name = value if isinstance(value, str) else str(getattr(value, "name", None))
+    is_column = name in table.names and table.is_numeric(name)
+    return name if is_column and np.array_equal(table.numbers([name])[:, 0], vector, equal_nan=True) else None
+
+
+def _given_name(role: str, value: Data) -> str | None:
+    """Without a table to check it against, a Series' name is trusted only for the index, whose range is checked."""
+    if isinstance(value, str):
+        return value
+    return str(value.name) if role == "index" and isinstance(value, pd.Series) and value.name is not None else None
 
 
 def _check_rows(parts: Mapping[str, Data]) -> pd.Index:
@@ -272,7 +284,9 @@ def _check_rows(parts: Mapping[str, Data]) -> pd.Index:
         if not 1 <= len(shape) <= 2:
             raise ValueError(f"{role} must be a vector or a matrix with one row per sample; got shape {shape}.")
         if shape[0] != shapes[first][0] and shape[0] == shape[0]:  # Dask reports unknown sizes as NaN.
-            flipped = role if shapes[first][0] in shape else first if shape[0] in shapes[first] else None
+            flipped = (
+                role if shapes[first][0] in shape else first if shape[0] in shapes[first] and shape[0] > 1 else None
+            )
             hint = f" It looks as if {flipped} is transposed: rows must be samples." if flipped else ""
             raise ValueError(f"{first} has {shapes[first][0]:,} rows but {role} has {shape[0]:,}.{hint}")
     labelled = [(role, part.index) for role, part in parts.items() if isinstance(part, pd.DataFrame | pd.Series)]

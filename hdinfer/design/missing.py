@@ -56,11 +56,12 @@ def complete_candidates(
     return candidates, rows, excluded
 
 
-def omissions(n_dropped: int, excluded: pd.Series) -> list[str]:
-    """Sentences for a summary about the rows and columns that took no part."""
+def omissions(n_dropped: int, excluded: pd.Series, candidates: Candidates) -> list[str]:
+    """Sentences for a summary about the rows and columns that took no part, and about imputed values."""
     rows = f"Dropped for missing values: {counted(n_dropped, 'row')}."
     columns = f"Set aside as constant or all missing: {counted(len(excluded), 'column')}; see excluded."
-    return [rows] * bool(n_dropped) + [columns] * bool(len(excluded))
+    imputed = f"Imputed with the column's mean: {counted(candidates.n_imputed, 'value')}."
+    return [rows] * bool(n_dropped) + [columns] * bool(len(excluded)) + [imputed] * bool(candidates.n_imputed)
 
 
 def _gaps(values: Array) -> Array:

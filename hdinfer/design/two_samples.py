@@ -20,7 +20,7 @@ class TwoSamples:
 
     def __init__(self, terms: CandidateTerms, labels: Array, groups: tuple[str, str], by: str, missing: str) -> None:
         self.variables, rows, self.excluded = complete_candidates(terms, [(by, labels)], missing)
-        self.groups, self.notes = groups, omissions(len(labels) - len(rows), self.excluded)
+        self.groups, self.notes = groups, omissions(len(labels) - len(rows), self.excluded, self.variables)
         self.n1 = int(np.sum(labels[rows] == 0))
         if min(self.n1, len(rows) - self.n1) < 2:
             raise ValueError(

@@ -142,6 +142,8 @@ class _Computed:
     def encode(self, table: Table) -> Array:
         data, complete = self._complete_rows(table)
         matrix = np.full((len(table), len(self.labels)), np.nan)
+        if not complete.any():
+            return matrix
         if self._info is None:
             self._info, _ = self._expression.learn(self._training, self._full_rank)
         try:
@@ -163,7 +165,10 @@ class _Computed:
 
     def _error(self, problem: PatsyError, table: Table) -> ValueError:
         cause = problem.__cause__
-        if isinstance(cause, NameError):
+        if isinstance(cause, NameError) and f"{cause.name}(" in self._expression.name:
+            hint = f"Did you mean np.{cause.name}?" if hasattr(np, str(cause.name)) else "A factor is written C(x)."
+            reason = f"there is no function {cause.name!r}. {hint}"
+        elif isinstance(cause, NameError):
             reason = f"no column matches {cause.name!r}. {nearest(cause.name, table.names)}"
         else:
             reason = str(cause or problem.message)

@@ -29,7 +29,7 @@ def as_frame(data: Data) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return data.to_frame()
     if isinstance(data, Mapping):
-        return pd.DataFrame(dict(data))
+        return pd.DataFrame([dict(data)] if all(map(np.isscalar, data.values())) else dict(data))
     if is_table(data):
         # Polars' own to_pandas() would need pyarrow.
         series = data.get_columns() if hasattr(data, "get_columns") else [data]

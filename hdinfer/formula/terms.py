@@ -37,7 +37,7 @@ def expand(formula: str, columns: Collection[str], reserved: Iterable[str], name
     expander.taken.update(reserved)
     if left.token.kind == ".":
         expander.taken.update(columns_of(expander.evaluate(right).terms.values()))
-    responses = expander.evaluate(left)
+    responses = expander.evaluate_responses(left)
     if responses.intercept or not responses.terms:
         raise error_at(formula, left.token.position, "The left of '~' must name at least one response.")
     expander.taken.update(columns_of(responses.terms.values()))
@@ -136,6 +136,13 @@ class _Expander:
             self._lifted.add(node.token)
             return [node]
         return []
+
+    def evaluate_responses(self, node: Node) -> _Terms:
+        for operator, child in zip(node.operators, node.children[1:], strict=False):
+            if operator.kind == "-" and all(part.token.kind in ("name", "code") for part in node.children):
+                message = f"'-' removes {child.token.text!r}; it does not subtract. For a difference, write I(a - b)."
+                raise self._error(operator, message)
+        return self.evaluate(node)
 
     def arguments(self, call: Node) -> _Terms:
         total = _Terms()

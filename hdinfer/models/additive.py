@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import check_count
+from hdinfer._messages import check_count, suggests_options
 from hdinfer._typing import Array, Data, Seed
 from hdinfer.design.effects import Layout, additive_layout
 from hdinfer.design.inputs import read_arrays
@@ -27,6 +27,7 @@ from hdinfer.selection.path import Settings
 _SCREENING_DF = 3
 
 
+@suggests_options
 class MultivariateAdditive(LeastSquaresModel):
     """Find the covariates with smooth, possibly nonlinear, effects on many responses.
 

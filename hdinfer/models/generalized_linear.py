@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from hdinfer._messages import suggests_options
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import Layout, linear_layout
 from hdinfer.design.inputs import read_arrays
@@ -29,6 +30,7 @@ class GeneralizedLinearResults(GlmResults):
         return [caution] if stricter < len(self.selected) else []
 
 
+@suggests_options
 class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
     """Find the covariates of one continuous, binary or count response. Methods: "joint", "sis" and "isis".
 

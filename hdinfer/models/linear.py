@@ -2,11 +2,13 @@
 
 import pandas as pd
 
+from hdinfer._messages import suggests_options
 from hdinfer._typing import Seed
 from hdinfer.models.least_squares_model import LeastSquaresModel
 from hdinfer.models.selection_results import SelectionResults
 
 
+@suggests_options
 class MultivariateLinear(LeastSquaresModel):
     """Find the covariates that matter to any of a few responses.
 

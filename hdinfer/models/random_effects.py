@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import check_fraction
+from hdinfer._messages import check_fraction, suggests_options
 from hdinfer._typing import Seed
 from hdinfer.inference.least_squares import LeastSquares
 from hdinfer.inference.network import coefficient_correlations
@@ -17,6 +17,7 @@ from hdinfer.report import selection_plots
 from hdinfer.report.summary import format_pvalue
 
 
+@suggests_options
 class MultivariateRandomEffects(LeastSquaresModel):
     """Find the covariates whose effects vary across many responses, by null-beamforming.
 

@@ -9,7 +9,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from hdinfer._messages import check_choice, check_count, check_fraction, check_optional_count, listing, nearest
+from hdinfer._messages import (
+    check_choice,
+    check_count,
+    check_fraction,
+    check_optional_count,
+    listing,
+    nearest,
+    suggests_options,
+)
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Data, Seed
 from hdinfer.design.inputs import read_arrays
@@ -34,6 +42,7 @@ _SCORES = {
 }
 
 
+@suggests_options
 class VariableRanking(Model):
     """Order all candidates by their evidence of mattering to one response.
 

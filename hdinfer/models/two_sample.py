@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import check_choice, check_count
+from hdinfer._messages import check_choice, check_count, suggests_options
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Data, Seed
 from hdinfer.design.two_samples import TwoSamples
@@ -22,6 +22,7 @@ _COMPARISON_NOTE = (
 )
 
 
+@suggests_options
 class TwoSampleMean:
     """Test whether two groups have the same mean, when variables may far outnumber rows.
 

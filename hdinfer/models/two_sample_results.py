@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.iolib.summary import Summary
 
-from hdinfer._messages import check_count, check_fraction, check_nonnegative
+from hdinfer._messages import check_count, check_fraction, check_nonnegative, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.two_samples import TwoSamples
 from hdinfer.inference.means.asymptotic import mahalanobis_distance, normal_limit
@@ -117,6 +117,11 @@ class TwoSampleResults:
 
     def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = True) -> pd.DataFrame:
         """`lower` and `upper` limits for `mean_diff`, by default holding for all variables at once."""
+        if self._samples.variables.n_imputed:
+            warn(
+                "Imputing the mean of both groups keeps the tests valid, but pulls the differences of variables "
+                "with gaps toward zero, so their intervals undercover. Use missing='drop' for intervals."
+            )
         equal_cov = self._settings.equal_cov
         squared_errors, df = self._groups.squared_errors(equal_cov)
         multipliers = -special.stdtrit(df, check_fraction("alpha", alpha) / 2)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import check_count
+from hdinfer._messages import check_count, suggests_options
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import Layout, varying_layout
 from hdinfer.design.inputs import read_arrays
@@ -47,6 +47,7 @@ class VaryingCoefficientResults(CurveResults, GlmResults):
         return super()._model_facts() | {"Index": self._index_name, "Spline columns": baseline.df}
 
 
+@suggests_options
 class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
     """Find the covariates whose coefficients are smooth functions of an index. Methods: "joint", "nis", "ccsis".
 

@@ -10,7 +10,7 @@ from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.selection.beamforming import beamformer
 from hdinfer.selection.criteria import least_squares_criteria
-from hdinfer.selection.path import Path, Settings, from_size_one, independent_prefix, prefixes
+from hdinfer.selection.path import EXACT_FIT, Path, Settings, from_size_one, independent_prefix, prefixes
 from hdinfer.selection.stepwise import SPARE_ROWS, Marginal, Stepwise, least_squares_forms
 from hdinfer.selection.stopping import elbow_stop, permutation_stop
 
@@ -48,7 +48,7 @@ class LeastSquaresProblem:
 
 
 def select_multivariate(problem: LeastSquaresProblem, settings: Settings, rng: np.random.Generator) -> Path:
-    if not problem.candidates.n_usable:
+    if not problem.candidates.n_usable or np.mean(residualize(problem.responses, problem.base) ** 2) <= EXACT_FIT:
         return Path([()], 0, np.full(problem.candidates.n_terms, np.nan))
     if settings.method in _SEPARATELY:
         return _select_separately(problem, settings, rng)
