@@ -59,8 +59,8 @@ def _findings(pvalues, active):
     return found.drop(active).any(), found[active].mean() if active else np.nan
 
 
-def _multisplit(rng, name, signal):
-    table = make_case(rng, name, signal).build().fit(size=0).multisplit(20, rng=rng, progress=False)
+def _multisplit(rng, name, signal, n):
+    table = make_case(rng, name, signal, n).build().fit(size=0).multisplit(20, rng=rng, progress=False)
     return _findings(table["pvalue"], ACTIVE if signal else [])
 
 
@@ -71,8 +71,9 @@ def multisplit_errors(run):
     splits. Target: any false finding, at the 5% level, in at most 0.06 of runs.
     """
     rows = []
-    for name, n in ROWS.items():
-        null, active = (run.replicate(_multisplit, 400, name, signal).mean(axis=0) for signal in (0.0, 1.0))
+    for name, n in (ROWS | {"generalized linear, binary": 120}).items():
+        signals = 0.0, 2.0 if name.endswith("binary") else 1.0
+        null, active = (run.replicate(_multisplit, 400, name, signal, n).mean(axis=0) for signal in signals)
         rows.append([name, n, judged(null[0], high=0.06), judged(active[0], high=0.06), f"{active[1]:.3f}"])
     yield table(["model", "n", "any false, global null", "any false, two active", "power"], rows)
 

@@ -10,7 +10,12 @@ import pandas as pd
 from hdinfer._linalg import orthonormal_basis, side_by_side
 from hdinfer._messages import listing
 from hdinfer._typing import Array, Data
-from hdinfer.design.inputs import Inputs, named_table, needs_table, read_vector
+from hdinfer.design.arguments import (
+    named_table,
+    needs_table,
+    read_vector,
+)
+from hdinfer.design.inputs import Inputs
 from hdinfer.design.missing import complete_candidates, omissions
 from hdinfer.design.sample import Sample
 from hdinfer.design.sources import as_source

@@ -7,7 +7,14 @@ import pandas as pd
 
 from hdinfer._messages import listing
 from hdinfer._typing import Array, Data
-from hdinfer.design.inputs import CandidateTerms, caller_namespace, column_names, named_table, needs_table, subset_rows
+from hdinfer.design.arguments import (
+    caller_namespace,
+    column_names,
+    named_table,
+    needs_table,
+    subset_rows,
+)
+from hdinfer.design.inputs import CandidateTerms
 from hdinfer.design.missing import complete_candidates, omissions
 from hdinfer.design.sources import DenseSource, Source, as_source, stack
 from hdinfer.formula.coding import TermCoder

@@ -11,7 +11,9 @@ from scipy.linalg import toeplitz
 
 from hdinfer._messages import check_choice, check_count, check_fraction, check_limit
 from hdinfer._typing import Array, Seed
-from hdinfer.design.inputs import default_names
+from hdinfer.design.arguments import (
+    default_names,
+)
 from hdinfer.simulate._covariates import autoregressive, compound, tridiagonal, two_factors
 
 
@@ -75,7 +77,7 @@ def multivariate_linear(
     r_squared: float = 0.6,
     rng: Seed = 0,
 ) -> Simulation:
-    """The five covariate models of the multivariate screening paper.
+    """The five covariate models of Bizuayehu, Li and Xu (2021).
 
     `covariates` is "independent", "ar" or "compound" (at `rho`), "masked" (inactive covariates correlate
     with the responses more than active ones do), or "exponential" (skewed covariates and noise). The first
