@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import timeit
 import tracemalloc
 import warnings
 from functools import partial
@@ -160,18 +161,16 @@ def speed(run):
 def overheads(run):
     """Memory, parsing and the cost of multi-splitting.
 
-    Memory is the peak that Python's tracemalloc sees during model building and fitting. `multisplit(50)` is timed at
-    n=200, p=2,000 against 50 fits of its screening size on half of the rows, without and with their term tests.
+    Memory is the peak that Python's tracemalloc sees during model building and fitting. Parsing is timed with the
+    garbage collector paused. `multisplit(50)` is timed at n=200, p=2,000 against 50 fits of its screening size on half
+    of the rows, without and with their term tests.
     """
     sim = hd.simulate.varying_coefficient(400, 10_000, family="binomial", rng=run.seed)
     x = sim.exog.to_numpy()
     joint = peak_bytes(partial(_our_joint, sim.endog, x, sim.data["u"], "binomial")) / x.nbytes
     sim = hd.simulate.ranking(200, 20_000, design="two_factors", rng=run.seed)
     ranking = peak_bytes(lambda: hd.VariableRanking(sim.endog, sim.exog).fit()) / 1e9
-    parsing = [
-        seconds(partial(hd.GeneralizedLinear.from_formula, "y ~ " + " + ".join(frame.columns[1:]), frame))
-        for frame in map(_wide_frame, (2000, 20_000))
-    ]
+    parsing = [_parse_seconds(_wide_frame(p)) for p in (2000, 20_000)]
     yield table(
         ["measure", "value", "target"],
         [
@@ -192,6 +191,12 @@ def overheads(run):
             [name, size, f"{whole:.2f}", *(judged(whole / base, high=1.2, digits=2) for base in (bare, tested))]
         )
     yield table(["model", "terms", "multisplit (s)", "/ 50 fits", "/ 50 fits with term tests"], rows)
+
+
+def _parse_seconds(frame):
+    # timeit pauses the garbage collector, whose full sweeps depend on what else the process has loaded.
+    build = partial(hd.GeneralizedLinear.from_formula, "y ~ " + " + ".join(frame.columns[1:]), frame)
+    return np.median(timeit.repeat(build, number=1, repeat=5))
 
 
 def _fifty_half_fits(rng, name, size, with_tests):

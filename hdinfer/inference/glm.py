@@ -118,8 +118,14 @@ class Glm(Refit):
         return self._score_test(*self._smaller_fit(term, shape_only))
 
     def _without(self, term: int) -> tuple[Array, Array]:
-        residuals, directions, _ = self._smaller_fit(term, shape_only=False)
-        return directions, residuals[:, None]
+        if self.likelihood.kind != "gaussian" or self._is_robust or self._options.tested_df is not None:
+            residuals, directions, _ = self._smaller_fit(term, shape_only=False)
+            return directions, residuals[:, None]
+        # Least squares needs no second fit: the term's share of the fitted values goes back to the residuals.
+        fit, root = self._solution.fit, np.sqrt(self.likelihood.weights)
+        own = self.layout.basis @ (self.unscaled @ self.layout.own_directions(term))
+        directions, _ = np.linalg.qr(own * root[:, None])
+        return directions, (fit.score / root + directions @ (root * fit.predictor @ directions))[:, None]
 
     def _smaller_fit(self, term: int, shape_only: bool) -> tuple[Array, Array, int]:
         """Under the null: Pearson residuals, the tested directions, and the residual degrees of freedom."""

@@ -5,7 +5,7 @@ With the index basis P, every candidate's score is X'(P * residual) and its bloc
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -28,6 +28,7 @@ _GAUSSIAN_RIDGE = 1e-8
 _WORTHWHILE = 0.2
 _TOLERANCE = 0.1
 _SHORTLIST = 40
+_MAX_STORED = 2**23
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Submodel:
     problem: GlmProblem
     #: The ridge on each column of the index basis.
     ridge: Array
+    #: For least squares W never changes, so its factors are computed once if they fit in memory.
+    fixed_roots: list[tuple[Array, Array]] | None
     terms: tuple[int, ...]
     #: The terms' standardised columns, and the position in `terms` of each.
     raw: Array
@@ -47,9 +50,13 @@ class Submodel:
     def empty(cls, problem: GlmProblem) -> "Submodel":
         likelihood, base = problem.likelihood, problem.base
         information = likelihood.evaluate(base @ likelihood.starting_coefficients(base))[2].mean()
-        ridge = np.r_[_RIDGE, np.full(problem.width - 1, _VARYING_RIDGE)]
-        ridge = np.full(problem.width, _GAUSSIAN_RIDGE) if likelihood.kind == "gaussian" else ridge
-        return cls(problem, information * ridge, (), base[:, :0], np.empty(0, dtype=np.intp), base, problem.base_fit)
+        ridge, roots = information * np.r_[_RIDGE, np.full(problem.width - 1, _VARYING_RIDGE)], None
+        if likelihood.kind == "gaussian":
+            ridge = information * np.full(problem.width, _GAUSSIAN_RIDGE)
+            if problem.candidates.n_terms * max(problem.width**2, problem.usual_size) <= _MAX_STORED:
+                weights = problem.basis_products * likelihood.weights
+                roots = problem.candidates.scan_by_width(partial(_block_roots, weights, ridge))
+        return cls(problem, ridge, roots, (), base[:, :0], np.empty(0, dtype=np.intp), base, problem.base_fit)
 
     @property
     def unit(self) -> float:
@@ -68,7 +75,7 @@ class Submodel:
         problem, candidates = self.problem, self.problem.candidates
         directions = problem.basis.T * self.fit.score
         weights = problem.basis_products * self.fit.curvature
-        gains, n_columns, novelty = candidates.scan(partial(_block_gains, directions, weights, self.ridge, self.span))
+        gains, n_columns, novelty = self._scan(np.vstack([directions, self.span.T / np.sqrt(len(self.raw))]), weights)
         too_wide = (n_columns > problem.width) & (n_columns > problem.width * (problem.room - self.raw.shape[1]))
         gains[too_wide | (novelty <= COLLINEAR)] = np.nan
         gains[list(self.terms)] = np.nan
@@ -114,7 +121,17 @@ class Submodel:
             return None
         terms = (*(term for term, kept in zip(self.terms, stays, strict=True) if kept), *(term for term, _ in entrants))
         widths = [*np.bincount(self.owners, minlength=len(stays))[stays], *(block.shape[1] for _, block in entrants)]
-        return Submodel(problem, self.ridge, terms, raw, np.repeat(np.arange(len(terms)), widths), columns, fit)
+        owners = np.repeat(np.arange(len(terms)), widths)
+        return replace(self, terms=terms, raw=raw, owners=owners, columns=columns, fit=fit)
+
+    def _scan(self, directions: Array, weights: Array) -> Array:
+        candidates = self.problem.candidates
+        if self.fixed_roots is None:
+            return candidates.scan(partial(_block_gains, directions, weights, self.ridge))
+        result, products = np.empty((3, candidates.n_terms)), candidates.scan_by_width(partial(project, directions))
+        for (terms, roots), (_, part) in zip(self.fixed_roots, products, strict=True):
+            result[:, terms] = _gains(roots, part)
+        return result
 
     def _ridges(self, n_raw: int) -> Array:
         return np.concatenate([np.zeros(self.problem.base.shape[1]), np.tile(self.ridge, n_raw)])
@@ -157,14 +174,26 @@ def _hessians(weights: Array, width: int, block: Array) -> Array:
     return hessian.reshape(n_own * width, n_own * width, n_terms)
 
 
-def _block_gains(directions: Array, weights: Array, ridge: Array, span: Array, block: Array) -> Array:
-    """Per term: g'W^-1 g, its number of columns, and how much of its variance lies outside `span`."""
-    hessian = _hessians(weights, len(directions), block)
-    products = project(np.vstack([directions, span.T]), block)
-    gradient, inside = products[: len(directions)].swapaxes(0, 1).reshape(len(hessian), -1), products[len(directions) :]
+def _block_roots(weights: Array, ridge: Array, block: Array) -> Array:
+    """The inverse Cholesky factor of each term's W, with zero rows for the columns that it lacks."""
+    hessian = _hessians(weights, len(ridge), block)
     diagonal = np.einsum("iib->ib", hessian)
-    n_columns = np.count_nonzero(diagonal.reshape(block.shape[1], len(directions), -1)[:, 0], axis=0) * len(directions)
-    diagonal += np.tile(ridge, block.shape[1])[:, None]
-    whitened = np.einsum("ijb,jb->ib", inverse_root(hessian, ridge.min() / 2)[0], gradient)
-    novelty = n_columns / len(directions) - np.einsum("kib,kib->b", inside, inside) / len(block)
+    diagonal += np.tile(ridge, block.shape[1])[:, None] * (diagonal > 0)
+    return inverse_root(hessian, ridge.min() / 2)[0]
+
+
+def _block_gains(directions: Array, weights: Array, ridge: Array, block: Array) -> Array:
+    return _gains(_block_roots(weights, ridge, block), project(directions, block))
+
+
+def _gains(roots: Array, products: Array) -> Array:
+    """Per term: g'W^-1 g, its number of columns, and how much of its variance lies outside the model.
+
+    `products` holds the gradient, and then the term's correlations with the model's directions.
+    """
+    width = len(roots) // products.shape[1]
+    gradient, inside = products[:width].swapaxes(0, 1).reshape(len(roots), -1), products[width:]
+    whitened = np.einsum("ijb,jb->ib", roots, gradient)
+    n_columns = np.count_nonzero(np.einsum("iib->ib", roots), axis=0)
+    novelty = n_columns / width - np.einsum("kib,kib->b", inside, inside)
     return np.array([np.einsum("ib,ib->b", whitened, whitened), n_columns, novelty])
