@@ -1,15 +1,16 @@
 """Very wide data: a million columns on disk, and growth with the number of columns."""
 
+import re
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import hdinfer as hd
-from benchmarks.harness import confirmed, judged, seconds, table
-from benchmarks.speed import peak_bytes
+from benchmarks.harness import Unavailable, confirmed, judged, seconds, table
 
 
 def _genotypes(rng, matrix):
@@ -55,12 +56,24 @@ def _plain_pass(x, right):
         right @ x[:, start : start + 512].astype(np.float64)
 
 
+def _watched(task):
+    """The task's result, its time, and the most memory, not backed by a file, that the process held meanwhile."""
+    status, peak, start = Path("/proc/self/status"), 0, time.perf_counter()
+    if not status.exists():
+        raise Unavailable("memory is read from /proc")
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(task)
+        while wait([future], timeout=0.05).not_done:
+            peak = max(peak, 1024 * int(re.search(r"RssAnon:\s*(\d+)", status.read_text())[1]))
+    return future.result(), time.perf_counter() - start, peak
+
+
 def million_columns(run):
     """A million columns on disk.
 
     n=500 and p=1,000,000 int8 genotypes in a row-major memory map, with three planted columns. One run each, from
     building the model to its result. A plain pass converts each block to float64 and multiplies it by a vector. Memory
-    is tracemalloc's peak, which leaves out the mapped file; tracing it is included in the time. Target: under 1 GB.
+    is the whole process's peak without the mapped file, sampled every 50 ms. Target: under 1 GB.
     """
     rng, shape, rows = np.random.default_rng(run.seed), (500, int(1_000_000 * run.scale)), []
     with tempfile.TemporaryDirectory() as folder:
@@ -71,9 +84,8 @@ def million_columns(run):
         x = np.memmap(Path(folder, "x"), np.int8, "r", shape=shape)
         plain = seconds(partial(_plain_pass, x, np.ones(500)), 3)
         for name, task in list(_tasks(rng, x, planted).items())[:5]:
-            found, start = [], time.perf_counter()
-            peak = peak_bytes(lambda found=found, task=task: found.extend(task()))
-            elapsed, hits = time.perf_counter() - start, len({f"x{j + 1}" for j in planted} & set(found))
+            found, elapsed, peak = _watched(task)
+            hits = len({f"x{j + 1}" for j in planted} & set(found))
             memory = judged(peak / 1e9, high=1, digits=2)
             rows.append(
                 [name, f"{elapsed:.1f}", f"{elapsed / plain:.0f}", memory, confirmed(hits == 3, f"{hits} of 3")]
