@@ -149,3 +149,9 @@ def test_ctrl_c_stops_a_long_run_and_leaves_the_results_usable():
             assert process.communicate(timeout=60)[0].strip() == "True"
         finally:
             process.kill()
+
+
+def test_few_events_limit_the_screen_and_are_noted(rng):
+    res = hd.GeneralizedLinear(np.arange(200) < 40, rng.standard_normal((200, 50)), family="binomial").fit(size=9)
+    assert res.multisplit(1)["frequency"].sum() == 4
+    assert "under five rows per coefficient" in str(res.summary())

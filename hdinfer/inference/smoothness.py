@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from statsmodels.genmod import families
 
 from hdinfer._linalg import extend_basis, residualize
 from hdinfer._typing import Array
@@ -16,8 +15,6 @@ _MAX_DF = 20
 _ROUGHER = 2
 #: Sizes tried past the best one.
 _PATIENCE = 4
-#: With fewer of the rarer outcome, a logistic fit nearly separates and its curves swing wildly.
-_EVENTS_PER_COLUMN = 5
 
 
 def additive_dfs(sample: Sample, chosen: Sequence[Array], smallest: int) -> list[int]:
@@ -43,10 +40,7 @@ def additive_dfs(sample: Sample, chosen: Sequence[Array], smallest: int) -> list
 
 def varying_df(sample: Sample, chosen: Sequence[Array], likelihood: Likelihood, smallest: int, quasi: bool) -> int:
     """One size for all coefficient functions, among those for which the fit exists."""
-    most_columns = sample.n_rows / 2
-    if isinstance(likelihood.family, families.Binomial):
-        events = likelihood.weights @ likelihood.response
-        most_columns = min(most_columns, min(events, likelihood.weights.sum() - events) / _EVENTS_PER_COLUMN)
+    most_columns = min(sample.n_rows / 2, likelihood.supported_columns)
     criteria: dict[int, float] = {}
     best, predictor = smallest, None
     for df in range(smallest, _MAX_DF + 1):

@@ -20,14 +20,15 @@ class GeneralizedLinearResults(GlmResults):
         return [(self._coefficient_table(alpha), "tidy()")]
 
     def _model_notes(self) -> list[str]:
+        notes = super()._model_notes()
         if self._search.settings.criterion != "hbic":
-            return []
+            return notes
         stricter = self.path["size"][self.path["ebic"].idxmin()]
         caution = (
             f'criterion="ebic" would select {stricter}. With constant coefficients HBIC is lenient: '
             "on pure noise it selects something about half of the time."
         )
-        return [caution] if stricter < len(self.selected) else []
+        return [*notes, caution] if stricter < len(self.selected) else notes
 
 
 @suggests_options

@@ -82,6 +82,11 @@ class GlmResults(SelectionResults):
         labels = pd.Index(layout.labels([(coded.name, coded.labels) for coded in self._coded]), name="term")
         return pd.Series(layout.to_user() @ (predictor @ layout.basis), labels[layout.used], name="penalized_params")
 
+    def _model_notes(self) -> list[str]:
+        if self.df_model <= self._refit.likelihood.supported_columns:
+            return []
+        return ["The rarer outcome has under five rows per coefficient, so p-values tend to be too small."]
+
     def _model_facts(self) -> dict[str, Any]:
         facts: dict[str, Any] = {"Family": describe(self.family)}
         if isinstance(self.family, families.NegativeBinomial):
@@ -168,6 +173,10 @@ class GlmModel(SelectionModel, Generic[Results]):
         self._estimates_alpha = isinstance(family, str) and isinstance(self.family, families.NegativeBinomial)
         check_response(self._design, self.family)
         self._n_base = self._layout(self._design.sample, []).n_columns
+
+    def _testable_size(self) -> int:
+        supported = likelihood_of(self._design.sample, self.family).supported_columns / (2 * self._width)
+        return int(min(super()._testable_size(), max(2, supported)))
 
     def _strata(self) -> Array | None:
         y = self._design.sample.endog[:, 0]

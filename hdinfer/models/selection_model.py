@@ -60,6 +60,10 @@ class SelectionModel(Model):
         """Labels that each half of a split must hold in equal shares."""
         return None
 
+    def _testable_size(self) -> int:
+        """The most terms that half of the rows can test at the nominal level."""
+        return (self._room(self.nobs // 2) + 1) // 2
+
     def _settings(
         self, method: str, criterion: str | None, size: int | None, max_size: int | None, **options: Any
     ) -> Settings:
@@ -116,7 +120,7 @@ class SelectionModel(Model):
         self._check_splittable()
         half = self.nobs // 2
         if size is None:
-            limits = screening_size(half / self._width), (self._room(half) + 1) // 2, cap or half
+            limits = screening_size(half / self._width), self._testable_size(), cap or half
             size = min(*limits, self._design.sample.candidates.n_usable)
         self._check_size(size, half)
         return replace(settings, criterion=None, size=size, max_size=None, penalty=None)

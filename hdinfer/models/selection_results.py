@@ -86,7 +86,8 @@ class SelectionResults(RefitResults):
 
         Args:
             n_splits: The number of random splits.
-            size: Terms to screen in each; by default h / log h, for h rows per column in a half.
+            size: Terms to screen in each; by default h / log h, for h rows per column in a half,
+                and no more than a binary response's events support.
             fdr: Add `qvalue`, the smallest false discovery rate at which the candidate is found.
             n_jobs: Worker processes, as in joblib. The answer does not depend on it.
             rng: A seed or generator.

@@ -15,6 +15,7 @@ _MAX_HALVINGS = 30
 _MAX_LOG_MEAN = 300.0
 #: Under separation the likelihood levels off while the linear predictor still moves by about 1 a step.
 _STILL_MOVING = 0.1
+_EVENTS_PER_COLUMN = 5
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,14 @@ class Likelihood:
         """Below this, every binary response is on its own side of 1/2, which proves that no maximum exists."""
         is_binary = self.kind == "logistic" and self._saturated == 0 and not self.offset.any()
         return 2 * np.log(2) * self.weights.min() if is_binary else 0.0
+
+    @property
+    def supported_columns(self) -> float:
+        """With more columns than this a binomial fit nearly separates: its curves swing and its tests turn liberal."""
+        if not isinstance(self.family, families.Binomial):
+            return np.inf
+        events = self.weights @ self.response
+        return min(events, self.weights.sum() - events) / _EVENTS_PER_COLUMN
 
     def mean(self, predictor: Array) -> Array:
         with np.errstate(over="ignore"):
