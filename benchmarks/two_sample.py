@@ -66,6 +66,28 @@ def two_sample_robustness(run):
     yield table(["data", "size"], rows)
 
 
+def _harsh(rng, n1, n2, p, spread, distribution):
+    model = _model(rng, n1, n2, p, spread=spread, distribution=distribution, shift=0)
+    res, raw = model.fit(n_resamples=199, rng=rng), model.fit(method="cq")
+    band, smallest = res.conf_int(), res.variable_tests()["pvalue_maxt"].min()
+    return res.pvalue <= 0.05, raw.pvalue <= 0.05, smallest <= 0.05, ((band["lower"] > 0) | (band["upper"] < 0)).any()
+
+
+def two_sample_unequal_spread(run):
+    """Two-sample error rates where the spreads differ most.
+
+    Equal means and AR 0.5, with small groups, of which the second is the more variable; 1,000 runs a row and 199
+    resamples. Each column is a rate of false findings at the 5% level, and is marked above 0.075.
+    """
+    cases = [(60, 20, 200, 1.5), (60, 20, 200, 3), (30, 8, 200, 2), (10, 10, 200, 3), (20, 20, 3000, 2)]
+    rows = [
+        [*case, law, *(judged(v, high=0.075) for v in run.replicate(_harsh, 1000, *case, law).mean(axis=0))]
+        for law in ("normal", "gamma")
+        for case in cases
+    ]
+    yield table(["n1", "n2", "p", "ratio of spreads", "data", "default", "`cq`", "`pvalue_maxt`", "`conf_int()`"], rows)
+
+
 def _power(rng, covariance, rho):
     model = _model(rng, covariance=covariance, rho=rho)
     return model.fit(rng=rng).pvalue <= 0.05, model.fit(method="precision", calibration="asymptotic").pvalue <= 0.05
@@ -128,4 +150,4 @@ def two_sample_rivals(run):
     yield table(["n1", "n2", "spread of group 2", "all covered", "any false", "identity, band, corners"], rows)
 
 
-SECTIONS = two_sample_size, two_sample_robustness, two_sample_power, two_sample_rivals
+SECTIONS = two_sample_size, two_sample_robustness, two_sample_unequal_spread, two_sample_power, two_sample_rivals

@@ -8,7 +8,7 @@ from scipy import linalg, sparse, stats
 from statsmodels.stats import multitest, multivariate
 
 import hdinfer as hd
-from hdinfer.design import candidates
+from hdinfer.inference.means.largest import flipped_squared_t
 
 
 def samples(n1=14, n2=20, p=30, **design):
@@ -99,7 +99,7 @@ def dictionary(p):
 
 @pytest.mark.parametrize("block_width", [2, 7, 100])
 def test_the_precision_test_matches_dense_matrices(monkeypatch, block_width):
-    monkeypatch.setattr(candidates, "block_width", lambda n_rows: block_width)
+    monkeypatch.setattr("hdinfer.inference.means.bases.KERNEL_WIDTH", block_width)
     x1, x2 = samples()
     s, bases = pooled(x1, x2), dictionary(30)
     scale = np.sqrt(s.diagonal())
@@ -163,6 +163,40 @@ def test_exact_tests_hold_their_size(rng, method):
 def test_the_default_survives_unequal_sizes_and_spreads(rng, spread):
     models = (hd.TwoSampleMean(*samples(20, 60, 100, shift=0, spread=spread, rng=rng)) for _ in range(200))
     assert np.mean([model.fit(n_resamples=99, rng=rng).pvalue <= 0.05 for model in models]) < 0.12
+
+
+@pytest.mark.parametrize("equal_cov", [True, False])
+def test_flipped_statistics_match_t_tests_of_flipped_residuals(rng, equal_cov):
+    x1, x2 = samples(5, 9, 10, spread=3)
+    signs, residuals = rng.choice([-1.0, 1.0], (6, 14)), np.vstack([x1 - x1.mean(0), x2 - x2.mean(0)])
+    flipped = signs[:, :, None] * residuals
+    expected = stats.ttest_ind(flipped[:, :5], flipped[:, 5:], axis=1, equal_var=equal_cov).statistic ** 2
+    np.testing.assert_allclose(flipped_squared_t(signs, 5, equal_cov, np.vstack([x1, x2])), expected)
+
+
+def test_single_variables_hold_their_level_when_the_small_group_is_wide(rng):
+    found, missed = [], []
+    for _ in range(400):
+        model = hd.TwoSampleMean(*samples(45, 15, 100, shift=0, spread=3, rng=rng))
+        res = model.fit(method="max", calibration="permutation", n_resamples=99, rng=rng)
+        band = res.conf_int()
+        found.append([res.pvalue <= 0.05, res.variable_tests()["pvalue_maxt"].min() <= 0.05])
+        missed.append((band["lower"] * band["upper"] > 0).any())
+    for errors in (*np.transpose(found), missed):
+        assert_rate(errors, 0.05)
+
+
+def test_unequal_spreads_do_not_add_up_over_many_variables(rng):
+    models = (hd.TwoSampleMean(rng.normal(size=(20, 6000)), rng.normal(0, 3, (20, 6000))) for _ in range(100))
+    statistics = [model.fit(method="sd", calibration="permutation", n_resamples=1).statistic for model in models]
+    assert abs(np.mean(statistics)) < 0.35
+
+
+def test_the_summary_points_out_unequal_spreads():
+    equal, unequal = (hd.TwoSampleMean(*samples(spread=spread)) for spread in (1, 2))
+    assert "variable as the other" in " ".join(str(unequal.fit().summary()).split())
+    for res in (equal.fit(), unequal.fit(method="cq")):
+        assert "variable as the other" not in " ".join(str(res.summary()).split())
 
 
 def test_the_components_tell_sparse_from_hidden_differences():

@@ -22,6 +22,8 @@ Transform: TypeAlias = Callable[[Array], Array]
 #: Most values in a standardised copy of an in-memory matrix (512 MB).
 _CACHE_ELEMENTS = 2**26
 _PAIR_WIDTH = 1024
+#: Columns per block for jobs that return n x n matrices, which narrow blocks would spend their time adding.
+KERNEL_WIDTH = 4096
 
 
 @dataclass(frozen=True)
@@ -141,9 +143,9 @@ class Candidates:
             parts.insert(0, (self.singles, self._map_singles(job, _concatenate)))
         return parts
 
-    def fold(self, job: Callable[[Array], Any], merge: Callable[[Any, Any], Any]) -> Any:
-        """Merge job(block) over the blocks, from the first column to the last."""
-        results = [self._map_singles(job, partial(reduce, merge))] if len(self.singles) else []
+    def fold(self, job: Callable[[Array], Any], merge: Callable[[Any, Any], Any], *, width: int | None = None) -> Any:
+        """Merge job(block) over the blocks, from the first column to the last. `width` suggests their size."""
+        results = [self._map_singles(job, partial(reduce, merge), width)] if len(self.singles) else []
         return reduce(merge, results + [job(block) for _, block in self._stacked_groups()])
 
     def fold_pairs(self, job: Callable[..., Any], merge: Callable[[Any, Any], Any], reach: int) -> Any:
@@ -181,11 +183,11 @@ class Candidates:
         read = iter(singles(columns).transpose(2, 0, 1) if len(columns) else ())
         return [group(term) if term in self._groups else next(read) for term in terms]
 
-    def _map_singles(self, job: Callable[[Array], Any], combine: Combine) -> Any:
+    def _map_singles(self, job: Callable[[Array], Any], combine: Combine, width: int | None = None) -> Any:
         if self._cache is not None:
             result = combine(map(job, self._cache))
         else:
-            width = block_width(self.n_rows * self._expansion)
+            width = width or block_width(self.n_rows * self._expansion)
             result = self._source.map(partial(_read_block, self._reader, job), combine, width, self._scaling)
         if self._tick:
             self._tick()

@@ -24,6 +24,8 @@ _SENSITIVE_TO = {
     "diagonal": "many small differences",
     "max": "a few large differences",
 }
+#: Error rates begin to rise at a ratio of 1.5, which an estimate can fall a little short of.
+_NOTED_SPREAD_RATIO = 1.4
 
 
 class TwoSampleResults:
@@ -225,6 +227,11 @@ class TwoSampleResults:
             notes.append("The parts' p-values are unadjusted; the overall one allows for taking the smallest.")
         if settings.assumes_equal_cov:
             notes.append("This test assumes equal covariances in the two groups.")
+        if self._groups.spread_ratio >= _NOTED_SPREAD_RATIO and (settings.method != "cq" or settings.equal_cov):
+            notes.append(
+                f"One group is {self._groups.spread_ratio:.2g} times as variable as the other. With skewed variables "
+                "or few rows, that makes p-values too small; method='cq' without equal_cov is the least affected."
+            )
         if precision is not None and precision.shift:
             notes.append(
                 f"The estimated inverse correlation was not positive definite, so {precision.shift:.3g} was added to "

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Candidates
+from hdinfer.design.candidates import KERNEL_WIDTH, Candidates
 
 #: Turns standardised columns, (rows, columns), into the Z to use.
 Prepare: TypeAlias = Callable[[Array], Array]
@@ -45,7 +45,7 @@ class Bases(ABC):
 class _Stretch:
     """Sums over a run of consecutive columns, with its end columns so that the next run can be joined."""
 
-    #: Sums of z_j z_(j + lag)' for lag 0, 1, ...
+    #: For lag 0, 1, ..., a matrix with the same symmetric part as the sum of z_j z_(j + lag)'.
     lagged: Array
     total: Array
     head: Array
@@ -68,7 +68,7 @@ class BandedBases(Bases):
         return cls(p, max(1, int(2 * np.cbrt(n_rows) + 1e-9) - 3), compound=True, corners=True)
 
     def kernels(self, variables: Candidates, prepare: Prepare) -> Array:
-        whole = variables.fold(partial(_stretch, self._n_bands, prepare), _joined)
+        whole = variables.fold(partial(_stretch, self._n_bands, prepare), _joined, width=KERNEL_WIDTH)
         ends = np.hstack([whole.head[:, :1], whole.tail[:, -1:]])
         kernels = {f"band {lag}": lagged + lagged.T for lag, lagged in enumerate(whole.lagged) if lag}
         kernels["identity"], kernels["corners"] = whole.lagged[0], ends @ ends.T
@@ -161,7 +161,13 @@ def _stretch(n_bands: int, prepare: Prepare, block: Array) -> _Stretch:
     varies = block[:, 0].any(axis=0)
     z = prepare(block[:, 0] if varies.all() else block[:, 0, varies])
     width, margin = z.shape[1], max(n_bands, 1)
-    lagged = np.array([z[:, : max(width - lag, 0)] @ z[:, lag:].T for lag in range(n_bands + 1)])
+    lagged = np.empty((n_bands + 1, len(z), len(z)))
+    lagged[0] = z @ z.T
+    padded = np.pad(z, ((0, 0), (n_bands, n_bands)))
+    for lag in range(1, n_bands + 1):
+        # A matrix times its own transpose takes half the work of a product of two.
+        summed = padded[:, n_bands - lag : n_bands + width] + padded[:, n_bands : n_bands + width + lag]
+        lagged[lag] = summed @ summed.T / 2 - lagged[0]
     return _Stretch(lagged, z.sum(axis=1), z[:, :margin].copy(), z[:, -margin:].copy())
 
 

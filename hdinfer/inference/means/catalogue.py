@@ -8,8 +8,9 @@ from hdinfer._typing import Array
 from hdinfer.inference.means import classical, projection
 from hdinfer.inference.means.asymptotic import NormalLimit, check_asymptotic_size, normal_limit
 from hdinfer.inference.means.bases import Bases
-from hdinfer.inference.means.groups import Groups, MeanTest
-from hdinfer.inference.means.permutation import adaptive_test, largest_squared_t, permutation_test, studentised
+from hdinfer.inference.means.groups import Groups, MeanTest, Relabellings
+from hdinfer.inference.means.largest import largest_squared_t, references
+from hdinfer.inference.means.permutation import adaptive_test, permutation_test, studentised, without_spread_bias
 from hdinfer.inference.means.precision import Precision, estimate_precision
 
 
@@ -69,9 +70,11 @@ def run_test(groups: Groups, settings: MeanSettings, rng: np.random.Generator) -
         relabellings = groups.relabellings(settings.n_resamples, rng)
         statistics: Array
         if settings.method == "max":
-            statistics = largest_squared_t(groups, relabellings.marks, settings.equal_cov)
+            statistics = _largest(groups, relabellings, settings.equal_cov)
+        elif settings.method == "cq":
+            statistics = studentised(groups.kernel("raw"), relabellings.marks)
         else:
-            statistics = studentised(groups.kernel("raw" if settings.method == "cq" else "total"), relabellings.marks)
+            statistics = studentised(without_spread_bias(groups, groups.kernel("total"))[0], relabellings.marks)
         return Outcome(permutation_test(statistics, relabellings))
     published = {
         "hotelling": lambda: classical.hotelling(groups),
@@ -98,9 +101,14 @@ def _with_precision(groups: Groups, settings: MeanSettings, rng: np.random.Gener
         statistic = groups.n * (groups.contrast @ weighted @ groups.contrast)
         return Outcome(classical.normal_test(statistic, limit.mean, limit.variance), precision, limit)
     relabellings = groups.relabellings(settings.n_resamples, rng)
+    weighted, plain = without_spread_bias(groups, weighted, plain)
     parts = {"precision": studentised(weighted, relabellings.marks)}
     if settings.method == "precision":
         return Outcome(permutation_test(parts["precision"], relabellings), precision)
     parts["diagonal"] = studentised(plain, relabellings.marks)
-    parts["max"] = largest_squared_t(groups, relabellings.marks, settings.equal_cov)
+    parts["max"] = _largest(groups, relabellings, settings.equal_cov)
     return Outcome(adaptive_test(parts, relabellings), precision)
+
+
+def _largest(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> Array:
+    return largest_squared_t(groups, references(groups, relabellings, equal_cov), len(relabellings.marks))

@@ -6,8 +6,8 @@ from scipy import special
 from hdinfer._linalg import orthonormal_basis
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
-from hdinfer.inference.means.groups import Groups, MeanTest
-from hdinfer.inference.means.permutation import MIN_STUDENTISED_ROWS, u_statistics
+from hdinfer.inference.means.groups import MIN_STUDENTISED_ROWS, Groups, MeanTest
+from hdinfer.inference.means.permutation import u_statistics
 
 _MAX_HOTELLING_ELEMENTS = 10**8
 

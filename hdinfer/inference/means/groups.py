@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -10,12 +11,14 @@ import numpy as np
 
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Candidates
+from hdinfer.design.candidates import KERNEL_WIDTH, Candidates
 from hdinfer.selection.factors import MAX_KERNEL_ROWS
 from hdinfer.selection.stopping import random_permutations
 
 #: Stands in for the variance of a standardised variable that is constant within each group.
 VARIANCE_FLOOR = 1e-12
+#: Allowing for unequal spreads needs this many rows in each group.
+MIN_STUDENTISED_ROWS = 4
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ class Relabellings:
 
     marks: Array
     exact: bool
+    #: As many rows of random signs, unless a group is too small to flip its residuals.
+    signs: Array | None
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,12 @@ class Groups:
         """Rows: the mean difference and each group's variance, for every standardised variable."""
         return self.variables.scan(partial(_block_moments, self.n1))
 
+    @property
+    def spread_ratio(self) -> float:
+        """The wider group's standard deviation over the other's, across the standardised variables."""
+        narrow, wide = np.sort(self.moments[1:, self.variables.usable].mean(axis=1))
+        return float(np.sqrt(wide / max(narrow, VARIANCE_FLOOR)))
+
     def squared_errors(self, equal_cov: bool) -> tuple[Array, Array]:
         """The squared standard error of each mean difference, and its degrees of freedom."""
         _, first, second = np.maximum(self.moments, VARIANCE_FLOOR)
@@ -83,12 +94,17 @@ class Groups:
         return first + second, (first + second) ** 2 / (first**2 / (self.n1 - 1) + second**2 / (self.n2 - 1))
 
     def kernel(self, units: str) -> Array:
-        """The n x n inner products of the rows, with variables in "raw", "total" or "pooled" units."""
+        """The n x n inner products of the rows, with variables in "raw", "total" or "pooled" units.
+
+        "squares" gives those of the squared values in total units.
+        """
         self.check_kernel_size()
+        variables, spread = self.variables, self.variables.moments.spread
         if units == "raw":
-            spread = self.variables.moments.spread
-            return self.variables.rescaled(spread / spread.max()).fold(partial(_block_kernel, None), operator.iadd)
-        return self.variables.fold(partial(_block_kernel, self.n1 if units == "pooled" else None), operator.iadd)
+            variables = variables.rescaled(spread / spread.max())
+        prepare: dict[str, Callable[[Array], Array]]
+        prepare = {"pooled": partial(in_pooled_units, n1=self.n1), "squares": np.square}
+        return variables.fold(partial(_block_kernel, prepare.get(units, np.asarray)), operator.iadd, width=KERNEL_WIDTH)
 
     def check_kernel_size(self, limit: int = MAX_KERNEL_ROWS) -> None:
         way_round = "Use method='max', or method='hotelling' if there are fewer variables than rows."
@@ -100,13 +116,16 @@ class Groups:
 
     def relabellings(self, n_resamples: int, rng: np.random.Generator) -> Relabellings:
         """All of them if there are no more than `n_resamples` others, else that many at random."""
-        if min(self.n1, self.n2) < 64 and math.comb(self.n, self.n1) <= n_resamples + 1:
+        smaller = min(self.n1, self.n2)
+        if exact := smaller < 64 and math.comb(self.n, self.n1) <= n_resamples + 1:
             members = np.array(list(itertools.combinations(range(self.n), self.n1)))
             marks = np.zeros((len(members), self.n))
             np.put_along_axis(marks, members, 1.0, axis=1)
-            return Relabellings(marks, True)
-        orders = np.vstack([np.arange(self.n), random_permutations(rng, n_resamples, self.n)])
-        return Relabellings((orders < self.n1).astype(np.float64), False)
+        else:
+            orders = np.vstack([np.arange(self.n), random_permutations(rng, n_resamples, self.n)])
+            marks = (orders < self.n1).astype(np.float64)
+        signs = 1 - 2.0 * rng.integers(2, size=marks.shape, dtype=bool) if smaller >= MIN_STUDENTISED_ROWS else None
+        return Relabellings(marks, exact, signs)
 
 
 def centre_groups(values: Array, n1: int) -> Array:
@@ -124,6 +143,6 @@ def _block_moments(n1: int, block: Array) -> Array:
     return np.array([first.mean(axis=0) - second.mean(axis=0), first.var(axis=0, ddof=1), second.var(axis=0, ddof=1)])
 
 
-def _block_kernel(pooled_at: int | None, block: Array) -> Array:
-    values = block[:, 0] if pooled_at is None else in_pooled_units(block[:, 0], pooled_at)
+def _block_kernel(prepare: Callable[[Array], Array], block: Array) -> Array:
+    values = prepare(block[:, 0])
     return values @ values.T

@@ -4,17 +4,11 @@ Plain permutation is unsafe when the groups differ in size and spread. These sta
 row's product with itself and use each group's own variance, so their null distribution hardly changes.
 """
 
-from functools import partial
-
 import numpy as np
 
 from hdinfer._typing import Array
-from hdinfer.inference.means.groups import VARIANCE_FLOOR, Groups, MeanTest, Relabellings
+from hdinfer.inference.means.groups import MIN_STUDENTISED_ROWS, Groups, MeanTest, Relabellings
 from hdinfer.inference.resampling import count_at_least
-
-#: The unbiased variance of a quadratic form needs this many rows in each group.
-MIN_STUDENTISED_ROWS = 4
-_BATCH_ELEMENTS = 2**16
 
 
 def u_statistics(kernel: Array, marks: Array) -> tuple[Array, Array]:
@@ -52,39 +46,24 @@ def studentised(kernel: Array, marks: Array) -> Array:
     return estimate / np.sqrt(np.where(np.isnan(variance), overall, np.maximum(variance, 1e-12 * overall)))
 
 
-def squared_t(marks: Array, equal_cov: bool, values: Array) -> Array:
-    """Welch's, or the pooled, t^2 of centred columns, as (relabellings, columns)."""
-    n, n1 = len(values), int(marks[0].sum())
-    n2, total = n - n1, np.einsum("nb,nb->b", values, values)
-    # The columns sum to zero, so group 1's sum fixes both means.
-    result = marks @ values
-    result *= result
-    if equal_cov or n1 == n2:
-        weights = ((1 / n1 + 1 / n2) / (n - 2),) * 2
-        error = result * (-weights[0] * (1 / n1 + 1 / n2))
-    else:
-        weights = 1 / (n1 * (n1 - 1)), 1 / (n2 * (n2 - 1))
-        error = marks @ (values**2 * (weights[0] - weights[1]))
-        error -= result * (weights[0] / n1 + weights[1] / n2)
-    error += weights[1] * total
-    result /= np.maximum(error, VARIANCE_FLOOR, out=error)
-    result *= (1 / n1 + 1 / n2) ** 2
-    return result
+def without_spread_bias(groups: Groups, *kernels: Array) -> list[Array]:
+    """Adjust kernels of variables in "total" units, if the groups are large enough to show their spreads.
 
-
-def largest_squared_t(groups: Groups, marks: Array, equal_cov: bool) -> Array:
-    return groups.variables.fold(partial(block_largest_t, marks, equal_cov), np.maximum)
-
-
-def block_largest_t(marks: Array, equal_cov: bool, block: Array) -> Array:
-    width = max(64, _BATCH_ELEMENTS // len(marks))
-    pieces = (block[:, 0, start : start + width] for start in range(0, block.shape[2], width))
-    return np.max([squared_t(marks, equal_cov, piece).max(axis=1) for piece in pieces], axis=0)
+    Dividing by a variance that depends on the means adds about 2 (var1 - var2)^2 / n^2 to each variable's
+    expected statistic, and thousands of variables turn that into a false finding. The sum of those terms is
+    the same statistic of the squares, so it comes off without using the labels, and relabelling stays exact.
+    """
+    if min(groups.n1, groups.n2) < MIN_STUDENTISED_ROWS:
+        return list(kernels)
+    n, squares = groups.n, groups.kernel("squares")
+    # Each variable adds 1 to the mean of `squares`, and n times its weight to a kernel's trace.
+    per_trace = 2 / ((n - 2) * (n - 3)) * squares / (n * squares.mean())
+    return [kernel - np.trace(kernel) * per_trace for kernel in kernels]
 
 
 def permutation_test(statistics: Array, relabellings: Relabellings) -> MeanTest:
-    """`statistics[0]` is the observed one, and counts as one of the draws."""
-    pvalue = count_at_least(statistics, statistics[:1])[0] / len(statistics)
+    """`statistics` is as for `_ranks`."""
+    pvalue, statistics = _ranks(statistics)[0] / len(relabellings.marks), np.atleast_2d(statistics)[0]
     null = statistics if relabellings.exact else statistics[1:]
     return MeanTest(
         statistics[0],
@@ -101,7 +80,7 @@ def permutation_test(statistics: Array, relabellings: Relabellings) -> MeanTest:
 def adaptive_test(parts: dict[str, Array], relabellings: Relabellings) -> MeanTest:
     """Calibrate the smallest of the parts' p-values on the relabellings that gave them."""
     count = len(relabellings.marks)
-    ranks = np.array([count_at_least(values, values) for values in parts.values()])
+    ranks = np.array([_ranks(values) for values in parts.values()])
     # Each part has its own best relabelling, so the smallest p-value ties often; the other parts break ties.
     ordering = ranks.min(axis=0) + np.log(ranks).mean(axis=0) / np.log(count + 1)
     smallest = ranks.min(axis=0) / count
@@ -113,10 +92,21 @@ def adaptive_test(parts: dict[str, Array], relabellings: Relabellings) -> MeanTe
         null.mean(),
         null.var(),
         null_draws=null,
-        components={name: (parts[name][0], rank[0] / count) for name, rank in zip(parts, ranks, strict=True)},
+        components={name: (parts[name].flat[0], rank[0] / count) for name, rank in zip(parts, ranks, strict=True)},
         floor=1 / count,
         exact=relabellings.exact,
     )
+
+
+def _ranks(statistics: Array) -> Array:
+    """How many relabellings reach each one's statistic. The observed one is first, and counts as a draw.
+
+    Further rows hold draws from other references, and the observed statistic gets its worst rank in any.
+    """
+    rows = np.atleast_2d(statistics)
+    ranks = count_at_least(rows[0], rows[0])
+    ranks[0] = max(count_at_least(row, row[:1])[0] for row in rows)
+    return ranks
 
 
 def _pair_sums(to_first: Array, marks: Array, matrix: Array) -> tuple[Array, Array, Array]:

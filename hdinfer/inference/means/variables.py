@@ -1,13 +1,15 @@
 """Which variables differ: step-down max-t p-values and simultaneous intervals."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from scipy import special
 
 from hdinfer._typing import Array
-from hdinfer.inference.means.groups import Groups, Relabellings, centre_groups
-from hdinfer.inference.means.permutation import block_largest_t, largest_squared_t, squared_t
+from hdinfer.inference.means.groups import Groups, Relabellings
+from hdinfer.inference.means.largest import flipped_squared_t, largest_squared_t, references, relabelled_squared_t
+from hdinfer.inference.resampling import count_at_least
 from hdinfer.selection.path import TIE
 
 #: Stepping down reads columns in order of significance, which is slow on disk, so it ends here.
@@ -17,47 +19,47 @@ _COLUMNS_AT_ONCE = 512
 
 def step_down_pvalues(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> Array:
     """Westfall and Young's adjusted p-values. Past the strongest 50,000 variables they are conservative."""
-    variables, marks = groups.variables, relabellings.marks
-    observed = variables.scan(partial(_observed, marks[:1], equal_cov))
-    order = np.flatnonzero(variables.usable)
-    order = order[np.argsort(-observed[order], kind="stable")]
-    stepped, rest = order[:_MAX_STEPS], order[_MAX_STEPS:]
-    reached = observed * (1 - TIE)
-    counts, largest = np.full(len(observed), np.nan), np.zeros(len(marks))
-    if len(rest):
-        weak = Groups(variables.rescaled(np.isin(np.arange(len(observed)), rest)), groups.n1)
-        largest = largest_squared_t(weak, marks, equal_cov)
-        counts[rest] = len(marks) - np.searchsorted(np.sort(largest), reached[rest])
-    for start in range(0, len(stepped), _COLUMNS_AT_ONCE):
-        columns = stepped[::-1][start : start + _COLUMNS_AT_ONCE]
-        permuted = squared_t(marks, equal_cov, variables.take_singles(columns)[:, 0])
-        running = np.maximum(np.maximum.accumulate(permuted, axis=1), largest[:, None])
-        counts[columns], largest = np.maximum(np.sum(running >= reached[columns], axis=0), 1), running[:, -1]
-    counts[order] = np.maximum.accumulate(counts[order])
-    return counts / len(marks)
+    observed = groups.variables.scan(partial(_observed, relabellings.marks[:1], equal_cov))
+    n_draws = len(relabellings.marks)
+    counts = [_step_down(groups, observed, draw, n_draws) for draw in references(groups, relabellings, equal_cov)]
+    return np.max(counts, axis=0) / n_draws
 
 
 def simultaneous_multipliers(groups: Groups, relabellings: Relabellings, equal_cov: bool, alpha: float) -> Array:
-    """Standard errors that cover every mean difference at once.
+    """Standard errors that cover every mean difference at once: the larger of the two references' quantiles.
 
-    The largest |t| of relabelled residuals gives the level that one interval must have; each variable
-    then gets the t quantile at its own degrees of freedom. Too few relabellings fall back to Bonferroni.
+    Too few rows or resamples fall back to Bonferroni.
     """
-    marks, df = relabellings.marks[1:], groups.squared_errors(equal_cov)[1]
-    tail, place = alpha / (2 * groups.p), int(alpha * (len(marks) + 1))
-    if place and not relabellings.exact:
-        largest = groups.variables.fold(partial(_largest_of_residuals, marks, groups.n1, equal_cov), np.maximum)
-        # Centring hides what skewed or discrete variables can do by chance, so the raw values get a say too.
-        critical = max(np.sort(draws)[-place] for draws in (largest, largest_squared_t(groups, marks, equal_cov)))
-        n1, n2 = groups.n1, groups.n2
-        relabelled_df = groups.n - 2 if equal_cov else (1 / n1 + 1 / n2) ** 2 / (n1**-2 / (n1 - 1) + n2**-2 / (n2 - 1))
-        tail = special.stdtr(relabelled_df, -np.sqrt(critical))
-    return -special.stdtrit(df, tail)
+    place = int(alpha * len(relabellings.marks))
+    if not place or relabellings.signs is None or relabellings.exact:
+        return -special.stdtrit(groups.squared_errors(equal_cov)[1], alpha / (2 * groups.p))
+    # Only the flips are free of the true differences, so intervals need them even under equal covariances.
+    draws: list[Callable[[Array], Array]] = [
+        partial(relabelled_squared_t, relabellings.marks[1:], equal_cov),
+        partial(flipped_squared_t, relabellings.signs[1:], groups.n1, equal_cov),
+    ]
+    return np.sqrt(np.sort(largest_squared_t(groups, draws, len(relabellings.marks)))[:, -place].max())
+
+
+def _step_down(groups: Groups, observed: Array, draw: Callable[[Array], Array], n_draws: int) -> Array:
+    """For each variable, how many draws reach its t^2 with it or any weaker variable."""
+    variables = groups.variables
+    order = np.flatnonzero(variables.usable)
+    order = order[np.argsort(-observed[order], kind="stable")]
+    stepped, rest = order[:_MAX_STEPS], order[_MAX_STEPS:]
+    counts, largest = np.full(len(observed), np.nan), np.zeros(n_draws)
+    if len(rest):
+        weak = Groups(variables.rescaled(np.isin(np.arange(len(observed)), rest)), groups.n1)
+        largest = largest_squared_t(weak, [draw], n_draws)[0]
+        counts[rest] = count_at_least(largest, observed[rest])
+    for start in range(0, len(stepped), _COLUMNS_AT_ONCE):
+        columns = stepped[::-1][start : start + _COLUMNS_AT_ONCE]
+        running = np.maximum.accumulate(draw(variables.take_singles(columns)[:, 0]), axis=1)
+        running = np.maximum(running, largest[:, None])
+        counts[columns], largest = np.sum(running >= observed[columns] * (1 - TIE), axis=0), running[:, -1]
+    counts[order] = np.maximum.accumulate(np.maximum(counts[order], 1))
+    return counts
 
 
 def _observed(marks: Array, equal_cov: bool, block: Array) -> Array:
-    return squared_t(marks, equal_cov, block[:, 0])[0]
-
-
-def _largest_of_residuals(marks: Array, n1: int, equal_cov: bool, block: Array) -> Array:
-    return block_largest_t(marks, equal_cov, centre_groups(block, n1))
+    return relabelled_squared_t(marks, equal_cov, block[:, 0])[0]

@@ -1,0 +1,78 @@
+"""Each variable's t^2, and the largest of them, under two references for the null.
+
+Relabelling is exact for exchangeable rows, but too light in the tail if the groups differ in spread. Flipping
+the signs of the residuals keeps each group's spread, but hides skewness. So a finding must beat both.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from hdinfer._typing import Array
+from hdinfer.inference.means.groups import VARIANCE_FLOOR, Groups, Relabellings, centre_groups
+
+_BATCH_ELEMENTS = 2**16
+
+
+def relabelled_squared_t(marks: Array, equal_cov: bool, values: Array) -> Array:
+    """Welch's, or the pooled, t^2 of centred columns, as (relabellings, columns)."""
+    n1 = int(marks[0].sum())
+    n2, weights = len(values) - n1, _error_weights(n1, len(values) - n1, equal_cov)
+    # The columns sum to zero, so group 1's sum fixes both means.
+    result = marks @ values
+    result *= result
+    error = result * -(weights[0] / n1 + weights[1] / n2)
+    if weights[0] != weights[1]:
+        error += marks @ (values**2 * (weights[0] - weights[1]))
+    error += weights[1] * np.einsum("nb,nb->b", values, values)
+    result /= np.maximum(error, VARIANCE_FLOOR, out=error)
+    result *= (1 / n1 + 1 / n2) ** 2
+    return result
+
+
+def flipped_squared_t(signs: Array, n1: int, equal_cov: bool, values: Array) -> Array:
+    """The t^2 of the residuals within the groups, times each row of signs."""
+    residuals, n2 = centre_groups(values, n1), len(values) - n1
+    weights = _error_weights(n1, n2, equal_cov)
+    first, second = signs[:, :n1] @ (residuals[:n1] / n1), signs[:, n1:] @ (residuals[n1:] / n2)
+    result = first - second
+    result *= result
+    first *= first * (weights[0] * n1)
+    second *= second * (weights[1] * n2)
+    error = np.repeat(weights, [n1, n2]) @ residuals**2 - first
+    error -= second
+    result /= np.maximum(error, VARIANCE_FLOOR, out=error)
+    return result
+
+
+def references(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> list[Callable[[Array], Array]]:
+    """Functions from columns to their t^2, as (draws, columns). The observed values are the first draw of each."""
+    relabelled = partial(relabelled_squared_t, relabellings.marks, equal_cov)
+    if equal_cov or relabellings.signs is None:
+        return [relabelled]
+    return [relabelled, partial(_observed_then_flipped, relabellings.marks[:1], relabellings.signs, groups.n1)]
+
+
+def largest_squared_t(groups: Groups, draws: list[Callable[[Array], Array]], n_draws: int) -> Array:
+    """The largest t^2 of any variable, as (references, draws)."""
+    width = max(64, _BATCH_ELEMENTS // n_draws)
+    return groups.variables.fold(partial(_block_largest, draws, width), np.maximum)
+
+
+def _block_largest(draws: list[Callable[[Array], Array]], width: int, block: Array) -> Array:
+    pieces = (block[:, 0, start : start + width] for start in range(0, block.shape[2], width))
+    return np.max([[draw(piece).max(axis=1) for draw in draws] for piece in pieces], axis=0)
+
+
+def _observed_then_flipped(observed: Array, signs: Array, n1: int, values: Array) -> Array:
+    result = flipped_squared_t(signs, n1, False, values)
+    result[0] = relabelled_squared_t(observed, False, values)[0]
+    return result
+
+
+def _error_weights(n1: int, n2: int, equal_cov: bool) -> tuple[float, float]:
+    """What each group's residual sum of squares counts for in the squared standard error."""
+    if equal_cov:
+        return ((1 / n1 + 1 / n2) / (n1 + n2 - 2),) * 2
+    return 1 / (n1 * (n1 - 1)), 1 / (n2 * (n2 - 1))
