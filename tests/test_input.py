@@ -113,6 +113,7 @@ REFUSED = {
     "no rows": (lambda data: data[:0], {}, "0 rows|has 0"),
     "decimal commas": (_with(x5=["1,5", "2,5"] * 40), {}, "'x5'.*'1,5'.*decimal"),
     "padded numbers": (_with(x5=[" 3.2", "1.0"] * 40), {}, "'x5'.*' 3.2'.*to_numeric"),
+    "a typeset minus": (_with(x5=[*map(str, range(79)), "\u22123"]), {}, "'x5'.*'\u22123'.*Replace"),
     "a word among numbers": (_with(x5=["n.d.", *map(str, range(79))]), {}, "'x5'.*'n.d.'.*na_values"),
     "dates": (_with(x5=pd.date_range("2020-01-01", periods=80)), {}, "'x5'.*2020-01-01"),
     "dates as text": (_with(x5=["2020-01-01", "2020-02-01"] * 40), {}, "'x5'.*dates"),

@@ -153,10 +153,13 @@ def _check_not_numbers(name: str, values: list[str]) -> None:
         return
     words = [value for value in values if not _NUMBER.fullmatch(value)]
     commas = [value for value in numeric if "," in value]
+    marked = [(value, mark) for mark in "\u2212<>%'" for value in numeric if mark in value]
     if commas:
         example, remedy = commas[0], "Read the file with decimal=',' (or thousands=',')"
     elif words:
         example, remedy = words[0], f"Read the file with na_values=[{words[0]!r}]"
+    elif marked:
+        example, remedy = marked[0][0], f"Replace the {marked[0][1]!r}, which pandas cannot read, and convert it"
     else:
         example, remedy = numeric[0], "Convert it with pandas.to_numeric"
     raise ValueError(
