@@ -8,6 +8,7 @@ from scipy import linalg, sparse, stats
 from statsmodels.stats import multitest, multivariate
 
 import hdinfer as hd
+from hdinfer.design import candidates
 from hdinfer.inference.means.largest import flipped_squared_t
 
 
@@ -99,7 +100,7 @@ def dictionary(p):
 
 @pytest.mark.parametrize("block_width", [2, 7, 100])
 def test_the_precision_test_matches_dense_matrices(monkeypatch, block_width):
-    monkeypatch.setattr("hdinfer.inference.means.bases.KERNEL_WIDTH", block_width)
+    monkeypatch.setattr(candidates, "block_width", lambda n_rows: block_width)
     x1, x2 = samples()
     s, bases = pooled(x1, x2), dictionary(30)
     scale = np.sqrt(s.diagonal())
