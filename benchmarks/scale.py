@@ -113,7 +113,7 @@ def growth(run):
     responses = (x[:, planted] - 1.0) @ rng.uniform(-1, 1, (3, 20)) + rng.standard_normal((200, 20))
     model = hd.MultivariateRandomEffects(responses, x)
     scan = seconds(partial(model.fit, max_size=3, n_resamples=59), 3) - seconds(partial(model.fit, size=3), 3)
-    block, directions = rng.standard_normal((200, 1000)), rng.standard_normal((59 * (20 + 2 * 3), 200))
+    block, directions = rng.standard_normal((200, 1000)), rng.standard_normal((59 * (20 + 3), 200))
     bare = 100 * seconds(lambda: directions @ block, 9)
     yield table(
         ["scan (s)", "bare products (s)", "share of their speed"],

@@ -10,7 +10,9 @@ Nulling one more column changes A to A - uu' and S to S - ut' - tu'. So a step c
 with the candidates, and no n x n matrix is needed beyond the eigenvectors that A and S start from.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -109,28 +111,32 @@ class Forms:
     def evaluate(self, block: Array) -> Array:
         """G and H of every term in a block."""
         directions = np.hstack([self.vectors, self.u, self.t])
-        along, u, t = self._split(project(directions.T, block), self.n_nulled)
+        along, u, t = np.split(project(directions.T, block), self.vectors.shape[1] + np.array([0, self.n_nulled]))
         return downdate(self._initial(_gram(block), along), u, t)
 
-    def largest_permuted(self, permutations: Array, checkpoints: list[tuple[int, Scoring]], block: Array) -> Array:
-        """The block's best evidence under each permutation, after each checkpoint's number of updates."""
+    def largest_permuted(self, permutations: Array, checkpoints: list[tuple[int, Scoring]]) -> Callable[[Array], Array]:
+        """A job that gives a block's best evidence under each permutation, after each checkpoint's updates."""
         n_updates = checkpoints[-1][0]
-        directions = np.vstack([self.vectors.T, self.u.T[:n_updates], self.t.T[:n_updates]])
-        gram = _gram(block)[:, :, None]
+        directions = np.vstack([self.vectors.T, self.u.T[:n_updates]])
+        # Each t lies in the span of these directions, so its products with a block follow from theirs.
+        to_t = np.linalg.lstsq(directions.T, self.t[:, :n_updates], rcond=None)[0].T
+        return partial(self._largest_permuted, directions, to_t, permutations, checkpoints)
+
+    def _largest_permuted(
+        self, directions: Array, to_t: Array, permutations: Array, checkpoints: list[tuple[int, Scoring]], block: Array
+    ) -> Array:
+        gram, n_vectors = _gram(block)[:, :, None], self.vectors.shape[1]
         batch = max(1, _BATCH_ELEMENTS // (len(directions) * max(block[0].size, len(block))))
         largest = np.empty((len(checkpoints), len(permutations)))
         for start in range(0, len(permutations), batch):
-            shuffled = directions.take(permutations[start : start + batch], axis=1)
+            products = project(directions.take(permutations[start : start + batch], axis=1), block)
             # Axes: direction, column of the term, permutation, term.
-            along, u, t = self._split(project(shuffled, block).swapaxes(1, 2), n_updates)
-            forms, done = self._initial(gram, along), 0
+            t, products = project(to_t, products).swapaxes(1, 2), products.swapaxes(1, 2)
+            forms, u, done = self._initial(gram, products[:n_vectors]), products[n_vectors:], 0
             for row, (count, scoring) in enumerate(checkpoints):
                 forms, done = downdate(forms, u[done:count], t[done:count]), count
                 largest[row, start : start + batch] = scoring.largest_evidence(forms)
         return largest
-
-    def _split(self, projections: Array, n_updates: int) -> list[Array]:
-        return np.split(projections, self.vectors.shape[1] + np.array([0, n_updates]))
 
     def _initial(self, gram: Array, along: Array) -> Array:
         width = along.shape[1]

@@ -64,7 +64,7 @@ class Stepwise:
     def largest_permuted(self, steps: Sequence[int], permutations: Array) -> Array:
         """The best evidence of any candidate at the given steps, as (steps, permutations)."""
         checkpoints = [(self.steps[step].n_nulled, self.steps[step].scoring) for step in steps]
-        return self.candidates.fold(partial(self.forms.largest_permuted, permutations, checkpoints), np.maximum)
+        return self.candidates.fold(self.forms.largest_permuted(permutations, checkpoints), np.maximum)
 
     def _step(self) -> bool:
         scores, evidence = self.scores()
