@@ -120,6 +120,16 @@ class Candidates:
             view._cache = view._map_singles(_listed, _chained) if len(self.singles) else []
         return view
 
+    def squared(self) -> "Candidates | None":
+        """A view that keeps the squares of this view's blocks; None unless all are kept, one column to a term."""
+        if self._cache is None or self._groups or self._reader.transform:
+            return None
+        if 2 * self.n_rows * self.n_terms > _CACHE_ELEMENTS:
+            return None
+        view = copy.copy(self)
+        view._reader, view._cache = replace(self._reader, transform=np.square), list(map(np.square, self._cache))
+        return view
+
     def rescaled(self, factors: Array) -> "Candidates":
         """A view with each of the source's standardised columns multiplied by its factor."""
         view, (centre, gain, fill) = copy.copy(self), self._scaling

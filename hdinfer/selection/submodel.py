@@ -12,6 +12,7 @@ import numpy as np
 
 from hdinfer._linalg import COLLINEAR, extend_basis, inverse_root, row_products, side_by_side
 from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates
 from hdinfer.selection.forms import project
 from hdinfer.selection.glm_problem import GlmProblem
 from hdinfer.selection.likelihood import Fit, add_ridge, newton
@@ -38,6 +39,8 @@ class Submodel:
     ridge: Array
     #: For least squares W never changes, so its factors are computed once if they fit in memory.
     fixed_roots: list[tuple[Array, Array]] | None
+    #: Otherwise squaring the candidates is a large part of each pass, so they may be kept squared as well.
+    squares: Candidates | None
     terms: tuple[int, ...]
     #: The terms' standardised columns, and the position in `terms` of each.
     raw: Array
@@ -56,7 +59,8 @@ class Submodel:
             if problem.candidates.n_terms * max(problem.width**2, problem.usual_size) <= _MAX_STORED:
                 weights = problem.basis_products * likelihood.weights
                 roots = problem.candidates.scan_by_width(partial(_block_roots, weights, ridge))
-        return cls(problem, ridge, roots, (), base[:, :0], np.empty(0, dtype=np.intp), base, problem.base_fit)
+        squares = None if likelihood.kind == "gaussian" else problem.candidates.squared()
+        return cls(problem, ridge, roots, squares, (), base[:, :0], np.empty(0, dtype=np.intp), base, problem.base_fit)
 
     @property
     def unit(self) -> float:
@@ -125,11 +129,13 @@ class Submodel:
         return replace(self, terms=terms, raw=raw, owners=owners, columns=columns, fit=fit)
 
     def _scan(self, directions: Array, weights: Array) -> Array:
-        candidates = self.problem.candidates
-        if self.fixed_roots is None:
+        candidates, all_roots = self.problem.candidates, self.fixed_roots
+        if self.squares is not None:
+            all_roots = self.squares.scan_by_width(partial(_block_roots, weights, self.ridge, squared=True))
+        if all_roots is None:
             return candidates.scan(partial(_block_gains, directions, weights, self.ridge))
         result, products = np.empty((3, candidates.n_terms)), candidates.scan_by_width(partial(project, directions))
-        for (terms, roots), (_, part) in zip(self.fixed_roots, products, strict=True):
+        for (terms, roots), (_, part) in zip(all_roots, products, strict=True):
             result[:, terms] = _gains(roots, part)
         return result
 
@@ -162,7 +168,7 @@ class Submodel:
         return np.einsum("bi,bi->b", gradient, np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0])
 
 
-def _hessians(weights: Array, width: int, block: Array) -> Array:
+def _hessians(weights: Array, width: int, block: Array, squared: bool = False) -> Array:
     """Each term's W, as a stack. Between two different columns of a term, only the upper half is filled."""
     _, n_own, n_terms = block.shape
     smaller, larger = (np.minimum.outer(range(width), range(width)), np.maximum.outer(range(width), range(width)))
@@ -170,13 +176,13 @@ def _hessians(weights: Array, width: int, block: Array) -> Array:
     hessian = np.empty((n_own, width, n_own, width, n_terms))
     for j in range(n_own):
         for i in range(j + 1):
-            hessian[i, :, j] = (weights @ (block[:, i] * block[:, j]))[pair]
+            hessian[i, :, j] = (weights @ (block[:, i] if squared else block[:, i] * block[:, j]))[pair]
     return hessian.reshape(n_own * width, n_own * width, n_terms)
 
 
-def _block_roots(weights: Array, ridge: Array, block: Array) -> Array:
+def _block_roots(weights: Array, ridge: Array, block: Array, squared: bool = False) -> Array:
     """The inverse Cholesky factor of each term's W, with zero rows for the columns that it lacks."""
-    hessian = _hessians(weights, len(ridge), block)
+    hessian = _hessians(weights, len(ridge), block, squared)
     diagonal = np.einsum("iib->ib", hessian)
     diagonal += np.tile(ridge, block.shape[1])[:, None] * (diagonal > 0)
     return inverse_root(hessian, ridge.min() / 2)[0]
