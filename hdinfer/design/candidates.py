@@ -23,7 +23,7 @@ Transform: TypeAlias = Callable[[Array], Array]
 _CACHE_ELEMENTS = 2**26
 _PAIR_WIDTH = 1024
 #: Columns per block for jobs that return n x n matrices, which narrow blocks would spend their time adding.
-KERNEL_WIDTH = 4096
+KERNEL_WIDTH = 2048
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 from hdinfer._typing import Array
 from hdinfer.inference.means.groups import VARIANCE_FLOOR, Groups, Relabellings, centre_groups
 
-_BATCH_ELEMENTS = 2**16
+_BATCH_ELEMENTS = 2**18
 
 
 def relabelled_squared_t(marks: Array, equal_cov: bool, values: Array) -> Array:
