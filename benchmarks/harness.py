@@ -64,12 +64,18 @@ def table(headers, rows):
 
 def seconds(function, repeats=5):
     """The median time of a call, after one to warm up. Slow work gets `repeats=1`, and no warm-up."""
-    times = []
+    return seconds_in_turns(function, repeats=repeats)[0]
+
+
+def seconds_in_turns(*functions, repeats=5):
+    """`seconds` for several functions, called in turn so that a machine's slow spells fall on all of them."""
+    times = [[] for _ in functions]
     for _ in range(repeats + (repeats > 1)):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[-repeats:])
+        for function, own in zip(functions, times, strict=True):
+            start = time.perf_counter()
+            function()
+            own.append(time.perf_counter() - start)
+    return [statistics.median(own[-repeats:]) for own in times]
 
 
 def run_r(script, **matrices):

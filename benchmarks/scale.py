@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import hdinfer as hd
-from benchmarks.harness import Unavailable, confirmed, judged, seconds, table
+from benchmarks.harness import Unavailable, confirmed, judged, seconds, seconds_in_turns, table
 
 
 def _genotypes(rng, matrix):
@@ -96,25 +96,30 @@ def million_columns(run):
 def growth(run):
     """Growth with the number of columns.
 
-    n=200 int8 genotypes in memory; the median of three calls. Target: ten times the columns take at most 12 times as
-    long. The last table sets the beamformer's permutation scan (n=200, p=100,000, J=20, three steps, 59 permutations)
-    against the bare matrix products that it needs; the aim is half their speed.
+    n=200 int8 genotypes in memory; the median of five calls, taken in turns. Target: ten times the columns take at most
+    12 times as long. The last table sets the beamformer's permutation scan (n=200, p=100,000, J=20, three steps, 59
+    permutations) against the bare matrix products that it needs; the aim is half their speed.
     """
-    rng, times = np.random.default_rng(run.seed), {}
+    rng, tasks = np.random.default_rng(run.seed), {}
     for p in (10_000, 100_000):
         x = np.empty((200, p), dtype=np.int8)
         planted = _genotypes(rng, x)
         _plant_difference(rng, x, planted)
         for name, task in _tasks(np.random.default_rng(run.seed), x, planted).items():
-            times.setdefault(name, []).append(seconds(task, 3))
+            tasks.setdefault(name, []).append(task)
+    times = {name: seconds_in_turns(*pair) for name, pair in tasks.items()}
     rows = [[name, f"{a:.2f}", f"{b:.2f}", judged(b / a, high=12, digits=1)] for name, (a, b) in times.items()]
     yield table(["task", "p=10,000 (s)", "p=100,000 (s)", "ratio"], rows)
 
     responses = (x[:, planted] - 1.0) @ rng.uniform(-1, 1, (3, 20)) + rng.standard_normal((200, 20))
     model = hd.MultivariateRandomEffects(responses, x)
-    scan = seconds(partial(model.fit, max_size=3, n_resamples=59), 3) - seconds(partial(model.fit, size=3), 3)
     block, directions = rng.standard_normal((200, 1000)), rng.standard_normal((59 * (20 + 3), 200))
-    bare = 100 * seconds(lambda: directions @ block, 9)
+    tested, untested, bare = seconds_in_turns(
+        partial(model.fit, max_size=3, n_resamples=59),
+        partial(model.fit, size=3),
+        lambda: [(directions @ block).shape for _ in range(100)],
+    )
+    scan = tested - untested
     yield table(
         ["scan (s)", "bare products (s)", "share of their speed"],
         [[f"{scan:.2f}", f"{bare:.2f}", judged(bare / scan, 0.5, digits=2)]],

@@ -13,7 +13,7 @@ from scipy.interpolate import BSpline
 
 import hdinfer as hd
 from benchmarks.after_selection import ROWS, make_case
-from benchmarks.harness import Unavailable, judged, run_r, seconds, table
+from benchmarks.harness import Unavailable, judged, run_r, seconds, seconds_in_turns, table
 
 HEADERS = ["task", "hdinfer (s)", "peer", "peer (s)", "peer / hdinfer", "target"]
 GLMNET = 'suppressMessages(library(glmnet)); cat(system.time(glmnet(x, y, family = "mgaussian"))[["elapsed"]])'
@@ -35,26 +35,25 @@ def peak_bytes(function):
 def _random_effects(run, abess):
     sim = hd.simulate.random_effects(42, 13_321, 131, n_active=10, signal=1.0, rng=run.seed)
     x, y, task = sim.exog.to_numpy(), sim.endog.to_numpy(), "random effects, n=42, p=13,321, J=131"
-    ours = seconds(lambda: hd.MultivariateRandomEffects.from_formula("y* ~ x*", sim.data).fit())
-    yield _row(task, ours, "glmnet, mgaussian path", run_r(GLMNET, x=x, y=y)[0], 20)
-    yield _row(
-        task, ours, "abess MultiTaskRegression", seconds(lambda: abess.MultiTaskRegression().fit(x, y), 3), 1 / 3
+    ours, theirs = seconds_in_turns(
+        lambda: hd.MultivariateRandomEffects.from_formula("y* ~ x*", sim.data).fit(),
+        lambda: abess.MultiTaskRegression().fit(x, y),
     )
+    yield _row(task, ours, "glmnet, mgaussian path", run_r(GLMNET, x=x, y=y)[0], 20)
+    yield _row(task, ours, "abess MultiTaskRegression", theirs, 1 / 3)
 
 
 def _linear(run, abess):
     sim = hd.simulate.multivariate_linear(rng=run.seed)
     x, y = sim.exog.to_numpy(), sim.endog.to_numpy()
-    ours, theirs = (
-        seconds(lambda: hd.MultivariateLinear(y, x).fit()),
-        seconds(lambda: abess.MultiTaskRegression().fit(x, y), 3),
+    ours, theirs = seconds_in_turns(
+        lambda: hd.MultivariateLinear(y, x).fit(), lambda: abess.MultiTaskRegression().fit(x, y), repeats=15
     )
     yield _row("multivariate linear, n=200, p=5,000, J=4", ours, "abess MultiTaskRegression", theirs, None)
     sim = hd.simulate.ranking(200, 5000, rng=run.seed)
     x, y = sim.exog.to_numpy(), sim.endog.to_numpy()
-    ours, theirs = (
-        seconds(lambda: hd.GeneralizedLinear(y, x).fit()),
-        seconds(lambda: abess.LinearRegression().fit(x, y), 3),
+    ours, theirs = seconds_in_turns(
+        lambda: hd.GeneralizedLinear(y, x).fit(), lambda: abess.LinearRegression().fit(x, y), repeats=15
     )
     yield _row("generalized linear, n=200, p=5,000", ours, "abess LinearRegression", theirs, None)
 
@@ -71,9 +70,7 @@ def _joint(run, abess):
             for number in range(3):
                 sim = hd.simulate.varying_coefficient(400, p, family=family, rng=[run.seed, number])
                 data = sim.endog.to_numpy(), sim.exog.to_numpy(), sim.data["u"].to_numpy()
-                times.append(
-                    [seconds(partial(_our_joint, *data, family), 3), seconds(partial(_abess_joint, *data, peer), 1)]
-                )
+                times.append(seconds_in_turns(partial(_our_joint, *data, family), partial(_abess_joint, *data, peer)))
             ours, theirs = np.median(times, axis=0)
             yield _row(
                 f"joint screening to 18 terms, {family}, n=400, p={p:,}", ours, "abess, group subset", theirs, target
@@ -103,10 +100,11 @@ def _ranking(run):
 
     sim = hd.simulate.ranking(200, 20_000, design="two_factors", rng=run.seed)
     x, y = sim.exog.to_numpy(), sim.endog.to_numpy()
-    product = seconds(lambda: [(x[:, start : start + 1000].T @ x).shape for start in range(0, 20_000, 1000)], 3)
-    yield _row(
-        "FA-CAR, n=200, p=20,000", seconds(lambda: hd.VariableRanking(y, x).fit(), 3), "blocked X'X", product, 1 / 1.5
+    ours, product = seconds_in_turns(
+        lambda: hd.VariableRanking(y, x).fit(),
+        lambda: [(x[:, start : start + 1000].T @ x).shape for start in range(0, 20_000, 1000)],
     )
+    yield _row("FA-CAR, n=200, p=20,000", ours, "blocked X'X", product, 1 / 1.5)
     sim = hd.simulate.ranking(200, 5000, family="binomial", rng=run.seed)
     x, y = sim.exog.to_numpy(), sim.endog.to_numpy()
     ours = seconds(lambda: hd.VariableRanking(y, x, family="binomial").fit(method="marginal"))
@@ -116,9 +114,12 @@ def _ranking(run):
 
 def _two_sample(run, hyppo):
     x = hd.simulate.two_sample(p=1500, rng=run.seed).exog.to_numpy()
-    ours = seconds(lambda: hd.TwoSampleMean(x[:100], x[100:]).fit(), 9)
     warnings.filterwarnings("ignore", "The number of replications is low")
-    theirs = seconds(lambda: hyppo.KSample("Dcorr").test(x[:100], x[100:], reps=999, auto=False), 3)
+    ours, theirs = seconds_in_turns(
+        lambda: hd.TwoSampleMean(x[:100], x[100:]).fit(),
+        lambda: hyppo.KSample("Dcorr").test(x[:100], x[100:], reps=999, auto=False),
+        repeats=15,
+    )
     yield _row("two-sample default, 100 + 100 rows, p=1,500", ours, "hyppo KSample Dcorr", theirs, 8)
 
 
@@ -134,19 +135,18 @@ def _start_up(formulaic):
     yield _row(
         "`y ~ .` on 5,000 columns", ours, "formulaic", seconds(lambda: formulaic.model_matrix("y ~ .", frame), 1), 20
     )
-    ours, theirs = (
-        seconds(partial(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True))
-        for name in ("hdinfer", "statsmodels.api")
-    )
+    commands = ([sys.executable, "-c", f"import {name}"] for name in ("hdinfer", "statsmodels.api"))
+    ours, theirs = seconds_in_turns(*(partial(subprocess.run, command, check=True) for command in commands))
     yield _row("import", ours, "statsmodels.api", theirs, 1)
 
 
 def speed(run):
     """Speed beside peers.
 
-    Default options on both sides unless stated, with all cores available. Times are medians of 3 to 9 calls, or one
-    call for a peer that takes seconds. They include building the model, and for abess expanding its design; they leave
-    out the refit, which is computed on first use. A ratio above 1 means that hdinfer is faster.
+    Default options on both sides unless stated, with all cores available. Times are medians of 5 to 15 calls, taken in
+    turns with the peer; glmnet, formulaic and the statsmodels loop get one call. They include building the model, and
+    for abess expanding its design; they leave out the refit, which is computed on first use. A ratio above 1 means that
+    hdinfer is faster. On a shared machine, a ratio can move by a third from one run to the next.
     """
     try:
         import abess
@@ -170,7 +170,8 @@ def overheads(run):
     joint = peak_bytes(partial(_our_joint, sim.endog, x, sim.data["u"], "binomial")) / x.nbytes
     sim = hd.simulate.ranking(200, 20_000, design="two_factors", rng=run.seed)
     ranking = peak_bytes(lambda: hd.VariableRanking(sim.endog, sim.exog).fit()) / 1e9
-    parsing = [_parse_seconds(_wide_frame(p)) for p in (2000, 20_000)]
+    frames = _wide_frame(2000), _wide_frame(20_000)
+    parsing = np.median([[_parse_seconds(frame) for frame in frames] for _ in range(9)], axis=0)
     yield table(
         ["measure", "value", "target"],
         [
@@ -185,8 +186,9 @@ def overheads(run):
         rng = np.random.default_rng(run.seed)
         res = make_case(rng, name, 1.0, 200, 2000).build().fit(size=0)
         size = round(res.multisplit(1)["frequency"].sum())
-        whole = seconds(partial(res.multisplit, 50, progress=False), 3)
-        bare, tested = (_fifty_half_fits(rng, name, size, with_tests) for with_tests in (False, True))
+        halves = [make_case(rng, name, 1.0, 100, 2000) for _ in range(10)] * 5
+        fits = (partial(_fit_all, halves, size, with_tests) for with_tests in (False, True))
+        whole, bare, tested = seconds_in_turns(partial(res.multisplit, 50, progress=False), *fits)
         rows.append(
             [name, size, f"{whole:.2f}", *(judged(whole / base, high=1.2, digits=2) for base in (bare, tested))]
         )
@@ -196,15 +198,14 @@ def overheads(run):
 def _parse_seconds(frame):
     # timeit pauses the garbage collector, whose full sweeps depend on what else the process has loaded.
     build = partial(hd.GeneralizedLinear.from_formula, "y ~ " + " + ".join(frame.columns[1:]), frame)
-    return np.median(timeit.repeat(build, number=1, repeat=5))
+    return timeit.timeit(build, number=1)
 
 
-def _fifty_half_fits(rng, name, size, with_tests):
-    def fit(case):
+def _fit_all(cases, size, with_tests):
+    for case in cases:
         res = case.build().fit(size=size)
-        return res.term_tests() if with_tests else res
-
-    return 5 * sum(seconds(partial(fit, make_case(rng, name, 1.0, 100, 2000)), 3) for _ in range(10))
+        if with_tests:
+            res.term_tests()
 
 
 SECTIONS = speed, overheads
