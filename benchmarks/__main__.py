@@ -26,7 +26,7 @@ pip install ".[bench]"     # the R peers need R with glmnet and mgcv
 python -m benchmarks --outside DIR
 ```
 
-That regenerates the page in about two and a half hours on two cores. Name sections to run only those; add `--scale 0.1` for a
+That regenerates the page in 2 to 3 hours on two cores. Name sections to run only those; add `--scale 0.1` for a
 quick look that leaves the page alone. `DIR` holds public data that is not bundled, as `<name>.csv.gz` with responses
 `y_*` and covariates `x_*`. A section whose data or peer is absent is skipped.
 
