@@ -14,6 +14,7 @@ from scipy import sparse
 
 import hdinfer as hd
 from hdinfer.design import candidates, moments
+from hdinfer.inference.means import bases, groups
 
 
 @pytest.fixture(params=CASES)
@@ -25,6 +26,8 @@ def case(request):
 def small_blocks(monkeypatch):
     for module in (candidates, moments):
         monkeypatch.setattr(module, "block_width", lambda n_rows: 7)
+    for module in (bases, groups):
+        monkeypatch.setattr(module, "KERNEL_WIDTH", 7)
     monkeypatch.setattr(candidates, "_PAIR_WIDTH", 16)
 
 
