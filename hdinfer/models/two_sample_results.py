@@ -227,9 +227,10 @@ class TwoSampleResults:
             notes.append("The parts' p-values are unadjusted; the overall one allows for taking the smallest.")
         if settings.assumes_equal_cov:
             notes.append("This test assumes equal covariances in the two groups.")
-        if self._groups.spread_ratio >= _NOTED_SPREAD_RATIO and (settings.method != "cq" or settings.equal_cov):
+        is_robust = settings.method == "cq" and not settings.equal_cov
+        if not is_robust and (ratio := self._groups.spread_ratio) >= _NOTED_SPREAD_RATIO:
             notes.append(
-                f"One group is {self._groups.spread_ratio:.2g} times as variable as the other. With skewed variables "
+                f"One group is {ratio:.2g} times as variable as the other. With skewed variables "
                 "or few rows, that makes p-values too small; method='cq' without equal_cov is the least affected."
             )
         if precision is not None and precision.shift:
