@@ -10,6 +10,10 @@ from hdinfer._typing import Array
 
 #: A column with less than this share of its squared length outside a span counts as inside it.
 COLLINEAR = 1e-10
+#: Residuals with this share of the response's sum of squares are rounding error, and nothing explains them.
+EXACT_FIT = 1e-26
+#: Stands in for a zero that would be divided by, or whose logarithm would be taken.
+TINY = 1e-300
 
 
 def inverse_root(gram: Array, floor: Array | float) -> tuple[Array, Array]:

@@ -187,12 +187,12 @@ def test_the_penalised_path_meets_its_optimality_conditions(penalty, family):
     sim = hd.simulate.varying_coefficient(400, 8, family=family, signal=0.25)
     model = hd.GeneralizedVaryingCoefficient(sim.endog, sim.exog, index=sim.data["u"], family=family)
     problem = group_problem(
-        model._problem(model._design.sample, model._settings("joint", None, None, None), None), range(8)
+        model._problem(model._design.sample, model._settings("joint", None, None, None), None, None), range(8)
     )
     path = list(solution_path(problem, penalty))
     assert len(path) > 40
     for level, coefficients in path:
-        mean = model.family.link.inverse(problem.columns @ coefficients)
+        mean = model.family.link.inverse(problem.columns @ coefficients + problem.family.origin)
         scores = (problem.columns.T @ (sim.endog - mean) / problem.unit).reshape(9, 5)
         np.testing.assert_allclose(scores[0], 0, atol=1e-4 * level)
         for score, group in zip(scores[1:], coefficients.reshape(9, 5)[1:], strict=True):

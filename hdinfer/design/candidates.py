@@ -91,6 +91,10 @@ class Candidates:
     def n_imputed(self) -> int:
         return int(self.moments.n_missing[self.moments.spread > 0].sum())
 
+    def width(self, term: int) -> int:
+        """How many independent columns a term has."""
+        return int(self._group_blocks[term].any(axis=0).sum()) if self.is_group(term) else 1
+
     def is_group(self, term: int) -> bool:
         return term in self._groups
 
@@ -128,6 +132,12 @@ class Candidates:
             return None
         view = copy.copy(self)
         view._reader, view._cache = replace(self._reader, transform=np.square), list(map(np.square, self._cache))
+        return view
+
+    def unscaled(self) -> "Candidates":
+        """A view of the source's columns in the user's units, which standardising would round."""
+        view, (centre, gain, fill) = copy.copy(self), self._scaling
+        view._scaling, view._tick = (np.zeros_like(centre), np.sign(gain), fill), self._tick
         return view
 
     def rescaled(self, factors: Array) -> "Candidates":

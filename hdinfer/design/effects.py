@@ -88,6 +88,11 @@ class Layout:
     def n_columns(self) -> int:
         return self.basis.shape[1]
 
+    @property
+    def constant(self) -> Array:
+        """The coefficients of `basis` that give 1 in every row, and exactly zero outside the intercept."""
+        return self.basis.sum(axis=0) * (self.owners == INTERCEPT)
+
     def to_user(self) -> Array:
         """Maps coefficients of `basis` to the reported ones, in which the intercept undoes the centring."""
         if not self.intercept:

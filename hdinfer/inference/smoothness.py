@@ -8,7 +8,8 @@ from hdinfer._linalg import extend_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.design.effects import ALIASED, additive_layout, smooth_effect, varying_layout
 from hdinfer.design.sample import Sample
-from hdinfer.selection.likelihood import Likelihood, newton
+from hdinfer.families.base import Family
+from hdinfer.families.newton import newton
 
 _MAX_DF = 20
 #: Columns added to the size that AIC prefers.
@@ -38,9 +39,9 @@ def additive_dfs(sample: Sample, chosen: Sequence[Array], smallest: int) -> list
     return dfs
 
 
-def varying_df(sample: Sample, chosen: Sequence[Array], likelihood: Likelihood, smallest: int, quasi: bool) -> int:
+def varying_df(sample: Sample, chosen: Sequence[Array], family: Family, smallest: int, quasi: bool) -> int:
     """One size for all coefficient functions, among those for which the fit exists."""
-    most_columns = min(sample.n_rows / 2, likelihood.supported_columns)
+    most_columns = min(sample.n_rows / 2, family.supported_columns)
     criteria: dict[int, float] = {}
     best, predictor = smallest, None
     for df in range(smallest, _MAX_DF + 1):
@@ -49,12 +50,11 @@ def varying_df(sample: Sample, chosen: Sequence[Array], likelihood: Likelihood, 
         if df > best + _PATIENCE or layout.baseline.df < df or layout.n_columns > most_columns:
             break
         columns = layout.basis * np.sqrt(sample.n_rows)
-        warm = predictor is not None and likelihood.kind != "other"
-        fit = newton(likelihood, columns, predictor @ columns / len(columns) if warm else None, tolerance=1e-7)
-        if not fit.converged:
+        fit = newton(family, columns, None if predictor is None else predictor @ columns / len(columns), tolerance=1e-7)
+        if not (fit.converged and family.has_maximum(columns, fit)):
             break
         predictor = fit.predictor
-        if quasi or likelihood.has_free_scale:
+        if quasi or family.has_free_scale:
             criteria[df] = np.log(max(fit.deviance, 1e-300)) + _aic_per_row(layout.n_columns, sample.n_rows)
         else:
             criteria[df] = fit.deviance + 2 * layout.n_columns

@@ -57,6 +57,7 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
 
     _methods = ("joint", "sis", "isis")
     _screeners = ("sis", "isis")
+    _criteria = ("strict", "hbic", "bic", "ebic", "aic")
     _results = GeneralizedLinearResults
 
     def __init__(

@@ -7,27 +7,20 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from hdinfer._messages import check_choice
 from hdinfer._typing import Array, Seed
 from hdinfer.design.effects import Layout
 from hdinfer.design.sample import Sample
+from hdinfer.families import choose_family
 from hdinfer.inference.glm import Glm, GlmOptions
-from hdinfer.models.families import check_response, describe, likelihood_of, resolve_family
 from hdinfer.models.selection_model import Search, SelectionModel
 from hdinfer.models.selection_results import SelectionResults
 from hdinfer.selection.generalized import select_generalized
 from hdinfer.selection.glm_problem import GlmProblem, build_problem
 from hdinfer.selection.path import Path, Settings
 from hdinfer.selection.penalties import PENALTIES
-
-_NOT_CONVERGED = (
-    "The fit did not converge, most likely from separation: the terms predict some responses perfectly. "
-    "Estimates come from a slightly penalised fit, and their standard errors are unreliable; prefer term_tests(), "
-    "or fit fewer terms."
-)
 
 
 class GlmResults(SelectionResults):
@@ -37,22 +30,19 @@ class GlmResults(SelectionResults):
 
     def __init__(self, model: "GlmModel[Any]", search: Search) -> None:
         super().__init__(model, search)
-        if likelihood_of(self._sample, model.family).kind == "gaussian":
+        if model._family.is_least_squares:
             return
         # Trouble should be reported by fit(), not by whichever attribute is read first.
         check = model._refit(self._sample, self._chosen, search.settings, for_tests=True)
-        if not check.converged:
-            self._caution(_NOT_CONVERGED, ConvergenceWarning)
-        if check.overdispersion is not None:
-            self._caution(
-                f"The counts are overdispersed: Pearson's dispersion is {check.overdispersion:.2f}, not 1, so too many "
-                'terms are selected and p-values are too small. Use fit(scale="X2") or family="negative_binomial".'
-            )
+        if check.failure:
+            self._caution(check.failure, ConvergenceWarning)
+        for caution in check.cautions:
+            self._caution(caution)
 
     @property
     def family(self) -> Any:
         """The statsmodels family of the refit, with the estimated alpha of a negative binomial."""
-        return self._refit.likelihood.family
+        return self._refit.family.spec
 
     @property
     def deviance(self) -> float:
@@ -78,19 +68,19 @@ class GlmResults(SelectionResults):
         assert isinstance(self.model, GlmModel)
         rows = self._rows if halves is None else halves[0]
         chosen = [values[rows] for values in sample.candidates.values(self._terms)]
-        layout = self.model._layout(sample.subset(rows, with_candidates=False), chosen)
+        part = sample.subset(rows, with_candidates=False)
+        layout = self.model._layout(part, chosen)
+        coefficients = predictor @ layout.basis + self.model._family.on(part).origin * layout.constant
         labels = pd.Index(layout.labels([(coded.name, coded.labels) for coded in self._coded]), name="term")
-        return pd.Series(layout.to_user() @ (predictor @ layout.basis), labels[layout.used], name="penalized_params")
+        return pd.Series(layout.to_user() @ coefficients, labels[layout.used], name="penalized_params")
 
     def _model_notes(self) -> list[str]:
-        if self.df_model <= self._refit.likelihood.supported_columns:
+        if self.df_model <= self._refit.family.supported_columns:
             return []
         return ["The rarer outcome has under five rows per coefficient, so p-values tend to be too small."]
 
     def _model_facts(self) -> dict[str, Any]:
-        facts: dict[str, Any] = {"Family": describe(self.family)}
-        if isinstance(self.family, families.NegativeBinomial):
-            facts["Alpha"] = self.family.alpha
+        facts = self._refit.family.facts()
         if np.isfinite(self._refit.df_inference):
             facts["Scale"] = self.scale
         if self._search.settings.cov_type != "nonrobust":
@@ -122,15 +112,16 @@ class GlmModel(SelectionModel, Generic[Results]):
 
         Args:
             method: "joint" screening, or one of the model's marginal screeners.
-            criterion: "hbic" (the default), "bic", "ebic" or "aic". Without one, a marginal screener keeps
-                its paper's number of terms.
+            criterion: "hbic", "bic", "ebic" or "aic"; with constant coefficients also "strict", which selects
+                something from noise 5% of the time. The default is "strict" where it is offered, and otherwise
+                "hbic". Without a criterion, a marginal screener keeps its paper's number of terms.
             size: Keep exactly this many terms, in place of the criterion.
             max_size: The longest path to consider. By default the path ends six sizes past its best.
             inference: "refit" uses all rows twice; "split" selects on one half and infers on the other.
             scale: "X2" estimates the dispersion from Pearson's statistic (quasi-likelihood).
             cov_type: "nonrobust", or a sandwich covariance: "HC0", "HC1", "HC3", or "HC", which is HC3
                 with a floor under the variance of high-leverage rows.
-            rng: A seed or generator, used only for splitting.
+            rng: A seed or generator, for splitting and for the permutations of "strict".
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
         """
         settings = self._settings(method, criterion, size, max_size, **_variance_options(scale, cov_type))
@@ -168,42 +159,45 @@ class GlmModel(SelectionModel, Generic[Results]):
         """The regression columns with the basis that the search uses."""
 
     def _configure(self, family: Any = "gaussian") -> None:
+        self._family = choose_family(family, self._design.sample, self._design.response_names)
         #: The statsmodels family.
-        self.family = resolve_family(family)
-        self._estimates_alpha = isinstance(family, str) and isinstance(self.family, families.NegativeBinomial)
-        check_response(self._design, self.family)
+        self.family = self._family.spec
         self._n_base = self._layout(self._design.sample, []).n_columns
 
     def _testable_size(self) -> int:
-        supported = likelihood_of(self._design.sample, self.family).supported_columns / (2 * self._width)
+        supported = self._family.supported_columns / (2 * self._width)
         return int(min(super()._testable_size(), max(2, supported)))
 
     def _strata(self) -> Array | None:
-        y = self._design.sample.endog[:, 0]
-        return (y == y.max()).astype(np.intp) if ((y == y.min()) | (y == y.max())).all() else None
+        return self._family.strata
 
     def _select(
         self, sample: Sample, settings: Settings, rng: np.random.Generator, tick: Callable[[], object] | None = None
     ) -> Path:
-        return select_generalized(self._problem(sample, settings, tick), settings)
+        return select_generalized(self._problem(sample, settings, rng, tick), settings)
 
     def _criteria_along(self, sample: Sample, search: Search) -> dict[str, Array]:
-        problem = self._problem(sample, search.settings, None, scans=False)
-        return problem.criteria([problem.refit(support)[0] for support in search.path.supports])
+        problem = self._problem(sample, search.settings, np.random.default_rng(0), None, scans=False)
+        return problem.criteria([problem.refit(support) for support in search.path.supports])
 
     def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Glm:
         return self._glm(sample, self._layout(sample, chosen), settings)
 
     def _glm(self, sample: Sample, layout: Layout, settings: Settings, tested_df: int | None = None) -> Glm:
-        options = GlmOptions(settings.quasi, settings.cov_type, self._estimates_alpha, tested_df)
-        return Glm(layout, likelihood_of(sample, self.family), options)
+        options = GlmOptions(settings.quasi, settings.cov_type, tested_df)
+        return Glm(layout, self._family.on(sample), options)
 
     def _problem(
-        self, sample: Sample, settings: Settings, tick: Callable[[], object] | None, scans: bool = True
+        self,
+        sample: Sample,
+        settings: Settings,
+        rng: np.random.Generator,
+        tick: Callable[[], object] | None,
+        scans: bool = True,
     ) -> GlmProblem:
         candidates = sample.candidates.prepared(tick=tick, cache=scans)
-        likelihood, layout = likelihood_of(sample, self.family), self._layout(sample, [])
-        return build_problem(likelihood, layout, sample.kept_basis(), candidates, settings.quasi, self._estimates_alpha)
+        family, layout = self._family.on(sample), self._layout(sample, [])
+        return build_problem(family, layout, sample.kept_basis(), candidates, settings.quasi, rng)
 
 
 def _variance_options(scale: str | None, cov_type: str) -> dict[str, Any]:

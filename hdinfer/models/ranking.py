@@ -22,16 +22,17 @@ from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Data, Seed
 from hdinfer.design.inputs import read_arrays
 from hdinfer.design.sample import Sample
+from hdinfer.families import choose_family
 from hdinfer.inference.ranks import family_wise_pvalues, ranks_of
 from hdinfer.inference.resampling import repeat
 from hdinfer.models.base import Model
-from hdinfer.models.families import check_response, describe, likelihood_of, resolve_family
 from hdinfer.report import ranking_plots
 from hdinfer.report.summary import build_summary
 from hdinfer.selection.factors import principal_components
 from hdinfer.selection.path import best_first
 from hdinfer.selection.ranking import Ranking, RankingSettings, rank_candidates
 
+_FAMILIES = ("gaussian", "binomial", "poisson")
 _SCORES = {
     "facar": "largest drop in scaled deviance within a neighbourhood",
     "marginal": "drop in scaled deviance",
@@ -120,15 +121,15 @@ class VariableRanking(Model):
             return RankingResults(self, settings, self._rank(self._design.sample, settings, tick), rng)
 
     def _configure(self, family: Any = "gaussian") -> None:
+        self._family = choose_family(family, self._design.sample, self._design.response_names, _FAMILIES)
         #: The statsmodels family.
-        self.family = resolve_family(family, ("gaussian", "binomial", "poisson"))
-        check_response(self._design, self.family)
+        self.family = self._family.spec
         if not self._design.sample.candidates.n_usable:
             raise ValueError("There is no candidate to rank: all are kept, constant or missing.")
 
     def _rank(self, sample: Sample, settings: RankingSettings, tick: Callable[[], object] | None = None) -> Ranking:
         candidates = sample.candidates.prepared(tick=tick, cache=False)
-        return rank_candidates(candidates, likelihood_of(sample, self.family), sample.kept_basis(), settings)
+        return rank_candidates(candidates, self._family.on(sample), sample.kept_basis(), settings)
 
     def _bootstrap_ranks(self, settings: RankingSettings, rng: np.random.Generator) -> Array:
         while True:
@@ -227,7 +228,7 @@ class RankingResults:
         facts: dict[str, Any] = {"Response": design.response_names[0]}
         facts |= {} if design.event is None else {"Event": design.event}
         facts |= {
-            "Family": describe(self.model.family),
+            **self.model._family.facts(),
             "Method": method,
             "Rows": self.nobs,
             "Candidates": len(self._order),

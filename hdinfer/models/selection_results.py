@@ -52,7 +52,7 @@ class SelectionResults(RefitResults):
         if "aic" not in columns:
             columns |= self.model._criteria_along(sample if halves is None else sample.subset(halves[0]), self._search)
         table = pd.DataFrame({"size": list(map(len, path.supports)), "term": entered} | columns)
-        order = ["size", "term", "score", "aic", "bic", "hbic", "ebic", "pvalue", "lambda"]
+        order = ["size", "term", "score", "aic", "bic", "hbic", "ebic", "strict", "pvalue", "lambda"]
         return table.reindex(columns=[name for name in order if name in table or name in ("score", "pvalue")])
 
     @property

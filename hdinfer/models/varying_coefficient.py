@@ -130,5 +130,5 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         screening = super()._refit(sample, chosen, settings)
         if for_tests or not self._chooses_df:
             return screening
-        df = varying_df(sample, chosen, screening.likelihood, self._width, settings.quasi)
+        df = varying_df(sample, chosen, screening.family, self._width, settings.quasi)
         return self._glm(sample, varying_layout(sample, chosen, df), settings, tested_df=self._width)

@@ -10,10 +10,10 @@ import numpy as np
 from hdinfer._linalg import COLLINEAR, inverse_root, residualize
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
+from hdinfer.families.base import Family, Fit
 from hdinfer.selection.criteria import on_equal_degrees
 from hdinfer.selection.forms import project
 from hdinfer.selection.graph import Graph, triples
-from hdinfer.selection.likelihood import Fit, Likelihood
 from hdinfer.selection.local_fits import local_fits
 
 _BATCH_ELEMENTS = 2**21
@@ -50,10 +50,10 @@ def linear_scores(candidates: Candidates, base: Array, found: list[Neighbourhood
 
 
 def likelihood_scores(
-    candidates: Candidates, likelihood: Likelihood, base: Array, base_fit: Fit, found: list[Neighbourhoods]
+    candidates: Candidates, family: Family, base: Array, base_fit: Fit, found: list[Neighbourhoods]
 ) -> Array:
     """The largest drop in deviance from adding a candidate to the rest of a neighbourhood."""
-    fit_all = partial(local_fits, likelihood, base, base_fit)
+    fit_all = partial(local_fits, family, base, base_fit)
     alone, _, rank = candidates.scan(fit_all)
     scores, singles = on_equal_degrees(alone, rank), candidates.singles
 

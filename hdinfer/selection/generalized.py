@@ -7,14 +7,12 @@ import numpy as np
 from hdinfer.selection.glm_problem import GlmProblem
 from hdinfer.selection.independence import select_marginally
 from hdinfer.selection.joint import select_jointly
-from hdinfer.selection.path import EXACT_FIT, Path, Settings
+from hdinfer.selection.path import Path, Settings
 from hdinfer.selection.penalized import select_penalized
 
 
 def select_generalized(problem: GlmProblem, settings: Settings) -> Path:
-    likelihood = problem.likelihood
-    is_exact = problem.base_fit.deviance <= EXACT_FIT * (likelihood.weights @ likelihood.response**2)
-    if not problem.candidates.n_usable or (likelihood.kind == "gaussian" and is_exact):
+    if not problem.candidates.n_usable or problem.base_fit.deviance <= problem.family.exact_deviance:
         return Path([()], 0, np.full(problem.candidates.n_terms, np.nan))
     screen = select_jointly if settings.method == "joint" else select_marginally
     if settings.penalty is None:

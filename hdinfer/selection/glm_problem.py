@@ -1,26 +1,64 @@
 """A generalized model whose candidates enter times a basis of the index, and the criteria of its submodels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from statsmodels.genmod import families
 
-from hdinfer._linalg import orthonormal_basis, row_products
+from hdinfer._linalg import TINY, orthonormal_basis, row_products
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.effects import Layout
+from hdinfer.families.base import Family, Fit
+from hdinfer.families.newton import newton
 from hdinfer.selection.criteria import likelihood_criteria
-from hdinfer.selection.likelihood import Fit, Likelihood, newton
-from hdinfer.selection.negative_binomial import profile_misfit, with_estimated_alpha
 from hdinfer.selection.path import screening_size
 from hdinfer.selection.stepwise import SPARE_ROWS
+
+#: Ridge on a coefficient, in rows' worth of information (0.3 for a balanced logistic model).
+RIDGE = 1.2
+_REFIT_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Refitted:
+    """The unpenalised fit of some terms, on orthogonal columns of mean square one."""
+
+    terms: tuple[int, ...]
+    columns: Array
+    fit: Fit
+    problem: "GlmProblem"
+
+    @property
+    def family(self) -> Family:
+        return self.problem.family
+
+    @cached_property
+    def misfit(self) -> float:
+        return self.family.misfit(self.columns, self.fit)
+
+    @cached_property
+    def ridge_cost(self) -> float:
+        """What a mild ridge on the terms adds to the deviance. Much is added only if a fit nears separation."""
+        is_term = np.arange(self.columns.shape[1]) >= self.problem.base.shape[1]
+        ridge = np.tile(RIDGE * self.problem.mild_ridge * is_term, self.family.n_predictors)
+        return (
+            newton(self.family, self.columns, self.fit.coefficients, ridge, _REFIT_TOLERANCE).objective
+            - self.fit.deviance
+        )
+
+    @cached_property
+    def pearson(self) -> float:
+        """Pearson's statistic. Complete separation would make it vanish, so the dispersion then counts as 1."""
+        if self.fit.deviance < self.family.separating_deviance:
+            return len(self.columns) - self.columns.shape[1]
+        return max(self.family.pearson(self.fit), self.family.exact_deviance, TINY)
 
 
 @dataclass(frozen=True)
 class GlmProblem:
-    likelihood: Likelihood
+    family: Family
     #: The columns of the intercept and kept terms, and the index basis with the constant first.
     #: Both are orthogonal with mean square one. Constant coefficients have a basis of one column.
     base: Array
@@ -28,13 +66,17 @@ class GlmProblem:
     #: An orthonormal basis of the intercept and kept terms taken as linear, to spot their duplicates.
     linear_base: Array
     candidates: Candidates
-    index: Array | None = None
-    quasi: bool = False
-    estimates_alpha: bool = False
+    index: Array | None
+    quasi: bool
+    rng: np.random.Generator
 
     @property
     def width(self) -> int:
         return self.basis.shape[1]
+
+    @property
+    def estimates_scale(self) -> bool:
+        return self.quasi or self.family.has_free_scale
 
     @property
     def room(self) -> int:
@@ -47,7 +89,11 @@ class GlmProblem:
 
     @cached_property
     def base_fit(self) -> Fit:
-        return newton(self.likelihood, self.base)
+        return newton(self.family, self.base)
+
+    @cached_property
+    def mild_ridge(self) -> float:
+        return self.family.mild_ridge(self.base)
 
     @cached_property
     def basis_products(self) -> Array:
@@ -58,63 +104,46 @@ class GlmProblem:
     def expand(self, terms: Sequence[int]) -> list[Array]:
         return [row_products(columns, self.basis) for columns in self.candidates.take(terms)]
 
-    def refit(self, terms: Sequence[int], guess: Array | None = None) -> tuple[Fit, Array]:
-        """The unpenalised fit of some terms, and its columns. `guess` is a linear predictor near it."""
-        if not len(terms):
-            return self.base_fit, self.base
-        columns = orthonormal_basis(np.hstack([self.base, *self.expand(terms)]))[0] * np.sqrt(len(self.base))
-        start = columns.T @ (self.base_fit.predictor if guess is None else guess) / len(columns)
-        return newton(self.likelihood, columns, start, tolerance=1e-9), columns
+    def refit(self, terms: Sequence[int], guess: Array | None = None) -> Refitted:
+        """The unpenalised fit of some terms. `guess` is a linear predictor near it."""
+        fit, columns = self.base_fit, self.base
+        if len(terms):
+            columns = self._columns(terms)
+            start = (fit.predictor if guess is None else guess) @ self.family.stacked(columns) / len(columns)
+            fit = newton(self.family, columns, start, tolerance=_REFIT_TOLERANCE)
+        return Refitted(tuple(terms), columns, fit, self)
 
-    def criteria(self, fits: Sequence[Fit]) -> dict[str, Array]:
-        likelihood, (n_rows, n_base) = self.likelihood, self.base.shape
-        n_columns = np.array([len(fit.coefficients) - n_base for fit in fits])
+    def tuned_to(self, terms: Sequence[int]) -> "GlmProblem":
+        """The problem with the family's own parameters estimated for a model, since the empty one inflates them."""
+        if not (self.family.has_nuisance and len(terms)):
+            return self
+        return replace(self, family=self.family.with_nuisance(self._columns(terms)))
+
+    def criteria(self, models: Sequence[Refitted]) -> dict[str, Array]:
+        family, (n_rows, n_base) = self.family, self.base.shape
+        n_columns = np.array([model.columns.shape[1] - n_base for model in models])
 
         def criteria_of(misfit: Array) -> dict[str, Array]:
             return likelihood_criteria(misfit, n_columns, n_base, n_rows, self.candidates.n_usable, self.width)
 
-        if isinstance(likelihood.family, families.Gaussian) or not (self.quasi or likelihood.has_free_scale):
-            return criteria_of(np.array([self._misfit(fit) for fit in fits]))
+        if family.is_normal or not self.estimates_scale:
+            return criteria_of(np.array([model.misfit for model in models]))
         # One dispersion must serve all models. It comes from the model that the Gaussian form would pick.
-        deviances = np.maximum([fit.deviance for fit in fits], 1e-300)
-        pilot = fits[int(np.argmin(criteria_of(n_rows * np.log(deviances))["hbic"]))]
-        dispersion = likelihood.pearson(pilot.predictor) / (n_rows - len(pilot.coefficients))
-        if isinstance(likelihood.family, families.Binomial) and not pilot.converged:
-            dispersion = 1.0
-        dispersion, constant = max(dispersion, 1e-300), 0.0
-        if likelihood.has_free_scale:
-            mean = likelihood.mean(pilot.predictor)
-            llf = likelihood.family.loglike(likelihood.response, mean, likelihood.weights, scale=dispersion)
-            constant = -2 * llf - pilot.deviance / dispersion
+        deviances = np.maximum([model.fit.deviance for model in models], TINY)
+        pilot = models[int(np.argmin(criteria_of(n_rows * np.log(deviances))["hbic"]))]
+        dispersion = pilot.pearson / (n_rows - len(pilot.fit.coefficients))
+        constant = -2 * family.log_likelihood(0.0, dispersion) if family.has_free_scale else 0.0
         return criteria_of(deviances / dispersion + constant)
 
-    def _misfit(self, fit: Fit) -> float:
-        """-2 log-likelihood, with a Gaussian variance or an unknown alpha at its best value."""
-        likelihood = self.likelihood
-        if isinstance(likelihood.family, families.Gaussian):
-            n_rows = len(fit.predictor)
-            variance = max(fit.deviance, 1e-24 * self.base_fit.deviance, 1e-300) / n_rows
-            return n_rows * (np.log(2 * np.pi * variance) + 1) - np.log(likelihood.weights).sum()
-        if self.estimates_alpha:
-            return profile_misfit(likelihood, fit.predictor)
-        return fit.deviance + self._saturated_misfit
-
-    @cached_property
-    def _saturated_misfit(self) -> float:
-        likelihood = self.likelihood
-        level = np.full(len(self.base), np.average(likelihood.response, weights=likelihood.weights))
-        arguments = likelihood.response, level, likelihood.weights
-        return -2 * likelihood.family.loglike(*arguments) - likelihood.family.deviance(*arguments)
+    def _columns(self, terms: Sequence[int]) -> Array:
+        return orthonormal_basis(np.hstack([self.base, *self.expand(terms)]))[0] * np.sqrt(len(self.base))
 
 
 def build_problem(
-    likelihood: Likelihood, base: Layout, linear_base: Array, candidates: Candidates, quasi: bool, estimates_alpha: bool
+    family: Family, base: Layout, linear_base: Array, candidates: Candidates, quasi: bool, rng: np.random.Generator
 ) -> GlmProblem:
     root_n, basis = np.sqrt(candidates.n_rows), np.ones((candidates.n_rows, 1))
     if base.baseline is not None and base.index is not None:
         basis = orthonormal_basis(np.hstack([basis, base.baseline(base.index)[:, 1:]]))[0] * root_n
-    if estimates_alpha:
-        likelihood = with_estimated_alpha(likelihood, base.basis)
-    return GlmProblem(
-        likelihood, base.basis * root_n, basis, linear_base, candidates, base.index, quasi, estimates_alpha
-    )
+    columns = base.basis * root_n
+    return GlmProblem(family.with_nuisance(columns), columns, basis, linear_base, candidates, base.index, quasi, rng)

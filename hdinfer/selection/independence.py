@@ -7,9 +7,9 @@ import numpy as np
 
 from hdinfer._linalg import COLLINEAR, extend_basis, residualize
 from hdinfer._typing import Array
+from hdinfer.families.base import Family, Fit
 from hdinfer.selection.criteria import on_equal_degrees
 from hdinfer.selection.glm_problem import GlmProblem
-from hdinfer.selection.likelihood import Fit, Likelihood
 from hdinfer.selection.local_fits import local_fits
 from hdinfer.selection.path import (
     Path,
@@ -21,6 +21,7 @@ from hdinfer.selection.path import (
     screening_size,
 )
 from hdinfer.selection.penalized import select_penalized
+from hdinfer.selection.strict import choose
 
 _MAX_KERNEL_POINTS = 500
 _ISIS_ROUNDS = 5
@@ -38,8 +39,8 @@ def select_marginally(problem: GlmProblem, settings: Settings) -> Path:
     columns = {"score": from_size_one(scores[order], len(supports))}
     if settings.criterion is None:
         return Path(supports, len(order), scores, columns)
-    columns |= problem.criteria([problem.refit(support)[0] for support in supports])
-    return Path(supports, int(np.argmin(columns[settings.criterion])), scores, columns)
+    chosen, criteria = choose(problem, [problem.refit(support) for support in supports], settings.criterion)
+    return Path(supports, chosen, scores, columns | criteria)
 
 
 def _top(problem: GlmProblem, scores: Array, given: Sequence[int], count: int) -> list[int]:
@@ -52,15 +53,17 @@ def _top(problem: GlmProblem, scores: Array, given: Sequence[int], count: int) -
 
 def _deviance_drops(problem: GlmProblem, given: Sequence[int]) -> Array:
     """What each candidate alone takes off the deviance of the model with the `given` terms."""
-    fit, base = problem.refit(given)
-    drops, _, rank = problem.candidates.scan(partial(_block_drops, problem.likelihood, problem.basis, base, fit))
-    unit = max(fit.deviance / len(base), 1e-300) if problem.likelihood.has_free_scale else 1.0
-    return on_equal_degrees(drops / unit, rank, problem.width)
+    problem = problem.tuned_to(given)
+    model = problem.refit(given)
+    drops, _, rank = problem.candidates.scan(
+        partial(_block_drops, problem.family, problem.basis, model.columns, model.fit)
+    )
+    return on_equal_degrees(drops / problem.family.unit(model.fit.deviance), rank, problem.width)
 
 
-def _block_drops(likelihood: Likelihood, basis: Array, base: Array, fit: Fit, block: Array) -> Array:
+def _block_drops(family: Family, basis: Array, base: Array, fit: Fit, block: Array) -> Array:
     expanded = block[:, :, None, :] * basis[:, None, :, None]
-    return local_fits(likelihood, base, fit, expanded.reshape(len(block), -1, block.shape[2]))
+    return local_fits(family, base, fit, expanded.reshape(len(block), -1, block.shape[2]))
 
 
 def _iterate(problem: GlmProblem, scores: Array, size: int) -> list[int]:
@@ -80,17 +83,17 @@ def _iterate(problem: GlmProblem, scores: Array, size: int) -> list[int]:
 
 def _conditional_correlations(problem: GlmProblem) -> Array:
     """The squared correlation of response and candidate given the index, averaged over the index."""
-    index, likelihood = problem.index, problem.likelihood
+    index, family = problem.index, problem.family
     assert index is not None
-    response = likelihood.response
-    if problem.linear_base.shape[1] > 1 or likelihood.offset.any():
-        response = response - likelihood.mean(problem.base_fit.predictor)
+    response = family.response
+    if problem.linear_base.shape[1] > 1 or family.offset.any():
+        response = response - family.mean(problem.base_fit.predictor + family.offset)
     points = index
     if len(index) > _MAX_KERNEL_POINTS:
         points = np.quantile(index, (np.arange(_MAX_KERNEL_POINTS) + 0.5) / _MAX_KERNEL_POINTS, method="nearest")
     # An Epanechnikov kernel with its normal-reference bandwidth.
     bandwidth = 2.34 * index.std() * len(index) ** -0.2
-    kernel = np.maximum(1 - ((points[:, None] - index) / bandwidth) ** 2, 0.0) * likelihood.weights
+    kernel = np.maximum(1 - ((points[:, None] - index) / bandwidth) ** 2, 0.0) * family.weights
     kernel /= kernel.sum(axis=1, keepdims=True)
     deviations = response - (kernel @ response)[:, None]
     variances = np.sum(kernel * deviations**2, axis=1)

@@ -8,6 +8,7 @@ from hdinfer._linalg import extend_basis
 from hdinfer._typing import Array
 from hdinfer.selection.glm_problem import GlmProblem
 from hdinfer.selection.path import Path, Settings, best_first, from_size_one, prefixes
+from hdinfer.selection.strict import choose, criteria_of
 from hdinfer.selection.submodel import Submodel
 
 #: The thesis's step scale u, boldest first. From u = 1 upwards alone, the search stalls.
@@ -26,17 +27,17 @@ def select_jointly(problem: GlmProblem, settings: Settings) -> Path:
     assert settings.criterion is not None
     limit = problem.usual_size if settings.max_size is None else settings.max_size
     supports: list[tuple[int, ...]] = [()]
-    fits, entry_scores = [problem.base_fit], []
-    criteria, chosen = problem.criteria(fits), 0
+    fits, entry_scores = [problem.refit(())], []
+    chosen = 0
     while len(fits) <= limit and (settings.max_size is not None or len(fits) <= chosen + _PATIENCE):
         if not search.grow(len(fits)):
             break
         entry_scores.append(search.entry_score)
         search.improve()
         supports.append(search.model.terms)
-        fits.append(problem.refit(search.model.terms, search.model.fit.predictor)[0])
-        criteria = problem.criteria(fits)
-        chosen = int(np.argmin(criteria[settings.criterion]))
+        fits.append(problem.refit(search.model.terms, search.model.fit.predictor))
+        chosen = int(np.argmin(criteria_of(problem, fits, settings.criterion)[settings.criterion]))
+    chosen, criteria = choose(problem, fits, settings.criterion)
     columns = {"score": from_size_one(entry_scores, len(fits))} | criteria
     truncated = chosen == limit < problem.candidates.n_usable
     return Path(supports, chosen, search.first_scores, columns, search.history, truncated)
@@ -72,7 +73,7 @@ class _Search:
         model = self.model.exchange([], entrants) if entrants else None
         if model is not None:
             self.entry_score = self.model.gains[entrants[0][0]] / self.dispersion
-            self._accept(model, 0)
+            self._accept(model.retuned(), 0)
         return len(self.model.terms) == size
 
     def improve(self) -> None:

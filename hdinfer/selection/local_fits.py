@@ -4,32 +4,32 @@ import numpy as np
 
 from hdinfer._linalg import COLLINEAR, inverse_root, row_products
 from hdinfer._typing import Array
-from hdinfer.selection.likelihood import Fit, Likelihood
+from hdinfer.families.base import Family, Fit
 
 _MAX_ITERATIONS = 30
 _TOLERANCE = 1e-9
 _BATCH_ELEMENTS = 2**15
 
 
-def local_fits(likelihood: Likelihood, base: Array, base_fit: Fit, block: Array) -> Array:
+def local_fits(family: Family, base: Array, base_fit: Fit, block: Array) -> Array:
     """Per term of the block, as three rows: the drop in deviance, the coefficients' length, and its rank.
 
     Under separation the deviance has settled long before the iterations end, so the drop stays finite.
     """
     batch = max(32, _BATCH_ELEMENTS // len(block))
     pieces = (block[:, :, start : start + batch] for start in range(0, block.shape[2], batch))
-    return np.hstack([_fit_batch(likelihood, base, base_fit, np.ascontiguousarray(piece)) for piece in pieces])
+    return np.hstack([_fit_batch(family, base, base_fit, np.ascontiguousarray(piece)) for piece in pieces])
 
 
-def _fit_batch(likelihood: Likelihood, base: Array, base_fit: Fit, block: Array) -> Array:
+def _fit_batch(family: Family, base: Array, base_fit: Fit, block: Array) -> Array:
     n_base, n_models = base.shape[1], block.shape[2]
     base_pairs = row_products(base, base)
     coefficients = np.zeros((n_base + block.shape[1], n_models))
     coefficients[:n_base] = base_fit.coefficients[:, None]
     score = np.broadcast_to(base_fit.score[:, None], (len(block), n_models))
-    curvature = np.broadcast_to(base_fit.curvature[:, None], score.shape)
+    curvature = np.broadcast_to(base_fit.information.diagonal[:, None], score.shape)
     deviance, damping = np.full(n_models, base_fit.deviance), np.ones(n_models)
-    unit = base_fit.deviance / len(block) if likelihood.has_free_scale else 1.0
+    unit = family.unit(base_fit.deviance)
     result, open_models = np.empty((3, n_models)), np.arange(n_models)
 
     for iteration in range(_MAX_ITERATIONS):
@@ -37,7 +37,7 @@ def _fit_batch(likelihood: Likelihood, base: Array, base_fit: Fit, block: Array)
         if iteration == 0:
             result[2] = rank - n_base
         # Once a step is negligible, the drop that it promises is exact enough to stand in for taking it.
-        done = (promised < 1e3 * _TOLERANCE * unit) | (likelihood.kind == "gaussian")
+        done = (promised < 1e3 * _TOLERANCE * unit) | (family.is_least_squares)
         result[0, open_models] = base_fit.deviance - deviance + promised * done
         result[1, open_models] = np.linalg.norm((coefficients + step * done)[n_base:], axis=0)
         if done.all():
@@ -49,8 +49,8 @@ def _fit_batch(likelihood: Likelihood, base: Array, base_fit: Fit, block: Array)
             )
         trial = coefficients + damping * step
         predictor = base @ trial[:n_base] + np.einsum("nib,ib->nb", block, trial[n_base:])
-        new_deviance, new_score, new_curvature = likelihood.evaluate(predictor)
-        worse = ~(new_deviance <= deviance)
+        new_deviance, new_score, information = family.evaluate(predictor)
+        new_curvature, worse = information.diagonal, ~(new_deviance <= deviance)
         if worse.any():
             new_score[:, worse], new_curvature[:, worse] = score[:, worse], curvature[:, worse]
         coefficients, deviance = np.where(worse, coefficients, trial), np.where(worse, deviance, new_deviance)

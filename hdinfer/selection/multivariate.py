@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdinfer._linalg import extend_basis, orthonormal_basis, residualize
+from hdinfer._linalg import EXACT_FIT, extend_basis, orthonormal_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.selection.beamforming import beamformer
 from hdinfer.selection.criteria import least_squares_criteria
-from hdinfer.selection.path import EXACT_FIT, Path, Settings, from_size_one, independent_prefix, prefixes
+from hdinfer.selection.path import Path, Settings, from_size_one, independent_prefix, prefixes
 from hdinfer.selection.stepwise import SPARE_ROWS, Marginal, Stepwise, least_squares_forms
 from hdinfer.selection.stopping import elbow_stop, permutation_stop
 

@@ -12,8 +12,6 @@ from hdinfer.design.candidates import Candidates
 
 #: Scores this close, relatively, are tied: they differ by rounding alone.
 TIE = 1e-9
-#: Residuals with this share of the response's sum of squares are rounding error, and nothing explains them.
-EXACT_FIT = 1e-26
 
 
 @dataclass(frozen=True)

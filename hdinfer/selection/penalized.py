@@ -7,13 +7,14 @@ import numpy as np
 
 from hdinfer._linalg import extend_basis, orthonormal_basis
 from hdinfer._typing import Array
+from hdinfer.families.base import Family
 from hdinfer.selection.glm_problem import GlmProblem
-from hdinfer.selection.likelihood import Likelihood
 from hdinfer.selection.path import Path
 from hdinfer.selection.penalties import penalty_slope
+from hdinfer.selection.strict import choose
 
-_N_LEVELS = 60
-_SMALLEST_LEVEL = 0.005
+#: The usual path, relative to its top level. It goes on, to the most levels, until half of the terms have entered.
+_N_LEVELS, _SMALLEST_LEVEL, _MAX_LEVELS = 60, 0.005, 240
 _MAX_ITERATIONS = 3000
 #: Largest violation of the optimality conditions, relative to the penalty level.
 _TOLERANCE = 1e-6
@@ -23,7 +24,7 @@ _TOLERANCE = 1e-6
 class GroupProblem:
     """Minimise deviance / (2 `unit`) + sum over groups of penalty(length; level x sqrt(columns))."""
 
-    likelihood: Likelihood
+    family: Family
     columns: Array
     #: The first column of each group. Group 0 holds the unpenalised columns, and may be absent.
     starts: Array
@@ -34,7 +35,7 @@ class GroupProblem:
     start: Array
 
     def gradient(self, coefficients: Array) -> tuple[float, Array]:
-        deviance, score, _ = self.likelihood.evaluate(self.columns @ coefficients)
+        deviance, score, _ = self.family.evaluate(self.columns @ coefficients)
         return float(deviance) / (2 * self.unit), -(score @ self.columns) / self.unit
 
     def lengths(self, vector: Array) -> Array:
@@ -50,8 +51,8 @@ def group_problem(problem: GlmProblem, terms: Sequence[int]) -> GroupProblem:
     SCAD and MCP compare coefficients with the level, so without this they would depend on units.
     """
     base_fit = problem.base_fit
-    root = np.sqrt(np.maximum(base_fit.curvature, 1e-300))[:, None]
-    unit = base_fit.deviance if problem.likelihood.has_free_scale else float(len(root))
+    root = np.sqrt(np.maximum(base_fit.information.diagonal, 1e-300))[:, None]
+    unit = base_fit.deviance if problem.family.has_free_scale else float(len(root))
     base, _ = orthonormal_basis(problem.base * root)
     groups = [base, *(extend_basis(base, columns * root)[0] for columns in problem.expand(terms))]
     widths = np.array([group.shape[1] for group in groups])
@@ -60,7 +61,7 @@ def group_problem(problem: GlmProblem, terms: Sequence[int]) -> GroupProblem:
     present, multipliers = widths > 0, np.r_[0.0, np.sqrt(widths[1:])]
     columns = np.hstack(groups) * np.sqrt(unit) / root
     return GroupProblem(
-        problem.likelihood,
+        problem.family,
         columns,
         (np.cumsum(widths) - widths)[present],
         multipliers[present],
@@ -75,9 +76,11 @@ def solution_path(group: GroupProblem, penalty: str) -> Iterator[tuple[float, Ar
     coefficients, penalised = group.start, group.multipliers > 0
     top = np.max(group.lengths(group.gradient(coefficients)[1])[penalised] / group.multipliers[penalised])
     yield top, coefficients
-    for level in top * np.geomspace(1, _SMALLEST_LEVEL, _N_LEVELS)[1:]:
-        solution = _solve(group, penalty, level, coefficients)
-        if solution is None:
+    for step in range(1, _MAX_LEVELS):
+        level = top * _SMALLEST_LEVEL ** (step / (_N_LEVELS - 1))
+        # A dominant term sets the top level, and far weaker ones may still be far above the noise.
+        is_explored = step >= _N_LEVELS and np.mean(group.lengths(coefficients)[penalised] > 0) >= 0.5
+        if is_explored or (solution := _solve(group, penalty, level, coefficients)) is None:
             return
         coefficients = solution
         yield level, coefficients
@@ -126,8 +129,7 @@ def select_penalized(problem: GlmProblem, screened: Path, penalty: str, criterio
         entered += [term for term in active if term not in entered]
         solutions[tuple(sorted(active, key=entered.index))] = level, coefficients
     supports = sorted(solutions, key=len)
-    columns = problem.criteria([problem.refit(support)[0] for support in supports])
+    chosen, columns = choose(problem, [problem.refit(support) for support in supports], criterion)
     columns["lambda"] = np.array([solutions[support][0] for support in supports])
-    chosen = int(np.argmin(columns[criterion]))
     predictor = group.columns @ solutions[supports[chosen]][1]
     return Path(supports, chosen, screened.scores, columns, screened.history, penalized_predictor=predictor)

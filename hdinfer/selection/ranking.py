@@ -12,6 +12,8 @@ from hdinfer._messages import check_limit
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.splines import natural_blocks
+from hdinfer.families.base import Family
+from hdinfer.families.newton import newton
 from hdinfer.selection.criteria import on_equal_degrees
 from hdinfer.selection.facar import (
     Neighbourhoods,
@@ -23,7 +25,6 @@ from hdinfer.selection.facar import (
 from hdinfer.selection.factors import adjusted, count_factors, principal_components
 from hdinfer.selection.forms import project
 from hdinfer.selection.graph import Graph, check_graph_size, correlation_graph
-from hdinfer.selection.likelihood import Likelihood, newton
 from hdinfer.selection.local_fits import local_fits
 
 #: The paper's 0.5 sits on the correlation of its own tridiagonal design, and loses half of those edges.
@@ -59,7 +60,7 @@ class Ranking:
     footprint: int
 
 
-def rank_candidates(candidates: Candidates, likelihood: Likelihood, base: Array, settings: RankingSettings) -> Ranking:
+def rank_candidates(candidates: Candidates, family: Family, base: Array, settings: RankingSettings) -> Ranking:
     method, n_rows = settings.method, candidates.n_rows
     eigenvalues, n_factors, delta, graph = np.empty(0), 0, None, Graph.empty()
     wants_graph = method == "facar" and settings.max_neighbourhood > 1
@@ -72,8 +73,11 @@ def rank_candidates(candidates: Candidates, likelihood: Likelihood, base: Array,
             raise ValueError(f"n_factors={n_factors} must be below {len(eigenvalues)}, the rank of the candidates.")
         base = np.hstack([base, vectors[:, :n_factors]])
     columns = base * np.sqrt(n_rows)
-    base_fit = newton(likelihood, columns)
+    base_fit = newton(family, columns)
     residuals = residualize(base_fit.score, base)
+    if method == "kendall" and _is_constant(base):
+        # Centring would let one outlier round the differences between all other values away.
+        candidates, residuals = candidates.unscaled().prepared(_ranks, cache=False), _ranks(family.sample.endog[:, 0])
 
     found = []
     if method in ("facar", "marginal", "mmle"):
@@ -84,10 +88,10 @@ def rank_candidates(candidates: Candidates, likelihood: Likelihood, base: Array,
             found = neighbourhoods(candidates, graph, settings.max_neighbourhood)
     scorer = _linear_form(candidates, base, method, found)
     if method == "mmle":
-        _, length, rank = candidates.scan(partial(local_fits, likelihood, columns, base_fit))
-        scores = np.where(rank > 0, length / (likelihood.response.std() if likelihood.has_free_scale else 1), np.nan)
-    elif method in ("facar", "marginal") and likelihood.kind != "gaussian":
-        scores = likelihood_scores(candidates, likelihood, columns, base_fit, found)
+        _, length, rank = candidates.scan(partial(local_fits, family, columns, base_fit))
+        scores = np.where(rank > 0, length / (family.response.std() if family.has_free_scale else 1), np.nan)
+    elif method in ("facar", "marginal") and not family.is_least_squares:
+        scores = likelihood_scores(candidates, family, columns, base_fit, found)
     else:
         scores = scorer(standardised(residuals[:, None]))[0]
     footprint = candidates.n_terms + sum(group.sets.size for group in found)
@@ -146,7 +150,7 @@ def _kendall_taus(base: Array, residuals: Array, block: Array) -> Array:
     """|tau-b|, with one matrix product per row for all its pairs with later rows."""
     n_rows, width, n_terms = block.shape
     is_new = _is_new(base, block)
-    x = (block if base.shape[1] <= 1 else residualize(block, base)).reshape(n_rows, -1)
+    x = (block if _is_constant(base) else residualize(block, base)).reshape(n_rows, -1)
     # Rounding restores the ties that centring and projection blur.
     x, y = x.round(10), residuals.round(10)
     concordance, x_pairs, y_pairs = (np.zeros((y.shape[1], x.shape[1])), np.zeros(x.shape[1]), np.zeros(y.shape[1]))
@@ -157,6 +161,17 @@ def _kendall_taus(base: Array, residuals: Array, block: Array) -> Array:
         y_pairs += np.einsum("nr,nr->r", y_signs, y_signs)
     taus = np.abs(concordance) / np.sqrt(np.maximum(np.outer(y_pairs, x_pairs), 1.0))
     return np.where(is_new.any(axis=0), (taus.reshape(-1, width, n_terms) * is_new).max(axis=1), np.nan)
+
+
+def _ranks(values: Array) -> Array:
+    """Centred ranks along the rows."""
+    from scipy.stats import rankdata
+
+    return rankdata(values, axis=0) - (len(values) + 1) / 2
+
+
+def _is_constant(base: Array) -> bool:
+    return np.allclose(base, base[0], atol=0)
 
 
 def _is_new(base: Array, block: Array) -> Array:

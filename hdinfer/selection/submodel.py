@@ -13,18 +13,17 @@ import numpy as np
 from hdinfer._linalg import COLLINEAR, extend_basis, inverse_root, row_products, side_by_side
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
+from hdinfer.families.base import Fit
+from hdinfer.families.newton import newton
 from hdinfer.selection.forms import project
-from hdinfer.selection.glm_problem import GlmProblem
-from hdinfer.selection.likelihood import Fit, add_ridge, newton
+from hdinfer.selection.glm_problem import RIDGE, GlmProblem
 from hdinfer.selection.path import best_first
 
-#: Ridge on a coefficient's average level, in rows' worth of information (0.3 for a balanced logistic model).
-#: It stops separation from freezing the search.
-_RIDGE = 1.2
-#: Variation around that level is held ten times as tightly, or noise terms fit single rows with it.
-_VARYING_RIDGE = 12.0
-#: Least squares cannot separate, and needs only enough to keep its systems solvable.
-_GAUSSIAN_RIDGE = 1e-8
+#: A ridge stops separation from freezing the search. A coefficient's variation around its level is held ten times as
+#: tightly, or noise terms fit single rows with it.
+_VARYING_RIDGE = 10 * RIDGE
+#: A continuous response cannot separate, and needs only enough to keep its systems solvable.
+_TOKEN_RIDGE = 1e-8
 #: A swap must gain this share of what a term of pure noise is expected to; less is not worth another pass.
 _WORTHWHILE = 0.2
 _TOLERANCE = 0.1
@@ -51,21 +50,18 @@ class Submodel:
 
     @classmethod
     def empty(cls, problem: GlmProblem) -> "Submodel":
-        likelihood, base = problem.likelihood, problem.base
-        information = likelihood.evaluate(base @ likelihood.starting_coefficients(base))[2].mean()
-        ridge, roots = information * np.r_[_RIDGE, np.full(problem.width - 1, _VARYING_RIDGE)], None
-        if likelihood.kind == "gaussian":
-            ridge = information * np.full(problem.width, _GAUSSIAN_RIDGE)
-            if problem.candidates.n_terms * max(problem.width**2, problem.usual_size) <= _MAX_STORED:
-                weights = problem.basis_products * likelihood.weights
-                roots = problem.candidates.scan_by_width(partial(_block_roots, weights, ridge))
-        squares = None if likelihood.kind == "gaussian" else problem.candidates.squared()
+        family, base, ridge, roots = problem.family, problem.base, _ridge(problem), None
+        n_stored = problem.candidates.n_terms * max(problem.width**2, problem.usual_size)
+        if family.is_least_squares and n_stored <= _MAX_STORED:
+            weights = problem.basis_products * family.weights
+            roots = problem.candidates.scan_by_width(partial(_block_roots, weights, ridge))
+        squares = None if family.is_least_squares else problem.candidates.squared()
         return cls(problem, ridge, roots, squares, (), base[:, :0], np.empty(0, dtype=np.intp), base, problem.base_fit)
 
     @property
     def unit(self) -> float:
         """What one column of noise is expected to take off the objective."""
-        return max(self.fit.deviance / len(self.raw), 1e-300) if self.problem.likelihood.has_free_scale else 1.0
+        return self.problem.family.unit(self.fit.deviance)
 
     @cached_property
     def span(self) -> Array:
@@ -78,8 +74,10 @@ class Submodel:
         """Each outside candidate's score statistic, g'W^-1 g."""
         problem, candidates = self.problem, self.problem.candidates
         directions = problem.basis.T * self.fit.score
-        weights = problem.basis_products * self.fit.curvature
-        gains, n_columns, novelty = self._scan(np.vstack([directions, self.span.T / np.sqrt(len(self.raw))]), weights)
+        weights = problem.basis_products * self.fit.information.diagonal
+        # Novelty is judged where the information is: large counts leave nearly all of it in a few rows.
+        inside = self.fit.information.times(self.span @ self.fit.information.whitening(self.span))
+        gains, n_columns, novelty = self._scan(np.vstack([directions, inside.T]), weights)
         too_wide = (n_columns > problem.width) & (n_columns > problem.width * (problem.room - self.raw.shape[1]))
         gains[too_wide | (novelty <= COLLINEAR)] = np.nan
         gains[list(self.terms)] = np.nan
@@ -117,16 +115,21 @@ class Submodel:
         columns = np.hstack([old, row_products(added, problem.basis)])
         start = np.zeros(columns.shape[1])
         start[: old.shape[1]] = self.fit.coefficients[retained]
-        if problem.likelihood.kind == "other" and np.isinf(problem.likelihood.evaluate(columns @ start)[0]):
-            start = np.r_[problem.base_fit.coefficients, np.zeros(len(start) - n_base)]
         target = np.inf if beat is None else beat.fit.objective - _WORTHWHILE * problem.width * beat.unit
-        fit = newton(problem.likelihood, columns, start, self._ridges(raw.shape[1]), _TOLERANCE, target)
+        fit = newton(problem.family, columns, start, self._ridges(raw.shape[1]), _TOLERANCE, target)
         if fit.objective >= target:
             return None
         terms = (*(term for term, kept in zip(self.terms, stays, strict=True) if kept), *(term for term, _ in entrants))
         widths = [*np.bincount(self.owners, minlength=len(stays))[stays], *(block.shape[1] for _, block in entrants)]
         owners = np.repeat(np.arange(len(terms)), widths)
         return replace(self, terms=terms, raw=raw, owners=owners, columns=columns, fit=fit)
+
+    def retuned(self) -> "Submodel":
+        """The same terms, with any parameter of the family's own estimated for them."""
+        problem = self.problem.tuned_to(self.terms)
+        if problem is self.problem:
+            return self
+        return replace(self, problem=problem, ridge=_ridge(problem)).exchange([], []) or self
 
     def _scan(self, directions: Array, weights: Array) -> Array:
         candidates, all_roots = self.problem.candidates, self.fixed_roots
@@ -136,7 +139,7 @@ class Submodel:
             return candidates.scan(partial(_block_gains, directions, weights, self.ridge))
         result, products = np.empty((3, candidates.n_terms)), candidates.scan_by_width(partial(project, directions))
         for (terms, roots), (_, part) in zip(all_roots, products, strict=True):
-            result[:, terms] = _gains(roots, part)
+            result[:, terms] = _gains(roots, part, self.ridge)
         return result
 
     def _ridges(self, n_raw: int) -> Array:
@@ -144,10 +147,7 @@ class Submodel:
 
     @cached_property
     def _covariance(self) -> Array:
-        weighted = self.columns * np.sqrt(self.fit.curvature)[:, None]
-        information = weighted.T @ weighted
-        add_ridge(information, self._ridges(self.raw.shape[1]))
-        return np.linalg.inv(information)
+        return np.linalg.inv(self.fit.information.hessian(self.columns, self._ridges(self.raw.shape[1])))
 
     def _conditional_gains(self, directions: Array, weights: Array, block: Array) -> Array:
         """The gains with the model's own columns projected out of W.
@@ -157,8 +157,7 @@ class Submodel:
         chosen by the gain over the share of a candidate's variance that the model leaves.
         """
         width, n_terms = self.problem.width, block.shape[2]
-        outside = row_products(block[:, 0], self.problem.basis * self.fit.curvature[:, None])
-        overlap = outside.T @ self.columns
+        overlap = row_products(block[:, 0], self.problem.basis).T @ self.fit.information.times(self.columns)
         solved = (overlap @ self._covariance).reshape(n_terms, width, -1)
         hessian = _hessians(weights, width, block).transpose(2, 0, 1)
         # The last term outweighs rounding, so that a copy of a member leaves no singular system.
@@ -166,6 +165,12 @@ class Submodel:
         hessian = hessian - solved @ overlap.reshape(solved.shape).swapaxes(1, 2) + floor[:, None] * np.eye(width)
         gradient = (directions @ block[:, 0]).T
         return np.einsum("bi,bi->b", gradient, np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0])
+
+
+def _ridge(problem: GlmProblem) -> Array:
+    if problem.family.has_free_scale:
+        return np.full(problem.width, _TOKEN_RIDGE * problem.mild_ridge)
+    return problem.mild_ridge * np.r_[RIDGE, np.full(problem.width - 1, _VARYING_RIDGE)]
 
 
 def _hessians(weights: Array, width: int, block: Array, squared: bool = False) -> Array:
@@ -189,17 +194,20 @@ def _block_roots(weights: Array, ridge: Array, block: Array, squared: bool = Fal
 
 
 def _block_gains(directions: Array, weights: Array, ridge: Array, block: Array) -> Array:
-    return _gains(_block_roots(weights, ridge, block), project(directions, block))
+    return _gains(_block_roots(weights, ridge, block), project(directions, block), ridge)
 
 
-def _gains(roots: Array, products: Array) -> Array:
-    """Per term: g'W^-1 g, its number of columns, and how much of its variance lies outside the model.
+def _gains(roots: Array, products: Array, ridge: Array) -> Array:
+    """Per term: g'W^-1 g, its number of columns, and the share of a single column that lies outside the model.
 
-    `products` holds the gradient, and then the term's correlations with the model's directions.
+    `products` holds the gradient, and then the term's products with the model's directions, whitened by W.
     """
-    width = len(roots) // products.shape[1]
+    width = len(ridge)
     gradient, inside = products[:width].swapaxes(0, 1).reshape(len(roots), -1), products[width:]
     whitened = np.einsum("ijb,jb->ib", roots, gradient)
     n_columns = np.count_nonzero(np.einsum("iib->ib", roots), axis=0)
-    novelty = n_columns / width - np.einsum("kib,kib->b", inside, inside)
+    novelty = (n_columns > 0).astype(float)
+    if products.shape[1] == 1:
+        inverse_length = roots[0, 0] ** 2 / np.maximum(1 - ridge[0] * roots[0, 0] ** 2, COLLINEAR)
+        novelty -= np.einsum("kib,kib->b", inside, inside) * inverse_length
     return np.array([np.einsum("ib,ib->b", whitened, whitened), n_columns, novelty])

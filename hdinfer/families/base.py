@@ -1,0 +1,162 @@
+"""What searches and refits may ask of a family. None of them asks which family it holds."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from hdinfer._linalg import TINY
+from hdinfer._typing import Array
+from hdinfer.design.sample import Sample, total_offset
+from hdinfer.families.information import Information
+
+#: The deviance per row of a fair coin, which is the most that a binary response can have.
+_COIN_DEVIANCE = 2 * np.log(2)
+
+
+@dataclass(frozen=True)
+class Fit:
+    coefficients: Array
+    predictor: Array
+    deviance: float
+    #: The deviance plus the ridge penalty.
+    objective: float
+    score: Array
+    information: Information
+    #: Whether the objective has levelled off. It also does so under separation: see `Family.has_maximum`.
+    converged: bool = False
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A kind of response, with the rows of one sample.
+
+    A linear predictor leaves out the offset and the `origin`, and may have a trailing axis over models. A family
+    with several predictors stacks them along the first axis.
+    """
+
+    #: What users see as `.family`, and its class.
+    spec: Any
+    spec_type: ClassVar[type]
+    sample: Sample
+    #: Whether the family has a parameter of its own to estimate.
+    has_nuisance: bool = False
+
+    n_predictors: ClassVar[int] = 1
+    #: Whether the likelihood has a dispersion, and whether that is the variance of normal errors.
+    has_free_scale: ClassVar[bool] = False
+    is_normal: ClassVar[bool] = False
+
+    @classmethod
+    def from_spec(cls, spec: Any, sample: Sample) -> Self:
+        """`spec` is None for a family that was asked for by name."""
+        return cls(cls.spec_type() if spec is None else spec, sample)
+
+    @abstractmethod
+    def check(self, responses: list[str]) -> None:
+        """Refuse responses, weights and offsets that the family cannot describe."""
+
+    @abstractmethod
+    def evaluate(self, predictor: Array) -> tuple[Array, Array, Information]:
+        """The deviance, and the slope and expected curvature of the log-likelihood in the predictor."""
+
+    @abstractmethod
+    def log_likelihood(self, deviance: float, scale: float = 1.0) -> float:
+        """The log-likelihood of a fit with this deviance. `scale` counts only if it is free."""
+
+    def starting_coefficients(self, columns: Array) -> Array:
+        """Coefficients with a finite deviance that use no covariate."""
+        return np.zeros(columns.shape[1] * self.n_predictors)
+
+    def mean(self, eta: Array) -> Array:
+        """The expected response at a full linear predictor, and next its slope there."""
+        return eta
+
+    def mean_slope(self, eta: Array) -> Array:
+        return np.ones_like(eta)
+
+    def pearson(self, fit: Fit) -> float:
+        return float(np.sum(fit.score**2 / np.maximum(fit.information.diagonal, TINY)))
+
+    def has_maximum(self, columns: Array, fit: Fit) -> bool:
+        """Whether finite coefficients maximise the likelihood. `fit` may save work, but does not decide."""
+        return True
+
+    def with_nuisance(self, columns: Array) -> Self:
+        """The family with any parameter of its own estimated for a fit on `columns`."""
+        return self
+
+    def misfit(self, columns: Array, fit: Fit) -> float:
+        """-2 log-likelihood, with any parameter of the family's own at its best."""
+        return -2 * self.log_likelihood(fit.deviance)
+
+    def cautions(self, fit: Fit) -> list[str]:
+        """What a fit that takes the dispersion as fixed should warn of."""
+        return []
+
+    def facts(self) -> dict[str, Any]:
+        """Entries for a summary."""
+        return {"Family": type(self).__name__}
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the deviance is quadratic, so that the information is constant and one Newton step exact."""
+        return False
+
+    @property
+    def origin(self) -> float:
+        """A level that the intercept would absorb, taken off the response beforehand to keep its digits."""
+        return 0.0
+
+    @property
+    def exact_deviance(self) -> float:
+        """A deviance this small is rounding error, and nothing can explain it."""
+        return 0.0
+
+    @property
+    def separating_deviance(self) -> float:
+        """A deviance below this proves that no maximum exists."""
+        return 0.0
+
+    @property
+    def supported_columns(self) -> float:
+        """With more columns than this a fit nearly separates: its curves swing and its tests turn liberal."""
+        return np.inf
+
+    @property
+    def strata(self) -> Array | None:
+        """Labels that every part of a split must hold in equal shares."""
+        y = self.sample.endog[:, 0]
+        return (y == y.max()).astype(np.intp) if ((y == y.min()) | (y == y.max())).all() else None
+
+    @cached_property
+    def response(self) -> Array:
+        return self.sample.endog[:, 0] - self.origin
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.sample.side.get("weights", np.ones(self.sample.n_rows))
+
+    @cached_property
+    def offset(self) -> Array:
+        return total_offset(self.sample.side, self.sample.n_rows)
+
+    def on(self, sample: Sample) -> Self:
+        """The same family for other rows."""
+        return replace(self, sample=sample)
+
+    def stacked(self, columns: Array) -> Array:
+        """The columns once for each predictor."""
+        return columns if self.n_predictors == 1 else np.kron(np.eye(self.n_predictors), columns)
+
+    def unit(self, deviance: float) -> float:
+        """What one column of noise is expected to take off a deviance."""
+        return max(deviance / self.sample.n_rows, TINY) if self.has_free_scale else 1.0
+
+    def mild_ridge(self, columns: Array) -> float:
+        """A ridge worth one row's information, or less where rows are so precise that this would bias the fit."""
+        deviance, _, information = self.evaluate(self.stacked(columns) @ self.starting_coefficients(columns))
+        precision = float(deviance) / (_COIN_DEVIANCE * len(columns) * self.unit(float(deviance)))
+        return information.diagonal.mean() / max(1.0, precision)

@@ -1,0 +1,62 @@
+"""A binary response, or a proportion whose weights are its numbers of trials."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import xlog1py, xlogy
+from statsmodels.genmod import families
+
+from hdinfer._typing import Array
+from hdinfer.design.sample import Sample
+from hdinfer.families.exponential import MAX_LOG_MEAN, Exponential, log_factorial_excess, log_ratio
+from hdinfer.families.information import Information
+
+_EVENTS_PER_COLUMN = 5
+
+
+class Binomial(Exponential):
+    spec_type = families.Binomial
+    bounds = (0.0, 1.0)
+    rule = "0 or 1, a proportion, or a two-level factor"
+
+    @classmethod
+    def from_spec(cls, spec: Any, sample: Sample) -> Self:
+        family = super().from_spec(spec, sample)
+        family.spec.n = 1  # A statsmodels fit leaves its own numbers of trials on the object.
+        return family
+
+    def unit_deviance(self, y: Array, mean: Array) -> Array:
+        return 2 * (y * log_ratio(y, mean, y - mean) + (1 - y) * log_ratio(1 - y, 1 - mean, mean - y))
+
+    def saturated(self, scale: float) -> Array:
+        trials, hits = self.weights, self.weights * self.response
+        return log_factorial_excess(trials) - log_factorial_excess(hits) - log_factorial_excess(trials - hits)
+
+    def evaluate(self, predictor: Array) -> tuple[Array, Array, Information]:
+        if type(self.spec.link) is not families.links.Logit:
+            return super().evaluate(predictor)
+        # Ranking fits a logistic model for every candidate, so this case takes the fewest passes.
+        rows = (slice(None), None) if predictor.ndim == 2 else slice(None)
+        eta, weights = predictor + self.offset[rows], self.weights[rows]
+        odds = np.exp(np.minimum(eta, MAX_LOG_MEAN))
+        complement = 1 / (1 + odds)
+        mean, cumulant = odds * complement, np.maximum(np.log1p(odds), eta)
+        deviance = 2 * (self.weights @ cumulant - (self.weights * self.response) @ eta - self._entropy)
+        return deviance, weights * (self.response[rows] - mean), Information(weights * mean * complement)
+
+    @cached_property
+    def separating_deviance(self) -> float:
+        # Below this, every binary response is on its own side of 1/2.
+        applies = self.sides.all() and not self.offset.any() and (self.sample.intercept or self.spec.link(0.5) == 0)
+        return 2 * np.log(2) * self.weights.min() if applies else 0.0
+
+    @property
+    def supported_columns(self) -> float:
+        events = self.weights @ self.response
+        return min(events, self.weights.sum() - events) / _EVENTS_PER_COLUMN
+
+    @cached_property
+    def _entropy(self) -> float:
+        y = self.response
+        return -self.weights @ (xlogy(y, y) + xlog1py(1 - y, -y))

@@ -1,0 +1,126 @@
+"""What the families of statsmodels share: one response, independent rows, a link and a variance function."""
+
+import copy
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod.families import links
+
+from hdinfer._linalg import TINY
+from hdinfer._messages import listing
+from hdinfer._typing import Array
+from hdinfer.design.sample import Sample
+from hdinfer.families.base import Family, Fit
+from hdinfer.families.information import Information
+from hdinfer.families.separation import is_separated
+
+#: Larger exponents are cut off, so that sums and squares of the means stay finite.
+MAX_LOG_MEAN = 300.0
+#: From here on, two terms of Stirling's series are more exact than the difference that they stand for.
+_STIRLING_FROM = 1e3
+#: A predictor this far out stands for an infinite one.
+_FAR = 1e100
+
+
+class Exponential(Family):
+    #: The range of the response and of its mean, and how an error describes it.
+    bounds: ClassVar[tuple[float, float]] = (0.0, np.inf)
+    rule: ClassVar[str] = "counts of at least 0"
+
+    @classmethod
+    def from_spec(cls, spec: Any, sample: Sample) -> Self:
+        return super().from_spec(copy.copy(spec), sample)
+
+    @abstractmethod
+    def unit_deviance(self, y: Array, mean: Array) -> Array:
+        """Each row's deviance at weight one, in a form that keeps its digits when y is large."""
+
+    @abstractmethod
+    def saturated(self, scale: float) -> Array:
+        """Each row's log-likelihood at a mean equal to its response."""
+
+    def check(self, responses: list[str]) -> None:
+        if len(responses) != 1:
+            raise ValueError(
+                f"This model takes one response; got {listing(responses)}. For several use MultivariateLinear, "
+                "and for binomial counts give the proportion with weights= for the trials."
+            )
+        y = self.response
+        if len(invalid := y[(y < self.bounds[0]) | (y > self.bounds[1])]):
+            raise ValueError(
+                f"For the {type(self).__name__} family the response {responses[0]!r} must be {self.rule}, "
+                f"but {len(invalid)} values are not, such as {invalid[0]:g}."
+            )
+        if "exposure" in self.sample.side and not isinstance(self.spec.link, links.Log):
+            raise ValueError("exposure= needs a log link. With other links use offset=.")
+        _ = self.offset  # Computing it checks the exposure.
+        if (lowest := self.weights.min()) <= 0:
+            raise ValueError(f"weights must be positive; they hold {lowest:g}. Leave rows out with subset=.")
+
+    def evaluate(self, predictor: Array) -> tuple[Array, Array, Information]:
+        rows = (slice(None), None) if predictor.ndim == 2 else slice(None)
+        deviances, score, curvature = self.per_row(self.response[rows], predictor + self.offset[rows])
+        return self.weights @ deviances, self.weights[rows] * score, Information(self.weights[rows] * curvature)
+
+    def per_row(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        """Deviance, score and information at weight one, for any link. An impossible mean has infinite deviance."""
+        mean, slope = self.mean(eta), self.mean_slope(eta)
+        with np.errstate(all="ignore"):
+            deviances, ratio = self.unit_deviance(y, mean), slope / self.spec.variance(mean)
+            score, curvature = (y - mean) * ratio, slope * ratio
+            valid = np.isfinite(deviances + score + curvature) & (self.bounds[0] <= mean) & (mean <= self.bounds[1])
+        return np.where(valid, deviances, np.inf), np.where(valid, score, 0.0), np.where(valid, curvature, 1.0)
+
+    def log_likelihood(self, deviance: float, scale: float = 1.0) -> float:
+        scale = max(scale, TINY) if self.has_free_scale else 1.0
+        return float(self.saturated(scale).sum() - deviance / (2 * scale))
+
+    def starting_coefficients(self, columns: Array) -> Array:
+        level = self.spec.link(np.average(self.response, weights=self.weights))
+        constant = np.linalg.solve(columns.T @ columns, columns.sum(axis=0))
+        # A link with a bounded range may need the level set by the most extreme offset.
+        for offset in (self.offset.mean(), self.offset.max(), self.offset.min()):
+            start = (level - offset) * constant
+            if np.isfinite(self.evaluate(columns @ start)[0]):
+                return start
+        link = type(self.spec.link).__name__
+        raise ValueError(
+            f"No starting values give valid means under the {link} link. Keep the intercept, or change the link."
+        )
+
+    def mean(self, eta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.spec.link.inverse(eta)
+
+    def mean_slope(self, eta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.spec.link.inverse_deriv(eta)
+
+    def has_maximum(self, columns: Array, fit: Fit) -> bool:
+        return fit.deviance >= self.separating_deviance and not is_separated(columns, self.sides, fit.score)
+
+    def facts(self) -> dict[str, Any]:
+        return {"Family": f"{type(self).__name__}, {type(self.spec.link).__name__.lower()}"}
+
+    @cached_property
+    def sides(self) -> Array:
+        """1 or -1 for a response on a bound that the link reaches only at that infinity, and otherwise 0."""
+        y, (low, high) = self.response, self.mean(np.array([-_FAR, _FAR]))
+        return np.isin(y, self.bounds) * (np.isclose(y, high).astype(int) - np.isclose(y, low))
+
+
+def log_ratio(first: Array, second: Array, difference: Array) -> Array:
+    """log(first / second), exact also when the two are close. It is large but finite when one is zero."""
+    return np.sign(difference) * np.log1p(
+        np.minimum(np.abs(difference) / np.maximum(np.minimum(first, second), TINY), 1 / TINY)
+    )
+
+
+def log_factorial_excess(x: Array) -> Array:
+    """log x! - (x log x - x): what remains of a log-likelihood's constant once its large terms have cancelled."""
+    small, large = np.minimum(x, _STIRLING_FROM), np.maximum(x, _STIRLING_FROM)
+    series = np.log(2 * np.pi * large) / 2 + 1 / (12 * large)
+    return np.where(x < _STIRLING_FROM, special.gammaln(small + 1) - special.xlogy(small, small) + small, series)

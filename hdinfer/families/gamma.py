@@ -1,0 +1,29 @@
+"""A positive response whose spread is proportional to its mean."""
+
+from typing import Any, Self
+
+import numpy as np
+from statsmodels.genmod import families
+
+from hdinfer._linalg import TINY
+from hdinfer._typing import Array
+from hdinfer.design.sample import Sample
+from hdinfer.families.exponential import Exponential, log_factorial_excess, log_ratio
+
+
+class Gamma(Exponential):
+    spec_type = families.Gamma
+    bounds = (TINY, np.inf)
+    rule = "positive"
+    has_free_scale = True
+
+    @classmethod
+    def from_spec(cls, spec: Any, sample: Sample) -> Self:
+        return super().from_spec(spec or families.Gamma(families.links.Log()), sample)
+
+    def unit_deviance(self, y: Array, mean: Array) -> Array:
+        return 2 * ((y - mean) / mean - log_ratio(y, mean, y - mean))
+
+    def saturated(self, scale: float) -> Array:
+        shape = self.weights / scale
+        return np.log(shape) - np.log(self.response) - log_factorial_excess(shape)

@@ -1,0 +1,50 @@
+"""A continuous response with normal errors."""
+
+from functools import cached_property
+
+import numpy as np
+from statsmodels.genmod import families
+
+from hdinfer._linalg import EXACT_FIT, TINY
+from hdinfer._typing import Array
+from hdinfer.families.base import Fit
+from hdinfer.families.exponential import Exponential
+
+
+class Gaussian(Exponential):
+    spec_type = families.Gaussian
+    bounds = (-np.inf, np.inf)
+    has_free_scale = is_normal = True
+
+    def unit_deviance(self, y: Array, mean: Array) -> Array:
+        return (y - mean) ** 2
+
+    def saturated(self, scale: float) -> Array:
+        return np.log(self.weights / (2 * np.pi * scale)) / 2
+
+    def per_row(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        if not self.is_least_squares:
+            return super().per_row(y, eta)
+        residual = y - eta
+        return residual**2, residual, np.ones_like(eta)
+
+    def log_likelihood(self, deviance: float, scale: float = 1.0) -> float:
+        # As in statsmodels, least squares reports the likelihood at its own best variance.
+        return super().log_likelihood(deviance, deviance / len(self.response) if self.is_least_squares else scale)
+
+    def misfit(self, columns: Array, fit: Fit) -> float:
+        deviance = max(fit.deviance, self.exact_deviance, TINY)
+        return -2 * self.log_likelihood(deviance, deviance / len(columns))
+
+    @cached_property
+    def is_least_squares(self) -> bool:
+        return type(self.spec.link) is families.links.Identity
+
+    @cached_property
+    def origin(self) -> float:
+        return float(np.median(self.sample.endog)) if self.is_least_squares and self.sample.intercept else 0.0
+
+    @cached_property
+    def exact_deviance(self) -> float:
+        # The first part is what the fit rounds away; the second, what storing the response did.
+        return float(self.weights @ (EXACT_FIT * self.response**2 + np.spacing(self.sample.endog[:, 0]) ** 2))

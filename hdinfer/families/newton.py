@@ -1,0 +1,66 @@
+"""Newton's method for one model of any family."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hdinfer._typing import Array
+from hdinfer.families.base import Family, Fit
+
+_MAX_ITERATIONS = 200
+_MAX_HALVINGS = 40
+#: The tolerance applies to at least this share of the objective, since no smaller change in it can be resolved.
+_RESOLUTION = 1e-4
+
+
+def newton(
+    family: Family,
+    columns: Array,
+    start: Array | None = None,
+    ridge: Array | float = 0.0,
+    tolerance: float = 1e-11,
+    give_up_above: float = np.inf,
+) -> Fit:
+    """Minimise deviance + sum(ridge * coefficients^2), by steps that never make it worse.
+
+    A search that only wants an objective below `give_up_above` gets an early answer when that is hopeless.
+    """
+    design = family.stacked(columns)
+    ridge = ridge + np.zeros(design.shape[1])
+
+    def at(coefficients: Array) -> Fit:
+        predictor = design @ coefficients
+        deviance, score, information = family.evaluate(predictor)
+        return Fit(
+            coefficients, predictor, float(deviance), float(deviance + ridge @ coefficients**2), score, information
+        )
+
+    def descent(fit: Fit) -> Array:
+        return fit.score @ design - ridge * fit.coefficients
+
+    fit = None if start is None else at(start)
+    if fit is None or not np.isfinite(fit.objective):
+        fit = at(family.starting_coefficients(columns))
+    if not design.shape[1]:
+        return replace(fit, converged=True)
+    for _ in range(_MAX_ITERATIONS):
+        gradient = descent(fit)
+        step = np.linalg.solve(fit.information.hessian(design, ridge), gradient)
+        promised, unit = gradient @ step, family.unit(fit.objective)
+        if family.is_least_squares or promised <= tolerance * max(unit, _RESOLUTION * fit.objective):
+            final = at(fit.coefficients + step)
+            return replace(final if final.objective <= fit.objective + unit else fit, converged=True)
+        if fit.objective - 2 * promised > give_up_above or (
+            fit.deviance < family.separating_deviance and not ridge.any()
+        ):
+            return fit
+        for halving in range(_MAX_HALVINGS):
+            trial = at(fit.coefficients + step / 2**halving)
+            # With large counts, rounding hides a small gain in the deviance. The slope still shows it.
+            is_downhill = fit.objective <= trial.objective <= fit.objective + unit and descent(trial) @ step >= 0
+            if trial.objective < fit.objective or is_downhill:
+                fit = trial
+                break
+        else:
+            break
+    return fit

@@ -1,0 +1,108 @@
+"""The strict criterion: each term must gain what the best of all the candidates gains from noise 5% of the time."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise, starmap
+
+import numpy as np
+from scipy import special
+
+from hdinfer._linalg import TINY
+from hdinfer._typing import Array
+from hdinfer.selection.criteria import on_equal_degrees
+from hdinfer.selection.forms import project
+from hdinfer.selection.glm_problem import GlmProblem, Refitted
+from hdinfer.selection.stopping import random_permutations
+
+_LEVEL = 0.05
+_PERMUTATIONS = 99
+
+
+def criteria_of(problem: GlmProblem, models: Sequence[Refitted], criterion: str | None) -> dict[str, Array]:
+    """The usual criteria of the models along a path, and the strict one if it is wanted."""
+    columns = problem.criteria(models)
+    if criterion == "strict":
+        columns["strict"] = _misfits(problem, models) + [_price(problem, model.terms) for model in models]
+    return columns
+
+
+def choose(problem: GlmProblem, models: Sequence[Refitted], criterion: str) -> tuple[int, dict[str, Array]]:
+    """The position of the best model, and the criteria of all."""
+    columns = criteria_of(problem, models, criterion)
+    chosen = int(np.argmin(columns[criterion]))
+    if criterion == "strict" and problem.estimates_scale and chosen:
+        surcharges = np.zeros(len(models))
+        n_added = np.diff([len(model.terms) for model in models[: chosen + 1]])
+        surcharges[1 : chosen + 1] = n_added * _surcharges(problem, models[:chosen])
+        columns[criterion] += np.cumsum(surcharges)
+    return int(np.argmin(columns[criterion])), columns
+
+
+def _misfits(problem: GlmProblem, models: Sequence[Refitted]) -> Array:
+    """-2 log-likelihood, less that of the empty model."""
+    if problem.estimates_scale:
+        return -np.cumsum([0.0, *starmap(_scaled_gain, pairwise(models))])
+    misfits = np.array([model.misfit + model.ridge_cost for model in models])
+    return misfits - misfits[0]
+
+
+def _scaled_gain(before: Refitted, after: Refitted) -> float:
+    """A step's F statistic as a likelihood ratio, for a family whose dispersion is estimated.
+
+    On skewed noise the drop in deviance has a long tail, so the score statistic must bear it out. That one fails in
+    turn when a real effect spans orders of magnitude, so half of the drop always counts.
+    """
+    n_rows, drop = len(after.columns), before.fit.deviance - after.fit.deviance
+    if drop <= 0:
+        return -n_rows * np.log1p(-drop / before.pearson)
+    gain = n_rows * np.log1p(drop / after.pearson)
+    if before.family.is_least_squares:
+        return gain
+    columns = before.family.stacked(after.columns)
+    score = before.fit.score @ columns
+    share = score @ np.linalg.solve(before.fit.information.hessian(columns), score) / before.pearson
+    return float(np.clip(-n_rows * np.log(max(1 - share, TINY)), gain / 2, gain))
+
+
+def _price(problem: GlmProblem, terms: Sequence[int]) -> float:
+    widths = np.sort([problem.candidates.width(term) for term in terms]).astype(int)
+    return float(_normal_prices(problem, widths, np.cumsum(widths), np.arange(len(terms))).sum())
+
+
+def _normal_prices(problem: GlmProblem, widths: Array | int, n_columns: Array, n_earlier: Array) -> Array:
+    """The F test's critical value at Bonferroni's level, as a likelihood ratio.
+
+    The chi-squared limit would be too low for every family when rows are few.
+    """
+    n_rows, n_base = problem.base.shape
+    level = _LEVEL / (problem.candidates.n_usable - n_earlier)
+    unexplained = special.betaincinv((n_rows - n_base - n_columns) / 2, widths / 2, level)
+    return -n_rows * np.log(np.maximum(unexplained, TINY))
+
+
+def _surcharges(problem: GlmProblem, models: Sequence[Refitted]) -> Array:
+    """What a term that is added to each model must pay beyond normal theory, judged by permuting its residuals.
+
+    A family that estimates its dispersion also fits data with outliers, and one that falls on the carrier of a rare
+    column is no evidence.
+    """
+    n_rows, n_base = problem.base.shape
+    residuals = np.array([model.fit.score / np.sqrt(model.fit.information.diagonal + TINY) for model in models])
+    residuals -= residuals.mean(axis=1, keepdims=True)
+    residuals /= np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), TINY)
+    shuffled = residuals.take(random_permutations(problem.rng, _PERMUTATIONS, n_rows), axis=1)
+    largest = problem.candidates.fold(partial(_largest_statistics, shuffled), np.maximum)
+    share = np.sort(largest, axis=1)[:, -round(_LEVEL * (_PERMUTATIONS + 1))] / n_rows
+    # The permuted residuals were not adjusted for the model, so they are set against a price that is not either.
+    normal = _normal_prices(problem, 1, np.array(2 - n_base), np.array([len(model.terms) for model in models]))
+    return np.maximum(-n_rows * np.log(np.maximum(1 - share, TINY)) - normal, 0.0)
+
+
+def _largest_statistics(residuals: Array, block: Array) -> Array:
+    """The largest n R^2 of any term in the block, for each vector of residuals of length one."""
+    products = project(residuals, block)
+    if block.shape[1] == 1:
+        return np.maximum(products.max(axis=(-2, -1)), -products.min(axis=(-2, -1))) ** 2
+    statistics = np.sum(products**2, axis=-2)
+    rank = np.broadcast_to(block.any(axis=0).sum(axis=0), statistics.shape)
+    return np.nan_to_num(on_equal_degrees(statistics, rank)).max(axis=-1)
