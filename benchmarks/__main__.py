@@ -10,11 +10,11 @@ import warnings
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import additive, after_selection, multivariate, ranking, scale, speed, two_sample, varying
+from benchmarks import additive, after_selection, generalized, multivariate, ranking, scale, speed, two_sample, varying
 from benchmarks.harness import Run, Unavailable
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-MODULES = multivariate, varying, two_sample, additive, ranking, after_selection, speed, scale
+MODULES = multivariate, generalized, varying, two_sample, additive, ranking, after_selection, speed, scale
 SECTIONS = {section.__name__: section for module in MODULES for section in module.SECTIONS}
 INTRODUCTION = """# Benchmarks
 

@@ -65,26 +65,16 @@ def _exact(rng, family, signal):
     return set(_model(sim, family).fit().selected) == set(sim.active)
 
 
-def _linear_null(rng):
-    model = hd.GeneralizedLinear(rng.standard_normal(200), rng.standard_normal((200, 1000)))
-    return [not model.fit(criterion=criterion).selected for criterion in ("hbic", "ebic")]
-
-
 def hbic(run):
     """HBIC.
 
-    Example 3.2.1.5 of the thesis (n=500, p=1,000), 200 runs a cell. Targets: 0.95. With constant coefficients HBIC's
-    penalty is a fifth as large, so the second table shows `GeneralizedLinear` on Gaussian noise (n=200, p=1,000).
+    Example 3.2.1.5 of the thesis (n=500, p=1,000), 200 runs a cell. Targets: 0.95.
     """
     rows = [
         [family, thesis, *(judged(run.replicate(_exact, 200, family, signal).mean(), 0.95) for signal in (1.0, 0.0))]
         for family, thesis in zip(FAMILIES, (0.97, 0.915, 0.70), strict=True)
     ]
     yield table(["family", "thesis: true model", "exactly the true model", "nothing from noise"], rows)
-    rates = run.replicate(_linear_null, 200).mean(axis=0)
-    yield table(
-        ["criterion", "nothing from noise"], [["hbic", judged(rates[0], 0.95)], ["ebic", judged(rates[1], 0.95)]]
-    )
 
 
 def _band(rng, family, n, curves):
