@@ -1,0 +1,78 @@
+"""A program written against release 0.1.0 (668ca67) keeps working. `release/record.py` recorded the expectations."""
+
+import json
+import pkgutil
+import re
+
+import pytest
+from release import record
+
+RELEASED = json.loads(record.INTERFACE.read_text("utf-8"))
+NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
+
+
+def keeps_in_order(released, current):
+    return [item for item in current if item in released] == released
+
+
+def split_parameters(text):
+    """Those that can be given by position, and those that need their keyword."""
+    items = text.split(", ") if text else []
+    star = items.index("*") if "*" in items else len(items)
+    return items[:star], items[star + 1 :]
+
+
+def accepts_released_calls(released, current):
+    (old_positional, old_keywords), (positional, keywords) = split_parameters(released), split_parameters(current)
+    added = [item for item in positional + keywords if item not in old_positional + old_keywords]
+    return (
+        positional[: len(old_positional)] == old_positional
+        and keeps_in_order(old_keywords, keywords)
+        and all("=" in item for item in added)
+    )
+
+
+@pytest.mark.parametrize(
+    ("current", "accepted"),
+    [
+        ("y, x=1, *, a=2, b=3", True),
+        ("y, x=1, z=0, *, a=2, new=None, b=3", True),
+        ("y, z=0, x=1, *, a=2, b=3", False),
+        ("y, x=1, *, a=2, b=3, required", False),
+        ("y, x=1, *, a=2, b=4", False),
+        ("y, x=1, *, b=3, a=2", False),
+        ("y, *, x=1, a=2, b=3", False),
+        ("y, /, x=1, *, a=2, b=3", False),
+        ("y, x=1, *, a=2", False),
+    ],
+)
+def test_a_signature_may_only_gain_parameters_with_defaults(current, accepted):
+    assert accepts_released_calls("y, x=1, *, a=2, b=3", current) == accepted
+
+
+@pytest.mark.parametrize("path", RELEASED["result classes"])
+def test_a_result_class_keeps_its_name_and_import_path(path):
+    assert pkgutil.resolve_name(path) is type(record.subjects()[path.rpartition(".")[2]])
+
+
+@pytest.mark.parametrize("owner", dict.fromkeys(member.split(".")[0] for member in RELEASED["members"]))
+def test_members_keep_their_signatures_types_and_columns(owner):
+    subject = record.subjects()[owner]
+    for member, released in RELEASED["members"].items():
+        label, name = member.split(".")
+        if label != owner:
+            continue
+        assert name in record.public_names(subject), member
+        current = record.describe(subject, name)
+        assert current.get("type") == released.get("type"), member
+        assert accepts_released_calls(released.get("parameters"), current.get("parameters")), member
+        assert keeps_in_order(released.get("columns", []), current.get("columns", [])), member
+
+
+@pytest.mark.parametrize("program", record.PROGRAMS, ids=lambda program: program.stem)
+def test_a_program_prints_what_the_release_printed(program):
+    printed, released = record.output_of(program), program.with_suffix(".txt").read_text("utf-8")
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", released).split()
+    numbers, expected = ([float(number) for number in NUMBER.findall(text)] for text in (printed, released))
+    # No absolute tolerance, which would let a tiny p-value change freely.
+    assert numbers == pytest.approx(expected, rel=1e-5, abs=0)
