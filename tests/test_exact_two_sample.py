@@ -1,0 +1,261 @@
+"""The two-sample tests' statistics, null moments, p-values and intervals, against scipy and literal formulas."""
+
+import itertools
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+from statsmodels.stats import multitest, multivariate
+
+import hdinfer as hd
+
+
+def samples(rng, n1=9, n2=14, p=8, spread=1.0):
+    """Skewed, correlated variables in different units, whose means differ a little."""
+    mixing = linalg.cholesky(linalg.toeplitz(0.5 ** np.arange(p))) * rng.uniform(0.5, 2, p)
+    first, second = ((rng.exponential(size=(n, p)) - 1) @ mixing for n in (n1, n2))
+    return spread * first + np.linspace(0, 1, p), second
+
+
+def pooled(x1, x2):
+    return ((len(x1) - 1) * np.cov(x1.T) + (len(x2) - 1) * np.cov(x2.T)) / (len(x1) + len(x2) - 2)
+
+
+def assert_follows(res, statistic, law):
+    expected = statistic, law.sf(statistic), law.mean(), law.var()
+    assert_allclose((res.statistic, res.pvalue, res.null_mean, res.null_var), expected)
+
+
+def test_hotelling_and_dempster_follow_their_f_laws(rng):
+    x1, x2 = samples(rng)
+    model, s, d = hd.TwoSampleMean(x1, x2), pooled(x1, x2), (x1.mean(0) - x2.mean(0)) * np.sqrt(9 * 14 / 23)
+    assert_follows(model.fit(method="hotelling"), d @ np.linalg.solve(s, d), stats.f(8, 14, scale=21 * 8 / 14))
+    df = np.trace(s) ** 2 / (21**2 / (23 * 20) * (np.sum(s**2) - np.trace(s) ** 2 / 21))
+    assert_follows(model.fit(method="dempster"), d @ d / np.trace(s), stats.f(df, 21 * df))
+
+
+def test_the_sums_of_squares_follow_the_standard_normal(rng):
+    x1, x2 = samples(rng)
+    model, s, d = hd.TwoSampleMean(x1, x2), pooled(x1, x2), (x1.mean(0) - x2.mean(0)) * np.sqrt(9 * 14 / 23)
+    square = 21**2 / (23 * 20) * (np.sum(s**2) - np.trace(s) ** 2 / 21)
+    assert_follows(model.fit(method="bs"), (d @ d - np.trace(s)) / np.sqrt(2 * 22 / 21 * square), stats.norm())
+    estimate, variance = chen_qin(np.vstack([x1, x2]) @ np.vstack([x1, x2]).T, range(9))
+    assert_follows(model.fit(method="cq", calibration="asymptotic"), estimate / np.sqrt(variance), stats.norm())
+    variance = (2 / (9 * 8) + 2 / (14 * 13) + 4 / (9 * 14)) * square
+    assert_follows(model.fit(method="cq", equal_cov=True), estimate / np.sqrt(variance), stats.norm())
+    square = np.sum(s**2 / np.outer(s.diagonal(), s.diagonal()))
+    variance = 2 * (square - 8**2 / 21) * (1 + square / 8**1.5)
+    assert_follows(model.fit(method="sd"), (np.sum(d**2 / s.diagonal()) - 8 * 21 / 19) / variance**0.5, stats.norm())
+
+
+@pytest.mark.parametrize("equal_cov", [True, False])
+def test_the_largest_squared_t_follows_its_gumbel_limit(rng, equal_cov):
+    x1, x2 = samples(rng)
+    statistic = np.max(stats.ttest_ind(x1, x2, equal_var=equal_cov).statistic ** 2)
+    law = stats.gumbel_r(np.log(8**2 / (np.pi * np.log(8))), 2)
+    assert_follows(hd.TwoSampleMean(x1, x2).fit(method="max", equal_cov=equal_cov), statistic, law)
+
+
+def test_projections_keep_half_of_the_degrees_of_freedom(rng):
+    model = hd.TwoSampleMean(*samples(rng, 10, 14, p=30))
+    single, averaged = model.fit(method="projection"), model.fit(method="projection_average")
+    assert_follows(single, single.statistic, stats.f(11, 12, scale=22 * 11 / 12))
+    assert_follows(averaged, averaged.statistic, stats.norm(22, np.sqrt(22 / 0.5**3)))
+
+
+def test_projections_that_lose_nothing_give_hotellings_test_a_new_reference(rng):
+    x1, x2 = samples(rng)
+    model, hotelling, share = hd.TwoSampleMean(x1, x2), multivariate.test_mvmean_2indep(x1, x2), 8 / 21
+    law = stats.norm(21 * share / (1 - share), np.sqrt(21 * 2 * share / (1 - share) ** 3))
+    assert_follows(model.fit(method="projection_average"), hotelling.t2, law)
+    # The mean of identical p-values is uniform under the null.
+    res = model.fit(method="raptt", n_resamples=4000)
+    assert res.statistic == pytest.approx(hotelling.pvalue)
+    assert res.pvalue == pytest.approx(hotelling.pvalue, abs=0.025)
+    assert (res.null_mean, res.null_var) == pytest.approx((1 / 2, 1 / 12), rel=0.05)
+
+
+def chen_qin(kernel, first):
+    """The estimate and its variance, as means over distinct rows of products of differences."""
+    a, b = np.array(first), np.delete(np.arange(len(kernel)), first)
+
+    def product(i, j, k, m):
+        return kernel[i, k] - kernel[i, m] - kernel[j, k] + kernel[j, m]
+
+    def distinct(rows, count):
+        return np.array(list(itertools.permutations(rows, count))).T
+
+    (i, j), (k, m) = distinct(a, 2)[:, :, None], distinct(b, 2)
+    own = [np.mean(product(*distinct(rows, 4)) ** 2) / 4 * 2 / (len(rows) * (len(rows) - 1)) for rows in (a, b)]
+    return np.mean(product(i, k, j, m)), sum(own) + np.mean(product(i, j, k, m) ** 2) / (len(a) * len(b))
+
+
+def fitted_weights(r, bases, df):
+    quadratic = [[np.trace(r @ a @ r @ b) for a in bases] for b in bases]
+    return np.linalg.solve(quadratic, [np.trace(r @ a) for a in bases]) * (1 + len(r) / df)
+
+
+def compound_bases(p):
+    return np.array([np.eye(p), 1 - np.eye(p)])
+
+
+def enumerated_statistics(x1, x2):
+    """Each permutation test's statistic for every labelling of 4 + 5 rows. The observed one is first."""
+    x, labellings = np.vstack([x1, x2]), [list(rows) for rows in itertools.combinations(range(9), 4)]
+    z, bases = stats.zscore(x), compound_bases(x.shape[1])
+    precision = np.tensordot(fitted_weights(np.corrcoef(x.T), bases, 8), bases, axes=1)
+    # Standardising without the labels biases each variable by a multiple of the statistic of its squares.
+    bias = 2 / (7 * 6) * z**2 @ (z**2).T / x.shape[1]
+    kernels = {
+        "cq": x @ x.T,
+        "sd": z @ z.T - x.shape[1] * bias,
+        "precision": z @ precision @ z.T - np.sum(precision * np.corrcoef(x.T)) * bias,
+    }
+    statistics = {}
+    for method, kernel in kernels.items():
+        estimates, variances = np.transpose([chen_qin(kernel, rows) for rows in labellings])
+        statistics[method] = estimates / np.sqrt(variances)
+    groups = x[labellings], np.array([np.delete(x, rows, axis=0) for rows in labellings])
+    return statistics | {"max": np.max(stats.ttest_ind(*groups, axis=1).statistic ** 2, axis=1)}
+
+
+def test_permutation_tests_match_a_loop_over_all_labellings(rng):
+    x1, x2 = samples(rng, 4, 5)
+    for method, null in enumerated_statistics(x1, x2).items():
+        options = {"bases": "compound"} if method == "precision" else {}
+        res = hd.TwoSampleMean(x1, x2).fit(method=method, calibration="permutation", equal_cov=True, **options)
+        expected = null[0], np.mean(null >= null[0]), null.mean(), null.var()
+        assert_allclose((res.statistic, res.pvalue, res.null_mean, res.null_var), expected, atol=1e-12, err_msg=method)
+
+
+def test_groups_too_small_to_studentise_use_the_spread_over_labellings(rng):
+    x1, x2 = samples(rng, 3, 4)
+    x, estimates = np.vstack([x1, x2]), []
+    for rows in itertools.combinations(range(7), 3):
+        a, b = x[list(rows)], np.delete(x, rows, axis=0)
+        estimates.append(np.sum((a.mean(0) - b.mean(0)) ** 2 - stats.sem(a) ** 2 - stats.sem(b) ** 2))
+    res = hd.TwoSampleMean(x1, x2).fit(method="cq", calibration="permutation")
+    expected = estimates[0] / np.std(estimates), np.mean(np.greater_equal(estimates, estimates[0]))
+    assert_allclose((res.statistic, res.pvalue), expected)
+
+
+def test_the_adaptive_test_calibrates_the_smallest_of_its_parts_pvalues(rng):
+    for _ in range(8):
+        x1, x2 = samples(rng, 4, 5)
+        res = hd.TwoSampleMean(x1, x2).fit(method="adaptive", equal_cov=True, bases="compound")
+        statistics = enumerated_statistics(x1, x2)
+        parts = np.array([statistics[method] for method in ("precision", "sd", "max")])
+        ranks = stats.rankdata(-parts, method="max", axis=1)
+        # The product of the parts' p-values breaks ties in the smallest.
+        keys, smallest = list(zip(ranks.min(axis=0), ranks.prod(axis=0), strict=True)), ranks.min(axis=0) / 126
+        components = res.components.loc[["precision", "diagonal", "max"], ["statistic", "pvalue"]]
+        assert_allclose(components, np.c_[parts[:, 0], ranks[:, 0] / 126])
+        expected = smallest[0], np.mean([key <= keys[0] for key in keys]), smallest.mean(), smallest.var()
+        assert_allclose((res.statistic, res.pvalue, res.null_mean, res.null_var), expected)
+
+
+def resampled_t(x1, x2, equal_cov, count):
+    """|t| of the data and of `count` relabellings, and of as many sign flips, as a fit with `rng=0` draws them."""
+    rng, x, n1 = np.random.default_rng(np.random.default_rng(0).integers(2**63)), np.vstack([x1, x2]), len(x1)
+    orders = rng.permuted(np.tile(np.arange(len(x)), (count, 1)), axis=1)
+    signs = np.where(rng.integers(2, size=(count + 1, len(x)), dtype=bool), -1, 1)[1:]
+    flipped = signs[:, :, None] * np.vstack([x1 - x1.mean(0), x2 - x2.mean(0)])
+    data = np.concatenate([x[None], x[np.argsort(orders, axis=1)], flipped])
+    t = np.abs(stats.ttest_ind(data[:, :n1], data[:, n1:], axis=1, equal_var=equal_cov).statistic)
+    return t[0], t[1 : count + 1], t[count + 1 :]
+
+
+@pytest.mark.parametrize(("spread", "p"), [(0.5, 8), (1, 8), (4, 8), (2, 600)])
+@pytest.mark.parametrize("equal_cov", [True, False])
+def test_single_variables_must_beat_both_relabelling_and_sign_flips(rng, equal_cov, spread, p):
+    x1, x2 = samples(rng, p=p, spread=spread)
+    res = hd.TwoSampleMean(x1, x2).fit(method="max", calibration="permutation", equal_cov=equal_cov, n_resamples=99)
+    observed, relabelled, flipped = resampled_t(x1, x2, equal_cov, 99)
+    order, references = np.argsort(-observed), [relabelled] if equal_cov else [relabelled, flipped]
+    counts = [[np.sum(t[:, order[k:]].max(axis=1) >= observed[order[k]]) for t in references] for k in range(p)]
+    stepped = np.maximum.accumulate((1 + np.max(counts, axis=1)) / 100)
+    assert_allclose(res.variable_tests()["pvalue_maxt"].iloc[order], stepped)
+    null = relabelled.max(axis=1) ** 2
+    assert_allclose((res.pvalue, res.null_mean, res.null_var), (stepped[0], null.mean(), null.var()))
+
+    difference = x1.mean(0) - x2.mean(0)
+    margin = max(np.sort(t.max(axis=1))[89] for t in (relabelled, flipped)) * np.abs(difference) / observed
+    assert_allclose(res.conf_int(0.1)[["lower", "upper"]], np.c_[difference - margin, difference + margin])
+
+
+def test_variables_past_the_strongest_50_000_are_adjusted_in_one_step(rng):
+    x1, x2 = samples(rng)
+    strong = rng.standard_normal((23, 50_000)) + 100 * (np.arange(23) < 9)[:, None]
+    model = hd.TwoSampleMean(np.c_[x1, strong[:9]], np.c_[x2, strong[9:]])
+    table = model.fit(method="max", equal_cov=True, n_resamples=39).variable_tests()
+    observed, relabelled, _ = resampled_t(x1, x2, True, 39)
+    assert_allclose(
+        table["pvalue_maxt"].iloc[:8], (1 + np.sum(relabelled.max(axis=1) >= observed[:, None], axis=1)) / 40
+    )
+
+
+@pytest.mark.parametrize("equal_cov", [True, False])
+def test_single_variables_get_t_tests_and_tiny_groups_get_bonferroni_intervals(rng, equal_cov):
+    x1, x2 = samples(rng, 4, 5, spread=2)
+    res, t = (
+        hd.TwoSampleMean(x1, x2).fit(method="max", equal_cov=equal_cov),
+        stats.ttest_ind(x1, x2, equal_var=equal_cov),
+    )
+    difference = x1.mean(0) - x2.mean(0)
+    expected = np.c_[difference, difference / t.statistic, t.statistic, t.pvalue, multitest.fdrcorrection(t.pvalue)[1]]
+    assert_allclose(res.mean_diff, difference)
+    assert_allclose(res.variable_tests()[["mean_diff", "se", "statistic", "pvalue", "pvalue_bh"]], expected)
+    for simultaneous, level in ((False, 0.9), (True, 1 - 0.1 / 8)):
+        limits = res.conf_int(0.1, simultaneous=simultaneous)[["lower", "upper"]]
+        assert_allclose(limits, np.transpose(t.confidence_interval(level)))
+
+
+def pooled_correlation(x1, x2):
+    s = pooled(x1, x2)
+    return s / np.sqrt(np.outer(s.diagonal(), s.diagonal()))
+
+
+@pytest.mark.parametrize("calibration", ["asymptotic", "permutation"])
+def test_the_precision_weights_have_jackknife_errors_and_bias_corrected_intervals(rng, calibration):
+    def weights(x1, x2):
+        if calibration == "asymptotic":
+            return fitted_weights(pooled_correlation(x1, x2), compound_bases(8), len(x1) + len(x2) - 2)
+        return fitted_weights(np.corrcoef(np.vstack([x1, x2]).T), compound_bases(8), len(x1) + len(x2) - 1)
+
+    x1, x2 = samples(rng, 17, 23)
+    folds, estimate = np.arange(40) % 20, weights(x1, x2)
+    pseudo = np.array([20 * estimate - 19 * weights(x1[folds[:17] != k], x2[folds[17:] != k]) for k in range(20)])
+    expected = np.c_[estimate, stats.sem(pseudo), *stats.ttest_1samp(pseudo, 0).confidence_interval()]
+    res = hd.TwoSampleMean(x1, x2).fit(method="precision", calibration=calibration, bases="compound", n_resamples=9)
+    assert_allclose(res.precision_params[["estimate", "se", "lower", "upper"]], expected)
+
+
+def test_the_normal_limit_and_the_power_match_the_theorems_for_correlated_variables(rng):
+    """Theorems 4.1.3 and 4.1.4 of Yang (2018), entry by entry."""
+    n1, n2, n, p = 17, 23, 40, 8
+    x1, x2 = samples(rng, n1, n2)
+    bases = np.array([np.eye(p), np.eye(p, k=1) + np.eye(p, k=-1)])
+    precision = np.tensordot(fitted_weights(pooled_correlation(x1, x2), bases, n - 2), bases, axes=1)
+    cov, units = np.linalg.inv(precision), np.sqrt(pooled(x1, x2).diagonal())
+    r = cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
+    root, inverse = linalg.sqrtm(r), np.linalg.inv(r)
+    inverse_root, both = np.linalg.inv(root), 1 / n1 + 1 / n2
+    excess = stats.kurtosis(np.vstack([x1 - x1.mean(0), x2 - x2.mean(0)]) / units @ inverse_root, bias=False).mean()
+    a0 = [[2 * r[h, k] ** 3 + excess * r[h, k] * root[h] ** 2 @ root[k] ** 2 for h in range(p)] for k in range(p)]
+    mean = n * p - n / (n - 2) * (p + excess * sum(root[k, k] ** 3 * inverse_root[k, k] for k in range(p)))
+    mean += n * (n - 1) / (4 * (n - 2) ** 2) * (3 * (2 * p + excess * np.sum(root**4)) + np.trace(inverse @ a0))
+    variance = (2 * p + (excess + 3) * p / n1) * (n / n1) ** 2 + (2 * p + (excess + 3) * p / n2) * (n / n2) ** 2
+    crossed = sum((r @ r)[h, h] * inverse[h, h] for h in range(p))
+    bracket = 4 * np.trace(r @ r) + 2 * p * excess + 2 * crossed + excess * np.trace(inverse)
+    variance += 4 * n**2 * p / (n1 * n2) + (n / n1**2 + n / n2**2) * bracket
+
+    model, d = hd.TwoSampleMean(x1, x2), (x1.mean(0) - x2.mean(0)) / units
+    res = model.fit(method="precision", calibration="asymptotic", bases=1)
+    assert_follows(res, n * d @ precision @ d, stats.norm(both * mean, np.sqrt(variance)))
+    delta = np.linspace(0, 0.7, p)
+    distance = (delta / units) @ precision @ (delta / units)
+    alternative = stats.norm(n * distance, np.sqrt(variance + 4 * n**2 * both * distance))
+    power = alternative.sf(stats.norm.isf(0.1, scale=np.sqrt(variance)))
+    for fit in (res, model.fit(method="precision", calibration="permutation", bases=1, n_resamples=9)):
+        assert_allclose([fit.power(distance, 0.1), fit.power(delta, 0.1)], power)
