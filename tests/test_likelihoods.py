@@ -228,3 +228,9 @@ def test_an_extreme_covariate_value_is_not_separation(rng):
     res = hd.GeneralizedLinear(y, x, keep="x1", family="binomial").fit()
     assert res.converged
     np.testing.assert_allclose(res.params, sm.Logit(y[1:], sm.add_constant(x[1:])).fit(disp=0).params, rtol=1e-5)
+
+
+def test_overdispersed_trials_get_a_warning(rng):
+    y, x = rng.binomial(50, rng.beta(2, 2, 100)) / 50, rng.standard_normal((100, 3))
+    with pytest.warns(UserWarning, match='overdispersed.*scale="X2"'):
+        hd.GeneralizedLinear(y, x, family="binomial", weights=np.full(100, 50)).fit()

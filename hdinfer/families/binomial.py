@@ -9,6 +9,7 @@ from statsmodels.genmod import families
 
 from hdinfer._typing import Array
 from hdinfer.design.sample import Sample
+from hdinfer.families.base import Fit
 from hdinfer.families.exponential import MAX_LOG_MEAN, Exponential, log_factorial_excess, log_ratio
 from hdinfer.families.information import Information
 
@@ -44,6 +45,10 @@ class Binomial(Exponential):
         mean, cumulant = odds * complement, np.maximum(np.log1p(odds), eta)
         deviance = 2 * (self.weights @ cumulant - (self.weights * self.response) @ eta - self._entropy)
         return deviance, weights * (self.response[rows] - mean), Information(weights * mean * complement)
+
+    def cautions(self, fit: Fit) -> list[str]:
+        # Single trials cannot be overdispersed.
+        return self._overdispersion(fit, 'fit(scale="X2")') if self._entropy else []
 
     @cached_property
     def separating_deviance(self) -> float:

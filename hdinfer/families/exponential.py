@@ -23,6 +23,8 @@ MAX_LOG_MEAN = 300.0
 _STIRLING_FROM = 1e3
 #: A predictor this far out stands for an infinite one.
 _FAR = 1e100
+#: Overdispersion is reported when it is both this large and this significant.
+_MATERIAL_DISPERSION, _CLEAR_PVALUE = 1.3, 1e-3
 
 
 class Exponential(Family):
@@ -110,6 +112,15 @@ class Exponential(Family):
         """1 or -1 for a response on a bound that the link reaches only at that infinity, and otherwise 0."""
         y, (low, high) = self.response, self.mean(np.array([-_FAR, _FAR]))
         return np.isin(y, self.bounds) * (np.isclose(y, high).astype(int) - np.isclose(y, low))
+
+    def _overdispersion(self, fit: Fit, remedy: str) -> list[str]:
+        pearson, df = self.pearson(fit), len(fit.predictor) - len(fit.coefficients)
+        if pearson <= _MATERIAL_DISPERSION * df or special.chdtrc(df, pearson) >= _CLEAR_PVALUE:
+            return []
+        return [
+            f"The counts are overdispersed: Pearson's dispersion is {pearson / df:.2f}, not 1, so too many terms are "
+            f"selected and p-values are too small. Use {remedy}."
+        ]
 
 
 def log_ratio(first: Array, second: Array, difference: Array) -> Array:
