@@ -14,7 +14,7 @@ RESPONSES = {
     "poisson": ("poisson", {}, lambda rng, eta: rng.poisson(np.exp(eta))),
     "gamma": ("gamma", {}, lambda rng, eta: rng.exponential(np.exp(eta))),
     "negative binomial": ("negative_binomial", {}, lambda rng, eta: rng.poisson(rng.gamma(2, np.exp(eta + 1)))),
-    "quasi-poisson": ("poisson", {"scale": "X2"}, lambda rng, eta: rng.poisson(rng.gamma(2, np.exp(eta + 1)))),
+    "quasi-poisson": ("poisson", {"scale": "X2"}, lambda rng, eta: rng.poisson(rng.gamma(np.exp(eta), 4))),
     "gaussian, t(3) errors": ("gaussian", {}, lambda rng, eta: eta + rng.standard_t(3, len(eta)) / np.sqrt(3)),
 }
 #: (n, p) -> runs.

@@ -3,11 +3,13 @@
 from typing import Any, Self
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from statsmodels.genmod import families
 
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 from hdinfer.design.sample import Sample
+from hdinfer.families.base import Fit
 from hdinfer.families.exponential import Exponential, log_factorial_excess, log_ratio
 
 
@@ -27,3 +29,8 @@ class Gamma(Exponential):
     def saturated(self, scale: float) -> Array:
         shape = self.weights / scale
         return np.log(shape) - np.log(self.response) - log_factorial_excess(shape)
+
+    def misfit(self, columns: Array, fit: Fit) -> float:
+        # The best dispersion lies between half of the deviance per row and the whole of it.
+        most = self.unit(fit.deviance)
+        return minimize_scalar(lambda share: -2 * self.log_likelihood(fit.deviance, share * most), bounds=(0.5, 1)).fun

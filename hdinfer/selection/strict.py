@@ -40,14 +40,14 @@ def choose(problem: GlmProblem, models: Sequence[Refitted], criterion: str) -> t
 
 def _misfits(problem: GlmProblem, models: Sequence[Refitted]) -> Array:
     """-2 log-likelihood, less that of the empty model."""
-    if problem.estimates_scale:
+    if problem.quasi and not problem.family.has_free_scale:
         return -np.cumsum([0.0, *starmap(_scaled_gain, pairwise(models))])
-    misfits = np.array([model.misfit + model.ridge_cost for model in models])
+    misfits = np.array([model.misfit + (0 if problem.estimates_scale else model.ridge_cost) for model in models])
     return misfits - misfits[0]
 
 
 def _scaled_gain(before: Refitted, after: Refitted) -> float:
-    """A step's F statistic as a likelihood ratio, for a family whose dispersion is estimated.
+    """A step's F statistic as a likelihood ratio, for a quasi-likelihood.
 
     On skewed noise the drop in deviance has a long tail, so the score statistic must bear it out. That one fails in
     turn when a real effect spans orders of magnitude, so half of the drop always counts.
@@ -56,8 +56,6 @@ def _scaled_gain(before: Refitted, after: Refitted) -> float:
     if drop <= 0:
         return -n_rows * np.log1p(-drop / before.pearson)
     gain = n_rows * np.log1p(drop / after.pearson)
-    if before.family.is_least_squares:
-        return gain
     columns = before.family.stacked(after.columns)
     score = before.fit.score @ columns
     share = score @ np.linalg.solve(before.fit.information.hessian(columns), score) / before.pearson
