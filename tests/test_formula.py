@@ -81,6 +81,7 @@ def _joined(parts):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Removing")
 @settings(max_examples=500)
 @given(st.recursive(st.sampled_from(["a", "b", "c", "id", "np.log(a)", "1", "0", "-1"]), _joined, max_leaves=7))
 def test_agrees_with_patsy(right):
@@ -100,6 +101,7 @@ def test_agrees_with_patsy(right):
 PIECES = [*"yab~+-*:/().,`'\"01 []\\\n", "**", "keep(", "const(", "cbind(", "Q(", "matches(", "gene_", "I(", "é", "#"]
 
 
+@pytest.mark.filterwarnings("ignore:Removing")
 @settings(max_examples=1500)
 @given(st.sampled_from(["", "y ~ "]), st.lists(st.sampled_from(PIECES), max_size=10))
 def test_any_text_expands_or_gets_a_located_error(start, pieces):

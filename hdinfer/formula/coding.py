@@ -8,12 +8,13 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from patsy import PatsyError
 
 from hdinfer._linalg import row_products
-from hdinfer._messages import listing, nearest
 from hdinfer._typing import Array
+from hdinfer.formula.computed import Computed
 from hdinfer.formula.expressions import Expression
+from hdinfer.formula.leaks import check_response_not_reused
+from hdinfer.formula.levels import level_codes
 from hdinfer.formula.table import Table
 from hdinfer.formula.terms import Factor, Formula, Term, term_key, term_name
 
@@ -49,6 +50,7 @@ class TermCoder:
     """Codes the terms of one formula, evaluating each factor once however many terms share it."""
 
     def __init__(self, table: Table, formula: Formula) -> None:
+        check_response_not_reused(table, formula)
         self._table = table
         self._formula = formula
         self._present: set[Hashable] | None = None
@@ -77,16 +79,32 @@ class TermCoder:
 
     def _factor(self, factor: Factor, full_rank: bool) -> tuple[_Coder, Array]:
         if (factor, full_rank) not in self._coded:
-            coder: _Coder
-            if isinstance(factor, Expression):
-                coder = _Computed(factor, self._table, full_rank)
-            elif self._table.is_numeric(factor):
-                coder = _Numbers([factor])
-            else:
-                self._table.check_categories(factor, declared=factor not in self._formula.swept)
-                coder = _Dummies(factor, self._table.levels(factor), full_rank)
-            self._coded[factor, full_rank] = coder, coder.encode(self._table)
+            self._coded[factor, full_rank] = self._learn(factor, full_rank)
         return self._coded[factor, full_rank]
+
+    def _learn(self, factor: Factor, full_rank: bool) -> tuple[_Coder, Array]:
+        if isinstance(factor, Expression):
+            computed = Computed(factor, self._table, full_rank)
+            return computed, computed.fitted()
+        coder: _Coder = _Numbers([factor])
+        if not self._table.is_numeric(factor):
+            self._table.check_categories(factor, declared=factor not in self._formula.swept)
+            coder = _Dummies(factor, self._table.levels(factor), full_rank)
+        return coder, coder.encode(self._table)
+
+
+def factor_values(factor: Factor, table: Table) -> pd.Series:
+    """A column or `C(...)` as a category with an entry per row, whose levels are those in use, in declared order."""
+    for column in [factor] if isinstance(factor, str) else factor.columns:
+        if isinstance(factor, str) or factor.name.count("(") == 1:
+            table.check_not_padded(column)
+    if isinstance(factor, str):
+        values, levels = table.column(factor), table.levels(factor)
+    else:
+        values, levels = Computed(factor, table, full_rank=True).fitted_labels()
+    codes = level_codes(str(factor), values, levels)
+    categories = pd.Index(levels, dtype=object, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(codes, categories), name=str(factor)).cat.remove_unused_categories()
 
 
 def _product(matrices: list[Array]) -> Array:
@@ -111,75 +129,6 @@ class _Dummies:
         self.labels = [f"{column}[{marker}{level}]" for level in levels[self._first :]]
 
     def encode(self, table: Table) -> Array:
-        values = table.column(self._column).astype(object)
-        codes = pd.Index(self._levels, dtype=object).get_indexer(values)
-        unseen = values[(codes < 0) & values.notna().to_numpy()]
-        if len(unseen):
-            raise ValueError(
-                f"Column {self._column!r} has the unseen level {unseen.iloc[0]!r}. "
-                f"The model was fitted with {listing(self._levels, limit=10)}."
-            )
+        codes = level_codes(f"Column {self._column!r}", table.column(self._column), self._levels)
         dummies = codes[:, None] == np.arange(self._first, len(self._levels))
         return np.where(codes[:, None] < 0, np.nan, dummies)
-
-
-class _Computed:
-    """An expression. Patsy's record of it does not pickle, so it is learnt again from the same rows."""
-
-    def __init__(self, expression: Expression, table: Table, full_rank: bool) -> None:
-        self._expression, self._full_rank = expression, full_rank
-        self._training, _ = self._complete_rows(table)
-        self._info: Any = None
-        try:
-            with np.errstate(all="ignore"):
-                self._info, self.labels = expression.learn(self._training, full_rank)
-        except PatsyError as problem:
-            raise self._error(problem, table) from problem
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_info": None}
-
-    def encode(self, table: Table) -> Array:
-        data, complete = self._complete_rows(table)
-        matrix = np.full((len(table), len(self.labels)), np.nan)
-        if not complete.any():
-            return matrix
-        if self._info is None:
-            self._info, _ = self._expression.learn(self._training, self._full_rank)
-        try:
-            values = self._expression.evaluate(self._info, data)
-        except PatsyError as problem:
-            raise self._error(problem, table) from problem
-        if len(values) != complete.sum():
-            raise ValueError(f"{self._expression} gives {len(values)} values for {complete.sum()} rows.")
-        matrix[complete] = values
-        return matrix
-
-    def _complete_rows(self, table: Table) -> tuple[dict[str, pd.Series], Array]:
-        """The columns the code reads, without gaps and in the plain dtypes that patsy understands."""
-        columns = {name: table.column(name) for name in self._expression.columns}
-        complete = np.ones(len(table), dtype=bool)
-        for column in columns.values():
-            complete &= column.notna().to_numpy()
-        return {name: _plain(column[complete]) for name, column in columns.items()}, complete
-
-    def _error(self, problem: PatsyError, table: Table) -> ValueError:
-        cause = problem.__cause__
-        if isinstance(cause, NameError) and f"{cause.name}(" in self._expression.name:
-            hint = f"Did you mean np.{cause.name}?" if hasattr(np, str(cause.name)) else "A factor is written C(x)."
-            reason = f"there is no function {cause.name!r}. {hint}"
-        elif isinstance(cause, NameError):
-            reason = f"no column matches {cause.name!r}. {nearest(cause.name, table.names)}"
-        else:
-            reason = str(cause or problem.message)
-            if "expected levels" in reason or "mismatching levels" in reason:
-                reason = f"there is an unseen level; {reason}"
-        return ValueError(f"Cannot compute {self._expression}: {reason}")
-
-
-def _plain(column: pd.Series) -> pd.Series:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return pd.Series(column.array)
-    # Going through Python values widens int8 and float32, which would overflow or round in I(x**2).
-    values = pd.Series(column.tolist())
-    return values if values.dtype.kind in "fiubmM" else values.astype(object)

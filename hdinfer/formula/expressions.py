@@ -4,19 +4,93 @@ import ast
 import importlib
 import re
 from collections.abc import Container, Mapping
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+import patsy.builtins
+from patsy.categorical import guess_categorical
 
-from hdinfer._typing import Array
+from hdinfer._typing import Array, Data
+from hdinfer.formula import syntax
 from hdinfer.formula.tokens import NAME, STRING
 
 _PIECE = re.compile(rf"(?P<quoted>`[^`]*`)|\bQ\(\s*(?P<literal>{STRING})\s*\)|{STRING}|(?<![\w.])(?P<name>{NAME})")
 _NOT_A_VALUE = re.compile(r"\s*(?:\(|=(?!=))")
 _ALIAS = re.compile(r"_column(\d+)_")
+#: The values that code reads row by row, under their aliases.
+Rows = dict[str, Data]
+#: How far two computations of one number may differ through rounding, as a share of it or of the largest beside it.
+_RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-9, 1e-13
+
+
+@dataclass(frozen=True)
+class Result:
+    """What code comes to: a matrix of numbers, or a vector of labels with what was declared about them."""
+
+    values: Array
+    is_factor: bool
+    levels: list[Any] | None = None
+    contrast: Any = None
+
+    @classmethod
+    def of(cls, value: Any) -> "Result":
+        if not guess_categorical(value) and not isinstance(value, pd.Categorical):
+            numbers = np.asarray(value)
+            if numbers.dtype.kind not in "fiu" or numbers.ndim > 2:
+                raise ValueError("it must give real numbers or labels, with one row per sample.")
+            return cls(np.column_stack([numbers.astype(np.float64)]), False)
+        contrast, levels = getattr(value, "contrast", None), None
+        if isinstance(value, type(patsy.builtins.C(None))):
+            value, levels = value.data, value.levels
+        if np.ndim(value) > 1:
+            raise ValueError("a factor must be one column.")
+        labels = pd.Series(value)
+        if levels is None and isinstance(labels.dtype, pd.CategoricalDtype):
+            levels = labels.cat.categories
+        declared = None if levels is None else pd.Series(list(levels), dtype=object).dropna().tolist()
+        return cls(labels.to_numpy(dtype=object, na_value=np.nan), True, declared, contrast)
+
+
+def agree(first: Array, second: Array) -> bool:
+    """Whether two results hold the same labels, or the same numbers up to rounding."""
+    if first.size != second.size:
+        return False
+    first = first.reshape(second.shape)
+    if object in (first.dtype, second.dtype):
+        if not all(pd.api.types.is_number(value) for value in (*first.flat, *second.flat)):
+            return bool(((first == second) | (pd.isna(first) & pd.isna(second))).all())
+        first, second = first.astype(np.float64), second.astype(np.float64)
+    largest = np.abs(second[np.isfinite(second)]).max(initial=0)
+    return np.allclose(first, second, _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING * largest, equal_nan=True)
+
+
+class Recipe:
+    """Code with all that it learnt from the rows it was made on: statistics and the states of transforms."""
+
+    def __init__(self, tree: ast.expr, scope: Mapping[str, Any], rows: Rows) -> None:
+        rows = _copied(rows)
+        tree, statistics = syntax.with_statistics(tree, {**scope, **rows})
+        self._factor = patsy.EvalFactor(ast.unparse(tree))
+        self._state: dict[str, Any] = {}
+        environment = patsy.EvalEnvironment([{**scope, **statistics}])
+        with np.errstate(all="ignore"):
+            for step in range(self._factor.memorize_passes_needed(self._state, environment)):
+                self._factor.memorize_chunk(self._state, step, rows)
+                self._factor.memorize_finish(self._state, step)
+
+    def __call__(self, rows: Rows) -> Result:
+        # A logarithm of zero or less becomes inf or NaN, which the input checks report by name.
+        with np.errstate(all="ignore"):
+            return Result.of(self._factor.eval(self._state, _copied(rows)))
+
+
+def _copied(rows: Rows) -> Rows:
+    """Copies keep code that writes to its arguments away from the model's own rows."""
+    return {alias: part.copy() for alias, part in rows.items()}
 
 
 class Expression:
@@ -25,12 +99,17 @@ class Expression:
     def __init__(self, text: str, known: Container[str], namespace: Mapping[str, Any]) -> None:
         self.columns: list[str] = []
         self._spellings: list[str] = []
-        self._code = _PIECE.sub(lambda match: self._alias(match, known), text)
-        tree = ast.parse(f"({self._code})", mode="eval")
-        names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-        # Only what the code mentions is held on to, which keeps the caller's frame out of pickles.
-        self._namespace = {"np": np} | {name: namespace[name] for name in names if name in namespace}
-        self.name = self._respell(patsy.EvalFactor(self._code).name())
+        code = _PIECE.sub(lambda match: self._alias(match, known), text)
+        tree = syntax.GuardedCarets().visit(ast.parse(f"({code})", mode="eval").body)
+        self.name = self._respell(patsy.EvalFactor(code).name())
+        #: The column behind each alias.
+        self.aliases = {f"_column{i}_": column for i, column in enumerate(self.columns)}
+        scope = {"np": np, "_xor_": syntax.exclusive_or}
+        scope |= {name: namespace[name] for name in syntax.names_in(tree) if name in namespace}
+        #: Copies of the caller's data that the code reads, and the way each is written, by alias.
+        self.tree, self.callers_values, self.callers_texts = syntax.with_callers_values(tree, scope)
+        # Only what the code still mentions is held on to, which keeps the caller's frame out of pickles.
+        self._namespace = {name: scope[name] for name in syntax.names_in(self.tree) if name in scope}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Expression) and self.name == other.name
@@ -52,24 +131,9 @@ class Expression:
         imported = {alias: importlib.import_module(name) for alias, name in modules.items()}
         self.__dict__.update(state, _namespace=others | imported)
 
-    def learn(self, data: dict[str, pd.Series], full_rank: bool) -> tuple[Any, list[str]]:
-        """Patsy's record of levels and transform states, and the names of the columns it will make."""
-        terms = [*([] if full_rank else [patsy.INTERCEPT]), patsy.Term([patsy.EvalFactor(self._code)])]
-        environment = patsy.EvalEnvironment([self._namespace])
-        info = patsy.design_matrix_builders(
-            [terms], lambda: iter([self._aliased(data)]), environment, NA_action=patsy.NAAction(NA_types=[])
-        )[0]
-        return info, [self._respell(name) for name in info.column_names[info.slice(terms[-1])]]
-
-    def evaluate(self, info: Any, data: dict[str, pd.Series]) -> Array:
-        passing_gaps = patsy.NAAction(NA_types=[])
-        # A logarithm of zero or less becomes inf or NaN, which the input checks report by name.
-        with np.errstate(all="ignore"):
-            (matrix,) = patsy.build_design_matrices([info], self._aliased(data), NA_action=passing_gaps)
-        return np.asarray(matrix)[:, info.slice(info.terms[-1])]
-
-    def _aliased(self, data: dict[str, pd.Series]) -> dict[str, pd.Series]:
-        return {f"_column{i}_": data[column] for i, column in enumerate(self.columns)}
+    def learn(self, rows: Rows) -> Recipe:
+        constants = {alias: value for alias, value in self.callers_values.items() if alias not in rows}
+        return Recipe(self.tree, self._namespace | constants, rows)
 
     def _respell(self, text: str) -> str:
         return _ALIAS.sub(lambda match: self._spellings[int(match[1])], text)

@@ -10,31 +10,22 @@ from pandas.api import types
 
 from hdinfer._messages import listing
 from hdinfer._typing import Array, Data
+from hdinfer.formula.frames import as_frame, is_table
+from hdinfer.formula.levels import warn_of_slips
 from hdinfer.formula.terms import unknown_column
+
+__all__ = ["Table", "as_frame", "check_unique", "is_table"]
 
 _NUMBER = re.compile(r"\s*[<>]?\s*[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([ T].*)?")
-_ID_NAME = re.compile(r"(?i:(.*[_. ])?id|index|row|unnamed: \d+)|.*[a-z]I[Dd]")
+_ID_NAME = re.compile(
+    r"((?i:(.*[_. ])?id|index|row|unnamed: \d+|level_0|__index_level_\d+__)|.*[a-z]I[Dd])(\.\d+|_[xy])*"
+)
+_AMOUNT = re.compile(
+    r"(?i)[<>\u2264\u2265].*[^>]|[-+]?(inf|infinity|\u221e)|zero|one|two|three|four|five|six|seven|eight|nine|ten"
+)
 _MAX_UNDECLARED_LEVELS = 30
 _REAL_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
-
-
-def is_table(data: Data) -> bool:
-    return isinstance(data, pd.DataFrame | pd.Series | Mapping) or type(data).__module__.startswith("polars")
-
-
-def as_frame(data: Data) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, pd.Series):
-        return data.to_frame()
-    if isinstance(data, Mapping):
-        return pd.DataFrame([dict(data)] if all(map(np.isscalar, data.values())) else dict(data))
-    if is_table(data):
-        # Polars' own to_pandas() would need pyarrow.
-        series = data.get_columns() if hasattr(data, "get_columns") else [data]
-        return pd.DataFrame({column.name: column.to_numpy() for column in series})
-    raise TypeError(f"Expected a DataFrame or a dict of columns; got {type(data).__name__}.")
 
 
 def check_unique(names: Sequence[str]) -> None:
@@ -49,6 +40,10 @@ class Table:
 
     def __init__(self, data: Data) -> None:
         self.frame = as_frame(data)
+        #: Whether the frame's index came with the data. Otherwise it only counts the rows.
+        self.has_labels = isinstance(data, pd.DataFrame | pd.Series) or (
+            isinstance(data, Mapping) and any(isinstance(values, pd.Series) for values in data.values())
+        )
         self.names = [str(name) for name in self.frame.columns.tolist()]
         check_unique(self.names)
         self._positions = {name: position for position, name in enumerate(self.names)}
@@ -60,7 +55,11 @@ class Table:
         return len(self.frame)
 
     def column(self, name: str) -> pd.Series:
-        return self.frame.iloc[:, self._position(name)]
+        column = self.frame.iloc[:, self._position(name)]
+        if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
+            # Arrow and nullable floats can hold a NaN that they do not count as a gap.
+            return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan), column.index, name=column.name)
+        return column
 
     def is_numeric(self, name: str) -> bool:
         if self._real[self._position(name)]:
@@ -70,7 +69,7 @@ class Table:
         return untyped or bool(column.isna().all())
 
     def numbers(self, names: Sequence[str]) -> Array:
-        """The columns as one float64 matrix, with NaN for every kind of gap."""
+        """The columns as one float64 matrix that shares no memory with the frame, with NaN for every kind of gap."""
         positions = [self._position(name) for name in names]
         for name, position in zip(names, positions, strict=True):
             if not self._real[position] and not self.is_numeric(name):
@@ -79,16 +78,20 @@ class Table:
                 raise ValueError(f"Column {name!r} must hold numbers, but holds values such as {example!r}.")
         part = self.frame.iloc[:, positions]
         if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(part.dtypes)):
-            return part.to_numpy(dtype=np.float64)
+            matrix = part.to_numpy(dtype=np.float64)
+            is_view = len(names) > 0 and np.may_share_memory(matrix, self.column(names[0]).to_numpy())
+            return matrix.copy(order="K") if is_view else matrix
         return np.column_stack([column.to_numpy(dtype=np.float64, na_value=np.nan) for _, column in part.items()])
 
     def levels(self, name: str) -> list[Any]:
         """The values that occur: in a category's own order, otherwise sorted."""
         column = self.column(name)
         if isinstance(column.dtype, pd.CategoricalDtype):
-            return column.cat.remove_unused_categories().cat.categories.tolist()
-        values = column.dropna().unique().tolist()
-        return sorted(values, key=None if self.is_numeric(name) else str)
+            levels = column.cat.remove_unused_categories().cat.categories.tolist()
+        else:
+            levels = sorted(column.dropna().unique().tolist(), key=None if self.is_numeric(name) else str)
+        warn_of_slips(name, levels)
+        return levels
 
     def check_categories(self, name: str, *, declared: bool = False) -> None:
         """Refuse a non-numeric column that is unlikely to be meant as a factor."""
@@ -147,6 +150,11 @@ def _is_real(dtype: Any) -> bool:
     return types.is_bool_dtype(dtype) or (types.is_numeric_dtype(dtype) and dtype.kind != "c")
 
 
+def _holds_a_number(text: str) -> bool:
+    """Whether calling `text` missing would lose a measurement, as for "5 mg", "(0.3)" or "<LOD"."""
+    return any(char.isnumeric() for char in text) or bool(_AMOUNT.fullmatch(text.strip()))
+
+
 def _check_not_numbers(name: str, values: list[str]) -> None:
     numeric = [value for value in values if _NUMBER.fullmatch(value)]
     if 2 * len(numeric) < len(values):
@@ -154,10 +162,14 @@ def _check_not_numbers(name: str, values: list[str]) -> None:
     words = [value for value in values if not _NUMBER.fullmatch(value)]
     commas = [value for value in numeric if "," in value]
     marked = [(value, mark) for mark in "\u2212<>%'" for value in numeric if mark in value]
+    unreadable = [value for value in words if _holds_a_number(value)]
+    wide = [value for value in numeric if any(char.isdigit() and not char.isascii() for char in value)]
     if commas:
         example, remedy = commas[0], "Read the file with decimal=',' (or thousands=',')"
+    elif unreadable or wide:
+        example, remedy = (unreadable or wide)[0], "Rewrite such values as plain numbers and convert the column"
     elif words:
-        example, remedy = words[0], f"Read the file with na_values=[{words[0]!r}]"
+        example, remedy = words[0], f"If it marks a gap, read the file with na_values=[{words[0]!r}]"
     elif marked:
         example, remedy = marked[0][0], f"Replace the {marked[0][1]!r}, which pandas cannot read, and convert it"
     else:

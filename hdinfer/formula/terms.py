@@ -5,8 +5,10 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from hdinfer._messages import nearest
+from hdinfer._messages import nearest, warn
 from hdinfer.formula.expressions import Expression
+from hdinfer.formula.hints import syntax_hint
+from hdinfer.formula.misreadings import check_unquoted_names
 from hdinfer.formula.parser import Node, parse
 from hdinfer.formula.tokens import Token, error_at
 
@@ -16,6 +18,7 @@ Factor: TypeAlias = str | Expression
 Term: TypeAlias = tuple[Factor, ...]
 
 _MAX_INTERACTIONS = 200_000
+_LAG = re.compile(r"\b(shift|roll|lag\w*)\(")
 _PADDING = " \t\u00a0\ufeff"
 
 
@@ -33,6 +36,7 @@ class Formula:
 def expand(formula: str, columns: Collection[str], reserved: Iterable[str], namespace: Mapping[str, Any]) -> Formula:
     """List a formula's terms. Wildcards skip `reserved` columns, responses and kept terms."""
     left, right = parse(formula)
+    check_unquoted_names(formula, columns)
     expander = _Expander(formula, columns, namespace)
     expander.taken.update(reserved)
     if left.token.kind == ".":
@@ -43,22 +47,48 @@ def expand(formula: str, columns: Collection[str], reserved: Iterable[str], name
     expander.taken.update(columns_of(responses.terms.values()))
 
     special = {"keep": _Terms(), "const": _Terms()}
+    without_intercept = None
     for call in expander.lift_calls(right):
-        special[call.token.kind].terms.update(expander.arguments(call).terms)
+        for argument in map(expander.evaluate, call.children):
+            special[call.token.kind].add(argument)
+            if argument.intercept_removed:
+                without_intercept = call.token
     fixed = special["keep"].terms | special["const"].terms
     expander.taken.update(columns_of(fixed.values()))
     screened = expander.evaluate(right)
+    if without_intercept and screened.intercept:
+        raise error_at(formula, without_intercept.position, "This removes the intercept, which the formula also adds.")
     for key, term in responses.terms.items():
         if key in screened.terms or key in fixed:
             raise ValueError(f"{term_name(term)!r} is on both sides of the formula. Remove it from one.")
+    _check_not_derived(responses.terms.values(), [*fixed.values(), *screened.terms.values()])
     return Formula(
         responses=list(responses.terms.values()),
         candidates=[term for key, term in screened.terms.items() if key not in fixed],
         kept=[term for key, term in special["keep"].terms.items() if key not in special["const"].terms],
         constant=list(special["const"].terms.values()),
-        intercept=not screened.intercept_removed,
+        intercept=not (screened.intercept_removed or without_intercept),
         swept=expander.swept - expander.named,
     )
+
+
+def _check_not_derived(responses: Iterable[Term], terms: list[Term]) -> None:
+    """Refuse a term that reads all that a response does. A baseline, as in `I(after - before) ~ before`, is fine."""
+    by_column: dict[str, list[Term]] = {}
+    for response in responses:
+        for column in columns_of([response]):
+            by_column.setdefault(column, []).append(response)
+    for term in terms:
+        if len(term) == 1 and isinstance(term[0], str) and term[0] not in by_column:
+            continue
+        # An earlier value of the response is a covariate like any other.
+        read = set(columns_of((factor,) for factor in term if isinstance(factor, str) or not _LAG.search(factor.name)))
+        for response in (response for column in read for response in by_column.get(column, ())):
+            if read.issuperset(columns_of([response])):
+                raise ValueError(
+                    f"{term_name(term)!r} is made from the response {term_name(response)!r}, which would be on both "
+                    "sides of the formula and explain itself. Remove the term."
+                )
 
 
 def term_name(term: Term) -> str:
@@ -122,6 +152,9 @@ class _Expander:
         self._columns = dict.fromkeys(columns)
         self._namespace = namespace
         self._lifted: set[Token] = set()
+        #: Columns that wildcards passed over because they have another role, and columns that they took.
+        self._skipped: set[str] = set()
+        self._matched: set[str] = set()
         self.taken: set[str] = set()
         self.swept: set[str] = set()
         self.named: set[str] = set()
@@ -182,7 +215,9 @@ class _Expander:
             elif operator.kind == "+":
                 left.add(self.evaluate(right_node))
             else:
-                left.remove(self._removed(right_node))
+                removed = self._removed(right_node)
+                self._check_removal(operator, left, removed)
+                left.remove(removed)
             return left
         right = self.evaluate(right_node)
         if operator.kind == ":":
@@ -202,6 +237,31 @@ class _Expander:
         removed = self.evaluate(node)
         self.taken = taken
         return removed
+
+    def _check_removal(self, operator: Token, left: _Terms, removed: _Terms) -> None:
+        absent = [term for key, term in removed.terms.items() if key not in left.terms]
+        idle = [term for term in absent if not self._skipped.issuperset(columns_of([term]))]
+        if not idle:
+            return
+        staying = {
+            tuple(columns_of([term])): term
+            for key, term in left.terms.items()
+            if len(term) == 1 and key not in removed.terms
+        }
+        for term in idle:
+            columns = tuple(columns_of([term]))
+            if not (len(term) == len(columns) == 1 and columns in staying):
+                continue
+            present = term_name(staying[columns])
+            # The writer surely meant this term if a wildcard chose its spelling, or if only C() sets the two apart.
+            if present in self._matched or "C(" in (present[:2], term_name(term)[:2]):
+                message = f"Removing {term_name(term)!r} removes nothing: the term is {present!r}. Remove that instead."
+                raise self._error(operator, message)
+        if len(absent) == len(removed.terms):
+            warn(
+                f"Removing {term_name(idle[0])!r} removes nothing, since it is not among the terms before the '-'. "
+                "For a difference, write I(a - b)."
+            )
 
     def _power(self, operator: Token, base: _Terms, exponent: Node) -> _Terms:
         text = _number(exponent)
@@ -238,11 +298,16 @@ class _Expander:
             try:
                 expression = Expression(token.text, self._columns, self._namespace)
             except (SyntaxError, ValueError):
-                raise self._error(token, f"{token.text!r} is not valid Python.") from None
+                raise self._error(
+                    token, f"{token.text!r} is not valid Python. {syntax_hint(token.text)}".strip()
+                ) from None
             for column in expression.columns:
                 self._require(token, column)
             return [expression]
-        free = [column for column in self._matching(token) if column not in self.taken]
+        matching = self._matching(token)
+        free = [column for column in matching if column not in self.taken]
+        self._matched.update(free)
+        self._skipped.update(self.taken.intersection(matching))
         if token.kind == ".":
             self.swept.update(free)
         elif not free:

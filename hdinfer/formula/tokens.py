@@ -4,6 +4,8 @@ import ast
 import re
 from typing import NamedTuple
 
+from hdinfer.formula.hints import operator_hint
+
 NAME = r"[^\W\d][\w.]*"
 STRING = r"""[rR]?(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
 _TOKEN = re.compile(
@@ -48,7 +50,8 @@ def tokenize(formula: str) -> list[Token]:
             found = formula[position]
             if found == "`":
                 raise error_at(formula, position, "This backtick is never closed.")
-            raise error_at(formula, position, f"Unexpected {found!r}. Put awkward names in backticks.")
+            advice = f"{operator_hint(formula[position:])} Put awkward names in backticks.".lstrip()
+            raise error_at(formula, position, f"Unexpected {found!r}. {advice}")
         kind = str(match.lastgroup)
         text, position, cursor = match[kind], match.start(kind), match.end()
         if kind == "name" and _TRAILER.match(formula, cursor):

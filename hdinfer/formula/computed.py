@@ -1,0 +1,174 @@
+"""Code a formula's expression as columns, and make sure that a new row's value is its own."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy import PatsyError, Treatment
+from patsy.contrasts import code_contrast_matrix
+from patsy.util import SortAnythingKey
+
+from hdinfer._messages import nearest
+from hdinfer._typing import Array
+from hdinfer.formula.expressions import Expression, Recipe, Result, Rows, agree
+from hdinfer.formula.hints import call_hint
+from hdinfer.formula.levels import level_codes, warn_of_slips
+from hdinfer.formula.rows import RowReader, attempt, some_rows, stacked, without_overflow
+from hdinfer.formula.table import Table
+
+#: Rows, spread over the range of the result, that are computed alone to see whether they need the others.
+_LONE_ROWS = 7
+
+
+class Computed:
+    """An expression, with what it learnt from the fitted rows."""
+
+    def __init__(self, expression: Expression, table: Table, full_rank: bool) -> None:
+        self._expression = expression
+        self._reader = RowReader(expression, table)
+        self._levels: list[Any] = []
+        self._contrasts: Array | None = None
+        with self._explaining_errors(table):
+            result, self._rows = without_overflow(lambda rows: expression.learn(rows)(rows), self._reader.fitted)
+            self._values = self._checked(result, self._reader.usable)
+            if result.is_factor:
+                suffixes = self._learn_levels(result, full_rank)
+            else:
+                width = self._values.shape[1]
+                suffixes = [""] if width == 1 else [f"[{column}]" for column in range(width)]
+        self.labels = [f"{expression}{suffix}" for suffix in suffixes]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Patsy's states do not pickle, so they are learnt again from the same rows.
+        return {name: value for name, value in self.__dict__.items() if name != "_recipe"}
+
+    def fitted(self) -> Array:
+        """The columns on the table that the expression was learnt from."""
+        return self._columns(self._values, self._reader.usable)
+
+    def fitted_labels(self) -> tuple[Array, list[Any]]:
+        """The value in each fitted row, and the levels."""
+        labels = np.full(len(self._reader.usable), np.nan, dtype=object)
+        labels[self._reader.usable] = self._values.ravel()
+        return labels, self._levels or sorted(pd.Series(labels).dropna().unique())
+
+    def encode(self, table: Table) -> Array:
+        rows, usable = self._reader.read(table)
+        if not usable.any():
+            return np.full((len(table), len(self.labels)), np.nan)
+        # The fitted rows themselves, all together, come out right even if they depend on each other.
+        if (places := self._places_among_fitted(rows)) is not None and self._gives(rows, self._values[places]):
+            return self._columns(self._values[places], usable)
+        if not self._is_rowwise:
+            raise self._depends_on_other_rows()
+        with self._explaining_errors(table):
+            values = self._checked(self._compute(rows), usable)
+        joint = attempt(lambda new: self._compute(stacked(self._rows, new)), rows)
+        if joint is not None and not all(
+            map(agree, np.split(joint.values, [len(self._values)]), (self._values, values))
+        ):
+            raise self._depends_on_other_rows()
+        return self._columns(values, usable)
+
+    @cached_property
+    def _recipe(self) -> Recipe:
+        return self._expression.learn(self._rows)
+
+    def _compute(self, rows: Rows) -> Result:
+        return without_overflow(self._recipe, rows)[0]
+
+    def _gives(self, rows: Rows, expected: Array) -> bool:
+        result = attempt(self._compute, rows)
+        return result is not None and agree(result.values, expected)
+
+    @cached_property
+    def _is_rowwise(self) -> bool:
+        """Whether fitted rows keep their values when they are reordered, repeated, halved or taken alone."""
+        n_rows = len(self._values)
+        by_value = np.argsort(pd.factorize(self._values)[0] if self._values.ndim == 1 else self._values[:, 0])
+        lone = by_value[np.linspace(0, n_rows - 1, _LONE_ROWS).astype(int)]
+        parts = [np.arange(n_rows)[::-1], *np.array_split(by_value, 2), np.repeat(lone, 2), *lone[:, None]]
+        results = (attempt(self._compute, some_rows(self._rows, part)) for part in parts)
+        # Code may rightly fail on a few rows, as when it squeezes one row to a number.
+        return all(r is None or agree(r.values, self._values[part]) for r, part in zip(results, parts, strict=True))
+
+    def _places_among_fitted(self, rows: Rows) -> Array | None:
+        """If these are the fitted rows in some order, where each of them was."""
+        if not rows or any(len(part) != len(self._values) for part in rows.values()):
+            return None
+        both = pd.concat(map(pd.DataFrame, stacked(self._reader.fitted, rows).values()), axis=1, ignore_index=True)
+        old, new = np.split(pd.util.hash_pandas_object(both, index=False).to_numpy(), 2)
+        places = np.empty(len(new), dtype=np.intp)
+        places[np.argsort(new, kind="stable")] = np.argsort(old, kind="stable")
+        return places if np.array_equal(old[places], new) else None
+
+    def _depends_on_other_rows(self) -> ValueError:
+        return ValueError(
+            f"Cannot predict: a row's value of {self._expression} depends on the rows beside it, or has changed since "
+            "the fit. Use center() or standardize(), which remember the fitted rows; or write fixed numbers, such as "
+            "the edges of bins; or compute the term as a column of the table."
+        )
+
+    def _checked(self, result: Result, usable: Array) -> Array:
+        if len(result.values) != usable.sum():
+            raise ValueError(
+                f"it gives {len(result.values)} values for {usable.sum()} rows. A variable that is not a column "
+                "needs one value per row of the data, or a row index that matches the data's."
+            )
+        return result.values
+
+    def _learn_levels(self, result: Result, full_rank: bool) -> list[str]:
+        """Set the levels in use and their contrasts, and return the ends of the columns' labels."""
+        used = dict.fromkeys(pd.Series(result.values).dropna())
+        if result.levels is not None:
+            level_codes("it", result.values, result.levels)
+            self._levels = [level for level in result.levels if level in used]
+        elif used and all(isinstance(level, bool | np.bool_) for level in used):
+            self._levels = [False, True]
+        else:
+            self._levels = sorted(used, key=SortAnythingKey)
+        warn_of_slips(self._expression.name, self._levels)
+        if len(self._levels) < 2:
+            # A single level keeps a column, and is then set aside like any other constant.
+            self._contrasts = np.ones((len(self._levels), 1))
+            return [f"[{self._levels[0]}]" if self._levels else ""]
+        coding = code_contrast_matrix(full_rank, self._levels, result.contrast, default=Treatment)
+        self._contrasts = coding.matrix
+        if len(coding.matrix) != len(self._levels):
+            # A matrix written out by hand has a row for each declared level.
+            if len(coding.matrix) != len(result.levels or ()):
+                raise ValueError(f"the contrasts have {len(coding.matrix)} rows for {len(self._levels)} levels.")
+            self._contrasts = coding.matrix[[level in used for level in result.levels or ()]]
+        return list(coding.column_suffixes)
+
+    def _columns(self, values: Array, usable: Array) -> Array:
+        matrix = np.full((len(usable), len(self.labels)), np.nan)
+        if self._contrasts is None:
+            matrix[usable] = values.reshape(len(values), len(self.labels))
+        else:
+            codes = level_codes(self._expression.name, values.ravel(), self._levels)
+            matrix[np.flatnonzero(usable)[codes >= 0]] = self._contrasts[codes[codes >= 0]]
+        return matrix
+
+    @contextmanager
+    def _explaining_errors(self, table: Table) -> Iterator[None]:
+        try:
+            yield
+        except (PatsyError, ValueError) as problem:
+            raise ValueError(f"Cannot compute {self._expression}: {self._reason(problem, table)}") from problem
+
+    def _reason(self, problem: Exception, table: Table) -> str:
+        cause, hint = problem.__cause__, call_hint(self._expression.name)
+        if isinstance(cause, NameError) and f"{cause.name}(" in self._expression.name:
+            hint = call_hint(f"{cause.name}(") or (
+                f"Did you mean np.{cause.name}?" if hasattr(np, str(cause.name)) else hint
+            )
+            return f"there is no function {cause.name!r}. {hint}".strip()
+        if isinstance(cause, NameError):
+            return f"no column matches {cause.name!r}. {nearest(cause.name, table.names)}"
+        reason = str(cause or getattr(problem, "message", problem))
+        # The caller may have a variable named like one of R's functions.
+        return f"{reason}. {hint}" if hint and isinstance(cause, TypeError) else reason

@@ -1,0 +1,151 @@
+"""The rows that a formula's code reads: the table's columns and the caller's values, without the gaps."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._typing import Array
+from hdinfer.formula.callers import FittedRows, could_be_rows, is_labelled, matched, row_positions, take
+from hdinfer.formula.expressions import Expression, Result, Rows, agree
+from hdinfer.formula.frames import as_frame
+from hdinfer.formula.syntax import gap_handling
+from hdinfer.formula.table import Table
+
+Outcome = TypeVar("Outcome")
+
+
+class RowReader:
+    """Reads an expression's inputs from the fitted table, and later from new ones."""
+
+    def __init__(self, expression: Expression, table: Table) -> None:
+        self._expression = expression
+        columns = {alias: table.column(name) for alias, name in expression.aliases.items()}
+        self._callers = {
+            alias: matched(expression.callers_texts[alias], expression.callers_values[alias], table)
+            for alias in self._per_row_values(columns, table)
+        }
+        self._recogniser = FittedRows(table, expression.columns) if self._callers else None
+        #: The fitted rows that the code can be computed on, and a mask of where they are in the table.
+        self.fitted, self.usable = self._usable(columns | self._callers, len(table))
+
+    def read(self, table: Table) -> tuple[Rows, Array]:
+        expression = self._expression
+        inputs: Rows = {alias: table.column(name) for alias, name in expression.aliases.items()}
+        for alias, fitted in self._callers.items():
+            text = expression.callers_texts[alias]
+            if text in table.names:
+                inputs[alias] = table.column(text)
+            elif self._recogniser:
+                inputs[alias] = self._recogniser.lookup(text, expression.callers_values[alias], fitted, table)
+        rows, usable = self._usable(inputs, len(table))
+        return {alias: _like(part, self.fitted[alias]) for alias, part in rows.items()}, usable
+
+    def _usable(self, inputs: Rows, n_rows: int) -> tuple[Rows, Array]:
+        """A gap in an input is a gap in the result, unless the code deals with it: `x > 0` would make it False."""
+        handled, backups = gap_handling(self._expression.tree, inputs)
+
+        def any_gap(aliases: Collection[str]) -> Array:
+            gaps = [np.asarray(pd.isna(inputs[alias])) for alias in inputs if alias in aliases]
+            return np.any([np.zeros(n_rows, dtype=bool), *(mask for mask in gaps if mask.ndim == 1)], axis=0)
+
+        usable = ~(any_gap(inputs.keys() - handled - backups) | (any_gap(handled) & any_gap(backups)))
+        return {alias: _plain(part) for alias, part in some_rows(inputs, np.flatnonzero(usable)).items()}, usable
+
+    def _per_row_values(self, columns: Rows, table: Table) -> list[str]:
+        """Tell the caller's values that hold an entry per row from those, such as knots, that only might."""
+        values = self._expression.callers_values
+        suspects = [alias for alias, value in values.items() if could_be_rows(value, table)]
+        if not suspects:
+            return []
+        aligned = {}
+        for alias in suspects:
+            positions = row_positions(values[alias], table)
+            aligned[alias] = take(values[alias], np.arange(len(table)) if positions is None else positions)
+        # The fewest that must be cut to size for the code to work on some of the rows, whatever their labels.
+        for chosen in itertools.chain(*(itertools.combinations(suspects, size) for size in range(3))):
+            rows, usable = self._usable(columns | {alias: aligned[alias] for alias in chosen}, len(table))
+            size = int(usable.sum()) - 1
+            while any(len(values[alias]) == size for alias in suspects):
+                size -= 1
+            if self._ignores_labels(some_rows(rows, np.arange(size)), table.frame.index[usable][:size]):
+                return list(chosen)
+        return suspects
+
+    def _ignores_labels(self, rows: Rows, labels: pd.Index) -> bool:
+        def computed(index: pd.Index) -> Array:
+            labelled = {alias: part.set_axis(index) if is_labelled(part) else part for alias, part in rows.items()}
+            return self._expression.learn(labelled)(labelled).values
+
+        strange = pd.RangeIndex(-len(labels), 0)
+        first, second = attempt(computed, strange), attempt(computed, labels if labels.is_unique else strange)
+        return first is not None and second is not None and len(first) == len(labels) and agree(first, second)
+
+
+def attempt(compute: Callable[[Any], Outcome], argument: Any) -> Outcome | None:
+    """The outcome of a trial run of the user's code, or None if it fails in any way."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return compute(argument)
+    except Exception:
+        return None
+
+
+def some_rows(rows: Rows, positions: Array) -> Rows:
+    return {alias: take(part, positions) for alias, part in rows.items()}
+
+
+def stacked(top: Rows, bottom: Rows) -> Rows:
+    return {
+        alias: pd.concat([part, bottom[alias]], ignore_index=True)
+        if is_labelled(part)
+        else np.concatenate([part, bottom[alias]])
+        for alias, part in top.items()
+    }
+
+
+def without_overflow(compute: Callable[[Rows], Result], rows: Rows) -> tuple[Result, Rows]:
+    """The result, and the rows it came from, in which integers have become floats if they had to.
+
+    Integers stay where they can, because code may index with them or turn them into labels.
+    """
+    whole = [alias for alias, part in rows.items() if getattr(part, "dtype", np.dtype(object)).kind in "iu"]
+    if not whole:
+        return compute(rows), rows
+    floats, unbounded = (rows | {alias: rows[alias].astype(kind) for alias in whole} for kind in (np.float64, object))
+    widened = attempt(compute, floats)
+    if widened is None:
+        return compute(rows), rows
+    result = attempt(compute, rows)
+    if result is not None and agree(result.values, widened.values):
+        return result, rows
+    if result is not None and (widened.is_factor or not np.isinf(widened.values).any()):
+        # Python's own integers cannot overflow, so they settle which of the two is right.
+        exact = attempt(compute, unbounded)
+        if exact is not None and agree(result.values, exact.values):
+            return result, rows
+    return widened, floats
+
+
+def _plain(part: Any) -> Any:
+    """A column in the dtypes that patsy understands."""
+    if not isinstance(part, pd.Series):
+        return part
+    part = as_frame(part).iloc[:, 0]
+    if isinstance(part.dtype, pd.CategoricalDtype):
+        return part.copy()
+    # Going through Python values widens int8 and float32, which would overflow or round in I(x**2).
+    values = pd.Series(part.to_numpy(dtype=object, na_value=np.nan).tolist())
+    return values if values.dtype.kind in "fiubmM" else values.astype(object)
+
+
+def _like(part: Any, fitted: Any) -> Any:
+    """New values with the fitted ones' categories, on which codes and comparisons depend."""
+    if not (isinstance(part, pd.Series) and isinstance(fitted, pd.Series)):
+        return part
+    if isinstance(fitted.dtype, pd.CategoricalDtype) and part.dropna().isin(fitted.cat.categories).all():
+        return part.astype(object).astype(fitted.dtype)
+    return part.astype(object) if fitted.dtype == object else part
