@@ -6,6 +6,7 @@ import sys
 import tracemalloc
 
 import dask.array as da
+import joblib
 import numpy as np
 import pytest
 from cases import CASES, assert_same, make_data
@@ -110,6 +111,14 @@ def test_a_cluster_gives_the_dense_result(case, client):
         res = case.from_matrix(data, da.from_array(x, chunks=(80, 15))).fit()
         assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > done
         assert_same(res, case.from_matrix(data, x).fit())
+
+
+def test_a_cluster_can_run_the_resamples(client, tmp_path):
+    data, x = wide_data()
+    res = CASES["linear"].from_matrix(data, mapped(x.T, tmp_path, np.int8, "C").T).fit()
+    with client.as_current(), joblib.parallel_config(backend="dask"):
+        table = res.multisplit(4, n_jobs=2, progress=True)
+    np.testing.assert_allclose(table, res.multisplit(4))
 
 
 def test_losing_a_worker_during_a_fit_changes_nothing(client, tmp_path):

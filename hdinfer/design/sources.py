@@ -6,12 +6,14 @@ Dense, memory-mapped, sparse and Dask matrices are read through it where they li
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from hdinfer._typing import Array, Data
+from hdinfer.design.mapped import is_mapped, safe_for_joblib
 
 #: Merges the results of consecutive blocks. It must be associative: Dask applies it in two stages.
 Combine: TypeAlias = Callable[[Iterable[Any]], Any]
@@ -69,10 +71,24 @@ class DenseSource(Source):
 
     def __init__(self, matrix: Array) -> None:
         self._matrix, self.shape = matrix, matrix.shape
-        self.in_memory = not _is_mapped(matrix)
+        self.in_memory = not is_mapped(matrix)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_matrix": safe_for_joblib(self._matrix)}
 
     def take(self, columns: Array | slice) -> Array:
         return np.asarray(self._matrix)[:, columns]
+
+
+class MaskedSource(Source):
+    """A masked array whose gaps become NaN a block at a time."""
+
+    def __init__(self, matrix: np.ma.MaskedArray) -> None:
+        self._values, self.shape = DenseSource(np.asarray(matrix.data)), matrix.shape
+        self._mask = DenseSource(np.broadcast_to(np.ma.getmask(matrix), matrix.shape))
+
+    def take(self, columns: Array | slice) -> Array:
+        return np.where(self._mask.take(columns), np.nan, self._values.take(columns))
 
 
 class SparseSource(Source):
@@ -176,10 +192,20 @@ def _dense(block: Any) -> Array:
     return block.toarray() if sparse.issparse(block) else np.asarray(block)
 
 
-def _is_mapped(array: Any) -> bool:
-    while isinstance(array, np.ndarray) and not isinstance(array, np.memmap):
-        array = array.base
-    return isinstance(array, np.memmap)
+def _unmasked(block: Any, dtype: np.dtype) -> Any:
+    if np.ma.is_masked(block) and dtype.kind != "f":
+        raise ValueError("The Dask array has masked chunks but does not declare them. Convert it with .astype(float).")
+    block = block.astype(dtype, copy=False)
+    return block.filled(np.nan) if np.ma.is_masked(block) else block
+
+
+def _without_masks(matrix: Any) -> Any:
+    """Make masked values NaN in each chunk, because joining chunks can lose their masks."""
+    meta = matrix._meta
+    if not isinstance(meta, np.ndarray):
+        return matrix
+    dtype = np.dtype(np.float64) if isinstance(meta, np.ma.MaskedArray) else matrix.dtype
+    return matrix.map_blocks(partial(_unmasked, dtype=dtype), meta=np.empty((0, 0), dtype))
 
 
 def is_dask(data: Data) -> bool:
@@ -189,9 +215,7 @@ def is_dask(data: Data) -> bool:
 
 def as_source(data: Data, role: str) -> Source:
     """Wrap a matrix without copying it. `role` names it in errors."""
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.ma.filled(data.astype(np.float64), np.nan)
-    if not (is_dask(data) or sparse.issparse(data) or isinstance(data, np.memmap)):
+    if not (is_dask(data) or sparse.issparse(data) or isinstance(data, np.ma.MaskedArray)):
         data = np.asarray(data)
     if data.ndim == 1:
         data = data.reshape(-1, 1)
@@ -200,7 +224,9 @@ def as_source(data: Data, role: str) -> Source:
     if data.dtype.kind not in "fiub":
         raise ValueError(f"{role} must hold real numbers; got dtype {data.dtype}.")
     if is_dask(data):
-        return DaskSource(data)
+        return DaskSource(_without_masks(data))
+    if isinstance(data, np.ma.MaskedArray):
+        return MaskedSource(data) if is_mapped(data) else DenseSource(np.ma.filled(data.astype(np.float64), np.nan))
     return SparseSource(data) if sparse.issparse(data) else DenseSource(data)
 
 
