@@ -9,6 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from hdinfer._typing import Array, Data
+from hdinfer.design.labels import (
+    common_labels,
+    is_data_array,
+    is_pandas,
+    positions_by_label,
+    positions_by_name,
+    row_labels,
+)
 from hdinfer.design.sources import is_dask
 from hdinfer.formula.table import Table, as_frame, check_unique, is_table
 
@@ -22,24 +30,66 @@ def caller_namespace() -> dict[str, Any]:
 
 
 def subset_rows(frame: pd.DataFrame, subset: Data) -> Array:
-    """Positions of the rows that a mask or a list of row labels picks, as in statsmodels."""
-    given = np.asarray(subset)
-    if given.shape == (len(frame),) and given.dtype.kind in "iuf" and len(frame) > 2 and np.isin(given, (0, 1)).all():
-        raise ValueError("subset holds 0s and 1s, which would be read as row labels. For a mask, pass subset == 1.")
+    """Positions of the rows that a mask or a list of row labels picks, as in statsmodels. A gap in a mask is False."""
+    if np.ndim(subset) == 1:
+        column = named_table(subset, "subset").frame.iloc[:, 0]
+        if pd.api.types.infer_dtype(column.dropna().astype(object)) == "boolean":
+            mask = column.astype("boolean").fillna(False).to_numpy(dtype=bool)
+            if isinstance(subset, pd.Series):
+                subset = pd.Series(mask, subset.index)
+            else:
+                order = positions_by_label(row_labels(subset), frame.index, "subset", "data")
+                subset = mask if order is None else mask[order]
+        elif len(column) == len(frame) > 2 and column.dtype.kind in "iuf" and column.dropna().isin((0, 1)).all():
+            raise ValueError("subset holds 0s and 1s, which would be read as row labels. For a mask, pass subset == 1.")
+        else:
+            subset = column.tolist()
     try:
         return pd.Series(np.arange(len(frame)), index=frame.index).loc[subset].to_numpy()
     except (KeyError, IndexError, AttributeError, pd.errors.IndexingError) as problem:
         raise ValueError(f"subset must be a mask over the rows or a list of row labels: {problem}") from None
 
 
+def as_array(data: Data) -> Any:
+    """The array within `data`, with its mask. Lazy and sparse ones stay so."""
+    data = data.data if is_data_array(data) else data
+    if is_dask(data) or sparse.issparse(data) or isinstance(data, np.ma.MaskedArray):
+        return data
+    if not isinstance(data, list | tuple):
+        return np.asarray(data)
+    if any(isinstance(item, np.ma.MaskedArray) and item.ndim for item in data):
+        return np.ma.stack(data)
+    array = np.asarray([np.nan if item is np.ma.masked else item for item in data])
+    # Beside text, NumPy would turn NaN into the label "nan".
+    return np.array(data, dtype=object) if array.dtype.kind == "U" else array
+
+
+def as_table(data: Data) -> Table:
+    """A table of `data`, in which DataArrays are plain columns."""
+    if isinstance(data, Mapping) and any(map(is_data_array, data.values())):
+        return Table(
+            {name: column.to_numpy()[()] if is_data_array(column) else column for name, column in data.items()}
+        )
+    return Table(data)
+
+
 def named_table(data: Data, prefix: str) -> Table:
     """A table of `data` in which unnamed columns are called prefix1, prefix2 and so on."""
     if is_table(data) and not (isinstance(data, pd.Series) and data.name is None):
-        return Table(data)
-    if isinstance(data, pd.Series | pd.Categorical | pd.Index):
+        return as_table(data)
+    data = data.data if is_data_array(data) else data
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "type"):
+        data = data.to_pandas()
+    if isinstance(data, pd.Series | pd.api.extensions.ExtensionArray | pd.Index):
         return Table(pd.Series(data).to_frame(f"{prefix}1"))
-    dense = data.toarray() if sparse.issparse(data) else data
-    frame = pd.DataFrame(dense if isinstance(dense, np.ma.MaskedArray) else np.asarray(dense))
+    array = as_array(data.compute() if is_dask(data) else data)
+    array = array.toarray() if sparse.issparse(array) else array
+    if isinstance(array, np.ma.MaskedArray):
+        array = np.where(
+            np.ma.getmaskarray(array), np.nan, array.data.astype(float if array.dtype.kind in "fiu" else object)
+        )
+    # pandas cannot work with the other byte order.
+    frame = pd.DataFrame(array if array.dtype.isnative else array.astype(array.dtype.newbyteorder()))
     return Table(frame.set_axis(default_names(prefix, frame.shape[1]), axis=1))
 
 
@@ -54,10 +104,14 @@ def default_names(prefix: str, count: int) -> list[str]:
     return [f"{prefix}{number}" for number in range(1, count + 1)]
 
 
-def column_names(given: Sequence[str] | None, count: int) -> list[str]:
+def column_names(given: Sequence[str] | None, count: int, labels: Sequence[str] | None = None) -> list[str]:
+    """`labels` are those that the columns came with, to which a Series of names is matched."""
     if given is None:
         return default_names("x", count)
-    names = [str(name) for name in given]
+    names = [str(name) for name in (as_array(given) if is_data_array(given) else given)]
+    index = given.index if isinstance(given, pd.Series) else row_labels(given) if is_data_array(given) else None
+    if (order := positions_by_name(index, labels, "exog_names", "the columns")) is not None:
+        names = [names[position] for position in order]
     if len(names) != count:
         raise ValueError(f"exog_names has {len(names):,} names for {count:,} columns.")
     check_unique(names)
@@ -68,12 +122,13 @@ def needs_table(data: Data) -> bool:
     """Whether `data` has names or mixed contents, so that it cannot be read in place as a matrix."""
     if is_table(data):
         return True
-    return not (is_dask(data) or sparse.issparse(data)) and np.asarray(data).dtype.kind in "OUS"
+    array = as_array(data)
+    return not is_dask(array) and array.dtype.kind in "OUST"
 
 
 def shared_rows(parts: Mapping[str, Data]) -> pd.Index:
-    """The row labels that all parts share."""
-    shapes = {role: np.shape(as_frame(part) if is_table(part) else part) for role, part in parts.items()}
+    """Check that the rows of all parts line up. Returns the labels for results: those of pandas, or row numbers."""
+    shapes = {role: _shape(part) for role, part in parts.items()}
     first = next(iter(shapes))
     for role, shape in shapes.items():
         if not 1 <= len(shape) <= 2:
@@ -84,11 +139,11 @@ def shared_rows(parts: Mapping[str, Data]) -> pd.Index:
             )
             hint = f" It looks as if {flipped} is transposed: rows must be samples." if flipped else ""
             raise ValueError(f"{first} has {shapes[first][0]:,} rows but {role} has {shape[0]:,}.{hint}")
-    labelled = [(role, part.index) for role, part in parts.items() if isinstance(part, pd.DataFrame | pd.Series)]
-    for role, index in labelled[1:]:
-        if not index.equals(labelled[0][1]):
-            raise ValueError(
-                f"The row indexes of {labelled[0][0]} and {role} differ, so their rows may not belong together. "
-                "Align them with .loc or .reindex, or pass .to_numpy() to match by position."
-            )
-    return labelled[0][1] if labelled else pd.RangeIndex(shapes[first][0])
+    common_labels(parts)
+    return next((part.index for part in parts.values() if is_pandas(part)), pd.RangeIndex(shapes[first][0]))
+
+
+def _shape(data: Data) -> tuple[int, ...]:
+    if is_table(data):
+        return as_frame(data).shape
+    return data.shape if hasattr(data, "shape") else as_array(data).shape

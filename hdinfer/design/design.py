@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,15 @@ import pandas as pd
 from hdinfer._linalg import orthonormal_basis, side_by_side
 from hdinfer._messages import listing
 from hdinfer._typing import Array, Data
-from hdinfer.design.arguments import (
-    named_table,
-    needs_table,
-    read_vector,
-)
+from hdinfer.design.arguments import read_vector
 from hdinfer.design.inputs import Inputs
-from hdinfer.design.missing import complete_candidates, omissions
+from hdinfer.design.labels import positions_by_label, row_labels
+from hdinfer.design.leaks import copied_columns
+from hdinfer.design.missing import RESPONSE, complete_candidates, omissions
+from hdinfer.design.namesakes import agree, check_namesake
 from hdinfer.design.sample import Sample
-from hdinfer.design.sources import as_source
 from hdinfer.formula.coding import CodedTerm
-from hdinfer.formula.table import Table, is_table
+from hdinfer.formula.table import Table
 
 _MIN_RESIDUAL_ROWS = 4
 
@@ -42,7 +40,10 @@ class Design:
         others = list(zip(responses.names, responses.values.T, strict=True))
         others += [(term.coded.name, term.values) for term in inputs.kept]
         others += [(inputs.side_names[role] or role, values) for role, values in inputs.side.items()]
-        candidates, rows, self.excluded = complete_candidates(inputs.candidates, others, missing, inputs.intercept)
+        copies = RESPONSE, partial(copied_columns, responses.values, inputs.candidates.source)
+        candidates, rows, self.excluded = complete_candidates(
+            inputs.candidates, others, missing, inputs.intercept, copies if inputs.from_arrays else None
+        )
         self.sample = Sample(
             endog=responses.values[rows],
             candidates=candidates,
@@ -57,6 +58,7 @@ class Design:
         self.row_labels = inputs.row_labels[rows]
         self.notes = omissions(len(inputs.row_labels) - len(rows), self.excluded, candidates)
         self._coded, self._hidden = inputs.candidates.coded, inputs.candidates.hidden
+        self._columns, self._namesakes = inputs.columns, inputs.namesakes
         self._imputes = missing == "impute"
         self._check_sample()
 
@@ -66,7 +68,7 @@ class Design:
 
     def labelled(self, columns: Mapping[str, Array]) -> pd.DataFrame:
         """A table with a row per candidate."""
-        table = pd.DataFrame(dict(columns), index=self._name_index)
+        table = pd.DataFrame(dict(columns), index=self._name_index.copy(), copy=True)
         return table.drop(self._name_index[self._hidden]) if self._hidden else table
 
     def coded(self, term: int) -> CodedTerm:
@@ -74,7 +76,10 @@ class Design:
 
     def new_rows(self, data: Data, terms: Sequence[int], side: Mapping[str, Data]) -> NewRows:
         """Read, by name, only what the kept terms and `terms` need."""
-        table = self._new_table(data, terms)
+        needed = [coded.name for coded in self.kept] + [self.names[term] for term in terms]
+        needed += [name for role, name in self.side_names.items() if name and role in side and side[role] is None]
+        needed += [value for value in side.values() if isinstance(value, str)]
+        table, labels = self._columns.read(data, needed, self.names)
         kept = [coded.encode(table) for coded in self.kept]
         chosen = [self.coded(term).encode(table) for term in terms]
         if self._imputes:
@@ -85,37 +90,46 @@ class Design:
             if value is not None and role not in self.side_names:
                 raise ValueError(f"The model was fitted without {role}=.")
             if role in self.side_names:
-                vectors[role] = self._new_side(role, value, table)
+                vectors[role] = self._new_side(role, value, table, labels)
         names = [coded.name for coded in self.kept] + [self.names[term] for term in terms] + list(vectors)
         every = zip(names, [*kept, *chosen, *vectors.values()], strict=True)
         if infinite := [name for name, values in every if np.isinf(values).any()]:
             raise ValueError(f"Infinite values (inf) in {listing(infinite)} of the new data.")
-        return NewRows(kept + chosen, vectors, table.frame.index)
+        if self._namesakes:
+            self._check_namesakes(table, terms, reads_index=side.get("index") is None)
+        return NewRows(kept + chosen, vectors, table.frame.index.copy(deep=True))
 
-    def _new_table(self, data: Data, terms: Sequence[int]) -> Table:
-        if isinstance(data, pd.Series):
-            return Table(data.to_frame().T.infer_objects())
-        if is_table(data):
-            return Table(data)
-        if needs_table(data):
-            data = named_table(data, "x").frame.to_numpy(dtype=np.float64)
-        source = as_source(np.atleast_2d(data) if np.ndim(data) == 1 else data, "The new data")
-        if source.shape[1] != len(self.names):
-            raise ValueError(
-                f"The new data has {source.shape[1]:,} unnamed columns, but the model has {len(self.names):,}. "
-                "Pass a DataFrame, which needs only the selected and kept columns."
-            )
-        needed = np.array([*terms, *self._hidden], dtype=np.intp)
-        return Table(pd.DataFrame(source.take(needed), columns=[self.names[term] for term in needed]))
+    def _check_namesakes(self, table: Table, terms: Sequence[int], reads_index: bool) -> None:
+        old, new = self.row_labels.to_flat_index(), table.frame.index.to_flat_index()
+        if old.is_unique:
+            places = old.get_indexer(new)
+        else:
+            places = np.arange(len(new)) if old.equals(new) else np.full(len(new), -1)
+        known = places >= 0
+        usable = np.flatnonzero(self.sample.candidates.usable)
+        witnesses = list(terms) or [term for term in usable[:1] if self.names[term] in table.names]
+        same_rows = bool(witnesses) and all(
+            agree(self.coded(term).encode(table)[known], values[places[known]])
+            for term, values in zip(witnesses, self.sample.candidates.values(witnesses), strict=True)
+        )
+        kept = {coded.name: values[:, 0] for coded, values in zip(self.kept, self.sample.kept, strict=True)}
+        for name, role in self._namesakes.items():
+            if role != "index" or reads_index:
+                fitted = self.sample.side[role] if role == "index" else kept[name]
+                check_namesake(name, role, table.numbers([name])[:, 0], fitted, places, same_rows)
 
-    def _new_side(self, role: str, value: Data, table: Table) -> Array:
+    def _new_side(self, role: str, value: Data, table: Table, labels: pd.Index | None) -> Array:
         name = value if isinstance(value, str) else self.side_names[role]
         if value is None or isinstance(value, str):
             if name is None or name not in table.names:
                 column = f"a column {name!r} in the new data, or " if name else ""
                 raise ValueError(f"The model has {role}=, so prediction needs {column}{role}= as an argument.")
             return table.numbers([name])[:, 0]
-        vector = np.full(len(table), float(value)) if np.isscalar(value) else read_vector(value, role)  # type: ignore[arg-type]
+        if np.ndim(value) == 0:
+            return np.full(len(table), float(value))
+        vector = read_vector(value, role)
+        if (order := positions_by_label(row_labels(value), labels, f"{role}=", "the new data")) is not None:
+            return vector[order]
         if len(vector) != len(table):
             raise ValueError(f"{role} has {len(vector):,} values for {len(table):,} new rows.")
         return vector

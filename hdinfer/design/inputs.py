@@ -1,14 +1,16 @@
 """Bring a formula with its table, or separate arrays, into one form with aligned rows."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import listing
+from hdinfer._messages import listing, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.arguments import (
+    as_array,
+    as_table,
     caller_namespace,
     column_names,
     named_table,
@@ -17,9 +19,12 @@ from hdinfer.design.arguments import (
     shared_rows,
     subset_rows,
 )
+from hdinfer.design.columns import Columns
+from hdinfer.design.labels import as_text, column_labels, is_data_array, named_dimensions, row_labels, samples_first
+from hdinfer.design.leaks import check_not_response, is_recoding
 from hdinfer.design.sources import DenseSource, Source, as_source
 from hdinfer.formula.coding import CodedTerm, TermCoder
-from hdinfer.formula.table import Table, check_unique
+from hdinfer.formula.table import Table, check_unique, is_table
 from hdinfer.formula.terms import Formula, Term, expand, term_name, unknown_column
 
 
@@ -51,6 +56,13 @@ class CandidateTerms:
     coded: dict[int, CodedTerm] = field(default_factory=dict)
     #: Columns of an array that have another role. Masking them saves a copy of the array.
     hidden: list[int] = field(default_factory=list)
+    #: Terms that are a response, or the column that one was computed from.
+    responses: list[int] = field(default_factory=list)
+
+    def values(self, terms: Sequence[int]) -> Array:
+        """The raw values of some one-column terms."""
+        columns = np.array(terms, dtype=np.intp) - np.searchsorted(sorted(self.groups), terms)
+        return self.source.take(columns).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -65,12 +77,22 @@ class Inputs:
     side: dict[str, Array]
     side_names: dict[str, str | None]
     row_labels: pd.Index
+    columns: Columns
+    from_arrays: bool = False
+    #: The role of each name that came with values, and so may be that of a column they were computed from.
+    namesakes: dict[str, str] = field(default_factory=dict)
 
 
 def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data]) -> Inputs:
-    table = Table(data)
+    table = as_table(data)
     side = {role: value for role, value in side.items() if value is not None}
-    shared_rows({"data": table.frame} | {k: v for k, v in side.items() if not isinstance(v, str)})
+    result_labels, labels = table.frame.index, row_labels(data)
+    has_coordinate = labels is not None and not labels.equals(result_labels)
+    shared_rows(
+        {"data": data if has_coordinate else table.frame} | {k: v for k, v in side.items() if not isinstance(v, str)}
+    )
+    if has_coordinate:
+        table = Table(table.frame.set_axis(labels))
     vectors = {
         role: table.numbers([value])[:, 0] if isinstance(value, str) else read_vector(value, role)
         for role, value in side.items()
@@ -79,17 +101,21 @@ def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data]) 
     if subset is not None:
         rows = subset_rows(table.frame, subset)
         table, vectors = Table(table.frame.iloc[rows]), {k: v[rows] for k, v in vectors.items()}
+        result_labels = result_labels[rows]
     formula = expand(text, table.names, filter(None, side_names.values()), caller_namespace())
     coder = TermCoder(table, formula)
     kept = _code_kept(coder, formula)
+    responses = _code_responses(table, formula.responses, formula)
+    candidates = _code_candidates(table, coder, formula)
     return Inputs(
-        responses=_code_responses(table, formula.responses, formula),
-        candidates=_code_candidates(table, coder, formula),
+        responses=responses,
+        candidates=candidates,
         kept=kept,
         intercept=formula.intercept,
         side=vectors,
         side_names=side_names,
-        row_labels=table.frame.index,
+        row_labels=result_labels,
+        columns=_formula_columns(table, formula, candidates),
     )
 
 
@@ -100,57 +126,121 @@ def read_arrays(
     roles = {role: value for role, value in {"keep": keep, "const": const, **side}.items() if value is not None}
     named = {role: _as_names(value) for role, value in roles.items() if _as_names(value) is not None}
     given = {role: value for role, value in roles.items() if role not in named}
-    row_labels = shared_rows({"endog": endog, "exog": exog} | given)
+    given = samples_first({"endog": endog, "exog": exog} | given)
+    endog, exog, result_labels = given["endog"], given["exog"], shared_rows(given)
     reserved = list(dict.fromkeys(name for names in named.values() for name in names or ()))
-    candidates, others = _read_exog(exog, exog_names, reserved)
+    candidates, others, columns = _read_exog(exog, exog_names, reserved)
 
     def table_of(role: str) -> Table:
         return Table(others[named[role]]) if role in named else named_table(given[role], role)
 
     kept: list[KeptTerm] = []
+    namesakes: dict[str, str] = {}
     for role in ("keep", "const"):
         if role in roles:
             table = table_of(role)
             terms: list[Term] = [(name,) for name in table.names]
             formula = Formula([], [], *((terms, []) if role == "keep" else ([], terms)), True, set())
             kept += _code_kept(TermCoder(table, formula), formula)
+            if role in given:
+                namesakes |= dict.fromkeys(filter(table.is_numeric, _own_names(given[role])), role)
     hidden = set(candidates.hidden)
     visible = [name for term, name in enumerate(candidates.names) if term not in hidden]
     check_unique([*visible, *(term.coded.name for term in kept)])
-    responses = named_table(endog, "y")
-    every_column: list[Term] = [(name,) for name in responses.names]
+    table = named_table(endog, "y")
+    responses = _code_responses(table, [(name,) for name in table.names], Formula([], [], [], [], True, set()))
+    response_names = _own_names(endog)
+    for term in kept:
+        check_not_response(term.coded.name, term.values, responses.values, response_names)
+    vectors = {role: read_vector(table_of(role).frame, role) for role in side if role in roles}
+    side_names = {role: roles[role] if isinstance(roles[role], str) else None for role in vectors}
+    # Without a column to check it against, a Series' name is trusted only for the index, which prediction checks.
+    if isinstance(index := given.get("index"), pd.Series) and index.name is not None:
+        name = side_names["index"] = str(index.name)
+        if name not in candidates.names:
+            namesakes[name] = "index"
+        elif not _holds(candidates, name, vectors["index"]):
+            side_names["index"] = None
     return Inputs(
-        responses=_code_responses(responses, every_column, Formula([], [], [], [], True, set())),
-        candidates=candidates,
+        responses=responses,
+        candidates=replace(candidates, responses=_terms_named_as_responses(candidates, responses, response_names)),
         kept=kept,
         intercept=True,
-        side={role: read_vector(table_of(role).frame, role) for role in side if role in roles},
-        side_names={role: _given_name(role, roles[role]) for role in side if role in roles},
-        row_labels=row_labels,
+        side=vectors,
+        side_names=side_names,
+        row_labels=result_labels,
+        columns=columns,
+        from_arrays=True,
+        namesakes=namesakes,
     )
 
 
 def _read_exog(
     exog: Data, exog_names: Sequence[str] | None, reserved: list[str]
-) -> tuple[CandidateTerms, pd.DataFrame]:
-    """The candidates, and a frame with the `reserved` columns."""
+) -> tuple[CandidateTerms, pd.DataFrame, Columns]:
+    """The candidates, a frame with the `reserved` columns, and the layout of all columns."""
+    coordinate = column_labels(exog) if is_data_array(exog) else None
+    labels, dimensions = None if coordinate is None else as_text(coordinate), named_dimensions(exog)
     if needs_table(exog):
         table = named_table(exog, "x")
-        names = table.names if exog_names is None else column_names(exog_names, len(table.names))
+        own = table.names if is_table(exog) else labels
+        names = table.names if exog_names is None else column_names(exog_names, len(table.names), own)
         table = Table(table.frame.set_axis(names, axis=1))
         others = pd.DataFrame({name: table.column(name) for name in reserved})
         free = set(names) - set(reserved)
         formula = Formula([], [(name,) for name in names if name in free], [], [], True, free)
-        return _code_candidates(table, TermCoder(table, formula), formula), others
-    source = as_source(exog, "exog")
-    names = column_names(exog_names, source.shape[1])
-    if not reserved:
-        return CandidateTerms(source, names), pd.DataFrame()
-    hidden = pd.Index(names).get_indexer(reserved)
-    if (hidden < 0).any():
-        raise ValueError(unknown_column(reserved[hidden.argmin()], names))
-    others = pd.DataFrame(source.take(hidden), columns=reserved)
-    return CandidateTerms(source, names, hidden=hidden.tolist()), others
+        candidates = _code_candidates(table, TermCoder(table, formula), formula)
+    else:
+        source = as_source(as_array(exog), "exog")
+        names = column_names(exog_names, source.shape[1], labels)
+        hidden = pd.Index(names).get_indexer(reserved) if reserved else np.empty(0, dtype=np.intp)
+        if (hidden < 0).any():
+            raise ValueError(unknown_column(reserved[hidden.argmin()], names))
+        candidates = CandidateTerms(source, names, hidden=hidden.tolist())
+        others = named_table(source.take(hidden), "x").frame.set_axis(reserved, axis=1) if reserved else pd.DataFrame()
+    return candidates, others, Columns(names, labels=labels, dimensions=dimensions)
+
+
+def _formula_columns(table: Table, formula: Formula, candidates: CandidateTerms) -> Columns:
+    place = {name: position for position, name in enumerate(table.names)}
+    places = [place.get(name, -1) for name in candidates.names]
+    computed = [number for number in candidates.coded if places[number] < 0]
+    for number in computed:
+        read = ([factor] if isinstance(factor, str) else factor.columns for factor in formula.candidates[number])
+        places[number] = max((place.get(name, -1) for names in read for name in names), default=len(place))
+    data_order = [candidates.names[number] for number in np.argsort(places, kind="stable").tolist()]
+    return Columns(candidates.names, data_order, bool(computed))
+
+
+def _own_names(data: Data) -> list[str]:
+    """The names that columns came with, as opposed to those they are given here."""
+    is_named = is_table(data) and not (isinstance(data, pd.Series) and data.name is None)
+    return as_table(data).names if is_named else []
+
+
+def _holds(candidates: CandidateTerms, name: str, vector: Array) -> bool:
+    term = candidates.names.index(name)
+    return term not in candidates.coded and np.array_equal(candidates.values([term])[:, 0], vector, equal_nan=True)
+
+
+def _terms_named_as_responses(candidates: CandidateTerms, responses: Responses, names: list[str]) -> list[int]:
+    """A shared name is not enough: two assays of the same genes have the same names too."""
+    # Frames made from arrays all number their columns from 0.
+    places = {name: place for place, name in enumerate(names) if not name.isdigit()}
+    shared = [term for term, name in enumerate(candidates.names) if name in places] if places else []
+    singles = [term for term in shared if term not in candidates.groups and term not in candidates.hidden]
+    unrelated = set()
+    for term, column in zip(singles, candidates.values(singles).T if singles else (), strict=True):
+        response = responses.values[:, places[candidates.names[term]]]
+        if not is_recoding(response, column):
+            unrelated.add(term)
+    if unrelated:
+        warn(
+            f"exog has columns with the name of a response, but other values: "
+            f"{listing(candidates.names[term] for term in sorted(unrelated))}. They stay candidates; "
+            "remove them if the response was computed from them."
+        )
+    return [term for term in shared if term not in unrelated and term not in candidates.hidden]
 
 
 def _code_candidates(table: Table, coder: TermCoder, formula: Formula) -> CandidateTerms:
@@ -215,10 +305,3 @@ def _source_column(value: Data, vector: Array, table: Table) -> str | None:
     name = value if isinstance(value, str) else str(getattr(value, "name", None))
     is_column = name in table.names and table.is_numeric(name)
     return name if is_column and np.array_equal(table.numbers([name])[:, 0], vector, equal_nan=True) else None
-
-
-def _given_name(role: str, value: Data) -> str | None:
-    """Without a table to check it against, a Series' name is trusted only for the index, whose range is checked."""
-    if isinstance(value, str):
-        return value
-    return str(value.name) if role == "index" and isinstance(value, pd.Series) and value.name is not None else None

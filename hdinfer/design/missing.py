@@ -1,6 +1,8 @@
 """Decide which rows and columns take part, and tell the user about the rest."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,24 +11,51 @@ from hdinfer._messages import check_choice, counted, listing, warn
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.inputs import CandidateTerms
-from hdinfer.design.moments import column_moments
+from hdinfer.design.moments import Moments, column_moments
+
+#: Finds columns of the source that must take no part, from their moments on some rows (None for all).
+Unfit: TypeAlias = Callable[[Moments, Array | None], Array]
+
+RESPONSE, LACKING = "response", "missing in one group"
+_KINDS = {
+    ("constant", "all missing"): "constant or all missing",
+    (RESPONSE,): "holding the response",
+    (LACKING,): "having under two values in one group",
+}
 
 
 def complete_candidates(
-    terms: CandidateTerms, others: Sequence[tuple[str, Array]], missing: str, centred: bool = True
+    terms: CandidateTerms,
+    others: Sequence[tuple[str, Array]],
+    missing: str,
+    centred: bool = True,
+    unfit: tuple[str, Unfit] | None = None,
 ) -> tuple[Candidates, Array, pd.Series]:
     """The candidates on the rows that stay, those rows, and why any candidate was set aside.
 
     `others` are the named columns, such as responses, in which a gap always costs the row.
+    `unfit` is a further reason to set columns aside, with the way to find them.
     """
     check_choice("missing", missing, ("drop", "impute", "raise"))
     source, n_rows = terms.source, terms.source.shape[0]
     if n_rows == 0:
         raise ValueError("The data has 0 rows.")
     singles = np.delete(np.arange(len(terms.names)), list(terms.groups))
-    hidden = np.isin(singles, terms.hidden)
-    moments = column_moments(source, ignored=hidden)
-    groups = [(terms.names[term], values) for term, values in terms.groups.items()]
+    reasons = dict.fromkeys(terms.responses, RESPONSE)
+    # Zeros make a term of several columns unusable.
+    wide = {term: np.zeros_like(values) if term in reasons else values for term, values in terms.groups.items()}
+
+    def measure(rows: Array | None) -> Moments:
+        moments = column_moments(source, rows, ignored=np.isin(singles, [*terms.hidden, *reasons]))
+        if unfit is None or not (found := unfit[1](moments, rows)).size:
+            return moments
+        reasons.update(dict.fromkeys(singles[found].tolist(), unfit[0]))
+        if moments.n_missing[found].any():
+            return measure(rows)  # Their gaps must cost no rows.
+        return replace(moments, spread=np.where(np.isin(singles, list(reasons)), 0.0, moments.spread))
+
+    moments = measure(None)
+    groups = [(terms.names[term], values) for term, values in wide.items()]
     infinite = [terms.names[term] for term in singles[moments.infinite]]
     infinite += [name for name, values in (*others, *groups) if np.isinf(values).any()]
     if infinite:
@@ -43,25 +72,34 @@ def complete_candidates(
     rows = np.flatnonzero(~lost)
     if lost.any():
         _report_lost_rows(int(lost.sum()), n_rows, counts, missing)
-        moments = column_moments(source, rows, ignored=hidden)
-    filled = {term: _filled(values, rows) for term, values in terms.groups.items()}
+        moments = measure(rows)
+    filled = {term: _filled(values, rows) for term, values in wide.items()}
     candidates = Candidates(source, filled, rows=rows if lost.any() else None, centred=centred, moments=moments)
 
     unusable = np.setdiff1d(np.flatnonzero(~candidates.usable), terms.hidden)
     empty = np.isin(unusable, singles[moments.n_missing == len(rows)])
     names = pd.Index([terms.names[term] for term in unusable], name="term", dtype=str)
-    excluded = pd.Series(np.where(empty, "all missing", "constant"), index=names, name="reason", dtype=str)
-    if len(excluded) and len(rows) > 1:
-        warn(f"Set aside {counted(len(names), 'constant or all-missing column')}: {listing(names)}. See .excluded.")
+    why = np.where(empty, "all missing", "constant").astype(object)
+    why[np.searchsorted(unusable, list(reasons))] = list(reasons.values())
+    excluded = pd.Series(why, index=names, name="reason", dtype=str)
+    plain = names[~np.isin(unusable, list(reasons))]
+    if len(plain) and len(rows) > 1:
+        warn(f"Set aside {counted(len(plain), 'constant or all-missing column')}: {listing(plain)}. See .excluded.")
+    for reason in dict.fromkeys(reasons.values()):
+        barred = names[why == reason]
+        warn(f"Set aside {counted(len(barred), 'column')} as {_KINDS[reason,]}: {listing(barred)}. See .excluded.")
     return candidates, rows, excluded
 
 
 def omissions(n_dropped: int, excluded: pd.Series, candidates: Candidates) -> list[str]:
     """Sentences for a summary about the rows and columns that took no part, and about imputed values."""
-    rows = f"Dropped for missing values: {counted(n_dropped, 'row')}."
-    columns = f"Set aside as constant or all missing: {counted(len(excluded), 'column')}; see excluded."
-    imputed = f"Imputed with the column's mean: {counted(candidates.n_imputed, 'value')}."
-    return [rows] * bool(n_dropped) + [columns] * bool(len(excluded)) + [imputed] * bool(candidates.n_imputed)
+    notes = [f"Dropped for missing values: {counted(n_dropped, 'row')}."] if n_dropped else []
+    for reasons, kind in _KINDS.items():
+        if count := int(excluded.isin(reasons).sum()):
+            notes.append(f"Set aside as {kind}: {counted(count, 'column')}; see excluded.")
+    if candidates.n_imputed:
+        notes.append(f"Imputed with the column's mean: {counted(candidates.n_imputed, 'value')}.")
+    return notes
 
 
 def _gaps(values: Array) -> Array:

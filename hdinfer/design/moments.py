@@ -21,6 +21,8 @@ class Moments:
     spread: Array
     n_missing: Array
     infinite: Array
+    #: A weighted sum of the values less the first, by which a copy of a column can be found without reading it again.
+    checksum: Array
     #: Per row: whether a column that varies has a gap there.
     incomplete: Array
 
@@ -58,7 +60,8 @@ def _block_moments(rows: Array | None, raw: Array, start: int, ignored: Array) -
     spread = np.sqrt(np.maximum(np.einsum("ij,ij->j", block, block) - total * shift, 0) / n_rows)
     spread[ignored | (spread <= _ROUNDING * np.abs(origin))] = 0.0
     incomplete = np.count_nonzero(gaps[:, spread[suspect] > 0], axis=1) > 0
-    return Moments(origin + shift, spread, n_missing, infinite & ~ignored, incomplete)
+    checksum = np.cos(np.arange(n_rows)) @ block
+    return Moments(origin + shift, spread, n_missing, infinite & ~ignored, checksum, incomplete)
 
 
 def _join(results: Iterable[Moments]) -> Moments:
@@ -68,5 +71,6 @@ def _join(results: Iterable[Moments]) -> Moments:
         np.concatenate([part.spread for part in parts]),
         np.concatenate([part.n_missing for part in parts]),
         np.concatenate([part.infinite for part in parts]),
+        np.concatenate([part.checksum for part in parts]),
         np.logical_or.reduce([part.incomplete for part in parts]),
     )

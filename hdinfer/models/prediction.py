@@ -11,8 +11,8 @@ from hdinfer.inference.refit import Refit
 
 def by_response(values: Array, index: pd.Index, responses: list[str]) -> pd.Series | pd.DataFrame:
     if len(responses) == 1:
-        return pd.Series(values[:, 0], index=index, name=responses[0], copy=True)
-    return pd.DataFrame(values, index=index, columns=pd.Index(responses, name="response"), copy=True)
+        return pd.Series(values[:, 0], index=index.copy(), name=responses[0], copy=True)
+    return pd.DataFrame(values, index=index.copy(), columns=pd.Index(responses, name="response"), copy=True)
 
 
 class PredictionResults:

@@ -21,6 +21,8 @@ _MAX_COVARIANCE_SIDE = 5000
 class RefitResults:
     """Values are Series for one response, and terms x responses tables for several."""
 
+    # A user may edit the tables that are cached here, so nothing is computed from them.
+
     def __init__(self, model: SelectionModel, search: Search) -> None:
         #: The model that was fitted.
         self.model = model
@@ -51,17 +53,17 @@ class RefitResults:
     @cached_property
     def tvalues(self) -> pd.Series | pd.DataFrame:
         """`params` divided by `bse`."""
-        return self.params / self.bse
+        return self._per_coefficient(self._statistics)
 
     @cached_property
     def pvalues(self) -> pd.Series | pd.DataFrame:
         """Two-sided p-values. Unless the fit used `inference="split"`, they ignore the selection."""
-        return self._per_coefficient(self._refit.pvalues(pd.DataFrame(self.tvalues).to_numpy()))
+        return self._per_coefficient(self._refit.pvalues(self._statistics))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals for `params`, under the column labels `lower` and `upper`."""
-        margin = self._refit.critical_value(check_fraction("alpha", alpha)) * self.bse
-        return pd.concat({"lower": self.params - margin, "upper": self.params + margin}, axis=1)
+        limits = {side: self._per_coefficient(values) for side, values in self._limits(alpha).items()}
+        return pd.concat(limits, axis=1)
 
     def cov_params(self, response: str | None = None) -> pd.DataFrame:
         """The covariance of `params`: for one response, or over all (response, term) pairs."""
@@ -69,10 +71,10 @@ class RefitResults:
         unscaled = refit.to_user @ refit.unscaled @ refit.to_user.T
         if response is not None or len(names) == 1:
             scale = refit.response_scale[0 if response is None else self._response_position(response)]
-            return pd.DataFrame(scale * unscaled, index=self._labels, columns=self._labels)
+            return pd.DataFrame(scale * unscaled, index=self._labels.copy(), columns=self._labels.copy())
         side = len(names) * len(unscaled)
         check_limit("The joint covariance", side, _MAX_COVARIANCE_SIDE, "coefficients", "Pass response= for one block.")
-        residuals = self.resid.to_numpy()
+        residuals = self._residuals().to_numpy()
         pairs = pd.MultiIndex.from_product([names, self._labels], names=["response", "term"])
         return pd.DataFrame(np.kron(residuals.T @ residuals / self.df_resid, unscaled), index=pairs, columns=pairs)
 
@@ -82,11 +84,11 @@ class RefitResults:
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One long table, with a row per response and coefficient."""
-        interval, names = self.conf_int(alpha), self._design.response_names
-        tables = {"estimate": self.params, "se": self.bse, "statistic": self.tvalues, "pvalue": self.pvalues}
-        tables |= {"lower": interval["lower"], "upper": interval["upper"]}
+        params, names = self._refit.params, self._design.response_names
+        tables = {"estimate": params.value, "se": params.se, "statistic": self._statistics}
+        tables |= {"pvalue": self._refit.pvalues(self._statistics)} | self._limits(alpha)
         keys = {"response": np.repeat(names, len(self._labels)), "term": np.tile(self._labels, len(names))}
-        return pd.DataFrame(keys | {name: table.to_numpy().ravel(order="F") for name, table in tables.items()})
+        return pd.DataFrame(keys | {name: table.flatten(order="F") for name, table in tables.items()})
 
     @property
     def llf(self) -> float:
@@ -97,7 +99,11 @@ class RefitResults:
     def scale(self) -> float | pd.Series:
         """The residual variance or dispersion, per response if there are several."""
         scale = self._refit.scale
-        return float(scale[0]) if len(scale) == 1 else pd.Series(scale, self._design.response_names, name="scale")
+        return (
+            float(scale[0])
+            if len(scale) == 1
+            else pd.Series(scale, self._design.response_names, name="scale", copy=True)
+        )
 
     @property
     def nobs(self) -> int:
@@ -127,7 +133,7 @@ class RefitResults:
     @cached_property
     def resid(self) -> pd.Series | pd.DataFrame:
         """The responses less `fittedvalues`."""
-        return by_response(self._sample.endog, self.fittedvalues.index, self._design.response_names) - self.fittedvalues
+        return self._residuals()
 
     def predict(
         self, exog: Data = None, *, index: Data = None, offset: Data = None, exposure: Data = None
@@ -135,7 +141,8 @@ class RefitResults:
         """The expected responses of new rows, or of the fitted ones.
 
         Columns are matched by name, and only the selected and kept ones are needed. `index`, `offset` and
-        `exposure` default to the columns that the model took them from.
+        `exposure` default to the columns that the model took them from; given as labelled values, they are
+        matched to the new rows by label.
         """
         return self.get_prediction(exog, index=index, offset=offset, exposure=exposure).predicted_mean
 
@@ -184,6 +191,20 @@ class RefitResults:
     @cached_property
     def _labels(self) -> pd.Index:
         return pd.Index(self._all_labels[self._refit.layout.used], name="term", dtype=str)
+
+    @property
+    def _statistics(self) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._refit.params.value / self._refit.params.se
+
+    def _limits(self, alpha: float) -> dict[str, Array]:
+        params = self._refit.params
+        margin = self._refit.critical_value(check_fraction("alpha", alpha)) * params.se
+        return {"lower": params.value - margin, "upper": params.value + margin}
+
+    def _residuals(self) -> pd.Series | pd.DataFrame:
+        fitted = self.predict()
+        return by_response(self._sample.endog, fitted.index, self._design.response_names) - fitted
 
     @property
     def _index_name(self) -> str:

@@ -57,7 +57,8 @@ class TwoSampleMean:
     ) -> Self:
         """Build the model from a formula such as `"gene_* ~ diet"`.
 
-        `groups` names the two levels to compare, first minus second; by default the only two, in sorted order.
+        `groups` names the two levels to compare, first minus second; by default the only two, in their declared
+        or sorted order.
         """
         model = cls.__new__(cls)
         model.formula, model._samples = (formula, TwoSamples.from_formula(formula, data, groups, subset, missing))

@@ -1,5 +1,6 @@
 """The result of a two-sample test."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,8 @@ from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import check_count, check_fraction, check_nonnegative, warn
 from hdinfer._typing import Array, Data
+from hdinfer.design.arguments import read_vector
+from hdinfer.design.labels import as_text, positions_by_name, row_labels
 from hdinfer.design.two_samples import TwoSamples
 from hdinfer.inference.means.asymptotic import mahalanobis_distance, normal_limit
 from hdinfer.inference.means.catalogue import METHODS, MeanSettings, Outcome
@@ -58,13 +61,12 @@ class TwoSampleResults:
     @cached_property
     def mean_diff(self) -> pd.Series:
         """The difference in means of each variable that is not constant."""
-        return self._per_variable({"mean_diff": self._groups.moments[0] * self._spread})["mean_diff"]
+        return self._variable_differences()
 
     @cached_property
     def components(self) -> pd.DataFrame:
         """The `statistic` and unadjusted `pvalue` of each part of the test. Only "adaptive" has several."""
-        parts = self._test.components or {self._settings.method: (self.statistic, self.pvalue)}
-        return pd.DataFrame(parts, index=["statistic", "pvalue"]).T.rename_axis("component")
+        return self._component_table()
 
     @cached_property
     def precision_params(self) -> pd.DataFrame:
@@ -84,7 +86,7 @@ class TwoSampleResults:
         if path is None:
             raise AttributeError("Only a fit with penalty='scad' or 'mcp' has a precision_path.")
         table = pd.DataFrame(
-            path.thetas, index=pd.Index(path.levels, name="lambda"), columns=self._precision.bases.names
+            path.thetas, index=pd.Index(path.levels, name="lambda"), columns=self._precision.bases.names, copy=True
         )
         return table.assign(bic=path.bic)
 
@@ -97,11 +99,13 @@ class TwoSampleResults:
         """The asymptotic power of the precision test at these group sizes (theorem 4.1.4 of Yang 2018).
 
         `delta` is a difference in means for each variable, or one number: their squared Mahalanobis distance.
+        Labelled differences are matched to the variables by name.
         """
         precision, limit = self._precision, self._outcome.limit
         if limit is None:
             precision = estimate_precision(self._groups, precision.bases, True, self._settings.penalty)[0]
             limit = normal_limit(self._groups, precision)
+        delta = pd.Series(delta) if isinstance(delta, Mapping) else delta
         if np.ndim(delta) == 0:
             distance = check_nonnegative("delta", delta)
         else:
@@ -142,7 +146,8 @@ class TwoSampleResults:
         facts |= {"Statistic": self.statistic, "P-value": self._format(self.pvalue)}
         tables = []
         if test.components:
-            parts = self.components.assign(pvalue=self.components["pvalue"].map(self._format))
+            parts = self._component_table()
+            parts["pvalue"] = parts["pvalue"].map(self._format)
             tables.append((parts.assign(**{"sensitive to": pd.Series(_SENSITIVE_TO)}), "components"))
         return build_summary("TwoSampleMean results", facts, tables, self._samples.notes + self._notes())
 
@@ -164,7 +169,7 @@ class TwoSampleResults:
 
     def plot_difference(self, top: int = 20, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the differences with the largest t statistics, with simultaneous intervals. Returns the figure."""
-        table = self.conf_int(alpha).assign(estimate=self.mean_diff)
+        table = self.conf_int(alpha).assign(estimate=self._variable_differences())
         clearness = (table["estimate"].abs() / (table["upper"] - table["lower"])).nlargest(check_count("top", top))
         return mean_plots.plot_difference(table.loc[clearness.index], self._samples.groups, 1 - alpha, ax)
 
@@ -193,6 +198,13 @@ class TwoSampleResults:
         table = self._per_variable(columns)
         return table.assign(pvalue_bh=multipletests(table["pvalue"], method="fdr_bh")[1])
 
+    def _variable_differences(self) -> pd.Series:
+        return self._per_variable({"mean_diff": self._groups.moments[0] * self._spread})["mean_diff"]
+
+    def _component_table(self) -> pd.DataFrame:
+        parts = self._test.components or {self._settings.method: (self.statistic, self.pvalue)}
+        return pd.DataFrame(parts, index=["statistic", "pvalue"]).T.rename_axis("component")
+
     def _relabellings(self) -> Relabellings:
         return self._groups.relabellings(self._settings.n_resamples, np.random.default_rng(self._seed))
 
@@ -202,12 +214,16 @@ class TwoSampleResults:
         ]
 
     def _standardised(self, delta: Data) -> Array:
-        usable, names = self._samples.variables.usable, self.mean_diff.index
-        if isinstance(delta, pd.Series) and set(names) <= set(map(str, delta.index)):
-            delta = delta.rename(str)[names]
-        values = np.asarray(delta, dtype=float)
-        if values.shape not in ((len(usable),), (len(names),)) or not np.isfinite(values).all():
-            raise ValueError(f"delta must hold a finite difference for each of the {len(names):,} variables.")
+        samples, values, labels = self._samples, read_vector(delta, "delta"), row_labels(delta)
+        usable, names = samples.variables.usable, samples.names
+        if labels is not None:
+            if samples.coordinate and not set(samples.coordinate).isdisjoint(as_text(labels)):
+                names = samples.coordinate
+            wanted = [names[position] for position in np.flatnonzero(usable)]
+            order = positions_by_name(labels, wanted, "delta", "the variables")
+            values = values if order is None else values[order]
+        if len(values) not in (len(usable), usable.sum()) or not np.isfinite(values).all():
+            raise ValueError(f"delta must hold a finite difference for each of the {usable.sum():,} variables.")
         return (values[usable] if len(values) == len(usable) else values) / self._spread[usable]
 
     def _format(self, pvalue: float) -> str:

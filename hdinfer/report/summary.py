@@ -134,21 +134,37 @@ class _Summary(Summary):
     def __init__(self, tables: list[_Table], notes: list[str]) -> None:
         super().__init__()
         self.tables, self._notes = tables, notes
-        self.extra_txt = "\n".join(textwrap.fill(note, _WIDTH, break_on_hyphens=False) for note in notes)
+        self.extra_txt = _wrapped(notes)
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add lines below the notes, which stay: they say how far the numbers can be trusted."""
+        lines = [etext] if isinstance(etext, str) else etext
+        self.extra_txt = "\n".join(filter(None, [self.extra_txt, *lines]))
+
+    def _paragraphs(self) -> list[str]:
+        """`extra_txt` as it now stands, with the notes that are still in it unwrapped."""
+        text = self.extra_txt or ""
+        for note in self._notes:
+            text = text.replace(_wrapped([note]), note)
+        return list(filter(None, text.splitlines()))
 
     def as_text(self) -> str:
         return "\n".join([*(table.as_text() for table in self.tables), self.extra_txt or ""]).rstrip()
 
     def as_html(self) -> str:
         return "\n".join(
-            [*(table.as_html() for table in self.tables), *(f"<p>{_html(note)}</p>" for note in self._notes)]
+            [*(table.as_html() for table in self.tables), *(f"<p>{_html(note)}</p>" for note in self._paragraphs())]
         )
 
     def as_latex(self) -> str:
-        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *map(_latex, self._notes)])
+        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *map(_latex, self._paragraphs())])
 
     def as_csv(self) -> str:
-        return "\n".join([*(table.as_csv() for table in self.tables), _csv([[note] for note in self._notes])])
+        return "\n".join([*(table.as_csv() for table in self.tables), _csv([[note] for note in self._paragraphs()])])
+
+
+def _wrapped(notes: Sequence[str]) -> str:
+    return "\n".join(textwrap.fill(note, _WIDTH, break_on_hyphens=False) for note in notes)
 
 
 def _html(text: str) -> str:

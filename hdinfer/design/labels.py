@@ -1,0 +1,131 @@
+"""The labels that pandas and xarray objects give to rows and columns, and how two sets of them are matched."""
+
+import re
+import sys
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import warn
+from hdinfer._typing import Array, Data
+
+#: What xarray calls a dimension that was given no name.
+_UNNAMED_DIMENSION = re.compile(r"dim_\d+")
+
+
+def is_pandas(data: Data) -> bool:
+    return isinstance(data, pd.DataFrame | pd.Series)
+
+
+def is_data_array(data: Data) -> bool:
+    return "xarray" in sys.modules and isinstance(data, sys.modules["xarray"].DataArray)
+
+
+def row_labels(data: Data) -> pd.Index | None:
+    """None for data that has only positions. The columns of a dict or an xarray Dataset must agree on theirs."""
+    if is_pandas(data):
+        return data.index
+    if not isinstance(data, Mapping):
+        return _coordinate(data, 0)
+    if any(map(is_data_array, data.values())):
+        return common_labels({repr(name): column for name, column in data.items()})
+    series = {name: column for name, column in data.items() if is_pandas(column)}
+    return pd.DataFrame(series).index if series else None
+
+
+def column_labels(data: Data) -> pd.Index | None:
+    return data.columns if isinstance(data, pd.DataFrame) else _coordinate(data, 1)
+
+
+def common_labels(parts: Mapping[str, Data]) -> pd.Index | None:
+    """The row labels of the parts, which are refused if those show that their rows do not line up."""
+    labelled = {role: labels for role, part in parts.items() if (labels := row_labels(part)) is not None}
+    if not labelled:
+        return None
+    first = next(filter(lambda role: is_pandas(parts[role]), labelled), next(iter(labelled)))
+    # Mere row numbers say nothing about whether two other parts agree with each other.
+    telling = next((role for role in labelled if not _are_row_numbers(labelled[role])), first)
+    for role, labels in labelled.items():
+        reference = first if is_pandas(parts[role]) or role == telling else telling
+        if labels.equals(labelled[reference]):
+            continue
+        are_pandas = is_pandas(parts[role]) and is_pandas(parts[reference])
+        if are_pandas or positions_by_label(labels, labelled[reference], role, reference) is not None:
+            raise ValueError(
+                f"The row indexes of {reference} and {role} differ, so their rows may not belong together. "
+                "Align them with .loc or .reindex, or pass .to_numpy() to match by position."
+            )
+    return labelled[first]
+
+
+def positions_by_label(own: pd.Index | None, wanted: pd.Index | None, role: str, other: str) -> Array | None:
+    """Where each wanted label is among `own`; None if the values are to be taken as they stand."""
+    if own is None or wanted is None or own.equals(wanted):
+        return None
+    own, wanted = own.to_flat_index(), wanted.to_flat_index()
+    found = wanted.isin(own)
+    if found.all() and own.is_unique and (wanted.is_unique or len(own) != len(wanted) or not _are_row_numbers(own)):
+        return own.get_indexer(wanted)
+    if found.any() and not (_are_row_numbers(own) or _are_row_numbers(wanted)):
+        raise ValueError(
+            f"The index labels of {role} and {other} agree only in part, or repeat, so they cannot be matched. "
+            "Align them with .loc or .reindex, or pass .to_numpy() to match by position."
+        )
+    if len(own) == len(wanted):
+        warn(
+            f"The index labels of {role} and {other} differ, so they were matched by position. "
+            "If that is right, pass .to_numpy()."
+        )
+    return None
+
+
+def positions_by_name(own: pd.Index | None, wanted: Sequence[str] | None, role: str, other: str) -> Array | None:
+    """As `positions_by_label`, for the names of columns, which are compared as text."""
+    if own is None or wanted is None:
+        return None
+    names = pd.Index(as_text(own))
+    if _are_row_numbers(own) and not set(wanted) <= set(names):
+        return None
+    return positions_by_label(names, pd.Index(wanted), role, other)
+
+
+def as_text(labels: pd.Index) -> list[str]:
+    return [str(label) for label in labels.tolist()]
+
+
+def named_dimensions(data: Data) -> list[str | None]:
+    """The names that the user gave to the dimensions of a DataArray; empty for other data."""
+    names = map(str, data.dims) if is_data_array(data) else ()
+    return [None if _UNNAMED_DIMENSION.fullmatch(name) else name for name in names]
+
+
+def samples_first(parts: Mapping[str, Data]) -> dict[str, Data]:
+    """Transpose each DataArray whose second dimension is the one that it shares with the other parts."""
+
+    def is_transposed(role: str) -> bool:
+        part, others = parts[role], [other for name, other in parts.items() if name != role]
+        if not is_data_array(part) or part.ndim != 2:
+            return False
+        shared = [any(_shares_axis(part, axis, other) for other in others) for axis in (0, 1)]
+        return shared == [False, True]
+
+    return {role: part.T if is_transposed(role) else part for role, part in parts.items()}
+
+
+def _shares_axis(matrix: Data, axis: int, other: Data) -> bool:
+    name, labels = named_dimensions(matrix)[axis], _coordinate(matrix, axis)
+    if name is not None and name in ([other.index.name] if is_pandas(other) else named_dimensions(other)):
+        return True
+    rows = row_labels(other)
+    if labels is None or rows is None or (axis == 1 and _are_row_numbers(rows)):
+        return False
+    return len(labels) == len(rows) and bool(rows.to_flat_index().isin(labels.to_flat_index()).all())
+
+
+def _coordinate(data: Data, axis: int) -> pd.Index | None:
+    return data.indexes.get(data.dims[axis]) if is_data_array(data) and data.ndim > axis else None
+
+
+def _are_row_numbers(labels: pd.Index) -> bool:
+    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
