@@ -243,3 +243,10 @@ def test_added_text_reaches_every_export(name, data):
     assert summary.as_html().endswith("<p>pilot &lt;cohort&gt;</p>\n<p>5% lost</p>")
     assert summary.as_latex().endswith(r"5\% lost")
     assert summary.as_csv().endswith("pilot <cohort>\n5% lost\n")
+
+
+@pytest.mark.parametrize("levels", [[0, 1], [1, 0], [1, 7, 0]])
+def test_declared_levels_order_the_groups(levels, data):
+    res = hd.TwoSampleMean.from_formula(f"x* ~ C(group, levels={levels})", data).fit()
+    means = data.groupby("group")[X].mean()
+    assert_allclose(res.mean_diff, means.loc[levels[0]] - means.loc[levels[-1]], atol=1e-12)

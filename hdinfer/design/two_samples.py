@@ -23,9 +23,9 @@ from hdinfer.design.leaks import separating_columns
 from hdinfer.design.missing import LACKING, complete_candidates, omissions
 from hdinfer.design.moments import Moments, column_moments
 from hdinfer.design.sources import DenseSource, Source, as_source, stack
-from hdinfer.formula.coding import TermCoder
+from hdinfer.formula.coding import TermCoder, factor_values
 from hdinfer.formula.table import Table, is_table
-from hdinfer.formula.terms import Term, expand, term_name
+from hdinfer.formula.terms import Factor, Term, expand, term_name
 
 #: A variance needs two values.
 _MIN_VALUES = 2
@@ -90,9 +90,10 @@ class TwoSamples:
         if subset is not None:
             table = Table(table.frame.iloc[subset_rows(table.frame, subset)])
         formula = expand(text, table.names, (), caller_namespace())
-        by = _grouping_column([] if formula.kept or formula.constant else formula.candidates)
-        levels = _two_levels(table, by, groups)
-        column = table.column(by).astype(object)
+        by, factor = _grouping_column([] if formula.kept or formula.constant else formula.candidates)
+        column = factor_values(factor, table)
+        levels = _two_levels(column.cat.categories.tolist(), by, groups)
+        column = column.astype(object)
         masks = [*(column.isin([level]) for level in levels), column.isna()]
         positions = [np.flatnonzero(mask) for mask in masks]
         labels = np.repeat([0.0, 1.0, np.nan], list(map(len, positions)))
@@ -152,19 +153,17 @@ def _read_sample(data: Data, role: str) -> tuple[Source, list[str] | None]:
     return DenseSource(table.numbers(table.names)), table.names if is_table(data) else None
 
 
-def _grouping_column(terms: list[Term]) -> str:
+def _grouping_column(terms: list[Term]) -> tuple[str, Factor]:
     if len(terms) == 1 and len(terms[0]) == 1:
         (factor,) = terms[0]
         if isinstance(factor, str):
-            return factor
+            return factor, factor
         if len(factor.columns) == 1 and factor.name.startswith("C(") and factor.name.count("(") == 1:
-            return factor.columns[0]
+            return factor.columns[0], factor
     raise ValueError("The right of '~' must be one grouping column, as in 'gene_* ~ group'.")
 
 
-def _two_levels(table: Table, by: str, groups: Data) -> list[object]:
-    levels = table.levels(by)
-    table.check_not_padded(by)
+def _two_levels(levels: list[object], by: str, groups: Data) -> list[object]:
     if groups is None:
         if len(levels) != 2:
             remedy = f" Pick two, as in groups={tuple(levels[:2])!r}." if len(levels) > 2 else ""
