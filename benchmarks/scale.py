@@ -72,8 +72,10 @@ def million_columns(run):
     """A million columns on disk.
 
     n=500 and p=1,000,000 int8 genotypes in a row-major memory map, with three planted columns. One run each, from
-    building the model to its result. A plain pass converts each block to float64 and multiplies it by a vector. Memory
-    is the whole process's peak without the mapped file, sampled every 50 ms. Target: under 1 GB.
+    building the model to its selection, without the refit, for five of the eight tasks of the growth benchmark. The
+    additive model, `GeneralizedLinear` and logistic ranking are not measured at this size. A plain pass converts each
+    block to float64 and multiplies it by a vector. Memory is the whole process's peak without the mapped file,
+    sampled every 50 ms. Target: under 1 GB.
     """
     rng, shape, rows = np.random.default_rng(run.seed), (500, int(1_000_000 * run.scale)), []
     with tempfile.TemporaryDirectory() as folder:

@@ -24,6 +24,11 @@ def _row(task, ours, peer, theirs, target):
     return [task, f"{ours:.3f}", peer, f"{theirs:.3f}", ratio, "" if target is None else f"{target:.2g}"]
 
 
+def _read(res):
+    """What a user reads. The refit is lazy, so a time without these would leave it out."""
+    return res.params, res.pvalues
+
+
 def peak_bytes(function):
     tracemalloc.start()
     function()
@@ -36,7 +41,7 @@ def _random_effects(run, abess):
     sim = hd.simulate.random_effects(42, 13_321, 131, n_active=10, signal=1.0, rng=run.seed)
     x, y, task = sim.exog.to_numpy(), sim.endog.to_numpy(), "random effects, n=42, p=13,321, J=131"
     ours, theirs = seconds_in_turns(
-        lambda: hd.MultivariateRandomEffects.from_formula("y* ~ x*", sim.data).fit(),
+        lambda: _read(hd.MultivariateRandomEffects.from_formula("y* ~ x*", sim.data).fit()),
         lambda: abess.MultiTaskRegression().fit(x, y),
     )
     yield _row(task, ours, "glmnet, mgaussian path", run_r(GLMNET, x=x, y=y)[0], 20)
@@ -47,13 +52,13 @@ def _linear(run, abess):
     sim = hd.simulate.multivariate_linear(rng=run.seed)
     x, y = sim.exog.to_numpy(), sim.endog.to_numpy()
     ours, theirs = seconds_in_turns(
-        lambda: hd.MultivariateLinear(y, x).fit(), lambda: abess.MultiTaskRegression().fit(x, y), repeats=15
+        lambda: _read(hd.MultivariateLinear(y, x).fit()), lambda: abess.MultiTaskRegression().fit(x, y), repeats=15
     )
     yield _row("multivariate linear, n=200, p=5,000, J=4", ours, "abess MultiTaskRegression", theirs, None)
     sim = hd.simulate.ranking(200, 5000, rng=run.seed)
     x, y = sim.exog.to_numpy(), sim.endog.to_numpy()
     ours, theirs = seconds_in_turns(
-        lambda: hd.GeneralizedLinear(y, x).fit(), lambda: abess.LinearRegression().fit(x, y), repeats=15
+        lambda: _read(hd.GeneralizedLinear(y, x).fit()), lambda: abess.LinearRegression().fit(x, y), repeats=15
     )
     yield _row("generalized linear, n=200, p=5,000", ours, "abess LinearRegression", theirs, None)
 
@@ -78,7 +83,7 @@ def _joint(run, abess):
 
 
 def _our_joint(y, x, u, family):
-    hd.GeneralizedVaryingCoefficient(y, x, index=u, family=family).fit(size=18)
+    _read(hd.GeneralizedVaryingCoefficient(y, x, index=u, family=family).fit(size=18))
 
 
 def _abess_joint(y, x, u, peer):
@@ -90,7 +95,7 @@ def _additive(run):
     sim = hd.simulate.additive(100, 1000, 70, rng=run.seed)
     x, y = sim.exog.to_numpy(), sim.endog.to_numpy()
     theirs = run_r(GLMNET, x=_splines(x, 4)[:, :, 1:].reshape(100, -1), y=y)[0]
-    ours = seconds(lambda: hd.MultivariateAdditive(y, x).fit())
+    ours = seconds(lambda: _read(hd.MultivariateAdditive(y, x).fit()))
     yield _row("additive, n=100, p=1,000, J=70", ours, "glmnet, mgaussian path on splines", theirs, 5)
 
 
@@ -144,9 +149,9 @@ def speed(run):
     """Speed beside peers.
 
     Default options on both sides unless stated, with all cores available. Times are medians of 5 to 15 calls, taken in
-    turns with the peer; glmnet, formulaic and the statsmodels loop get one call. They include building the model, and
-    for abess expanding its design; they leave out the refit, which is computed on first use. A ratio above 1 means that
-    hdinfer is faster. On a shared machine, a ratio can move by a third from one run to the next.
+    turns with the peer; glmnet, formulaic and the statsmodels loop get one call. Ours run from the data to `params`
+    and `pvalues`, so they include the refit; abess's include expanding its design. A ratio above 1 means that hdinfer
+    is faster. On a shared machine, a ratio can move by a third from one run to the next.
     """
     try:
         import abess

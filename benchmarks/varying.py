@@ -46,8 +46,9 @@ def _screen(rng, family, n, covariance, rho, curves):
 def joint_screening(run):
     """Joint screening beside the thesis.
 
-    The share of 200 runs with all four active terms among the floor((n/5) / log(n/5)) kept, at p=1,000; the thesis's
-    figure is in brackets. Target: at most 0.03 below it, and 0.85 for counts.
+    The share of 200 runs with all four active terms among the floor((n/5) / log(n/5)) kept, at p=1,000. That size is
+    forced, as in the thesis, whose figure is in brackets; a default fit keeps fewer terms.
+    Target: at most 0.03 below it, and 0.85 for counts.
     """
     cells = list(itertools.product((1 / 3, 1 / 2, 2 / 3), (1, 2)))
     rows = []
