@@ -76,6 +76,12 @@ def residualize(values: Array, basis: Array) -> Array:
     return (flat - basis @ (basis.T @ flat)).reshape(values.shape)
 
 
+def project(directions: Array, block: Array) -> Array:
+    """One matrix product of directions, (..., rows), with a block: the result is (..., width, terms)."""
+    product = directions.reshape(-1, len(block)) @ block.reshape(len(block), -1)
+    return product.reshape(*directions.shape[:-1], *block.shape[1:])
+
+
 def row_products(left: Array, right: Array) -> Array:
     """Every column of `left` times every column of `right`, with `right` varying fastest."""
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])

@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import hdinfer as hd
-from hdinfer.selection.penalized import group_problem, solution_path
+from hdinfer.selection.penalized.search import group_problem, solution_path
 
 F, L = sm.families, sm.families.links
 

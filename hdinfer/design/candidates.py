@@ -24,6 +24,7 @@ _CACHE_ELEMENTS = 2**26
 _PAIR_WIDTH = 1024
 #: Columns per block for jobs that return n x n matrices, which narrow blocks would spend their time adding.
 KERNEL_WIDTH = 2048
+MAX_KERNEL_ROWS = 5000
 
 
 @dataclass(frozen=True)

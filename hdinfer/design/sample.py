@@ -7,6 +7,7 @@ import numpy as np
 from hdinfer._linalg import orthonormal_basis, side_by_side
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
+from hdinfer.design.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,10 @@ class Sample:
     @property
     def n_rows(self) -> int:
         return len(self.endog)
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.n_rows, index=self.side.get("index"))
 
     def subset(self, rows: Array, *, with_candidates: bool = True) -> "Sample":
         """Some of the rows. A refit does without the candidates, which spares a pass over them."""

@@ -5,20 +5,20 @@ from collections.abc import Callable
 import numpy as np
 
 from hdinfer._linalg import residualize
+from hdinfer._ties import resampling_pvalues
 from hdinfer._typing import Array
-from hdinfer.inference.resampling import resampling_pvalues
+from hdinfer.design.rows import Rows
 from hdinfer.selection.path import best_first
-from hdinfer.selection.ranking import Ranking, standardised
-from hdinfer.selection.stopping import random_permutations
+from hdinfer.selection.ranking.search import Ranking, standardised
 
 _BATCH_ELEMENTS = 2**24
 
 
 def family_wise_pvalues(
-    ranking: Ranking, n_resamples: int, rng: np.random.Generator, tick: Callable[[], object] | None
+    ranking: Ranking, rows: Rows, n_resamples: int, rng: np.random.Generator, tick: Callable[[], object] | None
 ) -> Array:
     """Compare each score with the largest score under permutation of the residuals (Freedman and Lane 1983)."""
-    permutations = random_permutations(rng, n_resamples, len(ranking.residuals))
+    permutations = rows.permutations(rng, n_resamples)
     batch, largest = max(1, _BATCH_ELEMENTS // ranking.footprint), []
     for start in range(0, n_resamples, batch):
         shuffled = residualize(ranking.residuals[permutations[start : start + batch].T], ranking.base)

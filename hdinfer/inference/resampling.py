@@ -6,8 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from hdinfer._progress import progress_bar
-from hdinfer._typing import Array, Seed
-from hdinfer.selection.path import TIE
+from hdinfer._typing import Seed
 
 Result = TypeVar("Result")
 
@@ -48,12 +47,3 @@ def repeat(
                 if tick:
                     tick()
     return results
-
-
-def count_at_least(null: Array, observed: Array) -> Array:
-    """How many null values reach each observed one, counting ties that rounding has split."""
-    return len(null) - np.searchsorted(np.sort(null), observed - TIE * np.abs(observed))
-
-
-def resampling_pvalues(null: Array, observed: Array) -> Array:
-    return np.where(np.isnan(observed), np.nan, (1 + count_at_least(null, observed)) / (1 + len(null)))

@@ -1,4 +1,4 @@
-"""Split the rows, and combine what many splits find."""
+"""Combine what many splits of the rows find."""
 
 import math
 
@@ -7,18 +7,6 @@ import numpy as np
 from hdinfer._typing import Array
 
 _SMALLEST_QUANTILE = 0.05
-
-
-def split_rows(n_rows: int, strata: Array | None, index: Array | None, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Two halves, the first never the larger, balanced over `strata` and spread evenly along `index`."""
-    keys = [key for key in (index, strata) if key is not None]
-    order = np.lexsort([rng.random(n_rows), *keys])
-    # Neighbours in that order form pairs, and a coin sends one of each pair to either half.
-    if n_rows % 2:
-        order = np.delete(order, rng.integers(n_rows))
-    pairs = order.reshape(-1, 2)
-    first = np.sort(pairs[np.arange(len(pairs)), rng.integers(2, size=len(pairs))])
-    return first, np.delete(np.arange(n_rows), first)
 
 
 def combine_splits(splits: list[tuple[Array, Array]], n_candidates: int) -> tuple[Array, Array]:

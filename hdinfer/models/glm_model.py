@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -10,17 +11,20 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from hdinfer._messages import check_choice
+from hdinfer._penalties import PENALTIES
 from hdinfer._typing import Array, Seed
 from hdinfer.design.effects import Layout
+from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
 from hdinfer.families import choose_family
 from hdinfer.inference.glm import Glm, GlmOptions
 from hdinfer.models.selection_model import Search, SelectionModel
 from hdinfer.models.selection_results import SelectionResults
-from hdinfer.selection.generalized import select_generalized
 from hdinfer.selection.glm_problem import GlmProblem, build_problem
+from hdinfer.selection.joint.marginal import select_marginally
+from hdinfer.selection.joint.search import select_jointly
 from hdinfer.selection.path import Path, Settings
-from hdinfer.selection.penalties import PENALTIES
+from hdinfer.selection.penalized.search import select_penalized
 
 
 class GlmResults(SelectionResults):
@@ -168,13 +172,22 @@ class GlmModel(SelectionModel, Generic[Results]):
         supported = self._family.supported_columns / (2 * self._width)
         return int(min(super()._testable_size(), max(2, supported)))
 
-    def _strata(self) -> Array | None:
-        return self._family.strata
+    @property
+    def _rows(self) -> Rows:
+        return replace(super()._rows, strata=self._family.strata)
 
     def _select(
         self, sample: Sample, settings: Settings, rng: np.random.Generator, tick: Callable[[], object] | None = None
     ) -> Path:
-        return select_generalized(self._problem(sample, settings, rng, tick), settings)
+        problem = self._problem(sample, settings, rng, tick)
+        if not problem.candidates.n_usable or problem.base_fit.deviance <= problem.family.exact_deviance:
+            return Path.empty(problem.candidates)
+        screen = select_jointly if settings.method == "joint" else partial(select_marginally, prune=select_penalized)
+        if settings.penalty is None or settings.criterion is None:
+            return screen(problem, settings)
+        size = problem.usual_size if settings.max_size is None else settings.max_size
+        screened = screen(problem, replace(settings, criterion=None, size=size, max_size=None))
+        return select_penalized(problem, screened, settings.penalty, settings.criterion)
 
     def _criteria_along(self, sample: Sample, search: Search) -> dict[str, Array]:
         problem = self._problem(sample, search.settings, np.random.default_rng(0), None, scans=False)

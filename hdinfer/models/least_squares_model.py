@@ -12,8 +12,8 @@ from hdinfer.design.effects import Layout, linear_layout
 from hdinfer.design.sample import Sample
 from hdinfer.inference.least_squares import LeastSquares
 from hdinfer.models.selection_model import Search, SelectionModel
-from hdinfer.selection.multivariate import LeastSquaresProblem, select_multivariate
 from hdinfer.selection.path import Path, Settings
+from hdinfer.selection.stepwise.search import LeastSquaresProblem, select_multivariate
 
 
 class LeastSquaresModel(SelectionModel):
@@ -47,4 +47,6 @@ class LeastSquaresModel(SelectionModel):
 
     def _problem(self, sample: Sample, tick: Callable[[], object] | None, scans: bool = True) -> LeastSquaresProblem:
         candidates = sample.candidates.prepared(self._transform, self._width, tick, cache=scans)
-        return LeastSquaresProblem(sample.standardised_endog(), self._layout(sample, []).basis, candidates, self._width)
+        return LeastSquaresProblem(
+            sample.standardised_endog(), self._layout(sample, []).basis, candidates, sample.rows, self._width
+        )

@@ -28,9 +28,9 @@ from hdinfer.inference.resampling import repeat
 from hdinfer.models.base import Model
 from hdinfer.report import ranking_plots
 from hdinfer.report.summary import build_summary
-from hdinfer.selection.factors import principal_components
 from hdinfer.selection.path import best_first
-from hdinfer.selection.ranking import Ranking, RankingSettings, rank_candidates
+from hdinfer.selection.ranking.factors import principal_components
+from hdinfer.selection.ranking.search import Ranking, RankingSettings, rank_candidates
 
 _FAMILIES = ("gaussian", "binomial", "poisson")
 _SCORES = {
@@ -133,7 +133,7 @@ class VariableRanking(Model):
 
     def _bootstrap_ranks(self, settings: RankingSettings, rng: np.random.Generator) -> Array:
         while True:
-            rows = rng.integers(self.nobs, size=self.nobs)
+            rows = self._design.sample.rows.bootstrap(rng)
             if np.ptp(self._design.sample.endog[rows]) > 0:
                 return ranks_of(self._rank(self._design.sample.subset(rows), settings).scores)
 
@@ -197,7 +197,9 @@ class RankingResults:
         """
         generator = np.random.default_rng(self._rng if rng is None else rng)
         with progress_bar(progress, "Permuting", "batches") as tick:
-            pvalues = family_wise_pvalues(self._ranking, check_count("n_resamples", n_resamples), generator, tick)
+            pvalues = family_wise_pvalues(
+                self._ranking, self._design.sample.rows, check_count("n_resamples", n_resamples), generator, tick
+            )
         return self._design.labelled({"pvalue": pvalues})["pvalue"]
 
     def rank_intervals(

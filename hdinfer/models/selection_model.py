@@ -10,12 +10,11 @@ import numpy as np
 from hdinfer._messages import check_choice, check_optional_count, counted, warn
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Seed
+from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
 from hdinfer.inference.refit import Refit
-from hdinfer.inference.splitting import split_rows
 from hdinfer.models.base import Model
-from hdinfer.selection.path import Path, Settings, screening_size
-from hdinfer.selection.stepwise import SPARE_ROWS
+from hdinfer.selection.path import SPARE_ROWS, Path, Settings, screening_size
 
 _MIN_HALF = 5
 
@@ -56,9 +55,9 @@ class SelectionModel(Model):
         """The most candidates that so many rows can refit."""
         return (n_rows - self._n_base - SPARE_ROWS) // self._width
 
-    def _strata(self) -> Array | None:
-        """Labels that each half of a split must hold in equal shares."""
-        return None
+    @property
+    def _rows(self) -> Rows:
+        return self._design.sample.rows
 
     def _testable_size(self) -> int:
         """The most terms that half of the rows can test at the nominal level."""
@@ -81,7 +80,7 @@ class SelectionModel(Model):
         generator, sample, halves = np.random.default_rng(rng), self._design.sample, None
         if check_choice("inference", inference, ("refit", "split")) == "split":
             self._check_splittable()
-            halves = self._split(generator)
+            halves = self._rows.halves(generator)
             sample = sample.subset(halves[0])
         self._check_size(settings.size, sample.n_rows)
         with progress_bar(progress, "Searching", "passes") as tick:
@@ -106,14 +105,11 @@ class SelectionModel(Model):
             raise ValueError(f"Too few rows for size={size}: {rows} can fit at most {counted(room, 'term')}.")
 
     def _check_splittable(self) -> None:
-        strata = self._strata()
+        strata = self._rows.strata
         if self.nobs // 2 < _MIN_HALF or self._room(self.nobs // 2) < 1:
             raise ValueError(f"Too few rows to split: half of {self.nobs} rows cannot fit and test even one term.")
         if strata is not None and (rarest := np.bincount(strata).min()) < 4:
             raise ValueError(f"Too few rows to split: the rarer outcome occurs in {rarest}, and at least 4 are needed.")
-
-    def _split(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        return split_rows(self.nobs, self._strata(), self._design.sample.side.get("index"), rng)
 
     def _half_settings(self, settings: Settings, size: int | None, cap: int | None = None) -> Settings:
         """Settings for repeated fixed-size searches on half of the rows."""
@@ -127,7 +123,7 @@ class SelectionModel(Model):
 
     def _screen_and_test(self, settings: Settings, rng: np.random.Generator) -> tuple[Array, Array]:
         """The terms that one half selects, and their p-values on the other."""
-        sample, (first, second) = self._design.sample, self._split(rng)
+        sample, (first, second) = self._design.sample, self._rows.halves(rng)
         terms = self._select(sample.subset(first), settings, rng).selected
         chosen = [values[second] for values in sample.candidates.values(terms)]
         refit = self._refit(sample.subset(second, with_candidates=False), chosen, settings, for_tests=True)
@@ -135,5 +131,5 @@ class SelectionModel(Model):
         return np.array(terms, dtype=np.intp), np.array(pvalues)
 
     def _screen_both_halves(self, settings: Settings, rng: np.random.Generator) -> list[Array]:
-        halves = (self._design.sample.subset(rows) for rows in self._split(rng))
+        halves = (self._design.sample.subset(rows) for rows in self._rows.halves(rng))
         return [np.array(self._select(half, settings, rng).selected, dtype=np.intp) for half in halves]

@@ -13,8 +13,7 @@ from hdinfer.design.effects import Layout
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.newton import newton
 from hdinfer.selection.criteria import likelihood_criteria
-from hdinfer.selection.path import screening_size
-from hdinfer.selection.stepwise import SPARE_ROWS
+from hdinfer.selection.path import SPARE_ROWS, screening_size
 
 #: Ridge on a coefficient, in rows' worth of information (0.3 for a balanced logistic model).
 RIDGE = 1.2

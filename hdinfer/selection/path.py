@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hdinfer._linalg import extend_basis
+from hdinfer._ties import TIE
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 
-#: Scores this close, relatively, are tied: they differ by rounding alone.
-TIE = 1e-9
+#: Residual degrees of freedom that every refit is left.
+SPARE_ROWS = 2
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,10 @@ class Path:
     truncated: bool = False
     #: The linear predictor of the chosen model with its penalty, on a penalised path.
     penalized_predictor: Array | None = None
+
+    @classmethod
+    def empty(cls, candidates: Candidates) -> "Path":
+        return cls([()], 0, np.full(candidates.n_terms, np.nan))
 
     @property
     def selected(self) -> tuple[int, ...]:

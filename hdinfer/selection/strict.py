@@ -7,12 +7,10 @@ from itertools import pairwise, starmap
 import numpy as np
 from scipy import special
 
-from hdinfer._linalg import TINY
+from hdinfer._linalg import TINY, project
 from hdinfer._typing import Array
 from hdinfer.selection.criteria import on_equal_degrees
-from hdinfer.selection.forms import project
 from hdinfer.selection.glm_problem import GlmProblem, Refitted
-from hdinfer.selection.stopping import random_permutations
 
 _LEVEL = 0.05
 _PERMUTATIONS = 99
@@ -88,7 +86,7 @@ def _surcharges(problem: GlmProblem, models: Sequence[Refitted]) -> Array:
     residuals = np.array([model.fit.score / np.sqrt(model.fit.information.diagonal + TINY) for model in models])
     residuals -= residuals.mean(axis=1, keepdims=True)
     residuals /= np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), TINY)
-    shuffled = residuals.take(random_permutations(problem.rng, _PERMUTATIONS, n_rows), axis=1)
+    shuffled = residuals.take(problem.family.sample.rows.permutations(problem.rng, _PERMUTATIONS), axis=1)
     largest = problem.candidates.fold(partial(_largest_statistics, shuffled), np.maximum)
     share = np.sort(largest, axis=1)[:, -round(_LEVEL * (_PERMUTATIONS + 1))] / n_rows
     # The permuted residuals were not adjusted for the model, so they are set against a price that is not either.

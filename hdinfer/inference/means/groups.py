@@ -11,9 +11,8 @@ import numpy as np
 
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
-from hdinfer.design.candidates import KERNEL_WIDTH, Candidates
-from hdinfer.selection.factors import MAX_KERNEL_ROWS
-from hdinfer.selection.stopping import random_permutations
+from hdinfer.design.candidates import KERNEL_WIDTH, MAX_KERNEL_ROWS, Candidates
+from hdinfer.design.rows import Rows
 
 #: Stands in for the variance of a standardised variable that is constant within each group.
 VARIANCE_FLOOR = 1e-12
@@ -122,7 +121,7 @@ class Groups:
             marks = np.zeros((len(members), self.n))
             np.put_along_axis(marks, members, 1.0, axis=1)
         else:
-            orders = np.vstack([np.arange(self.n), random_permutations(rng, n_resamples, self.n)])
+            orders = np.vstack([np.arange(self.n), Rows(self.n).permutations(rng, n_resamples)])
             marks = (orders < self.n1).astype(np.float64)
         signs = 1 - 2.0 * rng.integers(2, size=marks.shape, dtype=bool) if smaller >= MIN_STUDENTISED_ROWS else None
         return Relabellings(marks, exact, signs)

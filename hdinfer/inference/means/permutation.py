@@ -6,9 +6,9 @@ row's product with itself and use each group's own variance, so their null distr
 
 import numpy as np
 
+from hdinfer._ties import count_at_least
 from hdinfer._typing import Array
 from hdinfer.inference.means.groups import MIN_STUDENTISED_ROWS, Groups, MeanTest, Relabellings
-from hdinfer.inference.resampling import count_at_least
 
 
 def u_statistics(kernel: Array, marks: Array) -> tuple[Array, Array]:

@@ -8,10 +8,10 @@ from scipy import special
 from scipy.optimize import lsq_linear
 
 from hdinfer._linalg import inverse_root
+from hdinfer._penalties import penalty_slope
 from hdinfer._typing import Array
 from hdinfer.inference.means.bases import Bases, Prepare
 from hdinfer.inference.means.groups import Groups, in_pooled_units
-from hdinfer.selection.penalties import penalty_slope
 
 #: Most values in the stack of kernels (800 MB).
 _MAX_KERNEL_ELEMENTS = 10**8

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from hdinfer._linalg import orthonormal_basis
+from hdinfer._ties import resampling_pvalues
 from hdinfer._typing import Array
 from hdinfer.inference.means.classical import explained_share, hotelling_of, normal_test
 from hdinfer.inference.means.groups import VARIANCE_FLOOR, Groups, MeanTest, centre_groups
-from hdinfer.inference.resampling import resampling_pvalues
 
 _AVERAGED_PROJECTIONS = 30
 _RAPTT_PROJECTIONS = 100

@@ -6,11 +6,10 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from hdinfer._ties import TIE, count_at_least
 from hdinfer._typing import Array
 from hdinfer.inference.means.groups import Groups, Relabellings
 from hdinfer.inference.means.largest import flipped_squared_t, largest_squared_t, references, relabelled_squared_t
-from hdinfer.inference.resampling import count_at_least
-from hdinfer.selection.path import TIE
 
 #: Stepping down reads columns in order of significance, which is slow on disk, so it ends here.
 _MAX_STEPS = 50_000

@@ -7,9 +7,9 @@ import numpy as np
 from hdinfer._linalg import extend_basis
 from hdinfer._typing import Array
 from hdinfer.selection.glm_problem import GlmProblem
+from hdinfer.selection.joint.submodel import Submodel
 from hdinfer.selection.path import Path, Settings, best_first, from_size_one, prefixes
 from hdinfer.selection.strict import choose, criteria_of
-from hdinfer.selection.submodel import Submodel
 
 #: The thesis's step scale u, boldest first. From u = 1 upwards alone, the search stalls.
 _LADDER = np.array([0.5, 1.0, 2.0, 4.0, 8.0])

@@ -10,12 +10,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, extend_basis, inverse_root, row_products, side_by_side
+from hdinfer._linalg import COLLINEAR, extend_basis, inverse_root, project, row_products, side_by_side
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.families.base import Fit
 from hdinfer.families.newton import newton
-from hdinfer.selection.forms import project
 from hdinfer.selection.glm_problem import RIDGE, GlmProblem
 from hdinfer.selection.path import best_first
 

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from hdinfer._linalg import project
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
-from hdinfer.selection.forms import Forms, Scoring, downdate, project
-from hdinfer.selection.path import best_first, independent_prefix
+from hdinfer.selection.path import SPARE_ROWS, best_first, independent_prefix
+from hdinfer.selection.stepwise.forms import Forms, Scoring, downdate
 
-#: Residual degrees of freedom that every refit is left.
-SPARE_ROWS = 2
+#: The path ends when this share of the residual sum of squares is left, since the updates cannot resolve less.
 _PERFECT_FIT = 1e-13
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdinfer._linalg import extend_basis, orthonormal_basis
+from hdinfer._penalties import penalty_slope
 from hdinfer._typing import Array
 from hdinfer.families.base import Family
 from hdinfer.selection.glm_problem import GlmProblem
 from hdinfer.selection.path import Path
-from hdinfer.selection.penalties import penalty_slope
 from hdinfer.selection.strict import choose
 
 #: The usual path, relative to its top level. It goes on, to the most levels, until half of the terms have entered.

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from hdinfer._ties import TIE
 from hdinfer._typing import Array
-from hdinfer.selection.path import TIE
-from hdinfer.selection.stepwise import Stepwise
+from hdinfer.design.rows import Rows
+from hdinfer.selection.stepwise.greedy import Stepwise
 
 #: By default, this many permutations at or above the observed value make a step fail.
 _FAILING_COUNT = 10
@@ -15,12 +16,8 @@ _STAGES = (0.1, 0.3, 0.6, 1.0)
 _FIRST_HORIZON = 6
 
 
-def random_permutations(rng: np.random.Generator, count: int, n_rows: int) -> Array:
-    return rng.permuted(np.tile(np.arange(n_rows, dtype=np.int32), (count, 1)), axis=1)
-
-
 def permutation_stop(
-    path: Stepwise, max_size: int, alpha: float, n_resamples: int | None, rng: np.random.Generator
+    path: Stepwise, rows: Rows, max_size: int, alpha: float, n_resamples: int | None, rng: np.random.Generator
 ) -> tuple[int, Array]:
     """How many steps pass, and the p-values up to the first that does not.
 
@@ -33,7 +30,7 @@ def permutation_stop(
     if tolerated < 0:
         raise ValueError(f"n_resamples={total} cannot reach alpha={alpha}; use at least {math.ceil(1 / alpha) - 1}.")
     ends = [max(1, int(share * total)) for share in _STAGES]
-    pilot = random_permutations(rng, ends[0], path.candidates.n_rows)
+    pilot = rows.permutations(rng, ends[0])
 
     # One permutation serves all steps, so first find out, cheaply, how many steps are worth testing.
     counts, horizon = np.zeros(0, dtype=int), _FIRST_HORIZON
@@ -54,7 +51,7 @@ def permutation_stop(
             done = resamples[open_steps].min()
             stage = next(i for i, end in enumerate(ends) if end > done)
             while len(drawn) <= stage:
-                drawn.append(random_permutations(rng, ends[len(drawn)] - ends[len(drawn) - 1], pilot.shape[1]))
+                drawn.append(rows.permutations(rng, ends[len(drawn)] - ends[len(drawn) - 1]))
             steps = open_steps[resamples[open_steps] == done]
             counts[steps] += _matches(path, steps, drawn[stage])
             resamples[steps] = ends[stage]

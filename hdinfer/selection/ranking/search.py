@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, residualize
+from hdinfer._linalg import COLLINEAR, project, residualize
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
@@ -15,17 +15,16 @@ from hdinfer.design.splines import natural_blocks
 from hdinfer.families.base import Family
 from hdinfer.families.newton import newton
 from hdinfer.selection.criteria import on_equal_degrees
-from hdinfer.selection.facar import (
+from hdinfer.selection.local_fits import local_fits
+from hdinfer.selection.ranking.facar import (
     Neighbourhoods,
     least_squares_drops,
     likelihood_scores,
     linear_scores,
     neighbourhoods,
 )
-from hdinfer.selection.factors import adjusted, count_factors, principal_components
-from hdinfer.selection.forms import project
-from hdinfer.selection.graph import Graph, check_graph_size, correlation_graph
-from hdinfer.selection.local_fits import local_fits
+from hdinfer.selection.ranking.factors import adjusted, count_factors, principal_components
+from hdinfer.selection.ranking.graph import Graph, check_graph_size, correlation_graph
 
 #: The paper's 0.5 sits on the correlation of its own tridiagonal design, and loses half of those edges.
 _USUAL_DELTA = 0.35

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, inverse_root, residualize
+from hdinfer._linalg import COLLINEAR, inverse_root, project, residualize
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.families.base import Family, Fit
 from hdinfer.selection.criteria import on_equal_degrees
-from hdinfer.selection.forms import project
-from hdinfer.selection.graph import Graph, triples
 from hdinfer.selection.local_fits import local_fits
+from hdinfer.selection.ranking.graph import Graph, triples
 
 _BATCH_ELEMENTS = 2**21
 

@@ -8,9 +8,8 @@ import numpy as np
 from hdinfer._linalg import COLLINEAR, residualize
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Candidates
+from hdinfer.design.candidates import MAX_KERNEL_ROWS, Candidates
 
-MAX_KERNEL_ROWS = 5000
 _MAX_AUTOMATIC_FACTORS = 20
 
 

@@ -17,7 +17,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, extend_basis, trace_of_ratio
+from hdinfer._linalg import COLLINEAR, extend_basis, project, trace_of_ratio
 from hdinfer._typing import Array
 
 _BATCH_ELEMENTS = 2**18
@@ -159,12 +159,6 @@ class Forms:
 
     def _times_s(self, vector: Array) -> Array:
         return self._times_initial(1, vector) - self.u @ (vector @ self.t) - self.t @ (vector @ self.u)
-
-
-def project(directions: Array, block: Array) -> Array:
-    """One matrix product of directions, (..., rows), with a block: the result is (..., width, terms)."""
-    product = directions.reshape(-1, len(block)) @ block.reshape(len(block), -1)
-    return product.reshape(*directions.shape[:-1], *block.shape[1:])
 
 
 def downdate(forms: Array, u: Array, t: Array) -> Array:

@@ -1,6 +1,6 @@
 """Marginal screeners for generalized models (Yang 2018, section 2.2): SIS, NIS, CC-SIS and iterated SIS."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -20,21 +20,21 @@ from hdinfer.selection.path import (
     prefixes,
     screening_size,
 )
-from hdinfer.selection.penalized import select_penalized
 from hdinfer.selection.strict import choose
 
 _MAX_KERNEL_POINTS = 500
 _ISIS_ROUNDS = 5
 
 
-def select_marginally(problem: GlmProblem, settings: Settings) -> Path:
+def select_marginally(problem: GlmProblem, settings: Settings, prune: Callable[..., Path]) -> Path:
+    """`prune` is the penalised search that "isis" runs between its screens."""
     n_rows = len(problem.base)
     usual = min(screening_size(n_rows**0.8), problem.room) if settings.method == "ccsis" else problem.usual_size
     size = next(size for size in (settings.size, settings.max_size, usual) if size is not None)
     if settings.criterion is None and settings.size is None:
         size = min(size, usual)
     scores = _conditional_correlations(problem) if settings.method == "ccsis" else _deviance_drops(problem, ())
-    order = _iterate(problem, scores, size) if settings.method == "isis" else _top(problem, scores, (), size)
+    order = _iterate(problem, scores, size, prune) if settings.method == "isis" else _top(problem, scores, (), size)
     supports = prefixes(order)
     columns = {"score": from_size_one(scores[order], len(supports))}
     if settings.criterion is None:
@@ -66,12 +66,12 @@ def _block_drops(family: Family, basis: Array, base: Array, fit: Fit, block: Arr
     return local_fits(family, base, fit, expanded.reshape(len(block), -1, block.shape[2]))
 
 
-def _iterate(problem: GlmProblem, scores: Array, size: int) -> list[int]:
+def _iterate(problem: GlmProblem, scores: Array, size: int, prune: Callable[..., Path]) -> list[int]:
     """Screen, prune with SCAD, screen again given the survivors, and repeat until they settle."""
     survivors: list[int] = []
     screened = _top(problem, scores, (), min(size, max(1, 2 * size // 3)))
     for _ in range(_ISIS_ROUNDS):
-        pruned = select_penalized(problem, Path([tuple(screened)], 0, scores), "scad", "ebic").selected
+        pruned = prune(problem, Path([tuple(screened)], 0, scores), "scad", "ebic").selected
         # The best marginal term stays if nothing else does, so that a hidden partner can come to light.
         latest = list(pruned) or screened[:1]
         if set(latest) == set(survivors):

@@ -8,11 +8,12 @@ import numpy as np
 from hdinfer._linalg import EXACT_FIT, extend_basis, orthonormal_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
-from hdinfer.selection.beamforming import beamformer
+from hdinfer.design.rows import Rows
 from hdinfer.selection.criteria import least_squares_criteria
-from hdinfer.selection.path import Path, Settings, from_size_one, independent_prefix, prefixes
-from hdinfer.selection.stepwise import SPARE_ROWS, Marginal, Stepwise, least_squares_forms
-from hdinfer.selection.stopping import elbow_stop, permutation_stop
+from hdinfer.selection.path import SPARE_ROWS, Path, Settings, from_size_one, independent_prefix, prefixes
+from hdinfer.selection.stepwise.beamforming import beamformer
+from hdinfer.selection.stepwise.greedy import Marginal, Stepwise, least_squares_forms
+from hdinfer.selection.stepwise.stopping import elbow_stop, permutation_stop
 
 _SEPARATELY = {"separate_forward": "forward", "separate_correlation": "mcc"}
 #: A test can stop a path by itself, so the path may use up to this share of the free rows.
@@ -26,6 +27,7 @@ class LeastSquaresProblem:
     #: An orthonormal basis of the intercept and the kept terms.
     base: Array
     candidates: Candidates
+    rows: Rows
     #: Columns per candidate.
     width: int = 1
 
@@ -49,14 +51,14 @@ class LeastSquaresProblem:
 
 def select_multivariate(problem: LeastSquaresProblem, settings: Settings, rng: np.random.Generator) -> Path:
     if not problem.candidates.n_usable or np.mean(residualize(problem.responses, problem.base) ** 2) <= EXACT_FIT:
-        return Path([()], 0, np.full(problem.candidates.n_terms, np.nan))
+        return Path.empty(problem.candidates)
     if settings.method in _SEPARATELY:
         return _select_separately(problem, settings, rng)
     stepwise = _stepwise(problem, settings)
     limit = _size_limit(problem, settings)
     pvalues: Array = np.empty(0)
     if settings.criterion == "permutation":
-        chosen, pvalues = permutation_stop(stepwise, limit, settings.alpha, settings.n_resamples, rng)
+        chosen, pvalues = permutation_stop(stepwise, problem.rows, limit, settings.alpha, settings.n_resamples, rng)
     elif settings.criterion == "elbow":
         chosen = elbow_stop(stepwise, limit, settings.c0)
     else:

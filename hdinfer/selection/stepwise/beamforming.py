@@ -4,7 +4,7 @@ import numpy as np
 
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
-from hdinfer.selection.forms import Forms
+from hdinfer.selection.stepwise.forms import Forms
 
 _MAX_THRESHOLDED_ROWS = 5000
 #: Smallest eigenvalue, relative to the mean one. Two responses would otherwise get no shrinkage at all.

@@ -1,0 +1,17 @@
+"""Compare statistics so that rounding never splits a tie, and turn resampled ones into p-values."""
+
+import numpy as np
+
+from hdinfer._typing import Array
+
+#: Values this close, relatively, are tied: they differ by rounding alone.
+TIE = 1e-9
+
+
+def count_at_least(null: Array, observed: Array) -> Array:
+    """How many null values reach each observed one."""
+    return len(null) - np.searchsorted(np.sort(null), observed - TIE * np.abs(observed))
+
+
+def resampling_pvalues(null: Array, observed: Array) -> Array:
+    return np.where(np.isnan(observed), np.nan, (1 + count_at_least(null, observed)) / (1 + len(null)))

@@ -1,0 +1,1 @@
+"""Penalised paths over a screened set of terms."""

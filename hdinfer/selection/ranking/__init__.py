@@ -1,0 +1,1 @@
+"""Scores that order all candidates."""

@@ -1,0 +1,1 @@
+"""Greedy paths for least squares: forward regression and null-beamforming."""
