@@ -14,6 +14,8 @@ COLLINEAR = 1e-10
 EXACT_FIT = 1e-26
 #: Stands in for a zero that would be divided by, or whose logarithm would be taken.
 TINY = 1e-300
+#: A length or eigenvalue below this share of the largest one is rounding error.
+NEGLIGIBLE = 1e-12
 
 
 def inverse_root(gram: Array, floor: Array | float) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdinfer._linalg import orthonormal_basis, row_products, side_by_side
+from hdinfer._linalg import COLLINEAR, orthonormal_basis, row_products, side_by_side
 from hdinfer._typing import Array
 from hdinfer.design.sample import Sample
 from hdinfer.design.splines import Basis, bspline_basis, natural_basis
@@ -14,6 +14,8 @@ from hdinfer.design.splines import Basis, bspline_basis, natural_basis
 INTERCEPT = -1
 #: Looser than the tolerance of selection, so that whatever was selected can be refitted.
 ALIASED = 1e-14
+#: A spline column needs this share of its squared length to itself, or its coefficient rests on almost no data.
+_WELL_SUPPORTED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def varying_effect(values: Array, index: Array, basis: Basis, centred: bool) -> 
     if np.count_nonzero(departures) + departures.shape[1] < departures.size:
         # Polynomials lie inside every cubic spline space, so the fit still ignores the term's origin.
         for df in range(min(basis.df, 5) - 1, 0, -1):
-            if orthonormal_basis(row_products(departures, basis(index)), 1e-6)[1].all():
+            if orthonormal_basis(row_products(departures, basis(index)), _WELL_SUPPORTED)[1].all():
                 break
             basis = bspline_basis(index, df)
     return Effect(centre, varying=basis)
@@ -117,7 +119,9 @@ class Layout:
         matrix = side_by_side(n_rows, self._parts(n_rows, values, index))
         basis = matrix[:, self.used] @ self.to_centred
         surprise = np.abs(matrix[:, ~self.used] - basis @ (self.basis.T @ self._aliased))
-        return basis, np.count_nonzero(surprise > 1e-5 * np.linalg.norm(self._aliased, axis=0), axis=1) > 0
+        return basis, np.count_nonzero(
+            surprise > np.sqrt(COLLINEAR) * np.linalg.norm(self._aliased, axis=0), axis=1
+        ) > 0
 
     def labels(self, terms: Sequence[tuple[str, list[str]]]) -> list[str]:
         """Labels of all columns, aliased ones too, from each term's name and the labels of its values."""

@@ -16,6 +16,8 @@ from hdinfer.families.newton import newton
 #: The range of log alpha. Its lower end is for counts of 1, and falls as they grow, so that it stays a Poisson.
 _LOG_ALPHA_RANGE = (-14.0, 5.0)
 _MAX_ROUNDS = 20
+#: The likelihood is flat at its best log alpha, so a rough search finds its height.
+_SEARCH = {"xatol": 1e-3}
 #: Rounds end at this change in log alpha, or in -2 log-likelihood.
 _ALPHA_TOLERANCE, _MISFIT_TOLERANCE = 1e-8, 1e-2
 
@@ -60,7 +62,7 @@ class NegativeBinomial(Exponential):
         misfit = super().misfit(columns, fit)
         for _ in range(_MAX_ROUNDS if self.has_nuisance else 0):
             arguments = (self.mean(fit.predictor + self.offset),)
-            best = minimize_scalar(self._misfit_at, None, self._log_alpha_range, arguments, options={"xatol": 1e-3})
+            best = minimize_scalar(self._misfit_at, None, self._log_alpha_range, arguments, options=_SEARCH)
             family = self._at(best.x)
             fit = newton(family, columns, fit.coefficients, tolerance=_MISFIT_TOLERANCE)
             misfit = -2 * family.log_likelihood(fit.deviance)

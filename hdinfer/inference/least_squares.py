@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdinfer._linalg import extend_basis, residualize
+from hdinfer._linalg import TINY, extend_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.design.effects import ALIASED, Layout, linear_effect, smooth_effect
 from hdinfer.inference.refit import Refit
@@ -29,7 +29,7 @@ class LeastSquares(Refit):
         self.rss = np.sum(self.residuals**2, axis=0)
         self.unscaled = np.eye(layout.n_columns)
         self.scale = self.response_scale = self.rss / self.df_resid
-        self.llf = float(-n_rows / 2 * np.sum(np.log(2 * np.pi * np.maximum(self.rss, 1e-300) / n_rows) + 1))
+        self.llf = float(-n_rows / 2 * np.sum(np.log(2 * np.pi * np.maximum(self.rss, TINY) / n_rows) + 1))
 
     def of_combination(self, responses: Array) -> "LeastSquares":
         """The same model for other responses, such as the mean of these."""

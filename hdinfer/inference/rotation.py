@@ -11,7 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from hdinfer._linalg import COLLINEAR, TINY
 from hdinfer._typing import Array
+
+#: No beta distribution is more skewed than a gamma, so the fit stops this short of one.
+_GAMMA_LIMIT = 1e-9
 
 
 class Test(NamedTuple):
@@ -32,7 +36,7 @@ def rotation_test(hypothesis: Array, error: Array, df_resid: int) -> Test:
         return Test(np.nan, q, np.nan)
     reduced = np.vstack([hypothesis, error])[:, varies] / np.sqrt(totals[varies])
     explained, unexplained = np.sum(reduced[:q] ** 2), np.sum(reduced[q:] ** 2)
-    statistic = (explained / q) / max(unexplained / df_resid, 1e-300)
+    statistic = (explained / q) / max(unexplained / df_resid, TINY)
     if reduced.shape[1] == 1:
         return Test(statistic, q, special.fdtrc(q, df_resid, statistic))
     gram = reduced.T @ reduced if reduced.shape[1] <= len(reduced) else reduced @ reduced.T
@@ -46,7 +50,7 @@ def _upper_tail(observed: float, eigenvalues: Array, q: int) -> float:
     m = len(eigenvalues)
     centred, share = eigenvalues - eigenvalues.mean(), q / m
     variance = 2 * np.sum(centred**2) * q * (1 - share) / ((m - 1) * (m + 2))
-    if variance <= 1e-20 * observed**2:
+    if variance <= (COLLINEAR * observed) ** 2:  # Equal eigenvalues: every direction explains as much.
         return 1.0
     projection_cubed = q * (1 - share) * (1 - 2 * share)
     third = 8 * m * np.sum(centred**3) * projection_cubed / ((m - 1) * max(m - 2, 1) * (m + 2) * (m + 4))
@@ -54,7 +58,7 @@ def _upper_tail(observed: float, eigenvalues: Array, q: int) -> float:
     maximum = eigenvalues[:q].sum()
     mean = maximum - q * eigenvalues.mean()
     spread, skew = np.sqrt(variance) / mean, -third / variance**1.5
-    total = 2 * (1 + skew * spread - spread**2) / max(2 * spread**2 - skew * spread, 1e-9 * spread**2)
+    total = 2 * (1 + skew * spread - spread**2) / max(2 * spread**2 - skew * spread, _GAMMA_LIMIT * spread**2)
     odds = spread**2 * (total + 1)
     a = total / (1 + odds)
     shortfall = max(maximum - observed, np.finfo(float).eps * maximum)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hdinfer._linalg import extend_basis, residualize
+from hdinfer._linalg import TINY, extend_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.design.effects import ALIASED, additive_layout, smooth_effect, varying_layout
 from hdinfer.design.sample import Sample
@@ -16,6 +16,8 @@ _MAX_DF = 20
 _ROUGHER = 2
 #: Sizes tried past the best one.
 _PATIENCE = 4
+#: Loose, since the fits are only compared.
+_TOLERANCE = 1e-7
 
 
 def additive_dfs(sample: Sample, chosen: Sequence[Array], smallest: int) -> list[int]:
@@ -33,7 +35,7 @@ def additive_dfs(sample: Sample, chosen: Sequence[Array], smallest: int) -> list
         criteria = []
         for df in range(smallest, largest + 1):
             added, _ = extend_basis(others, smooth_effect(values, df, True).columns(values), ALIASED)
-            variances = np.maximum(np.sum(residualize(residuals, added) ** 2, axis=0), 1e-300)
+            variances = np.maximum(np.sum(residualize(residuals, added) ** 2, axis=0), TINY)
             criteria.append(np.mean(np.log(variances)) + _aic_per_row(others.shape[1] + added.shape[1], len(values)))
         dfs[term] = min(smallest + int(np.argmin(criteria)) + _ROUGHER, largest)
     return dfs
@@ -50,12 +52,14 @@ def varying_df(sample: Sample, chosen: Sequence[Array], family: Family, smallest
         if df > best + _PATIENCE or layout.baseline.df < df or layout.n_columns > most_columns:
             break
         columns = layout.basis * np.sqrt(sample.n_rows)
-        fit = newton(family, columns, None if predictor is None else predictor @ columns / len(columns), tolerance=1e-7)
+        fit = newton(
+            family, columns, None if predictor is None else predictor @ columns / len(columns), tolerance=_TOLERANCE
+        )
         if not (fit.converged and family.has_maximum(columns, fit)):
             break
         predictor = fit.predictor
         if quasi or family.has_free_scale:
-            criteria[df] = np.log(max(fit.deviance, 1e-300)) + _aic_per_row(layout.n_columns, sample.n_rows)
+            criteria[df] = np.log(max(fit.deviance, TINY)) + _aic_per_row(layout.n_columns, sample.n_rows)
         else:
             criteria[df] = fit.deviance + 2 * layout.n_columns
         best = min(criteria, key=criteria.__getitem__)

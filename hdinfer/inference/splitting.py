@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 
 _SMALLEST_QUANTILE = 0.05
@@ -46,4 +47,4 @@ def expected_false_selections(frequencies: Array, n_candidates: int) -> Array:
     It needs a frequency above one half, and is infinite below.
     """
     margin = 2 * frequencies - 1
-    return np.where(margin > 0, frequencies.sum() ** 2 / (n_candidates * np.maximum(margin, 1e-300)), np.inf)
+    return np.where(margin > 0, frequencies.sum() ** 2 / (n_candidates * np.maximum(margin, TINY)), np.inf)

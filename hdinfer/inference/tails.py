@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import minimize_scalar
 
+from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 
 #: Larger p-values are left alone: they are accurate enough, and too large to become findings.
@@ -19,7 +20,7 @@ _HEAVY_ROWS = 32
 
 def pvalue_floor(directions: Array, residuals: Array, df_resid: int) -> float:
     """`directions` are the term's orthonormal columns, and `residuals` those of the model without it."""
-    unit = residuals / np.maximum(np.linalg.norm(residuals, axis=0), 1e-300)
+    unit = residuals / np.maximum(np.linalg.norm(residuals, axis=0), TINY)
     left, _, right = np.linalg.svd(directions.T @ unit, full_matrices=False)
     term, response = directions @ left[:, 0], unit @ right[0]
     response /= np.linalg.norm(response)

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 from hdinfer.inference.least_squares import LeastSquares
 from hdinfer.inference.rotation import Test
@@ -40,7 +41,7 @@ class VarianceComponents:
         """
         departures, first = self._deviations.coefficients.copy(), int(self._fit.layout.intercept)
         left, singular, right = np.linalg.svd(departures[first:], full_matrices=False)
-        reliability = 1 - self._error_traces[0] / np.maximum(singular**2, 1e-300 + self._error_traces[0])
+        reliability = 1 - self._error_traces[0] / np.maximum(singular**2, TINY + self._error_traces[0])
         departures[first:] = (left * (singular * reliability)) @ right
         return self._fit.to_user @ departures
 

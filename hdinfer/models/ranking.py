@@ -242,7 +242,8 @@ class RankingResults:
             facts |= {"Delta": self.delta, "Neighbourhood size": self._settings.max_neighbourhood}
             table["neighbours"] = [len(self.neighbours(name)) for name in best]
         notes = [f"The score is the {_SCORES[method]}."]
-        notes += [f"Adjusted for {listing(coded.name for coded in design.kept)}."] * bool(design.kept)
+        if design.kept:
+            notes.append(f"Adjusted for {listing(coded.name for coded in design.kept)}.")
         notes.append(
             "Scores are not p-values, and noise has a top ten too. pvalues() tests, adjusted for all candidates, "
             "the null that none is related to the response; rank_intervals() shows how firm the order is."

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
+from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 
 
@@ -43,5 +44,5 @@ def on_equal_degrees(statistics: Array, rank: Array, df: int = 1) -> Array:
     """Chi-squared statistics of more than `df` columns, as those of `df` columns with the same tail."""
     result, wide = np.where(rank > 0, statistics, np.nan), rank > df
     tail = special.chdtrc(rank[wide], np.maximum(statistics[wide], 0.0))
-    result[wide] = np.where(tail > 1e-300, special.chdtri(df, np.maximum(tail, 1e-300)), statistics[wide])
+    result[wide] = np.where(tail > TINY, special.chdtri(df, np.maximum(tail, TINY)), statistics[wide])
     return result

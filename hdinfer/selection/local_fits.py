@@ -7,7 +7,7 @@ from hdinfer._typing import Array
 from hdinfer.families.base import Family, Fit
 
 _MAX_ITERATIONS = 30
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-6
 _BATCH_ELEMENTS = 2**15
 
 
@@ -37,7 +37,7 @@ def _fit_batch(family: Family, base: Array, base_fit: Fit, block: Array) -> Arra
         if iteration == 0:
             result[2] = rank - n_base
         # Once a step is negligible, the drop that it promises is exact enough to stand in for taking it.
-        done = (promised < 1e3 * _TOLERANCE * unit) | (family.is_least_squares)
+        done = (promised < _TOLERANCE * unit) | family.is_least_squares
         result[0, open_models] = base_fit.deviance - deviance + promised * done
         result[1, open_models] = np.linalg.norm((coefficients + step * done)[n_base:], axis=0)
         if done.all():

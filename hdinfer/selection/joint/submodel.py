@@ -10,7 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, extend_basis, inverse_root, project, row_products, side_by_side
+from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, extend_basis, inverse_root, project, row_products, side_by_side
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.families.base import Fit
@@ -160,7 +160,7 @@ class Submodel:
         solved = (overlap @ self._covariance).reshape(n_terms, width, -1)
         hessian = _hessians(weights, width, block).transpose(2, 0, 1)
         # The last term outweighs rounding, so that a copy of a member leaves no singular system.
-        floor = self.ridge + 1e-11 * hessian.diagonal(axis1=1, axis2=2)
+        floor = self.ridge + 10 * NEGLIGIBLE * hessian.diagonal(axis1=1, axis2=2)
         hessian = hessian - solved @ overlap.reshape(solved.shape).swapaxes(1, 2) + floor[:, None] * np.eye(width)
         gradient = (directions @ block[:, 0]).T
         return np.einsum("bi,bi->b", gradient, np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0])

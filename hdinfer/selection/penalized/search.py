@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdinfer._linalg import extend_basis, orthonormal_basis
+from hdinfer._linalg import NEGLIGIBLE, TINY, extend_basis, orthonormal_basis
 from hdinfer._penalties import penalty_slope
 from hdinfer._typing import Array
 from hdinfer.families.base import Family
@@ -18,6 +18,8 @@ _N_LEVELS, _SMALLEST_LEVEL, _MAX_LEVELS = 60, 0.005, 240
 _MAX_ITERATIONS = 3000
 #: Largest violation of the optimality conditions, relative to the penalty level.
 _TOLERANCE = 1e-6
+#: The share of the loss by which rounding may break the bound that a step must meet.
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def group_problem(problem: GlmProblem, terms: Sequence[int]) -> GroupProblem:
     SCAD and MCP compare coefficients with the level, so without this they would depend on units.
     """
     base_fit = problem.base_fit
-    root = np.sqrt(np.maximum(base_fit.information.diagonal, 1e-300))[:, None]
+    root = np.sqrt(np.maximum(base_fit.information.diagonal, TINY))[:, None]
     unit = base_fit.deviance if problem.family.has_free_scale else float(len(root))
     base, _ = orthonormal_basis(problem.base * root)
     groups = [base, *(extend_basis(base, columns * root)[0] for columns in problem.expand(terms))]
@@ -97,11 +99,11 @@ def _solve(group: GroupProblem, penalty: str, level: float, coefficients: Array)
         slopes = penalty_slope(penalty, group.lengths(ahead), levels)
         while True:
             moved = ahead - step * gradient
-            shrinkage = 1 - step * slopes / np.maximum(group.lengths(moved), 1e-300)
+            shrinkage = 1 - step * slopes / np.maximum(group.lengths(moved), TINY)
             trial = moved * group.per_column(np.maximum(shrinkage, 0.0))
             change = trial - ahead
             bound = loss + gradient @ change + change @ change / (2 * step)
-            if group.gradient(trial)[0] <= bound + 1e-14 * abs(loss) or step < 1e-12:
+            if group.gradient(trial)[0] <= bound + _ROUNDING * abs(loss) or step < NEGLIGIBLE:
                 break
             step /= 2
         if np.linalg.norm(change) <= _TOLERANCE * level * min(step, 1.0):

@@ -16,6 +16,8 @@ from hdinfer.selection.local_fits import local_fits
 from hdinfer.selection.ranking.graph import Graph, triples
 
 _BATCH_ELEMENTS = 2**21
+#: A candidate with less than this share of its variance outside its neighbours has no part of its own.
+_TWINS = 1e-8
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def _signed_root_drops(base: Array, residuals: Array, block: Array) -> Array:
 
 def _with_contrasts(sets: Array, gram: Array) -> Neighbourhoods:
     # With the candidate last, the last row of the inverse Cholesky factor is its residual on the others.
-    contrasts = inverse_root(gram[::-1, ::-1].copy(), 1e-8)[0][-1, ::-1].T
+    contrasts = inverse_root(gram[::-1, ::-1].copy(), _TWINS)[0][-1, ::-1].T
     distinct = contrasts[:, 0] > 0
     return Neighbourhoods(sets[distinct], contrasts[distinct])
 

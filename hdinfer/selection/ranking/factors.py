@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, residualize
+from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, residualize
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
 from hdinfer.design.candidates import MAX_KERNEL_ROWS, Candidates
@@ -31,7 +31,7 @@ def principal_components(candidates: Candidates, base: Array, way_round: str) ->
         kernel = residualize(residualize(candidates.fold(_row_kernel, operator.iadd), base).T, base)
         eigenvalues, vectors = np.linalg.eigh(kernel)
         eigenvalues, vectors = eigenvalues[::-1], vectors[:, ::-1]
-    nonzero = eigenvalues > 1e-12 * max(eigenvalues[0], n_rows)
+    nonzero = eigenvalues > NEGLIGIBLE * max(eigenvalues[0], n_rows)
     return eigenvalues[nonzero] / n_rows, vectors[:, nonzero]
 
 

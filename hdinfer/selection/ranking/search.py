@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, project, residualize
+from hdinfer._linalg import COLLINEAR, TINY, project, residualize
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
@@ -98,7 +98,7 @@ def rank_candidates(candidates: Candidates, family: Family, base: Array, setting
 
 
 def standardised(residuals: Array) -> Array:
-    return residuals / np.maximum(np.sqrt(np.mean(residuals**2, axis=0)), 1e-300)
+    return residuals / np.maximum(np.sqrt(np.mean(residuals**2, axis=0)), TINY)
 
 
 def _automatic_delta(n_rows: int, n_columns: int, window: int | None) -> float:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hdinfer._linalg import COLLINEAR
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
 from hdinfer.selection.stepwise.forms import Forms
@@ -15,7 +16,7 @@ def beamformer(responses: Array, threshold: float) -> Forms:
     """M and M^2 for standardised responses, where M inverts their shrunk covariance between rows."""
     deviations = responses - responses.mean(axis=1, keepdims=True)
     scale = np.mean(deviations**2)
-    if scale < 1e-20:
+    if np.sqrt(scale) < COLLINEAR:
         raise ValueError(
             "All responses are the same apart from their units, so no effect can vary between them. "
             "Use MultivariateLinear."
