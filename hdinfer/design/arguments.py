@@ -18,7 +18,8 @@ from hdinfer.design.labels import (
     row_labels,
 )
 from hdinfer.design.sources import is_dask
-from hdinfer.formula.table import Table, as_frame, check_unique, is_table
+from hdinfer.formula.frames import as_frame, is_table
+from hdinfer.formula.table import Table, check_unique
 
 
 def caller_namespace() -> dict[str, Any]:

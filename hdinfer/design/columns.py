@@ -11,7 +11,8 @@ from hdinfer._typing import Data
 from hdinfer.design.arguments import as_array, as_table, named_table, needs_table
 from hdinfer.design.labels import as_text, column_labels, named_dimensions, positions_by_name, row_labels
 from hdinfer.design.sources import as_source
-from hdinfer.formula.table import Table, is_table
+from hdinfer.formula.frames import is_table
+from hdinfer.formula.table import Table
 
 _USE_NAMES = "Pass a DataFrame, whose columns are matched by name; it needs only the selected and kept ones."
 

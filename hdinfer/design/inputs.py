@@ -24,7 +24,8 @@ from hdinfer.design.labels import as_text, column_labels, is_data_array, named_d
 from hdinfer.design.leaks import check_not_response, is_recoding
 from hdinfer.design.sources import DenseSource, Source, as_source
 from hdinfer.formula.coding import CodedTerm, TermCoder
-from hdinfer.formula.table import Table, check_unique, is_table
+from hdinfer.formula.frames import is_table
+from hdinfer.formula.table import Table, check_unique
 from hdinfer.formula.terms import Formula, Term, expand, term_name, unknown_column
 
 

@@ -24,7 +24,8 @@ from hdinfer.design.missing import LACKING, complete_candidates, omissions
 from hdinfer.design.moments import Moments, column_moments
 from hdinfer.design.sources import DenseSource, Source, as_source, stack
 from hdinfer.formula.coding import TermCoder, factor_values
-from hdinfer.formula.table import Table, is_table
+from hdinfer.formula.frames import is_table
+from hdinfer.formula.table import Table
 from hdinfer.formula.terms import Factor, Term, expand, term_name
 
 #: A variance needs two values.
