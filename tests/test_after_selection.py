@@ -85,7 +85,7 @@ def test_outliers_on_the_carriers_of_a_rare_flag_are_not_overwhelming_evidence(r
     res = model(y, x).fit(size=1)
     chance = (20 / 200) ** 2
     assert res.pvalues["x1"] < chance / 100
-    assert res._refit.cautious_pvalue(0) > chance / 10
+    assert res._fit.refit.cautious_pvalue(0) > chance / 10
 
 
 def test_the_adaptive_quantile_matches_a_search_over_gamma(rng):

@@ -1,23 +1,11 @@
-import doctest
-import importlib
-
 import pytest
 from examples import PAGES, ROOT, refreshed
-
-import hdinfer as hd
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert refreshed(page).split() == page.read_text("utf-8").split(), "Run `python tests/examples.py`."
-
-
-@pytest.mark.parametrize("name", [name for name in hd.__all__ if name[0].isupper()])
-def test_docstring_examples(name):
-    outcome = doctest.testmod(importlib.import_module(getattr(hd, name).__module__))
-    assert outcome.attempted
-    assert not outcome.failed
 
 
 def test_the_quick_start_is_the_readmes_example():

@@ -76,8 +76,14 @@ class Refit(ABC):
     def params(self) -> Estimate:
         return self.estimate(self.to_user)
 
-    def pvalues(self, tvalues: Array) -> Array:
-        return 2 * special.stdtr(self.df_inference, -np.abs(tvalues))
+    @property
+    def tvalues(self) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.params.value / self.params.se
+
+    @property
+    def pvalues(self) -> Array:
+        return 2 * special.stdtr(self.df_inference, -np.abs(self.tvalues))
 
     def critical_value(self, alpha: float) -> float:
         return -special.stdtrit(self.df_inference, alpha / 2)

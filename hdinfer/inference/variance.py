@@ -7,7 +7,6 @@ import numpy as np
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 from hdinfer.inference.least_squares import LeastSquares
-from hdinfer.inference.rotation import Test
 
 
 class VarianceComponents:
@@ -45,8 +44,8 @@ class VarianceComponents:
         departures[first:] = (left * (singular * reliability)) @ right
         return self._fit.to_user @ departures
 
-    def component(self, term: int, *, of_curve: bool) -> tuple[float, float, Test]:
-        """Estimate, standard error and test.
+    def component(self, term: int, *, of_curve: bool) -> tuple[float, float, float]:
+        """Estimate, standard error and p-value.
 
         The estimate is the variance of the coefficient; for a curve or a term of several columns, it is
         the variance of the term's contribution to the response, averaged over the rows.
@@ -65,7 +64,7 @@ class VarianceComponents:
             + 2 * trace * np.vdot(between, within)
             + trace_of_square * (np.vdot(within, within) + np.trace(within) ** 2 / self._fit.df_resid)
         )
-        return max(np.trace(moments), 0.0), np.sqrt(variance) / df, self._deviations.test(term)
+        return max(np.trace(moments), 0.0), np.sqrt(variance) / df, self._deviations.test(term).pvalue
 
     def _moment_estimate(self, functions: Array) -> Array:
         effects = functions @ self._deviations.coefficients

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import check_count, suggests_options
 from hdinfer._typing import Array, Data, Seed
@@ -17,9 +18,11 @@ from hdinfer.design.splines import natural_blocks
 from hdinfer.inference.least_squares import LeastSquares
 from hdinfer.inference.resampling import repeat
 from hdinfer.inference.smoothness import additive_dfs
-from hdinfer.models.curves import CurveResults
+from hdinfer.models.curves import Curves
 from hdinfer.models.least_squares_model import LeastSquaresModel
-from hdinfer.models.random_effects import VarianceResults
+from hdinfer.models.random_effects import variance_table
+from hdinfer.models.selection_results import SelectionResults
+from hdinfer.models.selection_summary import summarise, term_table
 from hdinfer.report.summary import format_pvalue
 from hdinfer.selection.path import Settings
 
@@ -68,7 +71,24 @@ class MultivariateAdditive(LeastSquaresModel):
     def from_formula(
         cls, formula: str, data: Data, *, df: int | str = "auto", subset: Data = None, missing: str = "drop"
     ) -> Self:
-        """Build the model from a formula such as `"lipid_* ~ const(genotype) + gene_*"`."""
+        """Build the model from a formula such as `"lipid_* ~ const(genotype) + gene_*"`.
+
+        Args:
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
+            data: A pandas, polars or Arrow table, or a dict of columns.
+            df: Spline columns per term, as in the constructor.
+            subset: A mask over the rows, or the labels of the rows to use.
+            missing: "drop", "impute" or "raise".
+
+        Returns:
+            The model, ready to fit.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> mice = hd.datasets.load_nutrimouse()
+            >>> hd.MultivariateAdditive.from_formula("lipid_* ~ const(genotype) + gene_*", mice)
+            <MultivariateAdditive: 40 rows, 120 candidates>
+        """
         return cls._from_formula(formula, data, subset, missing, {}, df=df)
 
     def fit(
@@ -88,11 +108,28 @@ class MultivariateAdditive(LeastSquaresModel):
     ) -> "AdditiveResults":
         """Select terms and fit their curves.
 
-        The other options are those of `MultivariateRandomEffects.fit`.
-
         Args:
             method: Null-beamforming by "snr" (the default) or "power"; group "forward" regression, which is
                 the default for one response; or "marginal" screening, which keeps n / log n columns' worth.
+            criterion: "permutation" (the default), the paper's "elbow" rule, "bic" or "hbic".
+            size: Keep exactly this many terms, in place of the criterion.
+            max_size: The longest path to consider.
+            inference: "refit" uses all rows twice; "split" selects on one half and infers on the other.
+            alpha: The level of each step's permutation test.
+            n_resamples: Permutations for a step that passes. By default up to 10 / alpha.
+            threshold: The paper's h, relative to the mean variance: small covariances are set to zero.
+            c0: How many standard deviations the elbow rule asks of the best score.
+            rng: A seed or generator.
+            progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+
+        Returns:
+            The selection with its refit.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.additive(n=150, p=50, n_responses=30)
+            >>> sorted(hd.MultivariateAdditive(sim.endog, sim.exog).fit(size=4).selected)
+            ['x1', 'x2', 'x3', 'x4']
         """
         is_single = len(self.endog_names) == 1
         if method is None:
@@ -124,15 +161,72 @@ class MultivariateAdditive(LeastSquaresModel):
         return LeastSquares(layout, sample.endog, tested_df=self._width)
 
 
-class AdditiveResults(CurveResults, VarianceResults):
+class AdditiveResults(SelectionResults):
     """The result of `MultivariateAdditive.fit`. Curves are centred over the rows of the refit."""
 
-    _has_curves = True
+    @cached_property
+    def variance_components(self) -> pd.DataFrame:
+        """Per term, the variance of its effect across responses: `estimate`, `se`, and a `pvalue` for zero.
+
+        This compares responses with each other, so they should be in the same units.
+        """
+        return variance_table(self._fit, of_curves=True)
+
+    def conf_band(
+        self, term: str, at: Data = None, *, response: str | None = None, alpha: float = 0.05, simultaneous: bool = True
+    ) -> pd.DataFrame:
+        """A term's curve with a confidence band.
+
+        Args:
+            term: A selected or kept term. For a factor whose effect varies, one of its columns.
+            at: Where to evaluate the curve; by default an even grid over the observed range.
+            response: With several responses, whose curve; by default the mean of their curves.
+            alpha: One minus the confidence level.
+            simultaneous: Whether the band holds for the whole curve at once, or point by point.
+
+        Returns:
+            `estimate`, `se`, `lower` and `upper`, indexed by the grid.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.additive(n=150, p=20, n_responses=5)
+            >>> res = hd.MultivariateAdditive(sim.endog, sim.exog, keep="x1", df=3).fit()
+            >>> res.conf_band("x1", at=[0.5]).round(1).iloc[0].to_dict()
+            {'estimate': -0.3, 'se': 0.2, 'lower': -0.8, 'upper': 0.2}
+        """
+        return Curves(self._fit).band(term, at, response, alpha, simultaneous)
+
+    def plot_curves(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        response: str | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = True,
+        ax: Any = None,
+    ) -> Any:
+        """Draw curves with their bands.
+
+        Args:
+            terms: Whose curves; by default the first twelve.
+            response: With several responses, whose curves; by default each one's is a faint line behind their mean.
+            alpha: One minus the confidence level.
+            simultaneous: Whether each band holds for the whole curve at once, or point by point.
+            ax: One set of matplotlib axes for all curves, or one for each; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        return Curves(self._fit).plot(terms, response, alpha, simultaneous, ax)
 
     def linearity_tests(self) -> pd.DataFrame:
-        """Test each term that has a spline for being a straight line in every response."""
-        effects = self._refit.layout.effects
-        return self._tests((term for term, effect in enumerate(effects) if effect.curve is not None), shape_only=True)
+        """Test each term that has a spline for being a straight line in every response.
+
+        Returns:
+            A row per term, with the `statistic`, its `df` and the `pvalue`.
+        """
+        effects = self._fit.refit.layout.effects
+        return self._fit.tests((term for term, effect in enumerate(effects) if effect.curve), shape_only=True)
 
     def bootstrap_recovery(
         self, n_resamples: int = 100, *, n_jobs: int | None = 1, rng: Seed = 0, progress: bool | str = "auto"
@@ -142,36 +236,36 @@ class AdditiveResults(CurveResults, VarianceResults):
         Each resample adds normal noise, with the residuals' covariance, to the fitted values and repeats
         the search on the same covariates.
 
+        Args:
+            n_resamples: The number of simulated data sets.
+            n_jobs: Worker processes, as in joblib. The answer does not depend on it.
+            rng: A seed or generator.
+            progress: Whether to show a bar.
+
         Returns:
             A row per resample: the `size` selected, and its `sensitivity` and `specificity` for this fit's terms.
         """
-        task = partial(self._search_resample, self._design.sample.subset(self._rows))
+        task = partial(self._search_resample, self._fit.design.sample.subset(self._fit.rows))
         found = repeat(task, check_count("n_resamples", n_resamples), rng, n_jobs, progress, "Bootstrapping")
         sizes = np.array([len(terms) for terms in found])
-        hits = np.array([len(set(terms) & set(self._terms)) for terms in found])
-        n_inactive = self._design.sample.candidates.n_usable - len(self._terms)
-        table = {"size": sizes, "sensitivity": hits / (len(self._terms) or np.nan)}
-        return pd.DataFrame(table | {"specificity": 1 - (sizes - hits) / (n_inactive or np.nan)}).rename_axis(
-            "resample"
-        )
+        hits = np.array([len(set(terms) & set(self._fit.terms)) for terms in found])
+        n_inactive = self._fit.design.sample.candidates.n_usable - len(self._fit.terms)
+        table = {"size": sizes, "sensitivity": hits / (len(self._fit.terms) or np.nan)}
+        table["specificity"] = 1 - (sizes - hits) / (n_inactive or np.nan)
+        return pd.DataFrame(table).rename_axis("resample")
 
     def _search_resample(self, sample: Sample, rng: np.random.Generator) -> tuple[int, ...]:
-        assert isinstance(self._refit, LeastSquares)
-        resample = replace(sample, endog=self._refit.simulate(rng))
-        return self.model._select(resample, self._search.settings, rng).selected
+        assert isinstance(self._fit.refit, LeastSquares)
+        resample = replace(sample, endog=self._fit.refit.simulate(rng))
+        return self.model._select(resample, self._fit.search.settings, rng).selected
 
-    def _tables(self, alpha: float) -> list[tuple[pd.DataFrame, str]]:
-        table = self._term_table()
+    def _summary(self, alpha: float) -> Summary:
+        fit, table, notes = self._fit, term_table(self._fit), []
         table["P(linear)"] = self.linearity_tests()["pvalue"].reindex(table.index).map(format_pvalue)
-        if len(self._design.response_names) > 1:
-            table["variance"] = self.variance_components["estimate"]
-            table["P(same)"] = self.variance_components["pvalue"].map(format_pvalue)
-        return [(table, "term_tests()")]
-
-    def _model_facts(self) -> dict[str, Any]:
-        sizes = sorted({effect.curve.df - 1 for effect in self._refit.layout.effects if effect.curve is not None})
-        return {"Spline columns": " to ".join(map(str, dict.fromkeys(sizes[:1] + sizes[-1:])))} if sizes else {}
-
-    def _model_notes(self) -> list[str]:
-        several = len(self._design.response_names) > 1 and self._coded
-        return ["Variance is that of a term's curve across the responses; P(same) tests it for zero."] * bool(several)
+        if len(fit.responses) > 1 and fit.coded:
+            components = variance_table(fit, of_curves=True)
+            table["variance"], table["P(same)"] = components["estimate"], components["pvalue"].map(format_pvalue)
+            notes.append("Variance is that of a term's curve across the responses; P(same) tests it for zero.")
+        sizes = sorted({effect.curve.df - 1 for effect in fit.refit.layout.effects if effect.curve is not None})
+        facts = {"Spline columns": " to ".join(map(str, dict.fromkeys(sizes[:1] + sizes[-1:])))} if sizes else {}
+        return summarise(fit, table, "term_tests()", facts, notes)

@@ -32,9 +32,18 @@ class Model(ABC):
 
         Args:
             formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
-            data: A pandas or polars DataFrame, or a dict of columns.
+            data: A pandas, polars or Arrow table, or a dict of columns.
             subset: A mask over the rows, or the labels of the rows to use.
             missing: "drop", "impute" or "raise".
+
+        Returns:
+            The model, ready to fit.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> mice = hd.datasets.load_nutrimouse()
+            >>> hd.MultivariateLinear.from_formula("lipid_* ~ keep(diet) + gene_*", mice)
+            <MultivariateLinear: 40 rows, 120 candidates>
         """
         return cls._from_formula(formula, data, subset, missing, {})
 

@@ -1,34 +1,59 @@
 """GeneralizedLinear: the sparse maximum-likelihood fit of one response."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
+from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import suggests_options
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import Layout, linear_layout
 from hdinfer.design.inputs import read_arrays
 from hdinfer.design.sample import Sample
-from hdinfer.models.glm_model import GlmModel, GlmResults
+from hdinfer.models.glm_fit import glm_of, glm_summary, penalized_coefficients, search_history
+from hdinfer.models.glm_model import GlmModel
+from hdinfer.models.selection_results import SelectionResults
+from hdinfer.models.selection_summary import coefficient_table
 
 
-class GeneralizedLinearResults(GlmResults):
+class GeneralizedLinearResults(SelectionResults):
     """The result of `GeneralizedLinear.fit`."""
 
-    def _tables(self, alpha: float) -> list[tuple[pd.DataFrame, str]]:
-        return [(self._coefficient_table(alpha), "tidy()")]
+    @property
+    def family(self) -> Any:
+        """The statsmodels family of the refit, with the estimated alpha of a negative binomial."""
+        return glm_of(self._fit).family.spec
 
-    def _model_notes(self) -> list[str]:
-        notes = super()._model_notes()
-        if self._search.settings.criterion != "hbic":
-            return notes
-        stricter = self.path["size"][self.path["ebic"].idxmin()]
-        caution = (
-            f'criterion="ebic" would select {stricter}. With constant coefficients HBIC is lenient: '
-            "on pure noise it selects something about half of the time."
-        )
-        return [*notes, caution] if stricter < len(self.selected) else notes
+    @property
+    def deviance(self) -> float:
+        """The deviance of the refit."""
+        return glm_of(self._fit).deviance
+
+    @property
+    def pearson_chi2(self) -> float:
+        """Pearson's statistic of the refit."""
+        return glm_of(self._fit).pearson_chi2
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """The joint search's `objective`, a deviance with a small ridge, at each `size` and `iteration`."""
+        return search_history(self._fit)
+
+    @cached_property
+    def penalized_params(self) -> pd.Series:
+        """After `fit_regularized`, the shrunken coefficients. `params` holds the unpenalised refit."""
+        return penalized_coefficients(self._fit)
+
+    def _summary(self, alpha: float) -> Summary:
+        fit, path, notes = self._fit, self._fit.path, []
+        if fit.search.settings.criterion == "hbic" and (size := path["size"][path["ebic"].idxmin()]) < len(fit.terms):
+            notes.append(
+                f'criterion="ebic" would select {size}. With constant coefficients HBIC is lenient: '
+                "on pure noise it selects something about half of the time."
+            )
+        return glm_summary(fit, coefficient_table(fit, alpha), "tidy()", {}, notes)
 
 
 @suggests_options
@@ -89,7 +114,27 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
         subset: Data = None,
         missing: str = "drop",
     ) -> Self:
-        """Build the model from a formula such as `"Class ~ keep(age) + ."`."""
+        """Build the model from a formula such as `"Class ~ keep(age) + ."`.
+
+        Args:
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
+            data: A pandas, polars or Arrow table, or a dict of columns.
+            family: The kind of response, as in the constructor.
+            offset: Added to the linear predictor: values, or a column's name.
+            exposure: Its logarithm is added to the linear predictor.
+            weights: Precision weights; for a proportion, the number of trials.
+            subset: A mask over the rows, or the labels of the rows to use.
+            missing: "drop", "impute" or "raise".
+
+        Returns:
+            The model, ready to fit.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> csf = hd.datasets.load_alzheimer_csf()
+            >>> hd.GeneralizedLinear.from_formula("Class ~ keep(age) + .", csf, family="binomial")
+            <GeneralizedLinear: 333 rows, 129 candidates>
+        """
         side = {"offset": offset, "exposure": exposure, "weights": weights}
         return cls._from_formula(formula, data, subset, missing, side, family=family)
 

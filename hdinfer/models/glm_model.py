@@ -1,13 +1,12 @@
-"""What the two generalized selection models, and their results, share."""
+"""What the two generalized selection models share."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
-import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from hdinfer._messages import check_choice
@@ -26,73 +25,7 @@ from hdinfer.selection.joint.search import select_jointly
 from hdinfer.selection.path import Path, Settings
 from hdinfer.selection.penalized.search import select_penalized
 
-
-class GlmResults(SelectionResults):
-    """Results for one response with a family."""
-
-    _refit: Glm
-
-    def __init__(self, model: "GlmModel[Any]", search: Search) -> None:
-        super().__init__(model, search)
-        if model._family.is_least_squares:
-            return
-        # Trouble should be reported by fit(), not by whichever attribute is read first.
-        check = model._refit(self._sample, self._chosen, search.settings, for_tests=True)
-        if check.failure:
-            self._caution(check.failure, ConvergenceWarning)
-        for caution in check.cautions:
-            self._caution(caution)
-
-    @property
-    def family(self) -> Any:
-        """The statsmodels family of the refit, with the estimated alpha of a negative binomial."""
-        return self._refit.family.spec
-
-    @property
-    def deviance(self) -> float:
-        """The deviance of the refit."""
-        return self._refit.deviance
-
-    @property
-    def pearson_chi2(self) -> float:
-        """Pearson's statistic of the refit."""
-        return self._refit.pearson_chi2
-
-    @cached_property
-    def history(self) -> pd.DataFrame:
-        """The joint search's `objective`, a deviance with a small ridge, at each `size` and `iteration`."""
-        return pd.DataFrame(self._search.path.history, columns=["size", "iteration", "objective"])
-
-    @cached_property
-    def penalized_params(self) -> pd.Series:
-        """After `fit_regularized`, the shrunken coefficients. `params` holds the unpenalised refit."""
-        predictor, halves, sample = (self._search.path.penalized_predictor, self._search.halves, self._design.sample)
-        if predictor is None:
-            raise AttributeError("Only the results of fit_regularized() have penalized_params.")
-        assert isinstance(self.model, GlmModel)
-        rows = self._rows if halves is None else halves[0]
-        chosen = [values[rows] for values in sample.candidates.values(self._terms)]
-        part = sample.subset(rows, with_candidates=False)
-        layout = self.model._layout(part, chosen)
-        coefficients = predictor @ layout.basis + self.model._family.on(part).origin * layout.constant
-        labels = pd.Index(layout.labels([(coded.name, coded.labels) for coded in self._coded]), name="term")
-        return pd.Series(layout.to_user() @ coefficients, labels[layout.used], name="penalized_params")
-
-    def _model_notes(self) -> list[str]:
-        if self.df_model <= self._refit.family.supported_columns:
-            return []
-        return ["The rarer outcome has under five rows per coefficient, so p-values tend to be too small."]
-
-    def _model_facts(self) -> dict[str, Any]:
-        facts = self._refit.family.facts()
-        if np.isfinite(self._refit.df_inference):
-            facts["Scale"] = self.scale
-        if self._search.settings.cov_type != "nonrobust":
-            facts["Covariance"] = self._search.settings.cov_type
-        return facts
-
-
-Results = TypeVar("Results", bound=GlmResults)
+Results = TypeVar("Results", bound=SelectionResults)
 
 
 class GlmModel(SelectionModel, Generic[Results]):
@@ -127,9 +60,19 @@ class GlmModel(SelectionModel, Generic[Results]):
                 with a floor under the variance of high-leverage rows.
             rng: A seed or generator, for splitting and for the permutations of "strict".
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+
+        Returns:
+            The selection with its refit.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> csf = hd.datasets.load_alzheimer_csf()
+            >>> model = hd.GeneralizedLinear.from_formula("Class ~ .", csf, family="binomial")
+            >>> model.fit().selected
+            ['tau', 'Cystatin_C', 'VEGF', 'Clusterin_Apo_J']
         """
         settings = self._settings(method, criterion, size, max_size, **_variance_options(scale, cov_type))
-        return self._results(self, self._search(settings, inference, rng, progress))
+        return self._checked(self._search(settings, inference, rng, progress))
 
     def fit_regularized(
         self,
@@ -146,21 +89,48 @@ class GlmModel(SelectionModel, Generic[Results]):
     ) -> Results:
         """Screen, then follow a group-penalised path and let the criterion choose its lambda.
 
-        The other options are those of `fit`.
-
         Args:
             penalty: "scad", "mcp" or "lasso".
+            method: The screener, as in `fit`.
+            criterion: What chooses lambda: any criterion of `fit`.
             size: How many terms to screen first; by default h / log h, for h rows per basis column.
+            inference: "refit" uses all rows twice; "split" selects on one half and infers on the other.
+            scale: "X2" estimates the dispersion from Pearson's statistic.
+            cov_type: "nonrobust", or a sandwich covariance as in `fit`.
+            rng: A seed or generator.
+            progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+
+        Returns:
+            The chosen terms with their unpenalised refit, and the shrunken `penalized_params`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> csf = hd.datasets.load_alzheimer_csf()
+            >>> model = hd.GeneralizedLinear.from_formula("Class ~ .", csf, family="binomial")
+            >>> model.fit_regularized(criterion="ebic").selected
+            ['tau', 'VEGF', 'Pancreatic_polypeptide', 'Cystatin_C', 'TRAIL_R3']
         """
         options = _variance_options(scale, cov_type) | {"penalty": check_choice("penalty", penalty, PENALTIES)}
         check_choice("criterion", criterion, self._criteria)
         self._check_size(self._settings(method, None, size, None).size, self.nobs)
         settings = self._settings(method, criterion, None, size, **options)
-        return self._results(self, self._search(settings, inference, rng, progress))
+        return self._checked(self._search(settings, inference, rng, progress))
 
     @abstractmethod
     def _layout(self, sample: Sample, chosen: Sequence[Array]) -> Layout:
         """The regression columns with the basis that the search uses."""
+
+    def _checked(self, search: Search) -> Results:
+        """Trouble should be reported by fit(), not by whichever attribute is read first."""
+        results = self._results(self, search)
+        if not self._family.is_least_squares:
+            fit = results._fit
+            check = self._refit(fit.sample, fit.chosen, search.settings, for_tests=True)
+            if check.failure:
+                fit.caution(check.failure, ConvergenceWarning)
+            for caution in check.cautions:
+                fit.caution(caution)
+        return results
 
     def _configure(self, family: Any = "gaussian") -> None:
         self._family = choose_family(family, self._design.sample, self._design.response_names)

@@ -1,11 +1,14 @@
 """MultivariateLinear: a few responses that share their covariates."""
 
-import pandas as pd
+from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import suggests_options
 from hdinfer._typing import Seed
 from hdinfer.models.least_squares_model import LeastSquaresModel
 from hdinfer.models.selection_results import SelectionResults
+from hdinfer.models.selection_summary import coefficient_table, summarise, term_table
+
+_MAX_RESPONSES_SHOWN = 4
 
 
 @suggests_options
@@ -58,6 +61,15 @@ class MultivariateLinear(LeastSquaresModel):
             n_resamples: Permutations for a step that passes. By default up to 10 / alpha.
             rng: A seed or generator.
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+
+        Returns:
+            The selection with its refit.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> mice = hd.datasets.load_nutrimouse()
+            >>> hd.MultivariateLinear.from_formula("lipid_* ~ gene_*", mice).fit(size=2).selected
+            ['gene_CYP3A11', 'gene_BIEN']
         """
         settings = self._stepwise_settings(method, criterion, size, max_size, alpha=alpha, n_resamples=n_resamples)
         return LinearResults(self, self._search(settings, inference, rng, progress))
@@ -66,10 +78,11 @@ class MultivariateLinear(LeastSquaresModel):
 class LinearResults(SelectionResults):
     """The result of `MultivariateLinear.fit`."""
 
-    def _tables(self, alpha: float) -> list[tuple[pd.DataFrame, str]]:
-        if len(self._design.response_names) == 1:
-            return [(self._coefficient_table(alpha), "tidy()")]
-        table = self._term_table()
-        if len(self._design.response_names) <= 4:
-            table = table.join(self.params.add_prefix("coef "))
-        return [(table, "term_tests()")]
+    def _summary(self, alpha: float) -> Summary:
+        fit = self._fit
+        if len(fit.responses) == 1:
+            return summarise(fit, coefficient_table(fit, alpha), "tidy()", {}, [])
+        table = term_table(fit)
+        if len(fit.responses) <= _MAX_RESPONSES_SHOWN:
+            table = table.join(fit.per_coefficient(fit.refit.params.value).add_prefix("coef "))
+        return summarise(fit, table, "term_tests()", {}, [])

@@ -31,9 +31,14 @@ class PredictionResults:
         return by_response(self._refit.mean(self._predictor), self._rows, self._responses)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`mean`, `mean_se`, `mean_ci_lower` and `mean_ci_upper`, a row per new row and response.
+        """The predictions with their standard errors and intervals.
 
-        With normal errors of one variance there are also `obs_ci_lower` and `obs_ci_upper`.
+        Args:
+            alpha: One minus the confidence level.
+
+        Returns:
+            A row per new row and response: `mean`, `mean_se`, `mean_ci_lower` and `mean_ci_upper`. With normal errors
+            of one variance there are also `obs_ci_lower` and `obs_ci_upper`.
         """
         refit, predictor = self._refit, self._predictor
         critical = refit.critical_value(check_fraction("alpha", alpha))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import check_fraction, suggests_options
 from hdinfer._typing import Seed
@@ -12,7 +13,9 @@ from hdinfer.inference.least_squares import LeastSquares
 from hdinfer.inference.network import coefficient_correlations
 from hdinfer.inference.variance import VarianceComponents
 from hdinfer.models.least_squares_model import LeastSquaresModel
+from hdinfer.models.selected_fit import SelectedFit
 from hdinfer.models.selection_results import SelectionResults
+from hdinfer.models.selection_summary import summarise, term_table
 from hdinfer.report import selection_plots
 from hdinfer.report.summary import format_pvalue
 
@@ -71,6 +74,15 @@ class MultivariateRandomEffects(LeastSquaresModel):
             c0: How many standard deviations the elbow rule asks of the best score.
             rng: A seed or generator.
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+
+        Returns:
+            The selection with its refit.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> mice = hd.datasets.load_nutrimouse()
+            >>> hd.MultivariateRandomEffects.from_formula("lipid_* ~ gene_*", mice).fit(size=2).selected
+            ['gene_THIOL', 'gene_CAR1']
         """
         settings = self._stepwise_settings(
             method, criterion, size, max_size, alpha=alpha, n_resamples=n_resamples, threshold=threshold, c0=c0
@@ -86,10 +98,21 @@ class MultivariateRandomEffects(LeastSquaresModel):
         super()._configure()
 
 
-class VarianceResults(SelectionResults):
-    """Results of a model whose effects vary across responses."""
+def variance_table(fit: SelectedFit, *, of_curves: bool) -> pd.DataFrame:
+    components, terms = _components(fit), range(len(fit.coded))
+    values = np.array([components.component(term, of_curve=of_curves) for term in terms]).reshape(-1, 3)
+    return fit.per_term(dict(zip(("estimate", "se", "pvalue"), values.T, strict=True)), terms)
 
-    _has_curves = False
+
+def _components(fit: SelectedFit) -> VarianceComponents:
+    assert isinstance(fit.refit, LeastSquares)
+    if len(fit.responses) < 2:
+        raise ValueError("Variance components need at least two responses.")
+    return VarianceComponents(fit.refit)
+
+
+class RandomEffectsResults(SelectionResults):
+    """The result of `MultivariateRandomEffects.fit`."""
 
     @cached_property
     def variance_components(self) -> pd.DataFrame:
@@ -97,44 +120,33 @@ class VarianceResults(SelectionResults):
 
         This compares responses with each other, so they should be in the same units.
         """
-        terms = range(len(self._coded))
-        parts = [self._components.component(term, of_curve=self._has_curves) for term in terms]
-        values = np.array([(estimate, se, test.pvalue) for estimate, se, test in parts]).reshape(-1, 3)
-        return self._per_term(dict(zip(("estimate", "se", "pvalue"), values.T, strict=True)), terms)
-
-    @cached_property
-    def _components(self) -> VarianceComponents:
-        assert isinstance(self._refit, LeastSquares)
-        if len(self._design.response_names) < 2:
-            raise ValueError("Variance components need at least two responses.")
-        return VarianceComponents(self._refit)
-
-
-class RandomEffectsResults(VarianceResults):
-    """The result of `MultivariateRandomEffects.fit`."""
+        return variance_table(self._fit, of_curves=False)
 
     @cached_property
     def fe_params(self) -> pd.Series:
         """The fixed effects: each coefficient's mean over the responses."""
-        return self.params.mean(axis=1).rename("fe_params")
+        return self._fit.per_coefficient(self._fit.refit.params.value).mean(axis=1).rename("fe_params")
 
     @cached_property
     def bse_fe(self) -> pd.Series:
         """Standard errors of `fe_params`, taking the responses as a sample of possible ones."""
-        return pd.Series(self._components.fixed_effects_se, index=self._labels, name="bse_fe")
+        return pd.Series(_components(self._fit).fixed_effects_se, index=self._fit.labels, name="bse_fe")
 
     @cached_property
     def random_effects(self) -> pd.DataFrame:
         """Each response's predicted departure from the fixed effects, shrunk by how noisy it is."""
-        return self._per_coefficient(self._components.predicted_effects)
+        return self._fit.per_coefficient(_components(self._fit).predicted_effects)
 
     @cached_property
     def cov_re(self) -> pd.DataFrame:
         """The covariance of the random effects: that of the coefficients, less their sampling covariance."""
-        return pd.DataFrame(self._components.covariance, index=self._labels, columns=self._labels, copy=True)
+        return pd.DataFrame(_components(self._fit).covariance, self._fit.labels, self._fit.labels)
 
     def network(self, alpha: float = 0.01) -> pd.DataFrame:
         """The pairs of selected terms whose coefficients correlate across responses.
+
+        Args:
+            alpha: The family-wise level; 1 gives every pair.
 
         Returns:
             A row per edge: `source`, `target`, `correlation`, Fisher's `z`, and a `pvalue` below `alpha`
@@ -147,20 +159,28 @@ class RandomEffectsResults(VarianceResults):
         return edges[pvalue <= (1 if alpha == 1 else check_fraction("alpha", alpha))].reset_index(drop=True)
 
     def plot_network(self, alpha: float = 0.01, *, ax: Any = None) -> Any:
-        """Draw `network()` with the terms on a circle. Returns the figure."""
+        """Draw `network()` with the terms on a circle.
+
+        Args:
+            alpha: The family-wise level of the edges.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
         return selection_plots.plot_network(self._selected_coefficients.index.tolist(), self.network(alpha), ax)
 
     @property
     def _selected_coefficients(self) -> pd.DataFrame:
-        return self.params[self._refit.layout.owners >= len(self._design.kept)]
+        fit = self._fit
+        return fit.per_coefficient(fit.refit.params.value)[fit.refit.layout.owners >= len(fit.design.kept)]
 
-    def _tables(self, alpha: float) -> list[tuple[pd.DataFrame, str]]:
-        components = self.variance_components
-        labels = [coded.labels[0] if len(coded.labels) == 1 else None for coded in self._coded]
-        columns = {"mean effect": self.fe_params.reindex(labels).to_numpy(), "variance": components["estimate"]}
+    def _summary(self, alpha: float) -> Summary:
+        fit, components = self._fit, variance_table(self._fit, of_curves=False)
+        labels = [coded.labels[0] if len(coded.labels) == 1 else None for coded in fit.coded]
+        means = fit.per_coefficient(fit.refit.params.value).mean(axis=1)
+        columns = {"mean effect": means.reindex(labels).to_numpy(), "variance": components["estimate"]}
         columns |= {"std err": components["se"], "P(same effect)": components["pvalue"].map(format_pvalue)}
-        table = pd.DataFrame(columns).join(self._term_table()["P(no effect)"])
-        return [(table, "variance_components and term_tests()")]
-
-    def _model_notes(self) -> list[str]:
-        return ["Mean and variance are those of a term's coefficient across the responses."] * bool(self._coded)
+        table = pd.DataFrame(columns).join(term_table(fit)["P(no effect)"])
+        notes = ["Mean and variance are those of a term's coefficient across the responses."] if fit.coded else []
+        return summarise(fit, table, "variance_components and term_tests()", {}, notes)

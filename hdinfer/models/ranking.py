@@ -78,7 +78,23 @@ class VariableRanking(Model):
     def from_formula(
         cls, formula: str, data: Data, *, family: Any = "gaussian", subset: Data = None, missing: str = "drop"
     ) -> Self:
-        """Build the model from a formula such as `"fat ~ x_*"`."""
+        """Build the model from a formula such as `"fat ~ x_*"`.
+
+        Args:
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
+            data: A pandas, polars or Arrow table, or a dict of columns.
+            family: The kind of response, as in the constructor.
+            subset: A mask over the rows, or the labels of the rows to use.
+            missing: "drop", "impute" or "raise".
+
+        Returns:
+            The model, ready to fit.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> hd.VariableRanking.from_formula("fat ~ x_*", hd.datasets.load_tecator())
+            <VariableRanking: 215 rows, 100 candidates>
+        """
         return cls._from_formula(formula, data, subset, missing, {}, family=family)
 
     def fit(
@@ -106,6 +122,16 @@ class VariableRanking(Model):
             window: Look for neighbours only this many columns to either side.
             rng: The default seed of the results' `pvalues` and `rank_intervals`. The scores need none.
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+
+        Returns:
+            The scores and their order.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.ranking(n=100, p=200, n_active=2)
+            >>> res = hd.VariableRanking(sim.endog, sim.exog).fit()
+            >>> res.top(2)
+            ['x2', 'x1']
         """
         if check_count("max_neighbourhood", max_neighbourhood) > 3:
             raise ValueError(f"max_neighbourhood must be 1, 2 or 3; got {max_neighbourhood}.")
@@ -177,11 +203,25 @@ class RankingResults:
         return self.model.excluded
 
     def top(self, k: int = 10) -> list[str]:
-        """The names of the best `k` candidates."""
+        """The names of the best candidates.
+
+        Args:
+            k: How many.
+
+        Returns:
+            Their names, best first.
+        """
         return [self._design.names[term] for term in self._order[: check_count("k", k, minimum=0)]]
 
     def neighbours(self, name: str) -> list[str]:
-        """The candidates linked to `name` once the factors are removed, strongest first."""
+        """The candidates linked to one of them once the factors are removed.
+
+        Args:
+            name: A candidate.
+
+        Returns:
+            Their names, strongest first.
+        """
         names, singles, graph = (self._design.names, self._design.sample.candidates.singles, self._ranking.graph)
         if str(name) not in names:
             raise ValueError(f"Unknown candidate {name!r}. {nearest(name, names)}")
@@ -194,6 +234,21 @@ class RankingResults:
         The null is that the response is unrelated to all candidates, given the kept terms and the removed
         factors. A small p-value marks association, which a correlate of a true effect shares. For counts and
         binary responses, and for "mmle", the test uses the method's least-squares form on the residuals.
+
+        Args:
+            n_resamples: The number of permutations.
+            rng: A seed or generator; by default that of the fit.
+            progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+
+        Returns:
+            A p-value per candidate.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.ranking(n=100, p=200, n_active=2)
+            >>> res = hd.VariableRanking(sim.endog, sim.exog).fit()
+            >>> res.pvalues(99).nsmallest(2).to_dict()
+            {'x1': 0.01, 'x2': 0.01}
         """
         generator = np.random.default_rng(self._rng if rng is None else rng)
         with progress_bar(progress, "Permuting", "batches") as tick:
@@ -213,6 +268,13 @@ class RankingResults:
     ) -> pd.DataFrame:
         """Where each candidate's rank would fall in a repeat of the study (Hall and Miller 2009).
 
+        Args:
+            n_resamples: The number of bootstrap samples.
+            alpha: One minus the confidence level.
+            n_jobs: Worker processes, as in joblib. The answer does not depend on it.
+            rng: A seed or generator; by default that of the fit.
+            progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+
         Returns:
             A row per scored candidate, best first: its `rank`, and the bootstrap's `lower` and `upper` ranks.
         """
@@ -225,7 +287,21 @@ class RankingResults:
         return self._design.labelled(table).loc[self.ranking]
 
     def summary(self, k: int = 10) -> Summary:
-        """A one-screen report of the best `k` candidates."""
+        """A one-screen report of the best candidates.
+
+        Args:
+            k: How many to list.
+
+        Returns:
+            A statsmodels `Summary`, with `as_text()`, `as_html()`, `as_latex()` and `as_csv()`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.ranking(n=100, p=200, n_active=2)
+            >>> res = hd.VariableRanking(sim.endog, sim.exog).fit()
+            >>> res.summary().as_text().split()[:2]
+            ['VariableRanking', 'results']
+        """
         design, method, best = self._design, self._settings.method, self.top(k)
         facts: dict[str, Any] = {"Response": design.response_names[0]}
         facts |= {} if design.event is None else {"Event": design.event}
@@ -235,7 +311,7 @@ class RankingResults:
             "Rows": self.nobs,
             "Candidates": len(self._order),
         }
-        table = pd.DataFrame({"rank": range(1, len(best) + 1), "score": self.scores[best]})
+        table = pd.DataFrame({"rank": range(1, len(best) + 1), "score": self._best_scores(k)})
         if method == "facar":
             facts["Factors removed"] = self.n_factors
         if self.delta is not None:
@@ -251,11 +327,26 @@ class RankingResults:
         return build_summary("VariableRanking results", facts, [(table, "ranking")], design.notes + notes)
 
     def plot_scores(self, top: int = 20, *, ax: Any = None) -> Any:
-        """Plot the best scores. Returns the figure."""
-        return ranking_plots.plot_scores(self.scores[self.top(top)], _SCORES[self._settings.method], ax)
+        """Plot the best scores.
+
+        Args:
+            top: How many.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        return ranking_plots.plot_scores(self._best_scores(top), _SCORES[self._settings.method], ax)
 
     def plot_scree(self, *, ax: Any = None) -> Any:
-        """Plot the candidates' leading eigenvalues, marking the factors removed. Returns the figure."""
+        """Plot the candidates' leading eigenvalues, marking the factors removed.
+
+        Args:
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
         eigenvalues, sample = self._ranking.eigenvalues, self._design.sample
         if not len(eigenvalues):
             eigenvalues, _ = principal_components(sample.candidates, sample.kept_basis(), "Plot a subset of the rows.")
@@ -267,3 +358,6 @@ class RankingResults:
     @cached_property
     def _order(self) -> Array:
         return best_first(self._ranking.scores)
+
+    def _best_scores(self, k: int) -> pd.Series:
+        return self._design.labelled({"score": self._ranking.scores})["score"][self.top(k)]

@@ -1,6 +1,7 @@
-"""What every selection result offers beyond its refit: the path, resampling and the summary."""
+"""Everything that the result of any selection model offers."""
 
 import math
+from abc import ABC, abstractmethod
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,28 +10,35 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import check_count, check_optional_count, listing
-from hdinfer._typing import Seed
+from hdinfer._typing import Data, Seed
 from hdinfer.inference import splitting
 from hdinfer.inference.resampling import repeat
-from hdinfer.models.refit_results import RefitResults
+from hdinfer.models.prediction import PredictionResults
+from hdinfer.models.selected_fit import SelectedFit
+from hdinfer.models.selection_model import Search, SelectionModel
 from hdinfer.report import selection_plots
-from hdinfer.report.summary import build_summary, format_pvalue
-
-_REMEDIES = 'For valid p-values use fit(inference="split") or multisplit().'
 
 
-class SelectionResults(RefitResults):
-    """The result of `fit()` on any of the five selection models."""
+class SelectionResults(ABC):
+    """The result of `fit()` on any of the five selection models.
+
+    Values are Series for one response, and terms x responses tables for several.
+    """
+
+    def __init__(self, model: SelectionModel, search: Search) -> None:
+        #: The model that was fitted.
+        self.model = model
+        self._fit = SelectedFit(model, search)
 
     @property
     def selected(self) -> list[str]:
         """The names of the selected terms, without the kept ones. It may be empty."""
-        return [self._design.names[term] for term in self._terms]
+        return [self._fit.design.names[term] for term in self._fit.terms]
 
     @cached_property
     def scores(self) -> pd.Series:
         """Every candidate's first-pass score; NaN for one that was set aside."""
-        return self._design.labelled({"score": self._search.path.scores})["score"]
+        return self._fit.design.labelled({"score": self._fit.search.path.scores})["score"]
 
     @property
     def excluded(self) -> pd.Series:
@@ -43,32 +51,190 @@ class SelectionResults(RefitResults):
 
         `term` and `score` belong to what entered; `pvalue` is the step's permutation test, where it had one.
         """
-        path, halves, sample = self._search.path, self._search.halves, self._design.sample
-        entered = [
-            ", ".join(self._design.names[term] for term in support if term not in previous)
-            for previous, support in zip([(), *path.supports], path.supports, strict=False)
-        ]
-        columns = dict(path.columns)
-        if "aic" not in columns:
-            columns |= self.model._criteria_along(sample if halves is None else sample.subset(halves[0]), self._search)
-        table = pd.DataFrame({"size": list(map(len, path.supports)), "term": entered} | columns)
-        order = ["size", "term", "score", "aic", "bic", "hbic", "ebic", "strict", "pvalue", "lambda"]
-        return table.reindex(columns=[name for name in order if name in table or name in ("score", "pvalue")])
+        return self._fit.path.copy()
 
     @property
     def aic(self) -> float:
         """The AIC in the selected row of `path`."""
-        return self._criterion("aic")
+        return self._fit.criterion("aic")
 
     @property
     def bic(self) -> float:
         """The BIC in the selected row of `path`."""
-        return self._criterion("bic")
+        return self._fit.criterion("bic")
 
     @property
     def hbic(self) -> float:
         """The high-dimensional BIC in the selected row of `path`."""
-        return self._criterion("hbic")
+        return self._fit.criterion("hbic")
+
+    @cached_property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """The coefficients, in the user's units."""
+        return self._fit.per_coefficient(self._fit.refit.params.value)
+
+    @cached_property
+    def bse(self) -> pd.Series | pd.DataFrame:
+        """The standard errors of `params`."""
+        return self._fit.per_coefficient(self._fit.refit.params.se)
+
+    @cached_property
+    def tvalues(self) -> pd.Series | pd.DataFrame:
+        """`params` divided by `bse`."""
+        return self._fit.per_coefficient(self._fit.refit.tvalues)
+
+    @cached_property
+    def pvalues(self) -> pd.Series | pd.DataFrame:
+        """Two-sided p-values. Unless the fit used `inference="split"`, they ignore the selection."""
+        return self._fit.per_coefficient(self._fit.refit.pvalues)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of the refit; for several responses, the sum of theirs."""
+        return self._fit.refit.llf
+
+    @cached_property
+    def scale(self) -> float | pd.Series:
+        """The residual variance or dispersion, per response if there are several."""
+        scale = self._fit.refit.scale
+        return float(scale[0]) if len(scale) == 1 else pd.Series(scale, self._fit.responses, name="scale", copy=True)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the refit: under `inference="split"`, the held-out half."""
+        return len(self._fit.rows)
+
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients per response, not counting a constant."""
+        return self._fit.refit.layout.n_columns - self._fit.sample.intercept
+
+    @property
+    def df_resid(self) -> int:
+        """Rows less coefficients."""
+        return self._fit.refit.df_resid
+
+    @property
+    def converged(self) -> bool:
+        """False if the likelihood has no maximum, as under separation, or it was not reached."""
+        return self._fit.refit.converged
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The fitted means of the rows in the refit."""
+        return self.predict()
+
+    @cached_property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The responses less `fittedvalues`."""
+        return self._fit.residuals()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals for `params`.
+
+        Args:
+            alpha: One minus the confidence level.
+
+        Returns:
+            A row per coefficient, under the column labels `lower` and `upper`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
+            >>> res.conf_int().loc["x1"].round(1).tolist()
+            [2.2, 2.9]
+        """
+        return pd.concat(
+            {side: self._fit.per_coefficient(ends) for side, ends in self._fit.limits(alpha).items()}, axis=1
+        )
+
+    def cov_params(self, response: str | None = None) -> pd.DataFrame:
+        """The covariance of `params`.
+
+        Args:
+            response: With several responses, whose coefficients; by default those of all.
+
+        Returns:
+            A square table over the coefficients, or over all (response, term) pairs.
+        """
+        return self._fit.covariance(response)
+
+    def term_tests(self) -> pd.DataFrame:
+        """Test each kept and selected term for any effect, jointly over responses and its columns.
+
+        Returns:
+            A row per term, with the `statistic`, the term's `df` and the `pvalue`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
+            >>> res.term_tests()["df"].to_dict()
+            {'x1': 1, 'x2': 1}
+        """
+        return self._fit.term_tests.copy()
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The refit as one long table.
+
+        Args:
+            alpha: One minus the confidence level of the intervals.
+
+        Returns:
+            A row per `response` and `term`, with its `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
+            >>> res.tidy()["term"].tolist()
+            ['Intercept', 'x1', 'x2']
+        """
+        return self._fit.tidy(alpha)
+
+    def predict(
+        self, exog: Data = None, *, index: Data = None, offset: Data = None, exposure: Data = None
+    ) -> pd.Series | pd.DataFrame:
+        """The expected responses of new rows, or of the fitted ones.
+
+        Args:
+            exog: The new rows; by default the fitted ones. Columns are matched by name, and only the selected and
+                kept ones are needed.
+            index: The new rows' index, as values or a column's name. This and the next two default to the columns
+                that the model took them from. Labelled values are matched to the new rows by label.
+            offset: The new rows' offset.
+            exposure: The new rows' exposure.
+
+        Returns:
+            A value per row, and per response if there are several.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
+            >>> res.predict({"x1": [0, 1], "x2": [0, 0]}).round(1).tolist()
+            [0.1, 2.6]
+        """
+        return self.get_prediction(exog, index=index, offset=offset, exposure=exposure).predicted_mean
+
+    def get_prediction(
+        self, exog: Data = None, *, index: Data = None, offset: Data = None, exposure: Data = None
+    ) -> PredictionResults:
+        """As `predict`, with standard errors and intervals.
+
+        Args:
+            exog: The new rows; by default the fitted ones. Columns are matched by name, and only the selected and
+                kept ones are needed.
+            index: The new rows' index, as values or a column's name. This and the next two default to the columns
+                that the model took them from. Labelled values are matched to the new rows by label.
+            offset: The new rows' offset.
+            exposure: The new rows' exposure.
+
+        Returns:
+            The predictions, whose `summary_frame()` has their standard errors and intervals.
+        """
+        return self._fit.prediction(exog, {"index": index, "offset": offset, "exposure": exposure})
 
     def multisplit(
         self,
@@ -95,13 +261,20 @@ class SelectionResults(RefitResults):
 
         Returns:
             A row per candidate, with the family-wise `pvalue` and the `frequency` of being screened.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
+            >>> res.multisplit(10).query("pvalue < 0.05").index.tolist()
+            ['x1', 'x2']
         """
-        settings = self.model._half_settings(self._search.settings, check_optional_count("size", size))
+        settings = self.model._half_settings(self._fit.search.settings, check_optional_count("size", size))
         task = partial(self.model._screen_and_test, settings)
         splits = repeat(task, check_count("n_splits", n_splits), rng, n_jobs, progress, "Splitting")
-        pvalues, frequencies = splitting.combine_splits(splits, len(self._design.names))
+        pvalues, frequencies = splitting.combine_splits(splits, len(self._fit.design.names))
         table = {"pvalue": np.minimum(pvalues, 1.0), "frequency": frequencies}
-        return self._design.labelled(table | ({"qvalue": splitting.false_discovery_values(pvalues)} if fdr else {}))
+        return self._fit.design.labelled(table | ({"qvalue": splitting.false_discovery_values(pvalues)} if fdr else {}))
 
     def stability(
         self,
@@ -124,94 +297,71 @@ class SelectionResults(RefitResults):
         Returns:
             A row per candidate, with its `frequency` and `expected_false`: a bound on the expected number
             of noise terms at or above that frequency, which is finite above one half.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
+            >>> res.stability(20, size=2).query("expected_false < 1").index.tolist()
+            ['x1', 'x2']
         """
-        n_candidates = max(self._design.sample.candidates.n_usable, 1)
+        n_candidates = max(self._fit.design.sample.candidates.n_usable, 1)
         cap = max(1, math.isqrt(n_candidates // 2))
-        settings = self.model._half_settings(self._search.settings, check_optional_count("size", size), cap)
+        settings = self.model._half_settings(self._fit.search.settings, check_optional_count("size", size), cap)
         n_pairs = math.ceil(check_count("n_subsamples", n_subsamples, minimum=2) / 2)
         pairs = repeat(partial(self.model._screen_both_halves, settings), n_pairs, rng, n_jobs, progress, "Subsampling")
         frequencies = splitting.selection_frequencies(
-            [half for pair in pairs for half in pair], len(self._design.names)
+            [half for pair in pairs for half in pair], len(self._fit.design.names)
         )
         bound = splitting.expected_false_selections(frequencies, n_candidates)
-        return self._design.labelled({"frequency": frequencies, "expected_false": bound})
+        return self._fit.design.labelled({"frequency": frequencies, "expected_false": bound})
 
     def plot_path(self, *, ax: Any = None) -> Any:
-        """Plot the criterion, or the score of each step, against the model size. Returns the figure."""
-        criterion = self._search.settings.criterion
-        column = criterion if criterion is not None and criterion in self.path else "score"
-        return selection_plots.plot_path(self.path, column, self._search.path.chosen, ax)
+        """Plot the criterion, or the score of each step, against the model size.
+
+        Args:
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        path, search = self._fit.path, self._fit.search
+        column = search.settings.criterion if search.settings.criterion in path else "score"
+        return selection_plots.plot_path(path, str(column), search.path.chosen, ax)
 
     def plot_stability(self, table: pd.DataFrame | None = None, *, top: int = 20, ax: Any = None) -> Any:
-        """Plot a table from `stability()`, which is computed if not given. Returns the figure."""
+        """Plot how often the terms are selected on halves of the rows.
+
+        Args:
+            table: A table from `stability()`, which is computed if not given.
+            top: The most terms to show.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
         return selection_plots.plot_stability(self.stability() if table is None else table, check_count("top", top), ax)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """A one-screen report, with `as_text()`, `as_html()`, `as_latex()` and `as_csv()`."""
-        settings, names = self._search.settings, self._design.response_names
-        facts: dict[str, Any] = {"Response": names[0]} if len(names) == 1 else {"Responses": len(names)}
-        if self._design.event is not None:
-            facts["Event"] = self._design.event
-        facts |= self._model_facts()
-        facts["Method"] = settings.method + (f" + {settings.penalty}" if settings.penalty else "")
-        facts["Criterion"] = settings.criterion or (
-            "screening size" if settings.size is None else f"size={settings.size}"
-        )
-        facts["Inference"] = "refit" if self._search.halves is None else "split"
-        facts["Rows"] = self.nobs if self._search.halves is None else f"{self.model.nobs - self.nobs} + {self.nobs}"
-        facts |= {"Candidates": self._design.sample.candidates.n_usable, "Selected": len(self._terms)}
-        facts |= {"Df residuals": self.df_resid, "HBIC": self.hbic}
-        notes = [*self._notes, *self._model_notes(), *self._data_notes(), self._inference_note()]
-        return build_summary(f"{type(self.model).__name__} results", facts, self._tables(alpha), notes)
+        """A one-screen report.
+
+        Args:
+            alpha: One minus the confidence level of the intervals.
+
+        Returns:
+            A statsmodels `Summary`, with `as_text()`, `as_html()`, `as_latex()` and `as_csv()`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
+            >>> res.summary().as_text().split()[:2]
+            ['MultivariateLinear', 'results']
+        """
+        return self._summary(alpha)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: selected {listing(self.selected) or 'nothing'}>"
 
-    def _criterion(self, name: str) -> float:
-        return float(self.path[name].iloc[self._search.path.chosen])
-
-    def _model_facts(self) -> dict[str, Any]:
-        return {}
-
-    def _model_notes(self) -> list[str]:
-        return []
-
-    def _tables(self, alpha: float) -> list[tuple[pd.DataFrame, str]]:
-        return [(self._term_table(), "term_tests()")]
-
-    def _term_table(self, statistic: str = "F") -> pd.DataFrame:
-        tests = self._term_tests
-        table = {statistic: tests["statistic"], "df": tests["df"], "P(no effect)": tests["pvalue"].map(format_pvalue)}
-        return pd.DataFrame(table)
-
-    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
-        interval, letter = self.conf_int(alpha), "z" if np.isinf(self._refit.df_inference) else "t"
-        columns = {"coef": self.params, "std err": self.bse, letter: self.tvalues}
-        columns[f"P>|{letter}|"] = self.pvalues.map(format_pvalue)
-        return pd.DataFrame(columns | {f"[{alpha / 2:g}": interval["lower"], f"{1 - alpha / 2:g}]": interval["upper"]})
-
-    def _data_notes(self) -> list[str]:
-        design, notes = self._design, []
-        if not self._terms:
-            notes.append("No candidate was selected.")
-        if design.kept:
-            notes.append(f"Always in the model: {listing(coded.name for coded in design.kept)}.")
-        if len(aliased := self._all_labels[~self._refit.layout.used]):
-            notes.append(f"Left out of the refit because other columns determine them: {listing(aliased)}.")
-            notes[-1] += " Estimates and tests of those others are relative to them."
-        if self._search.path.truncated:
-            notes.append("The search ended at its size limit; a larger max_size may find more.")
-        return notes + design.notes
-
-    def _inference_note(self) -> str:
-        if self._search.halves is not None:
-            return (
-                "Split-sample inference: one half of the rows selected the terms, and the held-out half gave all "
-                "estimates and p-values. They are valid after selection, one term at a time."
-            )
-        if self._search.settings.criterion is None and self._terms:
-            return (
-                "Warning: the number of terms was forced, so pure noise would be selected too. P-values are "
-                f"conditional on the selected model, and far too small. {_REMEDIES}"
-            )
-        return f"P-values are conditional on the selected model, so those of selected terms are too small. {_REMEDIES}"
+    @abstractmethod
+    def _summary(self, alpha: float) -> Summary: ...

@@ -1,10 +1,12 @@
 """GeneralizedVaryingCoefficient: effects that change with an index such as age."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import check_count, suggests_options
 from hdinfer._typing import Array, Data
@@ -13,8 +15,11 @@ from hdinfer.design.inputs import read_arrays
 from hdinfer.design.sample import Sample
 from hdinfer.inference.glm import Glm
 from hdinfer.inference.smoothness import varying_df
-from hdinfer.models.curves import CurveResults
-from hdinfer.models.glm_model import GlmModel, GlmResults
+from hdinfer.models.curves import Curves
+from hdinfer.models.glm_fit import glm_of, glm_summary, penalized_coefficients, search_history
+from hdinfer.models.glm_model import GlmModel
+from hdinfer.models.selection_results import SelectionResults
+from hdinfer.models.selection_summary import term_table
 from hdinfer.report.summary import format_pvalue
 from hdinfer.selection.path import Settings
 
@@ -22,41 +27,122 @@ from hdinfer.selection.path import Settings
 _SCREENING_DF = 5
 
 
-class VaryingCoefficientResults(CurveResults, GlmResults):
+class VaryingCoefficientResults(SelectionResults):
     """The result of `GeneralizedVaryingCoefficient.fit`. Curves are on the scale of the link."""
 
+    @property
+    def family(self) -> Any:
+        """The statsmodels family of the refit, with the estimated alpha of a negative binomial."""
+        return glm_of(self._fit).family.spec
+
+    @property
+    def deviance(self) -> float:
+        """The deviance of the refit."""
+        return glm_of(self._fit).deviance
+
+    @property
+    def pearson_chi2(self) -> float:
+        """Pearson's statistic of the refit."""
+        return glm_of(self._fit).pearson_chi2
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """The joint search's `objective`, a deviance with a small ridge, at each `size` and `iteration`."""
+        return search_history(self._fit)
+
+    @cached_property
+    def penalized_params(self) -> pd.Series:
+        """After `fit_regularized`, the shrunken coefficients. `params` holds the unpenalised refit."""
+        return penalized_coefficients(self._fit)
+
+    def conf_band(
+        self, term: str, at: Data = None, *, response: str | None = None, alpha: float = 0.05, simultaneous: bool = True
+    ) -> pd.DataFrame:
+        """A term's curve with a confidence band.
+
+        Args:
+            term: A selected or kept term. For a factor whose effect varies, one of its columns.
+            at: Where to evaluate the curve; by default an even grid over the observed range.
+            response: With several responses, whose curve; by default the mean of their curves.
+            alpha: One minus the confidence level.
+            simultaneous: Whether the band holds for the whole curve at once, or point by point.
+
+        Returns:
+            `estimate`, `se`, `lower` and `upper`, indexed by the grid.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.varying_coefficient(p=20)
+            >>> res = hd.GeneralizedVaryingCoefficient(sim.endog, sim.exog, index=sim.data["u"], df=8).fit()
+            >>> res.conf_band("x1", at=[0.5]).round(1).iloc[0].to_dict()
+            {'estimate': -4.2, 'se': 0.2, 'lower': -4.6, 'upper': -3.7}
+        """
+        return Curves(self._fit).band(term, at, response, alpha, simultaneous)
+
+    def plot_curves(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        response: str | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = True,
+        ax: Any = None,
+    ) -> Any:
+        """Draw curves with their bands.
+
+        Args:
+            terms: Whose curves; by default the first twelve.
+            response: With several responses, whose curves; by default each one's is a faint line behind their mean.
+            alpha: One minus the confidence level.
+            simultaneous: Whether each band holds for the whole curve at once, or point by point.
+            ax: One set of matplotlib axes for all curves, or one for each; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        return Curves(self._fit).plot(terms, response, alpha, simultaneous, ax)
+
     def constancy_tests(self) -> pd.DataFrame:
-        """Test each term with a varying coefficient for being constant over the index."""
-        effects = self._refit.layout.effects
-        return self._tests((term for term, effect in enumerate(effects) if effect.varying is not None), shape_only=True)
+        """Test each term with a varying coefficient for being constant over the index.
 
-    def _tables(self, alpha: float) -> list[tuple[pd.DataFrame, str]]:
-        is_f = np.isfinite(self._refit.df_inference) and self._search.settings.cov_type == "nonrobust"
-        table = self._term_table("F" if is_f else "chi2")
+        Returns:
+            A row per term, with the `statistic`, its `df` and the `pvalue`.
+        """
+        effects = self._fit.refit.layout.effects
+        return self._fit.tests((term for term, effect in enumerate(effects) if effect.varying), shape_only=True)
+
+    def _summary(self, alpha: float) -> Summary:
+        fit, refit, averages = self._fit, self._fit.refit, {}
+        is_f = np.isfinite(refit.df_inference) and fit.search.settings.cov_type == "nonrobust"
+        table = term_table(fit, "F" if is_f else "chi2")
         table["P(constant)"] = self.constancy_tests()["pvalue"].reindex(table.index).map(format_pvalue)
-        averages = {}
-        for name, (number, column) in self._curves.items():
-            functions = self._refit.curve_functions(number, self._sample.side["index"], column)
-            averages[name] = self._refit.estimate(functions.mean(axis=0, keepdims=True)).value.item()
+        for name, (number, column) in Curves(fit).places.items():
+            functions = refit.curve_functions(number, fit.sample.side["index"], column)
+            averages[name] = refit.estimate(functions.mean(axis=0, keepdims=True)).value.item()
         table.insert(0, "mean coef", pd.Series(averages, dtype=float))
-        return [(table, "term_tests()")]
-
-    def _model_facts(self) -> dict[str, Any]:
-        baseline = self._refit.layout.baseline
-        assert baseline is not None
-        return super()._model_facts() | {"Index": self._index_name, "Spline columns": baseline.df}
+        assert refit.layout.baseline is not None
+        facts = {"Index": fit.index_name, "Spline columns": refit.layout.baseline.df}
+        return glm_summary(fit, table, "term_tests()", facts, [])
 
 
 @suggests_options
 class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
     """Find the covariates whose coefficients are smooth functions of an index. Methods: "joint", "nis", "ccsis".
 
-    The other arguments are those of `GeneralizedLinear`.
-
     Args:
+        endog: The response.
+        exog: The candidates: an array, DataFrame, memory map, sparse matrix or Dask array.
+        keep: Columns that are always in the model: their values, or names of columns of `exog`.
         index: The variable that coefficients change with: its values, or a column's name.
         const: As `keep`, for columns whose coefficient does not change.
         df: B-spline columns per coefficient. "auto" screens with 5, and lets the refit choose its own number.
+        family: "gaussian", "binomial", "poisson", "gamma" (log link), "negative_binomial" (alpha is
+            estimated), or one of these as a statsmodels family with any of its links.
+        offset: Added to the linear predictor. This and the next two take values or a column's name.
+        exposure: Its logarithm is added to the linear predictor.
+        weights: Precision weights, as statsmodels' `var_weights`; for a proportion, the number of trials.
+        missing: "drop", "impute" or "raise".
+        exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
 
     Examples:
         >>> import hdinfer as hd
@@ -104,7 +190,29 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         subset: Data = None,
         missing: str = "drop",
     ) -> Self:
-        """Build the model from a formula such as `"Class ~ const(male) + ."`, with `index="age"`."""
+        """Build the model from a formula such as `"Class ~ const(male) + ."`, with `index="age"`.
+
+        Args:
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
+            data: A pandas, polars or Arrow table, or a dict of columns.
+            index: The variable that coefficients change with: its values, or a column's name.
+            family: The kind of response, as in the constructor.
+            df: Spline columns per term, as in the constructor.
+            offset: Added to the linear predictor: values, or a column's name.
+            exposure: Its logarithm is added to the linear predictor.
+            weights: Precision weights; for a proportion, the number of trials.
+            subset: A mask over the rows, or the labels of the rows to use.
+            missing: "drop", "impute" or "raise".
+
+        Returns:
+            The model, ready to fit.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> csf = hd.datasets.load_alzheimer_csf()
+            >>> hd.GeneralizedVaryingCoefficient.from_formula("tau ~ const(male) + .", csf, index="age")
+            <GeneralizedVaryingCoefficient: 333 rows, 128 candidates>
+        """
         side = {"index": index, "offset": offset, "exposure": exposure, "weights": weights}
         return cls._from_formula(formula, data, subset, missing, side, family=family, df=df)
 

@@ -1,0 +1,46 @@
+"""What the results of the two generalized models say of their family and their search."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from hdinfer.inference.glm import Glm
+from hdinfer.models.glm_model import GlmModel
+from hdinfer.models.selected_fit import SelectedFit
+from hdinfer.models.selection_summary import summarise
+
+
+def glm_of(fit: SelectedFit) -> Glm:
+    assert isinstance(fit.refit, Glm)
+    return fit.refit
+
+
+def search_history(fit: SelectedFit) -> pd.DataFrame:
+    return pd.DataFrame(fit.search.path.history, columns=["size", "iteration", "objective"])
+
+
+def penalized_coefficients(fit: SelectedFit) -> pd.Series:
+    predictor, sample, rows = fit.search.path.penalized_predictor, fit.design.sample, fit.searched_rows
+    if predictor is None or not isinstance(fit.model, GlmModel):
+        raise AttributeError("Only the results of fit_regularized() have penalized_params.")
+    part = sample.subset(rows, with_candidates=False)
+    layout = fit.model._layout(part, [values[rows] for values in sample.candidates.values(fit.terms)])
+    coefficients = predictor @ layout.basis + fit.model._family.on(part).origin * layout.constant
+    labels = pd.Index(layout.labels([(coded.name, coded.labels) for coded in fit.coded]), name="term")
+    return pd.Series(layout.to_user() @ coefficients, labels[layout.used], name="penalized_params")
+
+
+def glm_summary(
+    fit: SelectedFit, table: pd.DataFrame, source: str, own_facts: dict[str, Any], notes: list[str]
+) -> Summary:
+    glm, cov_type = glm_of(fit), fit.search.settings.cov_type
+    facts = glm.family.facts()
+    if np.isfinite(glm.df_inference):
+        facts["Scale"] = glm.scale[0]
+    if cov_type != "nonrobust":
+        facts["Covariance"] = cov_type
+    if glm.layout.n_columns - glm.layout.intercept > glm.family.supported_columns:
+        notes = ["The rarer outcome has under five rows per coefficient, so p-values tend to be too small.", *notes]
+    return summarise(fit, table, source, facts | own_facts, notes)
