@@ -15,7 +15,7 @@ from scipy import sparse
 
 import hdinfer as hd
 from hdinfer.design import candidates, moments
-from hdinfer.inference.means import bases, groups
+from hdinfer.means import bases, groups
 
 
 @pytest.fixture(params=CASES)

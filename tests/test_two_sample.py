@@ -9,7 +9,7 @@ from statsmodels.stats import multitest, multivariate
 
 import hdinfer as hd
 from hdinfer.design import candidates
-from hdinfer.inference.means.largest import flipped_squared_t
+from hdinfer.means.largest import flipped_squared_t
 
 
 def samples(n1=14, n2=20, p=30, **design):
@@ -172,7 +172,9 @@ def test_flipped_statistics_match_t_tests_of_flipped_residuals(rng, equal_cov):
     signs, residuals = rng.choice([-1.0, 1.0], (6, 14)), np.vstack([x1 - x1.mean(0), x2 - x2.mean(0)])
     flipped = signs[:, :, None] * residuals
     expected = stats.ttest_ind(flipped[:, :5], flipped[:, 5:], axis=1, equal_var=equal_cov).statistic ** 2
-    np.testing.assert_allclose(flipped_squared_t(signs, 5, equal_cov, np.vstack([x1, x2])), expected)
+    np.testing.assert_allclose(
+        flipped_squared_t(signs, np.repeat([0, 1], [5, 9]), equal_cov, np.vstack([x1, x2])), expected
+    )
 
 
 def test_single_variables_hold_their_level_when_the_small_group_is_wide(rng):

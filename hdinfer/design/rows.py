@@ -1,10 +1,15 @@
 """How the rows relate to each other. Every split, fold, permutation and resample of them is drawn here."""
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from hdinfer._typing import Array
+
+#: With this many rows outside the largest group, there are over 2^64 relabellings, and counting them is slow.
+_TOO_MANY_TO_COUNT = 64
 
 
 @dataclass(frozen=True)
@@ -32,3 +37,43 @@ class Rows:
 
     def bootstrap(self, rng: np.random.Generator) -> Array:
         return rng.integers(self.n, size=self.n)
+
+    def relabellings(self, labels: Array, rng: np.random.Generator, count: int) -> tuple[Array, bool]:
+        """The labels 0, 1, ... as given, then `count` shuffles; or every arrangement, if no more. Also says which."""
+        sizes = np.bincount(labels).tolist()
+        choices = map(math.comb, itertools.accumulate(sizes), sizes)
+        if self.n - max(sizes) < _TOO_MANY_TO_COUNT and math.prod(choices) <= count + 1:
+            return _arrangements(sizes)[:, _places_when_sorted(labels)], True
+        return np.vstack([labels, labels[self.permutations(rng, count)]]), False
+
+    def signs(self, rng: np.random.Generator, count: int) -> Array:
+        return 1 - 2.0 * rng.integers(2, size=(count, self.n), dtype=bool)
+
+    def contrasts(self, rng: np.random.Generator, count: int) -> Array:
+        """Weights on the rows that sum to zero, in uniformly random directions."""
+        weights = rng.standard_normal((count, self.n))
+        return weights - weights.mean(axis=1, keepdims=True)
+
+    def folds(self, labels: Array, count: int) -> Array:
+        """The fold of each row. They are dealt in turn, label by label, so that every fold has its share of each."""
+        return _places_when_sorted(labels) % count
+
+    def training(self, labels: Array, rng: np.random.Generator, sizes: list[int]) -> Array:
+        """`sizes[k]` random rows of those with the label k."""
+        return np.concatenate([rng.permutation(np.flatnonzero(labels == k))[:size] for k, size in enumerate(sizes)])
+
+
+def _places_when_sorted(labels: Array) -> Array:
+    return np.argsort(np.argsort(labels, kind="stable"))
+
+
+def _arrangements(sizes: list[int]) -> Array:
+    """Every order of `sizes[k]` copies of each label k, the sorted one first."""
+    last = len(sizes) - 1
+    orders = np.full((1, sum(sizes)), last)
+    for label, size in enumerate(sizes[:last]):
+        free = np.nonzero(orders == last)[1].reshape(len(orders), -1)
+        picks = np.array(list(itertools.combinations(range(free.shape[1]), size)))
+        orders = np.repeat(orders, len(picks), axis=0)
+        np.put_along_axis(orders, free[:, picks].reshape(-1, size), label, axis=1)
+    return orders

@@ -33,7 +33,7 @@ _MIN_VALUES = 2
 
 
 class TwoSamples:
-    """The rows of group 1 above those of group 2. `labels` is 0, 1, or NaN where the group is unknown."""
+    """Variables and the group of each row, 0 or 1. Rows whose label is given as NaN are dropped."""
 
     #: The column coordinate of samples that were DataArrays.
     coordinate: list[str] | None = None
@@ -42,11 +42,10 @@ class TwoSamples:
         lacking = None if missing == "raise" else (LACKING, partial(_lacking_columns, terms.source, labels))
         self.variables, rows, self.excluded = complete_candidates(terms, [(by, labels)], missing, unfit=lacking)
         self.groups, self.notes = groups, omissions(len(labels) - len(rows), self.excluded, self.variables)
-        self.n1 = int(np.sum(labels[rows] == 0))
-        if min(self.n1, len(rows) - self.n1) < _MIN_VALUES:
-            raise ValueError(
-                f"Too few rows: each group needs at least 2, and they have {self.n1} and {len(rows) - self.n1}."
-            )
+        self.labels = labels[rows].astype(np.intp)
+        first, second = np.bincount(self.labels, minlength=2)
+        if min(first, second) < _MIN_VALUES:
+            raise ValueError(f"Too few rows: each group needs at least 2, and they have {first} and {second}.")
         if not self.variables.n_usable:
             raise ValueError("Every variable is constant or missing in one group, so there is nothing to test.")
         self.names = terms.names
@@ -95,6 +94,7 @@ class TwoSamples:
         column = factor_values(factor, table)
         levels = _two_levels(column.cat.categories.tolist(), by, groups)
         column = column.astype(object)
+        # Rows are taken group by group, so that a seed draws the same resamples as it does for two matrices.
         masks = [*(column.isin([level]) for level in levels), column.isna()]
         positions = [np.flatnonzero(mask) for mask in masks]
         labels = np.repeat([0.0, 1.0, np.nan], list(map(len, positions)))

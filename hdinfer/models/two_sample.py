@@ -1,6 +1,6 @@
 """TwoSampleMean: do two groups differ in mean?"""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,9 +10,10 @@ from hdinfer._messages import check_choice, check_count, suggests_options
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Data, Seed
 from hdinfer.design.two_samples import TwoSamples
-from hdinfer.inference.means.bases import BandedBases, Bases, OwnBases
-from hdinfer.inference.means.catalogue import METHODS, MeanSettings, run_test
-from hdinfer.inference.means.groups import Groups
+from hdinfer.means.bases import BandedBases, Bases, OwnBases
+from hdinfer.means.catalogue import METHODS
+from hdinfer.means.groups import Groups
+from hdinfer.means.method import Settings
 from hdinfer.models.two_sample_results import TwoSampleResults
 from hdinfer.report.summary import NotedTable
 
@@ -103,10 +104,13 @@ class TwoSampleMean:
             rng: A seed or generator.
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
         """
-        calibrations = METHODS[check_choice("method", method, METHODS)].calibrations
-        if method not in ("adaptive", "precision") and not (penalty is None and _is_named(bases, "default")):
-            raise ValueError(f"bases= and penalty= apply to 'adaptive' and 'precision', not to {method!r}.")
-        settings = MeanSettings(
+        chosen = METHODS[check_choice("method", method, METHODS)]
+        is_given = {"bases": not (isinstance(bases, str) and bases == "default"), "penalty": penalty is not None}
+        if refused := {option for option, given in is_given.items() if given and option not in chosen.options}:
+            takers = " and ".join(repr(name) for name, other in METHODS.items() if refused.issubset(other.options))
+            raise ValueError(f"bases= and penalty= apply to {takers}, not to {method!r}.")
+        calibrations = list(chosen.calibrations)
+        settings = Settings(
             method=method,
             calibration=check_choice(f"calibration for {method!r}:", calibration or calibrations[0], calibrations),
             equal_cov=bool(equal_cov),
@@ -114,11 +118,12 @@ class TwoSampleMean:
             bases=self._bases(bases),
             penalty=None if penalty is None else check_choice("penalty", penalty, ("scad", "mcp")),
             correction=bool(correction),
+            seed=int(np.random.default_rng(rng).integers(2**63)),
         )
-        seed = int(np.random.default_rng(rng).integers(2**63))
+        run, _ = chosen.calibrations[settings.calibration]
         with progress_bar(progress, "Testing", "passes") as tick:
-            outcome = run_test(self._groups(tick), settings, np.random.default_rng(seed))
-        return TwoSampleResults(self, self._samples, settings, outcome, seed)
+            test = run(Groups(self._samples.variables.prepared(tick=tick), self._samples.labels), settings)
+        return TwoSampleResults(self, self._samples, settings, test)
 
     def compare(self, *, equal_cov: bool = False, n_resamples: int = 999, rng: Seed = 0) -> pd.DataFrame:
         """Run every test with its default calibration. One that cannot run on this data has its reason in `note`.
@@ -128,24 +133,21 @@ class TwoSampleMean:
         check_count("n_resamples", n_resamples)
         rows = {}
         for method, known in METHODS.items():
-            row: dict[str, Any] = {"statistic": np.nan, "pvalue": np.nan, "calibration": known.calibrations[0]}
+            row = {"statistic": np.nan, "pvalue": np.nan, "calibration": next(iter(known.calibrations))}
             try:
                 result = self.fit(method=method, equal_cov=equal_cov, n_resamples=n_resamples, rng=rng, progress=False)
             except ValueError as refusal:
                 rows[method] = row | {"note": str(refusal).split(". ")[0]}
             else:
-                note = "assumes equal covariances" * result._settings.assumes_equal_cov
+                note = "assumes equal covariances" if known.assumes_equal_cov(result._settings) else ""
                 rows[method] = row | {"statistic": result.statistic, "pvalue": result.pvalue, "note": note}
         table = NotedTable(list(rows.values()), index=pd.Index(list(rows), name="method"))
         table.attrs["note"] = _COMPARISON_NOTE
         return table
 
     def __repr__(self) -> str:
-        samples, n2 = self._samples, self.nobs - self._samples.n1
-        return f"<TwoSampleMean: {samples.n1} and {n2} rows, {samples.variables.n_usable:,} variables>"
-
-    def _groups(self, tick: Callable[[], object] | None) -> Groups:
-        return Groups(self._samples.variables.prepared(tick=tick), self._samples.n1)
+        first, second = np.bincount(self._samples.labels)
+        return f"<TwoSampleMean: {first} and {second} rows, {self._samples.variables.n_usable:,} variables>"
 
     def _bases(self, bases: Any) -> Bases:
         variables = self._samples.variables
@@ -159,7 +161,3 @@ class TwoSampleMean:
             return OwnBases(bases, [f"A{number + 1}" for number in range(len(bases))], variables.usable)
         n_bands = check_count("bases, unless a name or a list of matrices,", bases, minimum=0)
         return BandedBases(variables.n_usable, n_bands, compound=False, corners=False)
-
-
-def _is_named(value: Any, name: str) -> bool:
-    return isinstance(value, str) and value == name

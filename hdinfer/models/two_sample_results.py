@@ -14,19 +14,15 @@ from hdinfer._typing import Array, Data
 from hdinfer.design.arguments import read_vector
 from hdinfer.design.labels import as_text, positions_by_name, row_labels
 from hdinfer.design.two_samples import TwoSamples
-from hdinfer.inference.means.asymptotic import mahalanobis_distance, normal_limit
-from hdinfer.inference.means.catalogue import METHODS, MeanSettings, Outcome
-from hdinfer.inference.means.groups import Groups, Relabellings
-from hdinfer.inference.means.precision import Precision, estimate_precision, jackknife
-from hdinfer.inference.means.variables import simultaneous_multipliers, step_down_pvalues
+from hdinfer.means.asymptotic import normal_limit
+from hdinfer.means.catalogue import METHODS
+from hdinfer.means.groups import Groups
+from hdinfer.means.method import MeanTest, Settings
+from hdinfer.means.precision import Precision, jackknife
+from hdinfer.means.variables import simultaneous_multipliers, step_down_pvalues
 from hdinfer.report import mean_plots
-from hdinfer.report.summary import build_summary, format_pvalue
+from hdinfer.report.summary import build_summary, format_pvalue, is_at_floor
 
-_SENSITIVE_TO = {
-    "precision": "differences hidden by correlation",
-    "diagonal": "many small differences",
-    "max": "a few large differences",
-}
 #: Error rates begin to rise at a ratio of 1.5, which an estimate can fall a little short of.
 _NOTED_SPREAD_RATIO = 1.4
 
@@ -42,11 +38,11 @@ class TwoSampleResults:
         model: The model that was fitted.
     """
 
-    def __init__(self, model: Any, samples: TwoSamples, settings: MeanSettings, outcome: Outcome, seed: int) -> None:
-        self.model, self._samples, self._settings, self._outcome, self._seed = (model, samples, settings, outcome, seed)
-        self._groups, self._test = Groups(samples.variables, samples.n1), outcome.test
-        self.statistic, self.pvalue = float(self._test.statistic), float(self._test.pvalue)
-        self.null_mean, self.null_var = float(self._test.null_mean), float(self._test.null_var)
+    def __init__(self, model: Any, samples: TwoSamples, settings: Settings, test: MeanTest) -> None:
+        self.model, self._samples, self._settings, self._test = model, samples, settings, test
+        self._groups, self._method = Groups(samples.variables, samples.labels), METHODS[settings.method]
+        self.statistic, self.pvalue = float(test.statistic), float(test.pvalue)
+        self.null_mean, self.null_var = float(test.null_mean), float(test.null_var)
 
     @property
     def nobs(self) -> int:
@@ -66,7 +62,9 @@ class TwoSampleResults:
     @cached_property
     def components(self) -> pd.DataFrame:
         """The `statistic` and unadjusted `pvalue` of each part of the test. Only "adaptive" has several."""
-        return self._component_table()
+        parts = {name: part[:2] for name, part in self._test.components.items()}
+        parts = parts or {self._settings.method: (self.statistic, self.pvalue)}
+        return pd.DataFrame(parts, index=["statistic", "pvalue"]).T.rename_axis("component")
 
     @cached_property
     def precision_params(self) -> pd.DataFrame:
@@ -101,16 +99,13 @@ class TwoSampleResults:
         `delta` is a difference in means for each variable, or one number: their squared Mahalanobis distance.
         Labelled differences are matched to the variables by name.
         """
-        precision, limit = self._precision, self._outcome.limit
-        if limit is None:
-            precision = estimate_precision(self._groups, precision.bases, True, self._settings.penalty)[0]
-            limit = normal_limit(self._groups, precision)
+        limit = self._test.limit or normal_limit(self._groups, self._precision.bases, self._settings.penalty)
         delta = pd.Series(delta) if isinstance(delta, Mapping) else delta
         if np.ndim(delta) == 0:
             distance = check_nonnegative("delta", delta)
         else:
-            distance = mahalanobis_distance(self._groups, precision, self._standardised(delta))
-        return limit.power(distance, check_fraction("alpha", alpha))
+            distance = limit.distance(self._groups, self._standardised(delta))
+        return limit.power(self._groups, distance, check_fraction("alpha", alpha))
 
     def variable_tests(self) -> pd.DataFrame:
         """Which variables differ: a t test of each, Welch's unless the fit had `equal_cov=True`.
@@ -128,44 +123,38 @@ class TwoSampleResults:
                 "Imputing the mean of both groups keeps the tests valid, but pulls the differences of variables "
                 "with gaps toward zero, so their intervals undercover. Use missing='drop' for intervals."
             )
-        equal_cov = self._settings.equal_cov
-        squared_errors, df = self._groups.squared_errors(equal_cov)
+        groups, equal_cov = self._groups, self._settings.equal_cov
+        squared_errors, df = groups.squared_errors(equal_cov)
         multipliers = -special.stdtrit(df, check_fraction("alpha", alpha) / 2)
         if simultaneous:
-            multipliers = simultaneous_multipliers(self._groups, self._relabellings(), equal_cov, alpha)
-        margin, difference = multipliers * np.sqrt(squared_errors), self._groups.moments[0]
-        return self._per_variable(
-            {"lower": (difference - margin) * self._spread, "upper": (difference + margin) * self._spread}
-        )
+            multipliers = simultaneous_multipliers(groups, self._settings.relabellings(groups), equal_cov, alpha)
+        margin, difference = multipliers * np.sqrt(squared_errors) * self._spread, groups.difference * self._spread
+        return self._per_variable({"lower": difference - margin, "upper": difference + margin})
 
     def summary(self) -> Summary:
         """A one-screen report, with `as_text()`, `as_html()`, `as_latex()` and `as_csv()`."""
         test, groups, (first, second) = self._test, self._groups, self._samples.groups
-        facts = {"Group 1": first, "Group 2": second, "Rows": f"{groups.n1} + {groups.n2}", "Variables": groups.p}
-        facts |= {"Test": METHODS[self._settings.method].title, "Reference": test.reference}
+        rows = " + ".join(map(str, groups.sizes))
+        facts = {"Group 1": first, "Group 2": second, "Rows": rows, "Variables": groups.p}
+        facts |= {"Test": self._method.title, "Reference": test.reference}
         facts |= {"Statistic": self.statistic, "P-value": self._format(self.pvalue)}
         tables = []
         if test.components:
-            parts = self._component_table()
-            parts["pvalue"] = parts["pvalue"].map(self._format)
-            tables.append((parts.assign(**{"sensitive to": pd.Series(_SENSITIVE_TO)}), "components"))
+            cells = {name: (value, self._format(pvalue), aim) for name, (value, pvalue, aim) in test.components.items()}
+            parts = pd.DataFrame.from_dict(cells, orient="index", columns=["statistic", "pvalue", "sensitive to"])
+            tables.append((parts.rename_axis("component"), "components"))
         return build_summary("TwoSampleMean results", facts, tables, self._samples.notes + self._notes())
 
     def plot_null(self, *, ax: Any = None) -> Any:
         """Plot the statistic against its null distribution. Returns the figure."""
         from scipy import stats
 
-        test = self._test
+        test, pvalue = self._test, self._format(self.pvalue)
         law = None if test.null_law is None else getattr(stats, test.null_law[0])(*test.null_law[1])
         if test.components and test.null_draws is not None:
-            values = (
-                -np.log10(self.statistic),
-                -np.log10(test.null_draws),
-                None,
-                "-log10 of the parts' smallest p-value",
-            )
-            return mean_plots.plot_null(*values, self._format(self.pvalue), ax)
-        return mean_plots.plot_null(self.statistic, test.null_draws, law, "statistic", self._format(self.pvalue), ax)
+            label = "-log10 of the parts' smallest p-value"
+            return mean_plots.plot_null(-np.log10(self.statistic), -np.log10(test.null_draws), None, label, pvalue, ax)
+        return mean_plots.plot_null(self.statistic, test.null_draws, law, "statistic", pvalue, ax)
 
     def plot_difference(self, top: int = 20, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the differences with the largest t statistics, with simultaneous intervals. Returns the figure."""
@@ -178,9 +167,9 @@ class TwoSampleResults:
 
     @property
     def _precision(self) -> Precision:
-        if self._outcome.precision is None:
+        if self._test.precision is None:
             raise AttributeError("Only method='precision' and 'adaptive' estimate the precision matrix.")
-        return self._outcome.precision
+        return self._test.precision
 
     @property
     def _spread(self) -> Array:
@@ -190,28 +179,21 @@ class TwoSampleResults:
     def _variable_tests(self) -> pd.DataFrame:
         from statsmodels.stats.multitest import multipletests
 
-        squared_errors, df = self._groups.squared_errors(self._settings.equal_cov)
-        difference, se = self._groups.moments[0], np.sqrt(squared_errors)
+        groups, settings = self._groups, self._settings
+        squared_errors, df = groups.squared_errors(settings.equal_cov)
+        difference, se = groups.difference, np.sqrt(squared_errors)
         columns = {"mean_diff": difference * self._spread, "se": se * self._spread, "statistic": difference / se}
         columns["pvalue"] = 2 * special.stdtr(df, -np.abs(difference / se))
-        columns["pvalue_maxt"] = step_down_pvalues(self._groups, self._relabellings(), self._settings.equal_cov)
+        columns["pvalue_maxt"] = step_down_pvalues(groups, settings.relabellings(groups), settings.equal_cov)
         table = self._per_variable(columns)
         return table.assign(pvalue_bh=multipletests(table["pvalue"], method="fdr_bh")[1])
 
     def _variable_differences(self) -> pd.Series:
-        return self._per_variable({"mean_diff": self._groups.moments[0] * self._spread})["mean_diff"]
-
-    def _component_table(self) -> pd.DataFrame:
-        parts = self._test.components or {self._settings.method: (self.statistic, self.pvalue)}
-        return pd.DataFrame(parts, index=["statistic", "pvalue"]).T.rename_axis("component")
-
-    def _relabellings(self) -> Relabellings:
-        return self._groups.relabellings(self._settings.n_resamples, np.random.default_rng(self._seed))
+        return self._per_variable({"mean_diff": self._groups.difference * self._spread})["mean_diff"]
 
     def _per_variable(self, columns: dict[str, Array]) -> pd.DataFrame:
-        return pd.DataFrame(columns, index=pd.Index(self._samples.names, name="variable"))[
-            self._samples.variables.usable
-        ]
+        table = pd.DataFrame(columns, index=pd.Index(self._samples.names, name="variable"))
+        return table[self._samples.variables.usable]
 
     def _standardised(self, delta: Data) -> Array:
         samples, values, labels = self._samples, read_vector(delta, "delta"), row_labels(delta)
@@ -230,20 +212,20 @@ class TwoSampleResults:
         return format_pvalue(pvalue, 0.0 if self._test.exact else self._test.floor)
 
     def _notes(self) -> list[str]:
-        test, settings, precision = self._test, self._settings, self._outcome.precision
+        test, settings, precision = self._test, self._settings, self._test.precision
         notes = ["The p-value tests that all means are equal; variable_tests() shows which differ."]
         if test.exact:
             notes.append(f"It is exact: all {round(1 / test.floor):,} relabellings were enumerated.")
         elif test.floor:
             notes.append(f"It comes from {settings.n_resamples:,} resamples.")
-        if test.floor and self.pvalue <= test.floor * (1 + 1e-9):
+        if is_at_floor(self.pvalue, test.floor):
             remedy = "groups this small allow" if test.exact else "they can give; raise n_resamples to go lower"
             notes[-1] += f" It is at its floor, the smallest that {remedy}."
         if test.components:
             notes.append("The parts' p-values are unadjusted; the overall one allows for taking the smallest.")
-        if settings.assumes_equal_cov:
+        if pools := self._method.assumes_equal_cov(settings):
             notes.append("This test assumes equal covariances in the two groups.")
-        is_robust = settings.method == "cq" and not settings.equal_cov
+        is_robust = self._method.withstands_spread and not pools
         if not is_robust and (ratio := self._groups.spread_ratio) >= _NOTED_SPREAD_RATIO:
             notes.append(
                 f"One group is {ratio:.2g} times as variable as the other. With skewed variables "
@@ -252,6 +234,8 @@ class TwoSampleResults:
         if precision is not None and precision.shift:
             notes.append(
                 f"The estimated inverse correlation was not positive definite, so {precision.shift:.3g} was added to "
-                "its diagonal." + " Its asymptotic p-value is unreliable here." * (settings.calibration == "asymptotic")
+                "its diagonal."
             )
+            if test.limit is not None:
+                notes[-1] += " Its asymptotic p-value is unreliable here."
         return notes

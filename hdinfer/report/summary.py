@@ -14,6 +14,9 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from hdinfer._linalg import TINY
+from hdinfer._ties import TIE
+
 _WIDTH = 78
 _MAX_ROWS = 20
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
@@ -55,13 +58,17 @@ def format_value(value: Any) -> str:
     return f"{number:.0f}" if 1e3 <= abs(number) < 1e7 else f"{number:.4g}"
 
 
+def is_at_floor(pvalue: float, floor: float) -> bool:
+    return floor > 0 and pvalue <= floor * (1 + TIE)
+
+
 def format_pvalue(pvalue: float, floor: float = 0.0) -> str:
     """A resampling p-value at its floor is only an upper bound, and so is one that underflows."""
     if math.isnan(pvalue):
         return "-"
-    if floor and pvalue <= floor * (1 + 1e-9):
+    if is_at_floor(pvalue, floor):
         return f"<={floor:.3g}"
-    return "<1e-300" if pvalue < 1e-300 else f"{pvalue:.2g}" if pvalue < 1e-3 else f"{pvalue:.3f}"
+    return f"<{TINY:g}" if pvalue < TINY else f"{pvalue:.2g}" if pvalue < 1e-3 else f"{pvalue:.3f}"
 
 
 class NotedTable(pd.DataFrame):

@@ -5,54 +5,48 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from hdinfer._linalg import NEGLIGIBLE, TINY
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
-from hdinfer.inference.means.groups import Groups, centre_groups, in_pooled_units
-from hdinfer.inference.means.precision import Precision
+from hdinfer.means.bases import Bases
+from hdinfer.means.groups import Groups, centre_groups, in_pooled_units
+from hdinfer.means.precision import Precision, estimate_precision
 
 _MAX_VARIABLES = 4000
 
 
 @dataclass(frozen=True)
 class NormalLimit:
-    """Moments of n d' W d under the null, for the rescaled estimate W."""
+    """The statistic n d' W d for the rescaled estimate W, and its moments under the null."""
 
+    precision: Precision
+    statistic: float
     mean: float
     variance: float
-    n1: int
-    n2: int
 
-    def power(self, distance: float, alpha: float) -> float:
+    def power(self, groups: Groups, distance: float, alpha: float) -> float:
         """Power at a squared Mahalanobis distance between the means."""
-        n = self.n1 + self.n2
-        spread = np.sqrt(self.variance + 4 * n**2 * (1 / self.n1 + 1 / self.n2) * distance)
+        n, (n1, n2) = groups.n, groups.sizes
+        spread = np.sqrt(self.variance + 4 * n**2 * (1 / n1 + 1 / n2) * distance)
         return float(special.ndtr((special.ndtri(alpha) * np.sqrt(self.variance) + n * distance) / spread))
 
+    def distance(self, groups: Groups, difference: Array) -> float:
+        """The squared Mahalanobis distance of a difference in the standardised variables that vary."""
+        pooled_variance = groups.squared_errors(equal_cov=True)[0] / sum(1 / size for size in groups.sizes)
+        scaled = difference / np.sqrt(pooled_variance[groups.variables.usable])
+        return float(scaled @ self.precision.matrix() @ scaled)
 
-def check_asymptotic_size(groups: Groups) -> None:
+
+def normal_limit(groups: Groups, bases: Bases, penalty: str | None) -> NormalLimit:
     way_round = "It needs p x p matrices; calibration='permutation' does not."
     check_limit("The asymptotic precision test", groups.p, _MAX_VARIABLES, "variables", way_round)
-
-
-def mahalanobis_distance(groups: Groups, precision: Precision, difference: Array) -> float:
-    """The squared distance of a difference in the standardised variables that vary."""
-    pooled_variance = groups.squared_errors(equal_cov=True)[0] / (1 / groups.n1 + 1 / groups.n2)
-    scaled = difference / np.sqrt(pooled_variance[groups.variables.usable])
-    return float(scaled @ _precision_matrix(precision) @ scaled)
-
-
-def _precision_matrix(precision: Precision) -> Array:
-    matrix = precision.bases.dense(precision.theta)
-    return matrix + precision.shift * np.eye(len(matrix))
-
-
-def normal_limit(groups: Groups, precision: Precision) -> NormalLimit:
-    check_asymptotic_size(groups)
-    n, n1, n2, p = groups.n, groups.n1, groups.n2, groups.p
-    fitted = np.linalg.inv(_precision_matrix(precision))
+    precision, weighted, _ = estimate_precision(groups, bases, True, penalty)
+    n, (n1, n2), p = groups.n, groups.sizes, groups.p
+    fitted = np.linalg.inv(precision.matrix())
     r = fitted / np.sqrt(np.outer(fitted.diagonal(), fitted.diagonal()))
     eigenvalues, vectors = np.linalg.eigh(r)
-    root, inverse_root, inverse = ((vectors * np.maximum(eigenvalues, 1e-12) ** k) @ vectors.T for k in (0.5, -0.5, -1))
+    eigenvalues = np.maximum(eigenvalues, NEGLIGIBLE)
+    root, inverse_root, inverse = ((vectors * eigenvalues**k) @ vectors.T for k in (0.5, -0.5, -1))
     excess = _excess_kurtosis(groups, inverse_root)
 
     squares, both = root**2, 1 / n1 + 1 / n2
@@ -69,13 +63,13 @@ def normal_limit(groups: Groups, precision: Precision) -> NormalLimit:
     variance += (n / n1**2 + n / n2**2) * (
         4 * r_squared.sum() + 2 * p * excess + 2 * r_squared @ inverse.diagonal() + excess * np.trace(inverse)
     )
-    return NormalLimit(mean, variance, n1, n2)
+    return NormalLimit(precision, n * (groups.contrast @ weighted @ groups.contrast), mean, variance)
 
 
 def _excess_kurtosis(groups: Groups, inverse_root: Array) -> float:
     """Of the whitened residuals, pooled over variables, with the usual small-sample correction."""
     z = groups.variables.take_singles(np.flatnonzero(groups.variables.usable))[:, 0]
-    squares = (centre_groups(in_pooled_units(z, groups.n1), groups.n1) @ inverse_root) ** 2
+    squares = (centre_groups(groups.labels, in_pooled_units(groups.labels, z)) @ inverse_root) ** 2
     n = groups.n
-    raw = np.mean(np.mean(squares**2, axis=0) / np.maximum(np.mean(squares, axis=0) ** 2, 1e-300)) - 3
+    raw = np.mean(np.mean(squares**2, axis=0) / np.maximum(np.mean(squares, axis=0) ** 2, TINY)) - 3
     return max(((n + 1) * raw + 6) * (n - 1) / ((n - 2) * (n - 3)), -2.0)

@@ -4,13 +4,13 @@ Relabelling is exact for exchangeable rows, but too light in the tail if the gro
 the signs of the residuals keeps each group's spread, but hides skewness. So a finding must beat both.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from hdinfer._typing import Array
-from hdinfer.inference.means.groups import VARIANCE_FLOOR, Groups, Relabellings, centre_groups
+from hdinfer.design.candidates import Candidates, Transform
+from hdinfer.means.groups import VARIANCE_FLOOR, Groups, Relabellings, centre_groups, members
 
 _BATCH_ELEMENTS = 2**18
 
@@ -31,42 +31,46 @@ def relabelled_squared_t(marks: Array, equal_cov: bool, values: Array) -> Array:
     return result
 
 
-def flipped_squared_t(signs: Array, n1: int, equal_cov: bool, values: Array) -> Array:
+def flipped_squared_t(signs: Array, labels: Array, equal_cov: bool, values: Array) -> Array:
     """The t^2 of the residuals within the groups, times each row of signs."""
-    residuals, n2 = centre_groups(values, n1), len(values) - n1
+    residuals, (n1, n2) = centre_groups(labels, values), np.bincount(labels).tolist()
     weights = _error_weights(n1, n2, equal_cov)
-    first, second = signs[:, :n1] @ (residuals[:n1] / n1), signs[:, n1:] @ (residuals[n1:] / n2)
+    first, second = (signs[:, rows] @ (residuals[rows] / n) for rows, n in zip(members(labels), (n1, n2), strict=True))
     result = first - second
     result *= result
     first *= first * (weights[0] * n1)
     second *= second * (weights[1] * n2)
-    error = np.repeat(weights, [n1, n2]) @ residuals**2 - first
+    error = np.take(weights, labels) @ residuals**2 - first
     error -= second
     result /= np.maximum(error, VARIANCE_FLOOR, out=error)
     return result
 
 
-def references(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> list[Callable[[Array], Array]]:
+def references(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> list[Transform]:
     """Functions from columns to their t^2, as (draws, columns). The observed values are the first draw of each."""
     relabelled = partial(relabelled_squared_t, relabellings.marks, equal_cov)
     if equal_cov or relabellings.signs is None:
         return [relabelled]
-    return [relabelled, partial(_observed_then_flipped, relabellings.marks[:1], relabellings.signs, groups.n1)]
+    return [relabelled, partial(_observed_then_flipped, relabellings.marks[:1], relabellings.signs, groups.labels)]
 
 
-def largest_squared_t(groups: Groups, draws: list[Callable[[Array], Array]], n_draws: int) -> Array:
+def resampled_largest(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> Array:
+    return largest_squared_t(groups.variables, references(groups, relabellings, equal_cov), len(relabellings.marks))
+
+
+def largest_squared_t(variables: Candidates, draws: list[Transform], n_draws: int) -> Array:
     """The largest t^2 of any variable, as (references, draws)."""
     width = max(64, _BATCH_ELEMENTS // n_draws)
-    return groups.variables.fold(partial(_block_largest, draws, width), np.maximum)
+    return variables.fold(partial(_block_largest, draws, width), np.maximum)
 
 
-def _block_largest(draws: list[Callable[[Array], Array]], width: int, block: Array) -> Array:
+def _block_largest(draws: list[Transform], width: int, block: Array) -> Array:
     pieces = (block[:, 0, start : start + width] for start in range(0, block.shape[2], width))
     return np.max([[draw(piece).max(axis=1) for draw in draws] for piece in pieces], axis=0)
 
 
-def _observed_then_flipped(observed: Array, signs: Array, n1: int, values: Array) -> Array:
-    result = flipped_squared_t(signs, n1, False, values)
+def _observed_then_flipped(observed: Array, signs: Array, labels: Array, values: Array) -> Array:
+    result = flipped_squared_t(signs, labels, False, values)
     result[0] = relabelled_squared_t(observed, False, values)[0]
     return result
 

@@ -1,14 +1,18 @@
-"""Studentised statistics for all relabellings at once, and the adaptive test that combines three of them.
+"""Studentised statistics for all relabellings at once, and the tests that rank one or several of them.
 
 Plain permutation is unsafe when the groups differ in size and spread. These statistics leave out each
 row's product with itself and use each group's own variance, so their null distribution hardly changes.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from hdinfer._linalg import NEGLIGIBLE, TINY
 from hdinfer._ties import count_at_least
 from hdinfer._typing import Array
-from hdinfer.inference.means.groups import MIN_STUDENTISED_ROWS, Groups, MeanTest, Relabellings
+from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups, Relabellings
+from hdinfer.means.method import MeanTest
 
 
 def u_statistics(kernel: Array, marks: Array) -> tuple[Array, Array]:
@@ -42,20 +46,20 @@ def u_statistics(kernel: Array, marks: Array) -> tuple[Array, Array]:
 def studentised(kernel: Array, marks: Array) -> Array:
     """Groups too small to studentise get the plain statistic, in units of its spread over relabellings."""
     estimate, variance = u_statistics(kernel, marks)
-    overall = max(estimate.var(), 1e-300)
-    return estimate / np.sqrt(np.where(np.isnan(variance), overall, np.maximum(variance, 1e-12 * overall)))
+    overall = max(estimate.var(), TINY)
+    return estimate / np.sqrt(np.where(np.isnan(variance), overall, np.maximum(variance, NEGLIGIBLE * overall)))
 
 
 def without_spread_bias(groups: Groups, *kernels: Array) -> list[Array]:
-    """Adjust kernels of variables in "total" units, if the groups are large enough to show their spreads.
+    """Adjust kernels of the standardised variables, if the groups are large enough to show their spreads.
 
     Dividing by a variance that depends on the means adds about 2 (var1 - var2)^2 / n^2 to each variable's
     expected statistic, and thousands of variables turn that into a false finding. The sum of those terms is
     the same statistic of the squares, so it comes off without using the labels, and relabelling stays exact.
     """
-    if min(groups.n1, groups.n2) < MIN_STUDENTISED_ROWS:
+    if min(groups.sizes) < MIN_STUDENTISED_ROWS:
         return list(kernels)
-    n, squares = groups.n, groups.kernel("squares")
+    n, squares = groups.n, groups.kernel(np.square)
     # Each variable adds 1 to the mean of `squares`, and n times its weight to a kernel's trace.
     per_trace = 2 / ((n - 2) * (n - 3)) * squares / (n * squares.mean())
     return [kernel - np.trace(kernel) * per_trace for kernel in kernels]
@@ -63,39 +67,28 @@ def without_spread_bias(groups: Groups, *kernels: Array) -> list[Array]:
 
 def permutation_test(statistics: Array, relabellings: Relabellings) -> MeanTest:
     """`statistics` is as for `_ranks`."""
-    pvalue, statistics = _ranks(statistics)[0] / len(relabellings.marks), np.atleast_2d(statistics)[0]
-    null = statistics if relabellings.exact else statistics[1:]
-    return MeanTest(
-        statistics[0],
-        pvalue,
-        "permutation",
-        null.mean(),
-        null.var(),
-        null_draws=null,
-        floor=1 / len(statistics),
-        exact=relabellings.exact,
-    )
+    return resampled_test(np.atleast_2d(statistics)[0], _ranks(statistics)[0], "permutation", relabellings.exact)
 
 
-def adaptive_test(parts: dict[str, Array], relabellings: Relabellings) -> MeanTest:
-    """Calibrate the smallest of the parts' p-values on the relabellings that gave them."""
+def combined_test(parts: dict[str, tuple[Array, str]], relabellings: Relabellings) -> MeanTest:
+    """Calibrate the smallest of the parts' p-values on the relabellings that gave them.
+
+    Each part is its statistics, as for `_ranks`, and what it is sensitive to.
+    """
     count = len(relabellings.marks)
-    ranks = np.array([_ranks(values) for values in parts.values()])
+    ranks = np.array([_ranks(values) for values, _ in parts.values()])
     # Each part has its own best relabelling, so the smallest p-value ties often; the other parts break ties.
     ordering = ranks.min(axis=0) + np.log(ranks).mean(axis=0) / np.log(count + 1)
-    smallest = ranks.min(axis=0) / count
-    null = smallest if relabellings.exact else smallest[1:]
-    return MeanTest(
-        smallest[0],
-        count_at_least(-ordering, -ordering[:1])[0] / count,
-        "permutation",
-        null.mean(),
-        null.var(),
-        null_draws=null,
-        components={name: (parts[name].flat[0], rank[0] / count) for name, rank in zip(parts, ranks, strict=True)},
-        floor=1 / count,
-        exact=relabellings.exact,
-    )
+    rank = count_at_least(-ordering, -ordering[:1])[0]
+    test = resampled_test(ranks.min(axis=0) / count, rank, "permutation", relabellings.exact)
+    observed = zip(parts.items(), ranks[:, 0] / count, strict=True)
+    return replace(test, components={name: (values.flat[0], p, aim) for (name, (values, aim)), p in observed})
+
+
+def resampled_test(draws: Array, rank: int, reference: str, exact: bool) -> MeanTest:
+    """The first draw is the observed statistic, and `rank` of them, itself included, are at least as extreme."""
+    null, count = draws if exact else draws[1:], len(draws)
+    return MeanTest(draws[0], rank / count, reference, null.mean(), null.var(), null, floor=1 / count, exact=exact)
 
 
 def _ranks(statistics: Array) -> Array:

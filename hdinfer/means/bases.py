@@ -1,32 +1,32 @@
 """Basis matrices A_k for the inverse correlation, applied as operators: only Z A_k Z' is ever formed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from hdinfer._messages import check_limit
+from hdinfer._ties import TIE
 from hdinfer._typing import Array
-from hdinfer.design.candidates import KERNEL_WIDTH, Candidates
-
-#: Turns standardised columns, (rows, columns), into the Z to use.
-Prepare: TypeAlias = Callable[[Array], Array]
+from hdinfer.design.candidates import KERNEL_WIDTH, Candidates, Transform
 
 _MAX_OWN_ELEMENTS = 10**8
 _MAX_DENSE_VARIABLES = 5000
+#: The asymmetry, relative to its largest entry, that rounding can leave in a symmetric matrix.
+_ASYMMETRY = 1e-10
 
 
 class Bases(ABC):
     names: list[str]
 
     @abstractmethod
-    def kernels(self, variables: Candidates, prepare: Prepare) -> Array:
-        """Z A_k Z' for every basis."""
+    def kernels(self, variables: Candidates, prepare: Transform) -> tuple[Array, Array]:
+        """Z A_k Z' for every basis, and Z Z'. `prepare` turns standardised columns into Z."""
 
     @abstractmethod
     def dense(self, theta: Array) -> Array:
@@ -35,10 +35,6 @@ class Bases(ABC):
     @abstractmethod
     def is_positive_definite(self, theta: Array, shift: float) -> bool:
         """Whether sum(theta_k A_k) + shift I is."""
-
-    @abstractmethod
-    def identity_kernel(self, kernels: Array, variables: Candidates, prepare: Prepare) -> Array:
-        """Z Z'."""
 
 
 @dataclass
@@ -59,24 +55,24 @@ class BandedBases(Bases):
         # With few variables, the full set would be linearly dependent.
         self._p, self._n_bands = p, max(0, min(n_bands, p - 1 - compound))
         bands = [f"band {lag}" for lag in range(1, self._n_bands + 1)]
-        self.names = ["identity", *["off-diagonal"] * (compound and p > 1), *bands[:1]]
-        self.names += [*["corners"] * (corners and p > 2), *bands[1:]]
+        self.names = ["identity"]
+        if compound and p > 1:
+            self.names.append("off-diagonal")
+        self.names += [*bands[:1], "corners", *bands[1:]] if corners and p > 2 else bands
 
     @classmethod
     def default(cls, n_rows: int, p: int) -> "BandedBases":
         """The thesis's dictionary of floor(2 n^(1/3)) bases."""
-        return cls(p, max(1, int(2 * np.cbrt(n_rows) + 1e-9) - 3), compound=True, corners=True)
+        # TIE keeps a whole cube root from being rounded down.
+        return cls(p, max(1, int(2 * np.cbrt(n_rows) + TIE) - 3), compound=True, corners=True)
 
-    def kernels(self, variables: Candidates, prepare: Prepare) -> Array:
+    def kernels(self, variables: Candidates, prepare: Transform) -> tuple[Array, Array]:
         whole = variables.fold(partial(_stretch, self._n_bands, prepare), _joined, width=KERNEL_WIDTH)
         ends = np.hstack([whole.head[:, :1], whole.tail[:, -1:]])
         kernels = {f"band {lag}": lagged + lagged.T for lag, lagged in enumerate(whole.lagged) if lag}
         kernels["identity"], kernels["corners"] = whole.lagged[0], ends @ ends.T
         kernels["off-diagonal"] = np.outer(whole.total, whole.total) - whole.lagged[0]
-        return np.array([kernels[name] for name in self.names])
-
-    def identity_kernel(self, kernels: Array, variables: Candidates, prepare: Prepare) -> Array:
-        return kernels[0]
+        return np.array([kernels[name] for name in self.names]), kernels["identity"]
 
     def dense(self, theta: Array) -> Array:
         bands, corner, everywhere = self._pieces(theta)
@@ -116,17 +112,15 @@ class OwnBases(Bases):
             matrix = sparse.csr_array(given, dtype=float) if sparse.issparse(given) else np.asarray(given, dtype=float)
             if matrix.shape != (len(usable),) * 2:
                 raise ValueError(f"The basis {name!r} must be {len(usable)} x {len(usable)}; got shape {matrix.shape}.")
-            if not abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max():
+            if not abs(matrix - matrix.T).max() <= _ASYMMETRY * abs(matrix).max():
                 raise ValueError(f"The basis {name!r} must be symmetric and finite.")
             self._matrices.append(matrix[self._columns][:, self._columns])
 
-    def kernels(self, variables: Candidates, prepare: Prepare) -> Array:
-        z = self._whole(variables, prepare)
-        return np.array([z @ (matrix @ z.T) for matrix in self._matrices])
-
-    def identity_kernel(self, kernels: Array, variables: Candidates, prepare: Prepare) -> Array:
-        z = self._whole(variables, prepare)
-        return z @ z.T
+    def kernels(self, variables: Candidates, prepare: Transform) -> tuple[Array, Array]:
+        size, way_round = variables.n_rows * len(self._columns), "Use a built-in dictionary."
+        check_limit("A test with your own bases", size, _MAX_OWN_ELEMENTS, "values (n x p)", way_round)
+        z = prepare(variables.take_singles(self._columns)[:, 0])
+        return np.array([z @ (matrix @ z.T) for matrix in self._matrices]), z @ z.T
 
     def dense(self, theta: Array) -> Array:
         matrix = self._combined(theta)
@@ -149,15 +143,8 @@ class OwnBases(Bases):
         terms = [weight * matrix for weight, matrix in zip(theta, self._matrices, strict=True)]
         return sum(terms[1:], terms[0])
 
-    def _whole(self, variables: Candidates, prepare: Prepare) -> Array:
-        size = variables.n_rows * len(self._columns)
-        check_limit(
-            "A test with your own bases", size, _MAX_OWN_ELEMENTS, "values (n x p)", "Use a built-in dictionary."
-        )
-        return prepare(variables.take_singles(self._columns)[:, 0])
 
-
-def _stretch(n_bands: int, prepare: Prepare, block: Array) -> _Stretch:
+def _stretch(n_bands: int, prepare: Transform, block: Array) -> _Stretch:
     varies = block[:, 0].any(axis=0)
     z = prepare(block[:, 0] if varies.all() else block[:, 0, varies])
     width, margin = z.shape[1], max(n_bands, 1)

@@ -7,16 +7,20 @@ import numpy as np
 from scipy import special
 from scipy.optimize import lsq_linear
 
-from hdinfer._linalg import inverse_root
+from hdinfer._linalg import NEGLIGIBLE, TINY, inverse_root
 from hdinfer._penalties import penalty_slope
 from hdinfer._typing import Array
-from hdinfer.inference.means.bases import Bases, Prepare
-from hdinfer.inference.means.groups import Groups, in_pooled_units
+from hdinfer.means.bases import Bases
+from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups, in_pooled_units
 
 #: Most values in the stack of kernels (800 MB).
 _MAX_KERNEL_ELEMENTS = 10**8
 _N_LEVELS = 40
 _JACKKNIFE_FOLDS = 20
+#: A basis with less than this share of its squared length outside the earlier ones repeats them.
+_REPEATED = 1e-13
+#: Reweighting ends when no coefficient moves by more than this many standard errors.
+_CONVERGED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -38,22 +42,24 @@ class Precision:
     shift: float
     path: SelectionPath | None
 
+    def matrix(self) -> Array:
+        matrix = self.bases.dense(self.theta)
+        return matrix + self.shift * np.eye(len(matrix))
+
 
 def estimate_precision(
     groups: Groups, bases: Bases, pooled: bool, penalty: str | None
 ) -> tuple[Precision, Array, Array]:
     """The estimate W, and the kernels Z W Z' and Z Z'."""
     groups.check_kernel_size(int(np.sqrt(_MAX_KERNEL_ELEMENTS / len(bases.names))))
-    prepare = _preparation(groups, pooled)
-    kernels = bases.kernels(groups.variables, prepare)
-    quadratic, linear, df = _loss(groups, kernels, pooled)
+    kernels, plain, quadratic, linear, df = _loss(groups, bases, pooled)
     rescale = 1 + groups.p / df
     theta, path = _minimise(quadratic, linear, np.ones(len(linear), dtype=bool)) * rescale, None
     if penalty is not None:
         path = _selection_path(quadratic * df / 2, linear * df / 2, penalty, np.log(df * groups.p), rescale)
         theta = path.thetas[np.argmin(path.bic)]
-    shift, plain = _shift_to_definite(bases, theta), bases.identity_kernel(kernels, groups.variables, prepare)
-    return (Precision(bases, pooled, theta, shift, path), np.tensordot(theta, kernels, axes=1) + shift * plain, plain)
+    shift = _shift_to_definite(bases, theta)
+    return Precision(bases, pooled, theta, shift, path), np.tensordot(theta, kernels, axes=1) + shift * plain, plain
 
 
 def jackknife(groups: Groups, precision: Precision, alpha: float) -> tuple[Array, Array, Array]:
@@ -63,14 +69,13 @@ def jackknife(groups: Groups, precision: Precision, alpha: float) -> tuple[Array
     much of the variance. The bias, of order 1 / n, can be many standard errors when p is large.
     """
     kept, n_folds = precision.theta != 0, min(_JACKKNIFE_FOLDS, groups.n)
-    if min(groups.n1, groups.n2) < 4:
+    if min(groups.sizes) < MIN_STUDENTISED_ROWS:
         return (np.full(len(kept), np.nan),) * 3
-    estimates = []
+    estimates, folds = [], groups.rows.folds(groups.labels, n_folds)
     for fold in range(n_folds):
-        rows = np.flatnonzero(np.arange(groups.n) % n_folds != fold)
-        part = Groups(groups.variables.subset(rows), int(np.sum(rows < groups.n1)))
-        kernels = precision.bases.kernels(part.variables, _preparation(part, precision.pooled))
-        quadratic, linear, df = _loss(part, kernels, precision.pooled)
+        rows = np.flatnonzero(folds != fold)
+        part = Groups(groups.variables.subset(rows), groups.labels[rows])
+        *_, quadratic, linear, df = _loss(part, precision.bases, precision.pooled)
         estimates.append(_minimise(quadratic, linear, kept) * (1 + part.p / df))
     se = np.where(kept, np.sqrt((n_folds - 1) * np.var(estimates, axis=0)), np.nan)
     corrected = n_folds * precision.theta - (n_folds - 1) * np.mean(estimates, axis=0)
@@ -78,15 +83,13 @@ def jackknife(groups: Groups, precision: Precision, alpha: float) -> tuple[Array
     return se, corrected - margin, corrected + margin
 
 
-def _preparation(groups: Groups, pooled: bool) -> Prepare:
-    return partial(in_pooled_units, n1=groups.n1) if pooled else np.asarray
-
-
-def _loss(groups: Groups, kernels: Array, pooled: bool) -> tuple[Array, Array, int]:
-    """tr(R W - I)^2 = theta' B theta - 2 b' theta + p. Returns B, b and the degrees of freedom of R."""
-    scaled = np.array([groups.within(kernel) for kernel in kernels]) / (groups.n - 2) if pooled else kernels / groups.n
+def _loss(groups: Groups, bases: Bases, pooled: bool) -> tuple[Array, Array, Array, Array, int]:
+    """tr(R W - I)^2 = theta' B theta - 2 b' theta + p. Returns `bases.kernels`, B, b and R's degrees of freedom."""
+    kernels, plain = bases.kernels(groups.variables, partial(in_pooled_units, groups.labels) if pooled else np.asarray)
+    df = groups.n - (len(groups.sizes) if pooled else 1)
+    scaled = np.array([groups.within(kernel) for kernel in kernels]) / df if pooled else kernels / groups.n
     flat = scaled.reshape(len(scaled), -1)
-    return flat @ flat.T, np.einsum("kii->k", scaled), groups.n - 1 - pooled
+    return kernels, plain, flat @ flat.T, np.einsum("kii->k", scaled), df
 
 
 def _minimise(quadratic: Array, linear: Array, free: Array) -> Array:
@@ -97,7 +100,7 @@ def _minimise(quadratic: Array, linear: Array, free: Array) -> Array:
 
 def _root(quadratic: Array, free: Array) -> Array:
     lengths = np.sqrt(np.where(free & (quadratic.diagonal() > 0), quadratic.diagonal(), np.inf))
-    return inverse_root(quadratic / np.outer(lengths, lengths), 1e-13)[0] / lengths
+    return inverse_root(quadratic / np.outer(lengths, lengths), _REPEATED)[0] / lengths
 
 
 def _selection_path(quadratic: Array, linear: Array, penalty: str, price: float, rescale: float) -> SelectionPath:
@@ -114,13 +117,13 @@ def _selection_path(quadratic: Array, linear: Array, penalty: str, price: float,
     for level in levels:
         theta, free = full, errors > 0
         for _ in range(20 if len(penalised) else 0):
-            # Each round is a weighted lasso, whose dual is least squares within a box.
-            bounds = penalty_slope(penalty, np.abs(theta[penalised]) / errors[penalised], level) + 1e-12
+            # Each round is a weighted lasso, whose dual is least squares within a box, which must not be flat.
+            bounds = penalty_slope(penalty, np.abs(theta[penalised]) / errors[penalised], level) + NEGLIGIBLE
             columns = root[:, penalised] / errors[penalised]
             dual = lsq_linear(columns, root @ linear, (-bounds, bounds), method="bvls")
             previous, theta = theta, root.T @ (root @ linear - columns @ dual.x)
             free[penalised] = dual.active_mask != 0
-            if np.all(np.abs(theta - previous) <= 1e-6 * errors):
+            if np.all(np.abs(theta - previous) <= _CONVERGED * errors):
                 break
         refit = _minimise(quadratic, linear, free)
         thetas.append(refit * rescale)
@@ -132,7 +135,7 @@ def _shift_to_definite(bases: Bases, theta: Array) -> float:
     """Zero, or between two and four times the smallest shift that makes the estimate positive definite."""
     if bases.is_positive_definite(theta, 0.0):
         return 0.0
-    scale, low, high = max(np.abs(theta).max(), 1e-300), -24, 40
+    scale, low, high = max(np.abs(theta).max(), TINY), -24, 40
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if bases.is_positive_definite(theta, scale * 2.0**middle) else (middle, high)

@@ -1,6 +1,5 @@
 """Which variables differ: step-down max-t p-values and simultaneous intervals."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,8 +7,9 @@ from scipy import special
 
 from hdinfer._ties import TIE, count_at_least
 from hdinfer._typing import Array
-from hdinfer.inference.means.groups import Groups, Relabellings
-from hdinfer.inference.means.largest import flipped_squared_t, largest_squared_t, references, relabelled_squared_t
+from hdinfer.design.candidates import Candidates, Transform
+from hdinfer.means.groups import Groups, Relabellings
+from hdinfer.means.largest import flipped_squared_t, largest_squared_t, references, relabelled_squared_t
 
 #: Stepping down reads columns in order of significance, which is slow on disk, so it ends here.
 _MAX_STEPS = 50_000
@@ -19,9 +19,8 @@ _COLUMNS_AT_ONCE = 512
 def step_down_pvalues(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> Array:
     """Westfall and Young's adjusted p-values. Past the strongest 50,000 variables they are conservative."""
     observed = groups.variables.scan(partial(_observed, relabellings.marks[:1], equal_cov))
-    n_draws = len(relabellings.marks)
-    counts = [_step_down(groups, observed, draw, n_draws) for draw in references(groups, relabellings, equal_cov)]
-    return np.max(counts, axis=0) / n_draws
+    n_draws, draws = len(relabellings.marks), references(groups, relabellings, equal_cov)
+    return np.max([_step_down(groups.variables, observed, draw, n_draws) for draw in draws], axis=0) / n_draws
 
 
 def simultaneous_multipliers(groups: Groups, relabellings: Relabellings, equal_cov: bool, alpha: float) -> Array:
@@ -33,22 +32,21 @@ def simultaneous_multipliers(groups: Groups, relabellings: Relabellings, equal_c
     if not place or relabellings.signs is None or relabellings.exact:
         return -special.stdtrit(groups.squared_errors(equal_cov)[1], alpha / (2 * groups.p))
     # Only the flips are free of the true differences, so intervals need them even under equal covariances.
-    draws: list[Callable[[Array], Array]] = [
+    draws: list[Transform] = [
         partial(relabelled_squared_t, relabellings.marks[1:], equal_cov),
-        partial(flipped_squared_t, relabellings.signs[1:], groups.n1, equal_cov),
+        partial(flipped_squared_t, relabellings.signs[1:], groups.labels, equal_cov),
     ]
-    return np.sqrt(np.sort(largest_squared_t(groups, draws, len(relabellings.marks)))[:, -place].max())
+    return np.sqrt(np.sort(largest_squared_t(groups.variables, draws, len(relabellings.marks)))[:, -place].max())
 
 
-def _step_down(groups: Groups, observed: Array, draw: Callable[[Array], Array], n_draws: int) -> Array:
+def _step_down(variables: Candidates, observed: Array, draw: Transform, n_draws: int) -> Array:
     """For each variable, how many draws reach its t^2 with it or any weaker variable."""
-    variables = groups.variables
     order = np.flatnonzero(variables.usable)
     order = order[np.argsort(-observed[order], kind="stable")]
     stepped, rest = order[:_MAX_STEPS], order[_MAX_STEPS:]
     counts, largest = np.full(len(observed), np.nan), np.zeros(n_draws)
     if len(rest):
-        weak = Groups(variables.rescaled(np.isin(np.arange(len(observed)), rest)), groups.n1)
+        weak = variables.rescaled(np.isin(np.arange(len(observed)), rest))
         largest = largest_squared_t(weak, [draw], n_draws)[0]
         counts[rest] = count_at_least(largest, observed[rest])
     for start in range(0, len(stepped), _COLUMNS_AT_ONCE):

@@ -1,1 +1,0 @@
-"""Tests of whether two groups have the same mean vector."""

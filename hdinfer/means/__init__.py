@@ -1,0 +1,1 @@
+"""Tests of whether groups of rows have the same mean vector."""

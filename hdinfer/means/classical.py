@@ -1,0 +1,152 @@
+"""Tests with a closed-form reference distribution (Yang 2018, section 2.3), and their permutation forms."""
+
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from hdinfer._linalg import orthonormal_basis
+from hdinfer._messages import check_limit
+from hdinfer._typing import Array
+from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups, in_pooled_units
+from hdinfer.means.largest import resampled_largest
+from hdinfer.means.method import MeanTest, Method, Pools, Settings, normal_test
+from hdinfer.means.permutation import permutation_test, studentised, u_statistics, without_spread_bias
+
+_MAX_HOTELLING_ELEMENTS = 10**8
+#: Stand in for the zeros of data that is constant within each group. Unlike TINY, their ratios and squares are finite.
+_TRACE_FLOOR, _SQUARE_FLOOR = 1e-100, 1e-200
+#: An R^2 of exactly 1 would give an infinite F ratio.
+_BELOW_ONE = np.nextafter(1.0, 0.0)
+
+
+def f_test(ratio: float, df1: float, df2: float, multiple: float = 1.0) -> MeanTest:
+    """The statistic is `multiple` times an F ratio."""
+    mean = multiple * df2 / (df2 - 2) if df2 > 2 else np.inf
+    variance = 2 * mean**2 * (df1 + df2 - 2) / (df1 * (df2 - 4)) if df2 > 4 else np.inf
+    reference = f"{'' if multiple == 1 else 'scaled '}F({df1:.4g}, {df2:.4g})"
+    law = "f", (df1, df2, 0.0, multiple)
+    return MeanTest(multiple * ratio, special.fdtrc(df1, df2, ratio), reference, mean, variance, null_law=law)
+
+
+def explained_share(contrast: Array, basis: Array) -> Array:
+    """The R^2 of a centred group contrast, or of each row of several, on an orthonormal basis."""
+    return np.minimum(np.sum((contrast @ basis) ** 2, axis=-1) / np.sum(contrast**2, axis=-1), _BELOW_ONE)
+
+
+def hotelling_of(columns: Array, contrast: Array) -> MeanTest:
+    """Hotelling's T^2 of centred columns, through its identity with regressing the labels on them."""
+    basis, _ = orthonormal_basis(columns)
+    (n, k), share = basis.shape, float(explained_share(contrast, basis))
+    if k == 0:
+        return f_test(0.0, 1, n - 2)
+    return f_test(share / (1 - share) * (n - k - 1) / k, k, n - k - 1, (n - 2) * k / (n - k - 1))
+
+
+def hotelling(groups: Groups, settings: Settings) -> MeanTest:
+    alternatives = "Use method='adaptive' (the default), 'precision', 'cq', 'sd' or 'projection'."
+    if groups.p > groups.n - 2:
+        raise ValueError(
+            f"Hotelling's test needs at most n - 2 = {groups.n - 2} variables; there are {groups.p:,}. {alternatives}"
+        )
+    check_limit("Hotelling's test", groups.n * groups.p, _MAX_HOTELLING_ELEMENTS, "values (n x p)", "Use method='max'.")
+    return hotelling_of(groups.variables.take_singles(np.flatnonzero(groups.variables.usable))[:, 0], groups.contrast)
+
+
+HOTELLING = Method("Hotelling", {"asymptotic": (hotelling, Pools.ALWAYS)})
+
+
+def dempster(groups: Groups, settings: Settings) -> MeanTest:
+    distance, trace, square = _summaries(groups, groups.raw_kernel())
+    df = trace**2 / _unbiased(trace, square, groups.n - 2)
+    return f_test(distance / trace, df, (groups.n - 2) * df)
+
+
+DEMPSTER = Method("Dempster", {"asymptotic": (dempster, Pools.ALWAYS)})
+
+
+def bai_saranadasa(groups: Groups, settings: Settings) -> MeanTest:
+    distance, trace, square = _summaries(groups, groups.raw_kernel())
+    df = groups.n - 2
+    return normal_test((distance - trace) / np.sqrt(2 * (df + 1) / df * _unbiased(trace, square, df)))
+
+
+BAI_SARANADASA = Method("Bai-Saranadasa", {"asymptotic": (bai_saranadasa, Pools.ALWAYS)})
+
+
+def chen_qin(groups: Groups, settings: Settings) -> MeanTest:
+    kernel, (n1, n2) = groups.raw_kernel(), groups.sizes
+    (estimate,), (variance,) = u_statistics(kernel, (groups.labels == 0)[None].astype(np.float64))
+    if settings.equal_cov:
+        weight = 2 / (n1 * (n1 - 1)) + 2 / (n2 * (n2 - 1)) + 4 / (n1 * n2)
+        variance = weight * _unbiased(*_summaries(groups, kernel)[1:], groups.n - 2)
+    elif min(n1, n2) < MIN_STUDENTISED_ROWS:
+        raise ValueError(
+            f"method='cq' needs {MIN_STUDENTISED_ROWS} rows in each group; there are {n1} and {n2}. "
+            "Use equal_cov=True or calibration='permutation'."
+        )
+    return normal_test(estimate / np.sqrt(max(variance, _SQUARE_FLOOR)))
+
+
+def permuted_chen_qin(groups: Groups, settings: Settings) -> MeanTest:
+    relabellings = settings.relabellings(groups)
+    return permutation_test(studentised(groups.raw_kernel(), relabellings.marks), relabellings)
+
+
+CHEN_QIN = Method(
+    "Chen-Qin",
+    {"asymptotic": (chen_qin, Pools.IF_ASKED), "permutation": (permuted_chen_qin, Pools.IF_ASKED)},
+    withstands_spread=True,
+)
+
+
+def srivastava_du(groups: Groups, settings: Settings) -> MeanTest:
+    df, p = groups.n - 2, groups.p
+    if df <= 2:
+        raise ValueError(f"method='sd' needs at least 5 rows; there are {groups.n}.")
+    distance, _, square = _summaries(groups, groups.kernel(partial(in_pooled_units, groups.labels)))
+    variance = 2 * (square - p**2 / df) * (1 + square / p**1.5 if settings.correction else 1)
+    return normal_test((distance - df * p / (df - 2)) / np.sqrt(max(variance, _SQUARE_FLOOR)))
+
+
+def permuted_srivastava_du(groups: Groups, settings: Settings) -> MeanTest:
+    relabellings, (kernel,) = settings.relabellings(groups), without_spread_bias(groups, groups.kernel())
+    return permutation_test(studentised(kernel, relabellings.marks), relabellings)
+
+
+SRIVASTAVA_DU = Method(
+    "Srivastava-Du", {"asymptotic": (srivastava_du, Pools.ALWAYS), "permutation": (permuted_srivastava_du, Pools.NEVER)}
+)
+
+
+def maximum(groups: Groups, settings: Settings) -> MeanTest:
+    """The largest t^2, against its extreme-value limit (Cai, Liu and Xia 2014)."""
+    if groups.p < 2:
+        raise ValueError("The limit of the largest t^2 needs at least 2 variables. Use calibration='permutation'.")
+    statistic = np.max(groups.difference**2 / groups.squared_errors(settings.equal_cov)[0])
+    location = 2 * np.log(groups.p) - np.log(np.log(groups.p)) - np.log(np.pi)
+    pvalue = -np.expm1(-np.exp((location - statistic) / 2))
+    moments = location + 2 * np.euler_gamma, 2 * np.pi**2 / 3
+    return MeanTest(statistic, pvalue, "Gumbel", *moments, null_law=("gumbel_r", (location, 2.0)))
+
+
+def permuted_maximum(groups: Groups, settings: Settings) -> MeanTest:
+    relabellings = settings.relabellings(groups)
+    return permutation_test(resampled_largest(groups, relabellings, settings.equal_cov), relabellings)
+
+
+MAXIMUM = Method(
+    "Largest t^2", {"asymptotic": (maximum, Pools.IF_ASKED), "permutation": (permuted_maximum, Pools.IF_ASKED)}
+)
+
+
+def _summaries(groups: Groups, kernel: Array) -> tuple[float, float, float]:
+    """n1 n2 / n times the squared mean difference, tr S and tr S^2."""
+    within, (n1, n2) = groups.within(kernel) / (groups.n - 2), groups.sizes
+    distance = n1 * n2 / groups.n * (groups.contrast @ kernel @ groups.contrast)
+    return distance, max(np.trace(within), _TRACE_FLOOR), float(np.vdot(within, within))
+
+
+def _unbiased(trace: float, square: float, df: int) -> float:
+    """The unbiased estimate of tr(Sigma^2) for normal data."""
+    return max(df**2 / ((df + 2) * (df - 1)) * (square - trace**2 / df), _SQUARE_FLOOR)

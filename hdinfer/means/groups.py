@@ -1,0 +1,136 @@
+"""Labelled groups of rows, their means and variances, and the ways to relabel them."""
+
+import operator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from hdinfer._messages import check_limit
+from hdinfer._typing import Array
+from hdinfer.design.candidates import KERNEL_WIDTH, MAX_KERNEL_ROWS, Candidates, Transform
+from hdinfer.design.rows import Rows
+
+#: Stands in for the variance of a standardised variable that is constant within each group.
+VARIANCE_FLOOR = 1e-12
+#: Allowing for unequal spreads needs this many rows in each group.
+MIN_STUDENTISED_ROWS = 4
+
+
+@dataclass(frozen=True)
+class Relabellings:
+    """Rows of 0/1 marks for the first group. Row 0 is the observed labelling."""
+
+    marks: Array
+    exact: bool
+    #: As many rows of random signs, unless a group is too small to flip its residuals.
+    signs: Array | None
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Variables standardised without the labels, and the group of each row: 0, 1, ..., in any order.
+
+    Whatever is about two groups unpacks `n1, n2 = sizes`, and so fails for any other number.
+    """
+
+    variables: Candidates
+    labels: Array
+
+    @property
+    def n(self) -> int:
+        return self.variables.n_rows
+
+    @property
+    def p(self) -> int:
+        return self.variables.n_usable
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.n)
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return np.bincount(self.labels).tolist()
+
+    @cached_property
+    def contrast(self) -> Array:
+        """Weights on the rows that give mean 1 - mean 2."""
+        n1, n2 = self.sizes
+        return np.where(self.labels == 0, 1 / n1, -1 / n2)
+
+    @cached_property
+    def moments(self) -> Array:
+        """The means and the variances of the standardised variables, as (2, groups, variables)."""
+        return self.variables.scan(partial(_block_moments, members(self.labels)))
+
+    @property
+    def difference(self) -> Array:
+        first, second = self.moments[0]
+        return first - second
+
+    @property
+    def spread_ratio(self) -> float:
+        """The widest group's standard deviation over the narrowest's, across the standardised variables."""
+        variances = self.moments[1][:, self.variables.usable].mean(axis=1)
+        return float(np.sqrt(variances.max() / max(variances.min(), VARIANCE_FLOOR)))
+
+    def squared_errors(self, equal_cov: bool) -> tuple[Array, Array]:
+        """The squared standard error of each mean difference, and its degrees of freedom."""
+        (n1, n2), (first, second) = self.sizes, np.maximum(self.moments[1], VARIANCE_FLOOR)
+        if equal_cov:
+            pooled = ((n1 - 1) * first + (n2 - 1) * second) / (self.n - 2)
+            return pooled * (1 / n1 + 1 / n2), np.full(len(pooled), self.n - 2.0)
+        first, second = first / n1, second / n2
+        return first + second, (first + second) ** 2 / (first**2 / (n1 - 1) + second**2 / (n2 - 1))
+
+    def kernel(self, prepare: Transform = np.asarray) -> Array:
+        """The n x n inner products of the rows, after `prepare` has been applied to the standardised variables."""
+        self.check_kernel_size()
+        return self.variables.fold(partial(_block_kernel, prepare), operator.iadd, width=KERNEL_WIDTH)
+
+    def raw_kernel(self) -> Array:
+        """The kernel in the user's units, up to one factor."""
+        spread = self.variables.moments.spread
+        return Groups(self.variables.rescaled(spread / spread.max()), self.labels).kernel()
+
+    def check_kernel_size(self, limit: int = MAX_KERNEL_ROWS) -> None:
+        way_round = "Use method='max', or method='hotelling' if there are fewer variables than rows."
+        check_limit("This test's n x n kernel", self.n, limit, "rows", way_round)
+
+    def within(self, kernel: Array) -> Array:
+        """The kernel of the rows less their group's mean."""
+        return centre_groups(self.labels, centre_groups(self.labels, kernel).T)
+
+    def relabellings(self, n_resamples: int, rng: np.random.Generator) -> Relabellings:
+        """All of them if there are no more than `n_resamples` others, else that many at random."""
+        labels, exact = self.rows.relabellings(self.labels, rng, n_resamples)
+        signs = self.rows.signs(rng, len(labels)) if min(self.sizes) >= MIN_STUDENTISED_ROWS else None
+        return Relabellings((labels == 0).astype(np.float64), exact, signs)
+
+
+def members(labels: Array) -> list[Array | slice]:
+    """The rows of each group. Consecutive ones are a slice, which reads them without a copy."""
+    groups = (np.flatnonzero(labels == label) for label in range(labels.max() + 1))
+    return [slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows for rows in groups]
+
+
+def centre_groups(labels: Array, values: Array) -> Array:
+    means = np.array([values[rows].mean(axis=0) for rows in members(labels)])[labels]
+    return np.subtract(values, means, out=means)
+
+
+def in_pooled_units(labels: Array, values: Array) -> Array:
+    """Divide each column by its pooled standard deviation within the groups."""
+    centred, df = centre_groups(labels, values), len(labels) - (labels.max() + 1)
+    return values / np.sqrt(np.maximum(np.einsum("nb,nb->b", centred, centred) / df, VARIANCE_FLOOR))
+
+
+def _block_moments(groups: list[Array | slice], block: Array) -> Array:
+    parts = (block[rows, 0] for rows in groups)
+    return np.stack([(part.mean(axis=0), part.var(axis=0, ddof=1)) for part in parts], axis=1)
+
+
+def _block_kernel(prepare: Transform, block: Array) -> Array:
+    values = prepare(block[:, 0])
+    return values @ values.T

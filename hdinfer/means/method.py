@@ -1,0 +1,80 @@
+"""What a test of means declares about itself, what it is given, and what it returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+
+import numpy as np
+from scipy import special
+
+from hdinfer._typing import Array
+from hdinfer.means.asymptotic import NormalLimit
+from hdinfer.means.bases import Bases
+from hdinfer.means.groups import Groups, Relabellings
+from hdinfer.means.precision import Precision
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    calibration: str
+    equal_cov: bool
+    n_resamples: int
+    bases: Bases
+    penalty: str | None
+    correction: bool
+    seed: int
+
+    def relabellings(self, groups: Groups) -> Relabellings:
+        """The same ones at every call, so that the tests of single variables agree with the overall test."""
+        return groups.relabellings(self.n_resamples, np.random.default_rng(self.seed))
+
+
+@dataclass(frozen=True)
+class MeanTest:
+    statistic: float
+    pvalue: float
+    #: The name of the reference distribution, and its moments.
+    reference: str
+    null_mean: float
+    null_var: float
+    #: Draws from the null distribution; or its scipy.stats name and arguments.
+    null_draws: Array | None = None
+    null_law: tuple[str, tuple[float, ...]] | None = None
+    #: The smallest p-value that the resampling could give, and whether it listed every relabelling.
+    floor: float = 0.0
+    exact: bool = False
+    #: Name -> (statistic, p-value, what it is sensitive to), for a test made of parts.
+    components: dict[str, tuple[float, float, str]] = field(default_factory=dict)
+    #: What a test that weights by the inverse correlation has fitted.
+    precision: Precision | None = None
+    limit: NormalLimit | None = None
+
+
+class Pools(Enum):
+    """When a calibration assumes one covariance for all groups."""
+
+    ALWAYS = "always"
+    IF_ASKED = "with equal_cov=True"
+    NEVER = "never"
+
+
+@dataclass(frozen=True)
+class Method:
+    title: str
+    #: Name -> the function that gives the statistic and its p-value, and what it assumes. The first is the default.
+    calibrations: Mapping[str, tuple[Callable[[Groups, Settings], MeanTest], Pools]]
+    #: Which of "bases" and "penalty" it takes. The other settings are accepted by every test.
+    options: tuple[str, ...] = ()
+    #: Whether it keeps its level when the groups differ in spread, unless it pools them.
+    withstands_spread: bool = False
+
+    def assumes_equal_cov(self, settings: Settings) -> bool:
+        _, pools = self.calibrations[settings.calibration]
+        return {Pools.ALWAYS: True, Pools.IF_ASKED: settings.equal_cov, Pools.NEVER: False}[pools]
+
+
+def normal_test(statistic: float, mean: float = 0.0, variance: float = 1.0) -> MeanTest:
+    spread = np.sqrt(variance)
+    pvalue = special.ndtr((mean - statistic) / spread)
+    return MeanTest(statistic, pvalue, "normal", mean, variance, null_law=("norm", (mean, spread)))
