@@ -6,7 +6,7 @@ from hdinfer.means.asymptotic import normal_limit
 from hdinfer.means.groups import Groups
 from hdinfer.means.largest import resampled_largest
 from hdinfer.means.method import MeanTest, Method, Pools, Settings, normal_test
-from hdinfer.means.permutation import combined_test, permutation_test, studentised, without_spread_bias
+from hdinfer.means.permutation import combined_test, kernel_test, studentised, without_spread_bias
 from hdinfer.means.precision import estimate_precision
 
 
@@ -26,8 +26,8 @@ ADAPTIVE = Method("Adaptive", {"permutation": (adaptive, Pools.IF_ASKED)}, optio
 
 def permuted_precision(groups: Groups, settings: Settings) -> MeanTest:
     precision, weighted, _ = estimate_precision(groups, settings.bases, False, settings.penalty)
-    relabellings, (weighted,) = settings.relabellings(groups), without_spread_bias(groups, weighted)
-    return replace(permutation_test(studentised(weighted, relabellings.marks), relabellings), precision=precision)
+    test = kernel_test(without_spread_bias(groups, weighted)[0], settings.relabellings(groups))
+    return replace(test, precision=precision)
 
 
 def asymptotic_precision(groups: Groups, settings: Settings) -> MeanTest:

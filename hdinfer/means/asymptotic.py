@@ -26,13 +26,12 @@ class NormalLimit:
 
     def power(self, groups: Groups, distance: float, alpha: float) -> float:
         """Power at a squared Mahalanobis distance between the means."""
-        n, (n1, n2) = groups.n, groups.sizes
-        spread = np.sqrt(self.variance + 4 * n**2 * (1 / n1 + 1 / n2) * distance)
-        return float(special.ndtr((special.ndtri(alpha) * np.sqrt(self.variance) + n * distance) / spread))
+        spread = np.sqrt(self.variance + 4 * groups.n**2 * groups.contrast_variance * distance)
+        return float(special.ndtr((special.ndtri(alpha) * np.sqrt(self.variance) + groups.n * distance) / spread))
 
     def distance(self, groups: Groups, difference: Array) -> float:
         """The squared Mahalanobis distance of a difference in the standardised variables that vary."""
-        pooled_variance = groups.squared_errors(equal_cov=True)[0] / sum(1 / size for size in groups.sizes)
+        pooled_variance = groups.squared_errors(equal_cov=True)[0] / groups.contrast_variance
         scaled = difference / np.sqrt(pooled_variance[groups.variables.usable])
         return float(scaled @ self.precision.matrix() @ scaled)
 
@@ -41,7 +40,7 @@ def normal_limit(groups: Groups, bases: Bases, penalty: str | None) -> NormalLim
     way_round = "It needs p x p matrices; calibration='permutation' does not."
     check_limit("The asymptotic precision test", groups.p, _MAX_VARIABLES, "variables", way_round)
     precision, weighted, _ = estimate_precision(groups, bases, True, penalty)
-    n, (n1, n2), p = groups.n, groups.sizes, groups.p
+    n, p, ratios = groups.n, groups.p, groups.n / np.array(groups.sizes)
     fitted = np.linalg.inv(precision.matrix())
     r = fitted / np.sqrt(np.outer(fitted.diagonal(), fitted.diagonal()))
     eigenvalues, vectors = np.linalg.eigh(r)
@@ -49,18 +48,18 @@ def normal_limit(groups: Groups, bases: Bases, penalty: str | None) -> NormalLim
     root, inverse_root, inverse = ((vectors * eigenvalues**k) @ vectors.T for k in (0.5, -0.5, -1))
     excess = _excess_kurtosis(groups, inverse_root)
 
-    squares, both = root**2, 1 / n1 + 1 / n2
+    squares = root**2
     a0 = 2 * r**3 + excess * r * (squares @ squares)
     second_order = n * (n - 1) / (4 * (n - 2) ** 2)
-    mean = both * (
+    mean = groups.contrast_variance * (
         n * p
         - n / (n - 2) * (p + excess * np.sum(root.diagonal() ** 3 * inverse_root.diagonal()))
         + 3 * second_order * (2 * p + excess * np.sum(squares**2))
         + second_order * np.vdot(inverse, a0)
     )
     r_squared = np.sum(r**2, axis=0)
-    variance = sum((2 * p + (excess + 3) * p / size) * n**2 / size**2 for size in (n1, n2)) + 4 * n**2 * p / (n1 * n2)
-    variance += (n / n1**2 + n / n2**2) * (
+    variance = p * (2 * np.sum(ratios**2) + (excess + 3) * np.sum(ratios**3) / n + 4 * np.prod(ratios))
+    variance += (np.sum(ratios**2) / n) * (
         4 * r_squared.sum() + 2 * p * excess + 2 * r_squared @ inverse.diagonal() + excess * np.trace(inverse)
     )
     return NormalLimit(precision, n * (groups.contrast @ weighted @ groups.contrast), mean, variance)

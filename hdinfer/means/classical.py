@@ -8,10 +8,10 @@ from scipy import special
 from hdinfer._linalg import orthonormal_basis
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
-from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups, in_pooled_units
+from hdinfer.means.groups import Groups, in_pooled_units
 from hdinfer.means.largest import resampled_largest
 from hdinfer.means.method import MeanTest, Method, Pools, Settings, normal_test
-from hdinfer.means.permutation import permutation_test, studentised, u_statistics, without_spread_bias
+from hdinfer.means.permutation import kernel_test, permutation_test, u_statistics, without_spread_bias
 
 _MAX_HOTELLING_ELEMENTS = 10**8
 #: Stand in for the zeros of data that is constant within each group. Unlike TINY, their ratios and squares are finite.
@@ -75,22 +75,18 @@ BAI_SARANADASA = Method("Bai-Saranadasa", {"asymptotic": (bai_saranadasa, Pools.
 
 
 def chen_qin(groups: Groups, settings: Settings) -> MeanTest:
-    kernel, (n1, n2) = groups.raw_kernel(), groups.sizes
+    kernel, sizes = groups.raw_kernel(), groups.sizes
     (estimate,), (variance,) = u_statistics(kernel, (groups.labels == 0)[None].astype(np.float64))
     if settings.equal_cov:
-        weight = 2 / (n1 * (n1 - 1)) + 2 / (n2 * (n2 - 1)) + 4 / (n1 * n2)
+        weight = sum(2 / (size * (size - 1)) for size in sizes) + 4 / np.prod(sizes)
         variance = weight * _unbiased(*_summaries(groups, kernel)[1:], groups.n - 2)
-    elif min(n1, n2) < MIN_STUDENTISED_ROWS:
-        raise ValueError(
-            f"method='cq' needs {MIN_STUDENTISED_ROWS} rows in each group; there are {n1} and {n2}. "
-            "Use equal_cov=True or calibration='permutation'."
-        )
+    else:
+        groups.check_sizes("cq", " Use equal_cov=True or calibration='permutation'.")
     return normal_test(estimate / np.sqrt(max(variance, _SQUARE_FLOOR)))
 
 
 def permuted_chen_qin(groups: Groups, settings: Settings) -> MeanTest:
-    relabellings = settings.relabellings(groups)
-    return permutation_test(studentised(groups.raw_kernel(), relabellings.marks), relabellings)
+    return kernel_test(groups.raw_kernel(), settings.relabellings(groups))
 
 
 CHEN_QIN = Method(
@@ -110,8 +106,7 @@ def srivastava_du(groups: Groups, settings: Settings) -> MeanTest:
 
 
 def permuted_srivastava_du(groups: Groups, settings: Settings) -> MeanTest:
-    relabellings, (kernel,) = settings.relabellings(groups), without_spread_bias(groups, groups.kernel())
-    return permutation_test(studentised(kernel, relabellings.marks), relabellings)
+    return kernel_test(without_spread_bias(groups, groups.kernel())[0], settings.relabellings(groups))
 
 
 SRIVASTAVA_DU = Method(
@@ -141,9 +136,9 @@ MAXIMUM = Method(
 
 
 def _summaries(groups: Groups, kernel: Array) -> tuple[float, float, float]:
-    """n1 n2 / n times the squared mean difference, tr S and tr S^2."""
-    within, (n1, n2) = groups.within(kernel) / (groups.n - 2), groups.sizes
-    distance = n1 * n2 / groups.n * (groups.contrast @ kernel @ groups.contrast)
+    """The squared mean difference over the contrast's variance, tr S and tr S^2."""
+    within = groups.within(kernel) / (groups.n - 2)
+    distance = groups.contrast @ kernel @ groups.contrast / groups.contrast_variance
     return distance, max(np.trace(within), _TRACE_FLOOR), float(np.vdot(within, within))
 
 

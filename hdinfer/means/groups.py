@@ -13,7 +13,7 @@ from hdinfer.design.rows import Rows
 
 #: Stands in for the variance of a standardised variable that is constant within each group.
 VARIANCE_FLOOR = 1e-12
-#: Allowing for unequal spreads needs this many rows in each group.
+#: Allowing for unequal spreads, or splitting the rows, needs this many rows in each group.
 MIN_STUDENTISED_ROWS = 4
 
 
@@ -31,7 +31,7 @@ class Relabellings:
 class Groups:
     """Variables standardised without the labels, and the group of each row: 0, 1, ..., in any order.
 
-    Whatever is about two groups unpacks `n1, n2 = sizes`, and so fails for any other number.
+    Whatever is about two groups goes through `contrast` or `difference`, which fail for any other number.
     """
 
     variables: Candidates
@@ -56,8 +56,12 @@ class Groups:
     @cached_property
     def contrast(self) -> Array:
         """Weights on the rows that give mean 1 - mean 2."""
-        n1, n2 = self.sizes
-        return np.where(self.labels == 0, 1 / n1, -1 / n2)
+        return contrast_of(self.labels)
+
+    @property
+    def contrast_variance(self) -> float:
+        """The variance of mean 1 - mean 2 for rows of variance one."""
+        return float(self.contrast @ self.contrast)
 
     @cached_property
     def moments(self) -> Array:
@@ -77,12 +81,12 @@ class Groups:
 
     def squared_errors(self, equal_cov: bool) -> tuple[Array, Array]:
         """The squared standard error of each mean difference, and its degrees of freedom."""
-        (n1, n2), (first, second) = self.sizes, np.maximum(self.moments[1], VARIANCE_FLOOR)
+        sizes, variances = np.array(self.sizes), np.maximum(self.moments[1], VARIANCE_FLOOR)
         if equal_cov:
-            pooled = ((n1 - 1) * first + (n2 - 1) * second) / (self.n - 2)
-            return pooled * (1 / n1 + 1 / n2), np.full(len(pooled), self.n - 2.0)
-        first, second = first / n1, second / n2
-        return first + second, (first + second) ** 2 / (first**2 / (n1 - 1) + second**2 / (n2 - 1))
+            df = float(self.n - len(sizes))
+            return (sizes - 1) @ variances / df * self.contrast_variance, np.full(variances.shape[1], df)
+        total = (1 / sizes) @ variances
+        return total, total**2 / (1 / (sizes**2 * (sizes - 1.0)) @ variances**2)
 
     def kernel(self, prepare: Transform = np.asarray) -> Array:
         """The n x n inner products of the rows, after `prepare` has been applied to the standardised variables."""
@@ -93,6 +97,13 @@ class Groups:
         """The kernel in the user's units, up to one factor."""
         spread = self.variables.moments.spread
         return Groups(self.variables.rescaled(spread / spread.max()), self.labels).kernel()
+
+    def check_sizes(self, method: str, way_round: str = "") -> None:
+        if min(self.sizes) < MIN_STUDENTISED_ROWS:
+            sizes = " and ".join(map(str, self.sizes))
+            raise ValueError(
+                f"method={method!r} needs {MIN_STUDENTISED_ROWS} rows in each group; there are {sizes}.{way_round}"
+            )
 
     def check_kernel_size(self, limit: int = MAX_KERNEL_ROWS) -> None:
         way_round = "Use method='max', or method='hotelling' if there are fewer variables than rows."
@@ -107,6 +118,11 @@ class Groups:
         labels, exact = self.rows.relabellings(self.labels, rng, n_resamples)
         signs = self.rows.signs(rng, len(labels)) if min(self.sizes) >= MIN_STUDENTISED_ROWS else None
         return Relabellings((labels == 0).astype(np.float64), exact, signs)
+
+
+def contrast_of(labels: Array) -> Array:
+    first, second = np.bincount(labels)
+    return np.where(labels == 0, 1 / first, -1 / second)
 
 
 def members(labels: Array) -> list[Array | slice]:

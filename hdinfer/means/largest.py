@@ -17,30 +17,30 @@ _BATCH_ELEMENTS = 2**18
 
 def relabelled_squared_t(marks: Array, equal_cov: bool, values: Array) -> Array:
     """Welch's, or the pooled, t^2 of centred columns, as (relabellings, columns)."""
-    n1 = int(marks[0].sum())
-    n2, weights = len(values) - n1, _error_weights(n1, len(values) - n1, equal_cov)
+    sizes = np.bincount(marks[0] == 0)
+    weights = _error_weights(sizes, equal_cov)
     # The columns sum to zero, so group 1's sum fixes both means.
     result = marks @ values
     result *= result
-    error = result * -(weights[0] / n1 + weights[1] / n2)
+    error = result * -np.sum(weights / sizes)
     if weights[0] != weights[1]:
         error += marks @ (values**2 * (weights[0] - weights[1]))
     error += weights[1] * np.einsum("nb,nb->b", values, values)
     result /= np.maximum(error, VARIANCE_FLOOR, out=error)
-    result *= (1 / n1 + 1 / n2) ** 2
+    result *= np.sum(1 / sizes) ** 2
     return result
 
 
 def flipped_squared_t(signs: Array, labels: Array, equal_cov: bool, values: Array) -> Array:
     """The t^2 of the residuals within the groups, times each row of signs."""
-    residuals, (n1, n2) = centre_groups(labels, values), np.bincount(labels).tolist()
-    weights = _error_weights(n1, n2, equal_cov)
-    first, second = (signs[:, rows] @ (residuals[rows] / n) for rows, n in zip(members(labels), (n1, n2), strict=True))
+    residuals, sizes = centre_groups(labels, values), np.bincount(labels)
+    weights = _error_weights(sizes, equal_cov)
+    first, second = (signs[:, rows] @ (residuals[rows] / n) for rows, n in zip(members(labels), sizes, strict=True))
     result = first - second
     result *= result
-    first *= first * (weights[0] * n1)
-    second *= second * (weights[1] * n2)
-    error = np.take(weights, labels) @ residuals**2 - first
+    first *= first * (weights[0] * sizes[0])
+    second *= second * (weights[1] * sizes[1])
+    error = weights[labels] @ residuals**2 - first
     error -= second
     result /= np.maximum(error, VARIANCE_FLOOR, out=error)
     return result
@@ -75,8 +75,8 @@ def _observed_then_flipped(observed: Array, signs: Array, labels: Array, values:
     return result
 
 
-def _error_weights(n1: int, n2: int, equal_cov: bool) -> tuple[float, float]:
+def _error_weights(sizes: Array, equal_cov: bool) -> Array:
     """What each group's residual sum of squares counts for in the squared standard error."""
     if equal_cov:
-        return ((1 / n1 + 1 / n2) / (n1 + n2 - 2),) * 2
-    return 1 / (n1 * (n1 - 1)), 1 / (n2 * (n2 - 1))
+        return np.full(len(sizes), np.sum(1 / sizes) / np.sum(sizes - 1))
+    return 1 / (sizes * (sizes - 1.0))

@@ -70,6 +70,10 @@ def permutation_test(statistics: Array, relabellings: Relabellings) -> MeanTest:
     return resampled_test(np.atleast_2d(statistics)[0], _ranks(statistics)[0], "permutation", relabellings.exact)
 
 
+def kernel_test(kernel: Array, relabellings: Relabellings) -> MeanTest:
+    return permutation_test(studentised(kernel, relabellings.marks), relabellings)
+
+
 def combined_test(parts: dict[str, tuple[Array, str]], relabellings: Relabellings) -> MeanTest:
     """Calibrate the smallest of the parts' p-values on the relabellings that gave them.
 

@@ -11,7 +11,7 @@ from hdinfer._linalg import NEGLIGIBLE, orthonormal_basis
 from hdinfer._ties import count_at_least
 from hdinfer._typing import Array
 from hdinfer.means.classical import explained_share, hotelling_of
-from hdinfer.means.groups import VARIANCE_FLOOR, Groups, centre_groups
+from hdinfer.means.groups import VARIANCE_FLOOR, Groups, centre_groups, contrast_of
 from hdinfer.means.method import MeanTest, Method, Pools, Settings, normal_test
 from hdinfer.means.permutation import resampled_test
 
@@ -57,9 +57,7 @@ RAPTT = Method("RAPTT", {"monte_carlo": (raptt, Pools.ALWAYS)})
 
 def optimal_direction(groups: Groups, settings: Settings) -> MeanTest:
     """Estimate (S + lambda D)^-1 (mean 1 - mean 2) on 40% of the rows, and t-test the rest along it."""
-    n1, n2 = groups.sizes
-    if min(n1, n2) < 4:
-        raise ValueError(f"method='optimal_direction' needs 4 rows in each group; there are {n1} and {n2}.")
+    groups.check_sizes("optimal_direction")
     groups.check_kernel_size()
     sizes = [max(2, round(_TRAINING_SHARE * size)) for size in groups.sizes]
     training = groups.rows.training(groups.labels, np.random.default_rng(settings.seed), sizes)
@@ -67,7 +65,7 @@ def optimal_direction(groups: Groups, settings: Settings) -> MeanTest:
     kernel = groups.variables.fold(partial(_training_kernel, training, labels), operator.iadd)
     # By the Woodbury identity the direction is a combination of the training rows.
     centring = centre_groups(labels, np.eye(len(training)))
-    contrast, inner = np.where(labels == 0, 1 / sizes[0], -1 / sizes[1]), centring @ kernel[training]
+    contrast, inner = contrast_of(labels), centring @ kernel[training]
     ridge = (len(training) - 2) / np.sqrt(len(training)) * np.eye(len(training))
     weights = contrast - centring @ np.linalg.solve(inner @ centring + ridge, inner @ contrast)
     projected, held_out = (np.delete(values, training) for values in (kernel @ weights, groups.contrast))
