@@ -1,14 +1,23 @@
-"""Families that the package lacks, written against its interface alone."""
+"""Families, a container and a test of means that the package lacks, written against its interfaces alone."""
+
+import itertools
 
 import numpy as np
+import pytest
 import statsmodels.api as sm
-from scipy import linalg, special
+from scipy import linalg, special, stats
 
 import hdinfer as hd
+from hdinfer.design.candidates import Candidates
+from hdinfer.design.rows import Rows
+from hdinfer.design.sources import CONTAINERS, Source, as_source
 from hdinfer.families import FAMILIES
 from hdinfer.families.base import Family
 from hdinfer.families.information import Information
 from hdinfer.families.newton import newton
+from hdinfer.means.catalogue import METHODS
+from hdinfer.means.method import Method, Pools, normal_test
+from hdinfer.means.permutation import permutation_test
 
 COVARIANCE = linalg.toeplitz(0.7 ** np.arange(120))
 PRECISION = np.linalg.inv(COVARIANCE)
@@ -77,3 +86,74 @@ def test_newton_fits_several_predictors(rng):
     np.testing.assert_allclose(fit.coefficients, expected.params.T.ravel(), rtol=1e-6)
     whitening = fit.information.whitening(family.stacked(columns))
     np.testing.assert_allclose(whitening @ whitening.T, expected.cov_params(), rtol=1e-5)
+
+
+class Product:
+    """A matrix that exists only as two factors."""
+
+    ndim, dtype = 2, np.dtype(float)
+
+    def __init__(self, left, right):
+        self.left, self.right, self.shape = left, right, (len(left), right.shape[1])
+
+
+class ProductSource(Source):
+    def __init__(self, matrix):
+        self.matrix, self.shape = matrix, matrix.shape
+
+    def take(self, columns):
+        return self.matrix.left @ self.matrix.right[:, columns]
+
+
+def test_a_container_is_one_class_and_one_line(rng, monkeypatch):
+    monkeypatch.setitem(CONTAINERS, lambda data: isinstance(data, Product), ProductSource)
+    left, right = rng.standard_normal((40, 30)), rng.standard_normal((30, 2500))
+    x, dense = Product(left, right), left @ right
+    y = dense[:, 2000] + rng.standard_normal(40)
+    products = Candidates(as_source(x, "exog")).scan(lambda block: y @ block[:, 0])
+    np.testing.assert_allclose(products, y @ stats.zscore(dense))
+
+
+@pytest.mark.parametrize("count", [59, 58])
+def test_rows_relabel_three_groups_in_any_order(rng, count):
+    labels = np.array([2, 0, 1, 0, 1, 1])
+    drawn, exact = Rows(6).relabellings(labels, rng, count)
+    every = set(itertools.permutations(labels))
+    assert (len(drawn), exact) == (count + 1, count + 1 == len(every))
+    assert drawn[0].tolist() == labels.tolist()
+    assert set(map(tuple, drawn)) == every if exact else set(map(tuple, drawn)) < every
+
+
+def row_totals(groups):
+    return groups.variables.fold(lambda block: block.sum(axis=(1, 2)), np.add)
+
+
+def normal_total(groups, settings):
+    totals = row_totals(groups)
+    return normal_test(groups.contrast @ totals, 0.0, totals.var() * groups.contrast_variance)
+
+
+def permuted_total(groups, settings):
+    relabellings = settings.relabellings(groups)
+    return permutation_test(relabellings.marks @ row_totals(groups), relabellings)
+
+
+TOTAL = Method("Total", {"permutation": (permuted_total, Pools.NEVER), "asymptotic": (normal_total, Pools.ALWAYS)})
+
+
+def test_a_test_of_means_is_one_declaration_and_one_line(rng, monkeypatch):
+    monkeypatch.setitem(METHODS, "total", TOTAL)
+    x = rng.standard_normal((11, 20)) + 0.2 * (np.arange(11) < 5)[:, None]
+    model, totals = hd.TwoSampleMean(x[:5], x[5:]), stats.zscore(x).sum(axis=1)
+    sums = np.array([totals[list(rows)].sum() for rows in itertools.combinations(range(11), 5)])
+    assert model.fit(method="total").pvalue == pytest.approx(np.mean(sums >= sums[0]))
+    assert model.compare().loc["total", "pvalue"] == pytest.approx(np.mean(sums >= sums[0]))
+
+    res = model.fit(method="total", calibration="asymptotic")
+    z = (totals[:5].mean() - totals[5:].mean()) / (totals.std() * np.sqrt(1 / 5 + 1 / 6))
+    assert res.pvalue == pytest.approx(stats.norm.sf(z))
+    assert "assumes equal covariances" in res.summary().as_text()
+    with pytest.raises(ValueError, match="Choose from 'permutation', 'asymptotic'"):
+        model.fit(method="total", calibration="monte_carlo")
+    with pytest.raises(ValueError, match="not to 'total'"):
+        model.fit(method="total", penalty="scad")

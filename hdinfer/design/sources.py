@@ -1,6 +1,6 @@
 """The column-block interface: map a function over blocks of columns, or take a few columns.
 
-Dense, memory-mapped, sparse and Dask matrices are read through it where they lie.
+Arrays, memory maps and every kind of matrix in `CONTAINERS` are read through it where they lie.
 """
 
 import sys
@@ -199,13 +199,16 @@ def _unmasked(block: Any, dtype: np.dtype) -> Any:
     return block.filled(np.nan) if np.ma.is_masked(block) else block
 
 
-def _without_masks(matrix: Any) -> Any:
+def _dask_source(matrix: Any) -> Source:
     """Make masked values NaN in each chunk, because joining chunks can lose their masks."""
-    meta = matrix._meta
-    if not isinstance(meta, np.ndarray):
-        return matrix
-    dtype = np.dtype(np.float64) if isinstance(meta, np.ma.MaskedArray) else matrix.dtype
-    return matrix.map_blocks(partial(_unmasked, dtype=dtype), meta=np.empty((0, 0), dtype))
+    if isinstance(matrix._meta, np.ndarray):
+        dtype = np.dtype(np.float64) if np.ma.isMaskedArray(matrix._meta) else matrix.dtype
+        matrix = matrix.map_blocks(partial(_unmasked, dtype=dtype), meta=np.empty((0, 0), dtype))
+    return DaskSource(matrix)
+
+
+def _masked_source(matrix: np.ma.MaskedArray) -> Source:
+    return MaskedSource(matrix) if is_mapped(matrix) else DenseSource(np.ma.filled(matrix.astype(np.float64), np.nan))
 
 
 def is_dask(data: Data) -> bool:
@@ -213,21 +216,29 @@ def is_dask(data: Data) -> bool:
     return "dask.array" in sys.modules and isinstance(data, sys.modules["dask.array"].Array)
 
 
+#: How to recognise each kind of matrix, and the source that reads it. Anything else becomes a plain array.
+CONTAINERS: dict[Callable[[Data], bool], Callable[[Data], Source]] = {
+    is_dask: _dask_source,
+    sparse.issparse: SparseSource,
+    np.ma.isMaskedArray: _masked_source,
+}
+
+
+def reader_of(data: Data) -> Callable[[Data], Source] | None:
+    return next((read for recognises, read in CONTAINERS.items() if recognises(data)), None)
+
+
 def as_source(data: Data, role: str) -> Source:
     """Wrap a matrix without copying it. `role` names it in errors."""
-    if not (is_dask(data) or sparse.issparse(data) or isinstance(data, np.ma.MaskedArray)):
-        data = np.asarray(data)
+    if (read := reader_of(data)) is None:
+        data, read = np.asarray(data), DenseSource
     if data.ndim == 1:
         data = data.reshape(-1, 1)
     if data.ndim != 2:
         raise ValueError(f"{role} must have rows and columns; got shape {data.shape}.")
     if data.dtype.kind not in "fiub":
         raise ValueError(f"{role} must hold real numbers; got dtype {data.dtype}.")
-    if is_dask(data):
-        return DaskSource(_without_masks(data))
-    if isinstance(data, np.ma.MaskedArray):
-        return MaskedSource(data) if is_mapped(data) else DenseSource(np.ma.filled(data.astype(np.float64), np.nan))
-    return SparseSource(data) if sparse.issparse(data) else DenseSource(data)
+    return read(data)
 
 
 def stack(top: Source, bottom: Source) -> Source:
