@@ -6,6 +6,8 @@ from hdinfer._typing import Array
 
 #: Values this close, relatively, are tied: they differ by rounding alone.
 TIE = 1e-9
+#: Values of order one are tied if they agree to this many decimals.
+TIE_DECIMALS = 10
 
 
 def count_at_least(null: Array, observed: Array) -> Array:

@@ -76,9 +76,9 @@ class Design:
 
     def new_rows(self, data: Data, terms: Sequence[int], side: Mapping[str, Data]) -> NewRows:
         """Read, by name, only what the kept terms and `terms` need."""
-        needed = [coded.name for coded in self.kept] + [self.names[term] for term in terms]
-        needed += [name for role, name in self.side_names.items() if name and role in side and side[role] is None]
-        needed += [value for value in side.values() if isinstance(value, str)]
+        names = [coded.name for coded in self.kept] + [self.names[term] for term in terms]
+        fitted_with = [name for role, name in self.side_names.items() if name and role in side and side[role] is None]
+        needed = [*names, *fitted_with, *(value for value in side.values() if isinstance(value, str))]
         table, labels = self._columns.read(data, needed, self.names)
         kept = [coded.encode(table) for coded in self.kept]
         chosen = [self.coded(term).encode(table) for term in terms]
@@ -87,12 +87,11 @@ class Design:
             chosen = [np.where(np.isnan(new), old.mean(axis=0), new) for new, old in zip(chosen, fitted, strict=True)]
         vectors = {}
         for role, value in side.items():
-            if value is not None and role not in self.side_names:
-                raise ValueError(f"The model was fitted without {role}=.")
             if role in self.side_names:
                 vectors[role] = self._new_side(role, value, table, labels)
-        names = [coded.name for coded in self.kept] + [self.names[term] for term in terms] + list(vectors)
-        every = zip(names, [*kept, *chosen, *vectors.values()], strict=True)
+            elif value is not None:
+                raise ValueError(f"The model was fitted without {role}=.")
+        every = zip([*names, *vectors], [*kept, *chosen, *vectors.values()], strict=True)
         if infinite := [name for name, values in every if np.isinf(values).any()]:
             raise ValueError(f"Infinite values (inf) in {listing(infinite)} of the new data.")
         if self._namesakes:
@@ -140,6 +139,5 @@ class Design:
         needed = sample.intercept + kept + _MIN_RESIDUAL_ROWS
         if sample.n_rows < needed:
             raise ValueError(f"Too few rows: {sample.n_rows} are usable, and this model needs at least {needed}.")
-        constant = [self.response_names[j] for j in np.flatnonzero(np.ptp(sample.endog, axis=0) == 0)]
-        if constant:
+        if constant := [self.response_names[j] for j in np.flatnonzero(np.ptp(sample.endog, axis=0) == 0)]:
             raise ValueError(f"The response {listing(constant)} is constant, so there is nothing to explain.")

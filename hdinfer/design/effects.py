@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -101,10 +102,9 @@ class Layout:
             return self.to_centred
         n_rows = len(self.basis)
         # Additive curves are reported centred, so they shift nothing.
-        shifts = [
-            effect.times_index(np.tile(effect.centre * (effect.curve is None), (n_rows, 1)), self.index)
-            for effect in self.effects
-        ]
+        centres = [effect.centre if effect.curve is None else np.zeros_like(effect.centre) for effect in self.effects]
+        pairs = zip(self.effects, centres, strict=True)
+        shifts = [effect.times_index(np.tile(centre, (n_rows, 1)), self.index) for effect, centre in pairs]
         own = self.owners == INTERCEPT
         shift = side_by_side(n_rows, shifts)[:, self.used[self.all_owners != INTERCEPT]]
         result = self.to_centred.copy()
@@ -119,9 +119,7 @@ class Layout:
         matrix = side_by_side(n_rows, self._parts(n_rows, values, index))
         basis = matrix[:, self.used] @ self.to_centred
         surprise = np.abs(matrix[:, ~self.used] - basis @ (self.basis.T @ self._aliased))
-        return basis, np.count_nonzero(
-            surprise > np.sqrt(COLLINEAR) * np.linalg.norm(self._aliased, axis=0), axis=1
-        ) > 0
+        return basis, (surprise > np.sqrt(COLLINEAR) * np.linalg.norm(self._aliased, axis=0)).any(axis=1)
 
     def labels(self, terms: Sequence[tuple[str, list[str]]]) -> list[str]:
         """Labels of all columns, aliased ones too, from each term's name and the labels of its values."""
@@ -154,28 +152,21 @@ class Layout:
 
 
 def linear_layout(sample: Sample, chosen: Sequence[Array]) -> Layout:
-    values = [*sample.kept, *chosen]
-    return Layout(sample, values, [linear_effect(part, sample.intercept) for part in values])
+    return additive_layout(sample, chosen, 1)
 
 
 def additive_layout(sample: Sample, chosen: Sequence[Array], dfs: Sequence[int] | int) -> Layout:
     values = [*sample.kept, *chosen]
-    constant = [*sample.constant, *[False] * len(chosen)]
-    each = np.broadcast_to(dfs, len(values)).tolist()
-    effects = [
-        smooth_effect(part, 1 if fixed else df, sample.intercept)
-        for part, fixed, df in zip(values, constant, each, strict=True)
-    ]
+    terms = zip_longest(values, sample.constant, np.broadcast_to(dfs, len(values)).tolist())
+    effects = [smooth_effect(part, 1 if fixed else df, sample.intercept) for part, fixed, df in terms]
     return Layout(sample, values, effects)
 
 
 def varying_layout(sample: Sample, chosen: Sequence[Array], df: int) -> Layout:
-    values = [*sample.kept, *chosen]
-    constant = [*sample.constant, *[False] * len(chosen)]
-    index = sample.side["index"]
+    values, index = [*sample.kept, *chosen], sample.side["index"]
     basis = bspline_basis(index, df)
     effects = [
         linear_effect(part, sample.intercept) if fixed else varying_effect(part, index, basis, sample.intercept)
-        for part, fixed in zip(values, constant, strict=True)
+        for part, fixed in zip_longest(values, sample.constant)
     ]
     return Layout(sample, values, effects, basis)

@@ -65,12 +65,5 @@ def _block_moments(rows: Array | None, raw: Array, start: int, ignored: Array) -
 
 
 def _join(results: Iterable[Moments]) -> Moments:
-    parts = list(results)
-    return Moments(
-        np.concatenate([part.mean for part in parts]),
-        np.concatenate([part.spread for part in parts]),
-        np.concatenate([part.n_missing for part in parts]),
-        np.concatenate([part.infinite for part in parts]),
-        np.concatenate([part.checksum for part in parts]),
-        np.logical_or.reduce([part.incomplete for part in parts]),
-    )
+    *per_column, incomplete = zip(*(vars(part).values() for part in results), strict=True)
+    return Moments(*[*map(np.concatenate, per_column), np.logical_or.reduce(incomplete)])

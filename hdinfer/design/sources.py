@@ -3,6 +3,7 @@
 Arrays, memory maps and every kind of matrix in `CONTAINERS` are read through it where they lie.
 """
 
+import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -23,11 +24,13 @@ Job: TypeAlias = Callable[..., Any]
 _BLOCK_ELEMENTS = 2**18
 _TASK_ELEMENTS = 2**23
 _CSR_STRIPS = 16
+_EFFICIENT_WIDTH, _MAX_WIDTH = 256, 1024
 
 
 def block_width(n_rows: int) -> int:
     """Columns per block: few enough to stay in cache, and enough for an efficient matrix product."""
-    return int(np.clip(_BLOCK_ELEMENTS // max(n_rows, 1), min(256, 1 + _TASK_ELEMENTS // max(n_rows, 1)), 1024))
+    narrowest = min(_EFFICIENT_WIDTH, 1 + _TASK_ELEMENTS // max(n_rows, 1))
+    return int(np.clip(_BLOCK_ELEMENTS // max(n_rows, 1), narrowest, _MAX_WIDTH))
 
 
 class Source(ABC):
@@ -155,7 +158,7 @@ class DaskSource(Source):
         tasks = [
             dask.delayed(_map_pair)(shared, *left, *right)
             for position, left in enumerate(strips)
-            for right in strips[position : position + 1 + -(-reach // width)]
+            for right in strips[position : position + 1 + math.ceil(reach / width)]
         ]
         return combine(dask.compute(*tasks))
 

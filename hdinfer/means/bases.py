@@ -17,6 +17,7 @@ from hdinfer.design.candidates import KERNEL_WIDTH, Candidates, Transform
 
 _MAX_OWN_ELEMENTS = 10**8
 _MAX_DENSE_VARIABLES = 5000
+_MAX_DECOMPOSED = 50
 #: The asymmetry, relative to its largest entry, that rounding can leave in a symmetric matrix.
 _ASYMMETRY = 1e-10
 
@@ -53,7 +54,7 @@ class BandedBases(Bases):
 
     def __init__(self, p: int, n_bands: int, *, compound: bool, corners: bool) -> None:
         # With few variables, the full set would be linearly dependent.
-        self._p, self._n_bands = p, max(0, min(n_bands, p - 1 - compound))
+        self._p, self._n_bands = p, max(0, min(n_bands, p - 2 if compound else p - 1))
         bands = [f"band {lag}" for lag in range(1, self._n_bands + 1)]
         self.names = ["identity"]
         if compound and p > 1:
@@ -63,7 +64,7 @@ class BandedBases(Bases):
     @classmethod
     def default(cls, n_rows: int, p: int) -> "BandedBases":
         """The thesis's dictionary of floor(2 n^(1/3)) bases."""
-        # TIE keeps a whole cube root from being rounded down.
+        # Three of them are not bands. TIE keeps a whole cube root from being rounded down.
         return cls(p, max(1, int(2 * np.cbrt(n_rows) + TIE) - 3), compound=True, corners=True)
 
     def kernels(self, variables: Candidates, prepare: Transform) -> tuple[Array, Array]:
@@ -82,14 +83,14 @@ class BandedBases(Bases):
 
     def is_positive_definite(self, theta: Array, shift: float) -> bool:
         bands, corner, everywhere = self._pieces(theta)
-        stored = np.asfortranarray(np.broadcast_to(bands[:, None], (len(bands), self._p))).copy(order="F")
+        stored = np.broadcast_to(bands[:, None], (len(bands), self._p)).copy(order="F")
         stored[0] += shift
         stored[0, [0, -1]] += corner
         try:
             factor = linalg.cholesky_banded(stored, lower=True, overwrite_ab=True, check_finite=False)
         except linalg.LinAlgError:
             # A positive multiple of 11' could still lift one negative eigenvalue.
-            return everywhere > 0 and self._p <= 50 and np.linalg.eigvalsh(self.dense(theta))[0] + shift > 0
+            return everywhere > 0 and self._p <= _MAX_DECOMPOSED and np.linalg.eigvalsh(self.dense(theta))[0] > -shift
         return 1 + everywhere * linalg.cho_solve_banded((factor, True), np.ones(self._p), check_finite=False).sum() > 0
 
     def _pieces(self, theta: Array) -> tuple[Array, float, float]:

@@ -12,7 +12,7 @@ from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates, Transform
 from hdinfer.means.groups import VARIANCE_FLOOR, Groups, Relabellings, centre_groups, members
 
-_BATCH_ELEMENTS = 2**18
+_BATCH_ELEMENTS, _SMALLEST_BATCH = 2**18, 64
 
 
 def relabelled_squared_t(marks: Array, equal_cov: bool, values: Array) -> Array:
@@ -60,7 +60,7 @@ def resampled_largest(groups: Groups, relabellings: Relabellings, equal_cov: boo
 
 def largest_squared_t(variables: Candidates, draws: list[Transform], n_draws: int) -> Array:
     """The largest t^2 of any variable, as (references, draws)."""
-    width = max(64, _BATCH_ELEMENTS // n_draws)
+    width = max(_SMALLEST_BATCH, _BATCH_ELEMENTS // n_draws)
     return variables.fold(partial(_block_largest, draws, width), np.maximum)
 
 

@@ -15,7 +15,11 @@ from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups, in_pooled_units
 
 #: Most values in the stack of kernels (800 MB).
 _MAX_KERNEL_ELEMENTS = 10**8
-_N_LEVELS = 40
+#: The penalty levels, in standard errors, fall from just above the one that keeps a single basis.
+_N_LEVELS, _ABOVE_TOP, _SMALLEST_LEVEL = 40, 1.01, 0.1
+_MAX_REWEIGHTINGS = 20
+#: The powers of two, relative to the largest coefficient, between which a shift is sought.
+_SHIFT_POWERS = -24, 40
 _JACKKNIFE_FOLDS = 20
 #: A basis with less than this share of its squared length outside the earlier ones repeats them.
 _REPEATED = 1e-13
@@ -113,10 +117,10 @@ def _selection_path(quadratic: Array, linear: Array, penalty: str, price: float,
     penalised = np.flatnonzero(errors[1:]) + 1
     first_only = _minimise(quadratic, linear, np.arange(len(linear)) == 0)
     top = np.max(np.abs(linear - quadratic @ first_only)[penalised] * errors[penalised], initial=1.0)
-    levels, thetas, bic = np.geomspace(1.01 * top, 0.1, _N_LEVELS), [], []
+    levels, thetas, bic = np.geomspace(_ABOVE_TOP * top, _SMALLEST_LEVEL, _N_LEVELS), [], []
     for level in levels:
         theta, free = full, errors > 0
-        for _ in range(20 if len(penalised) else 0):
+        for _ in range(_MAX_REWEIGHTINGS if len(penalised) else 0):
             # Each round is a weighted lasso, whose dual is least squares within a box, which must not be flat.
             bounds = penalty_slope(penalty, np.abs(theta[penalised]) / errors[penalised], level) + NEGLIGIBLE
             columns = root[:, penalised] / errors[penalised]
@@ -135,7 +139,7 @@ def _shift_to_definite(bases: Bases, theta: Array) -> float:
     """Zero, or between two and four times the smallest shift that makes the estimate positive definite."""
     if bases.is_positive_definite(theta, 0.0):
         return 0.0
-    scale, low, high = max(np.abs(theta).max(), TINY), -24, 40
+    scale, (low, high) = max(np.abs(theta).max(), TINY), _SHIFT_POWERS
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if bases.is_positive_definite(theta, scale * 2.0**middle) else (middle, high)

@@ -250,11 +250,9 @@ class RankingResults:
             >>> res.pvalues(99).nsmallest(2).to_dict()
             {'x1': 0.01, 'x2': 0.01}
         """
-        generator = np.random.default_rng(self._rng if rng is None else rng)
+        generator, rows = np.random.default_rng(self._rng if rng is None else rng), self._design.sample.rows
         with progress_bar(progress, "Permuting", "batches") as tick:
-            pvalues = family_wise_pvalues(
-                self._ranking, self._design.sample.rows, check_count("n_resamples", n_resamples), generator, tick
-            )
+            pvalues = family_wise_pvalues(self._ranking, rows, check_count("n_resamples", n_resamples), generator, tick)
         return self._design.labelled({"pvalue": pvalues})["pvalue"]
 
     def rank_intervals(
@@ -304,13 +302,9 @@ class RankingResults:
         """
         design, method, best = self._design, self._settings.method, self.top(k)
         facts: dict[str, Any] = {"Response": design.response_names[0]}
-        facts |= {} if design.event is None else {"Event": design.event}
-        facts |= {
-            **self.model._family.facts(),
-            "Method": method,
-            "Rows": self.nobs,
-            "Candidates": len(self._order),
-        }
+        if design.event is not None:
+            facts["Event"] = design.event
+        facts |= self.model._family.facts() | {"Method": method, "Rows": self.nobs, "Candidates": len(self._order)}
         table = pd.DataFrame({"rank": range(1, len(best) + 1), "score": self._best_scores(k)})
         if method == "facar":
             facts["Factors removed"] = self.n_factors

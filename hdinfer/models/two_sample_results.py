@@ -83,10 +83,8 @@ class TwoSampleResults:
         path = self._precision.path
         if path is None:
             raise AttributeError("Only a fit with penalty='scad' or 'mcp' has a precision_path.")
-        table = pd.DataFrame(
-            path.thetas, index=pd.Index(path.levels, name="lambda"), columns=self._precision.bases.names, copy=True
-        )
-        return table.assign(bic=path.bic)
+        levels = pd.Index(path.levels, name="lambda")
+        return pd.DataFrame(path.thetas, levels, self._precision.bases.names, copy=True).assign(bic=path.bic)
 
     @property
     def precision_shift(self) -> float:

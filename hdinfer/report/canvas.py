@@ -21,6 +21,11 @@ def axes(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Any:
     return ax
 
 
+def row_axes(ax: Any, n_rows: int) -> Any:
+    """The user's axes, or new ones that are tall enough to name each row."""
+    return axes(ax, (6.4, 1.6 + 0.22 * max(n_rows, 4)))
+
+
 def plain(name: Any, limit: int = 30) -> str:
     """A name cut to length, with dollar signs that matplotlib will not read as mathematics."""
     text = str(name)

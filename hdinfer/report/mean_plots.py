@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdinfer.report.canvas import BLUE, GREY, ORANGE, axes, name_rows, plain
+from hdinfer.report.canvas import BLUE, GREY, ORANGE, axes, name_rows, plain, row_axes
 
 
 def plot_null(statistic: float, draws: np.ndarray | None, law: Any, label: str, pvalue: str, ax: Any) -> Any:
@@ -25,7 +25,7 @@ def plot_null(statistic: float, draws: np.ndarray | None, law: Any, label: str, 
 
 def plot_difference(table: pd.DataFrame, groups: tuple[str, str], level: float, ax: Any) -> Any:
     """`table` has the estimate, lower and upper of the variables to show."""
-    ax = axes(ax, (6.4, 1.6 + 0.22 * max(len(table), 4)))
+    ax = row_axes(ax, len(table))
     colours = np.where((table["lower"] > 0) | (table["upper"] < 0), BLUE, GREY).tolist()
     ax.hlines(range(len(table)), table["lower"], table["upper"], colors=colours)
     ax.scatter(table["estimate"], range(len(table)), c=colours, s=18, zorder=3)

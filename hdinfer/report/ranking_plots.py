@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdinfer.report.canvas import BLUE, GREY, axes, name_rows, say
+from hdinfer.report.canvas import BLUE, GREY, axes, name_rows, row_axes, say
 
 
 def plot_scores(best: pd.Series, label: str, ax: Any) -> Any:
-    ax = axes(ax, (6.4, 1.6 + 0.22 * max(len(best), 4)))
+    ax = row_axes(ax, len(best))
     if best.empty:
         return say(ax, "No candidate has a score.")
     ax.barh(range(len(best)), best, color=BLUE)

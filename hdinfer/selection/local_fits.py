@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, inverse_root, row_products
+from hdinfer._linalg import COLLINEAR, inverse_root, project, residualize, row_products
 from hdinfer._typing import Array
 from hdinfer.families.base import Family, Fit
 
 _MAX_ITERATIONS = 30
 _TOLERANCE = 1e-6
-_BATCH_ELEMENTS = 2**15
+_BATCH_ELEMENTS, _SMALLEST_BATCH = 2**15, 32
 
 
 def local_fits(family: Family, base: Array, base_fit: Fit, block: Array) -> Array:
@@ -16,9 +16,17 @@ def local_fits(family: Family, base: Array, base_fit: Fit, block: Array) -> Arra
 
     Under separation the deviance has settled long before the iterations end, so the drop stays finite.
     """
-    batch = max(32, _BATCH_ELEMENTS // len(block))
+    batch = max(_SMALLEST_BATCH, _BATCH_ELEMENTS // len(block))
     pieces = (block[:, :, start : start + batch] for start in range(0, block.shape[2], batch))
     return np.hstack([_fit_batch(family, base, base_fit, np.ascontiguousarray(piece)) for piece in pieces])
+
+
+def least_squares_drops(base: Array, residuals: Array, block: Array) -> tuple[Array, Array]:
+    """What each term takes off each residual sum of squares, and the rank that it adds to `base`."""
+    rest = residualize(block, base)
+    root, rank = inverse_root(np.einsum("nib,njb->ijb", rest, rest), COLLINEAR * len(block))
+    drops = np.sum(np.einsum("ijb,rjb->rib", root, project(residuals.T, block)) ** 2, axis=1)
+    return drops, np.broadcast_to(rank, drops.shape)
 
 
 def _fit_batch(family: Family, base: Array, base_fit: Fit, block: Array) -> Array:

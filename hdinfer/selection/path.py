@@ -13,6 +13,7 @@ from hdinfer.design.candidates import Candidates
 
 #: Residual degrees of freedom that every refit is left.
 SPARE_ROWS = 2
+_FEWEST_READ = 8
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,15 @@ class Path:
     def empty(cls, candidates: Candidates) -> "Path":
         return cls([()], 0, np.full(candidates.n_terms, np.nan))
 
+    @classmethod
+    def nested(cls, order: Sequence[int], entry_scores: Iterable[float], scores: Array) -> "Path":
+        """The models that add the terms of `order` one at a time, with the largest chosen."""
+        supports = [tuple(order[:size]) for size in range(len(order) + 1)]
+        return cls(supports, len(order), scores, {"score": from_size_one(entry_scores, len(supports))})
+
     @property
     def selected(self) -> tuple[int, ...]:
         return self.supports[self.chosen]
-
-
-def prefixes(order: Sequence[int]) -> list[tuple[int, ...]]:
-    return [tuple(order[:size]) for size in range(len(order) + 1)]
 
 
 def from_size_one(values: Iterable[float], n_models: int) -> Array:
@@ -100,8 +103,9 @@ def independent_prefix(
     """
     chosen: list[int] = []
     limit = basis.shape[1] + (len(basis) if room is None else room)
-    for start in range(0, len(ranking), max(size, 8)):
-        terms = ranking[start : start + max(size, 8)]
+    batch = max(size, _FEWEST_READ)
+    for start in range(0, len(ranking), batch):
+        terms = ranking[start : start + batch]
         for term, columns in zip(terms, candidates.take(terms), strict=True):
             added, _ = extend_basis(basis, columns)
             fits = basis.shape[1] + added.shape[1] <= limit

@@ -11,10 +11,10 @@ from scipy.linalg import toeplitz
 
 from hdinfer._messages import check_choice, check_count, check_fraction, check_limit
 from hdinfer._typing import Array, Seed
-from hdinfer.design.arguments import (
-    default_names,
-)
+from hdinfer.design.arguments import default_names
 from hdinfer.simulate._covariates import autoregressive, compound, tridiagonal, two_factors
+
+_MAX_VARIABLES = 5000
 
 
 @dataclass(frozen=True)
@@ -219,7 +219,8 @@ def two_sample(
     rng = _start(rng, n1, p, n_active)
     check_choice("covariance", covariance, ("compound", "ar", "mixture"))
     check_choice("distribution", distribution, ("normal", "gamma"))
-    check_limit("This design's p x p covariance", p, 5000, "variables", "Draw the columns in blocks instead.")
+    way_round = "Draw the columns in blocks instead."
+    check_limit("This design's p x p covariance", p, _MAX_VARIABLES, "variables", way_round)
     shape = n1 + check_count("n2", n2), p
     x = rng.standard_normal(shape) if distribution == "normal" else rng.gamma(4, 0.5, shape) - 2
     x = x @ _covariance_root(covariance, rho, p)
@@ -273,5 +274,5 @@ def _assemble(
         coefficients = pd.DataFrame(beta, index=names, columns=endog.columns)
     data = pd.concat([endog, *([] if index is None else [pd.Series(index, name="u")]), exog], axis=1)
     formula = "y ~ x*" if y.ndim == 1 else "y* ~ x*"
-    truth = dict(zip(names, curves or (), strict=False))
-    return Simulation(data, formula, endog, exog, names, None if beta is None else coefficients, dict(truth))
+    truth: dict[str, Callable[[Array], Array]] = dict(zip(names, curves or (), strict=False))
+    return Simulation(data, formula, endog, exog, names, None if beta is None else coefficients, truth)

@@ -33,11 +33,8 @@ def roc(ranking: Sequence[str], active: Collection[str]) -> pd.DataFrame:
     hits = _hits(ranking, active)
     if hits.all() or not hits.any():
         raise ValueError("A ROC curve needs both active and inactive terms in the ranking.")
-    rates = {
-        "false_positive_rate": np.r_[0, np.cumsum(~hits)] / (~hits).sum(),
-        "true_positive_rate": np.r_[0, np.cumsum(hits)] / hits.sum(),
-    }
-    return pd.DataFrame(rates).rename_axis("size")
+    entries = pd.DataFrame({"false_positive_rate": np.r_[0, ~hits], "true_positive_rate": np.r_[0, hits]})
+    return (entries.cumsum() / entries.sum()).rename_axis("size")
 
 
 def _hits(ranking: Sequence[str], active: Collection[str]) -> np.ndarray:

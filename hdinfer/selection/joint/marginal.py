@@ -1,25 +1,18 @@
 """Marginal screeners for generalized models (Yang 2018, section 2.2): SIS, NIS, CC-SIS and iterated SIS."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, extend_basis, residualize
+from hdinfer._linalg import COLLINEAR, extend_basis, residualize, side_by_side
 from hdinfer._typing import Array
 from hdinfer.families.base import Family, Fit
 from hdinfer.selection.criteria import on_equal_degrees
 from hdinfer.selection.glm_problem import GlmProblem
 from hdinfer.selection.local_fits import local_fits
-from hdinfer.selection.path import (
-    Path,
-    Settings,
-    best_first,
-    from_size_one,
-    independent_prefix,
-    prefixes,
-    screening_size,
-)
+from hdinfer.selection.path import Path, Settings, best_first, independent_prefix, screening_size
 from hdinfer.selection.strict import choose
 
 _MAX_KERNEL_POINTS = 500
@@ -28,26 +21,24 @@ _ISIS_ROUNDS = 5
 
 def select_marginally(problem: GlmProblem, settings: Settings, prune: Callable[..., Path]) -> Path:
     """`prune` is the penalised search that "isis" runs between its screens."""
-    n_rows = len(problem.base)
-    usual = min(screening_size(n_rows**0.8), problem.room) if settings.method == "ccsis" else problem.usual_size
+    # A kernel estimate rests on about n^(4/5) rows.
+    local_size = min(screening_size(len(problem.base) ** 0.8), problem.room)
+    usual = local_size if settings.method == "ccsis" else problem.usual_size
     size = next(size for size in (settings.size, settings.max_size, usual) if size is not None)
     if settings.criterion is None and settings.size is None:
         size = min(size, usual)
     scores = _conditional_correlations(problem) if settings.method == "ccsis" else _deviance_drops(problem, ())
     order = _iterate(problem, scores, size, prune) if settings.method == "isis" else _top(problem, scores, (), size)
-    supports = prefixes(order)
-    columns = {"score": from_size_one(scores[order], len(supports))}
+    path = Path.nested(order, scores[order], scores)
     if settings.criterion is None:
-        return Path(supports, len(order), scores, columns)
-    chosen, criteria = choose(problem, [problem.refit(support) for support in supports], settings.criterion)
-    return Path(supports, chosen, scores, columns | criteria)
+        return path
+    chosen, criteria = choose(problem, [problem.refit(support) for support in path.supports], settings.criterion)
+    return replace(path, chosen=chosen, columns=path.columns | criteria)
 
 
 def _top(problem: GlmProblem, scores: Array, given: Sequence[int], count: int) -> list[int]:
-    basis = problem.linear_base
-    for columns in problem.candidates.take(given):
-        basis = np.hstack([basis, extend_basis(basis, columns)[0]])
-    room = problem.room - (basis.shape[1] - problem.linear_base.shape[1])
+    added, _ = extend_basis(problem.linear_base, side_by_side(len(problem.base), problem.candidates.take(given)))
+    basis, room = np.hstack([problem.linear_base, added]), problem.room - added.shape[1]
     return independent_prefix(problem.candidates, best_first(scores), basis, count, room)
 
 

@@ -1,6 +1,6 @@
 """Sure joint screening (Yang 2018, chapter 3): hard thresholding of groups, warm-started along the sizes."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from hdinfer._linalg import extend_basis
 from hdinfer._typing import Array
 from hdinfer.selection.glm_problem import GlmProblem
 from hdinfer.selection.joint.submodel import Submodel
-from hdinfer.selection.path import Path, Settings, best_first, from_size_one, prefixes
+from hdinfer.selection.path import Path, Settings, best_first, from_size_one
 from hdinfer.selection.strict import choose, criteria_of
 
 #: The thesis's step scale u, boldest first. From u = 1 upwards alone, the search stalls.
@@ -26,7 +26,6 @@ def select_jointly(problem: GlmProblem, settings: Settings) -> Path:
         return _fixed_size(search, settings.size)
     assert settings.criterion is not None
     limit = problem.usual_size if settings.max_size is None else settings.max_size
-    supports: list[tuple[int, ...]] = [()]
     fits, entry_scores = [problem.refit(())], []
     chosen = 0
     while len(fits) <= limit and (settings.max_size is not None or len(fits) <= chosen + _PATIENCE):
@@ -34,13 +33,12 @@ def select_jointly(problem: GlmProblem, settings: Settings) -> Path:
             break
         entry_scores.append(search.entry_score)
         search.improve()
-        supports.append(search.model.terms)
         fits.append(problem.refit(search.model.terms, search.model.fit.predictor))
         chosen = int(np.argmin(criteria_of(problem, fits, settings.criterion)[settings.criterion]))
     chosen, criteria = choose(problem, fits, settings.criterion)
     columns = {"score": from_size_one(entry_scores, len(fits))} | criteria
     truncated = chosen == limit < problem.candidates.n_usable
-    return Path(supports, chosen, search.first_scores, columns, search.history, truncated)
+    return Path([fit.terms for fit in fits], chosen, search.first_scores, columns, search.history, truncated)
 
 
 def _fixed_size(search: "_Search", size: int) -> Path:
@@ -53,9 +51,8 @@ def _fixed_size(search: "_Search", size: int) -> Path:
     search.improve()
     importance = search.model.sacrifices / search.dispersion
     order = np.argsort(-importance, kind="stable")
-    supports = prefixes([search.model.terms[position] for position in order])
-    columns = {"score": from_size_one(importance[order], len(supports))}
-    return Path(supports, len(order), search.first_scores, columns, search.history)
+    terms = [search.model.terms[position] for position in order]
+    return replace(Path.nested(terms, importance[order], search.first_scores), history=search.history)
 
 
 class _Search:
@@ -110,7 +107,7 @@ class _Search:
         while len(terms := best_first(gains, count - len(entrants))):
             raw = self._problem.candidates.take(terms)
             added, used = extend_basis(basis, np.hstack(raw))
-            is_new = np.logical_or.reduceat(used, _starts(raw))
+            is_new = np.logical_or.reduceat(used, np.cumsum([0, *(columns.shape[1] for columns in raw[:-1])]))
             entrants += [(int(terms[i]), raw[i]) for i in np.flatnonzero(is_new)]
             if len(entrants) == count:
                 break
@@ -120,7 +117,3 @@ class _Search:
     def _accept(self, model: Submodel, iteration: int) -> None:
         self.model = model
         self.history.append((len(model.terms), iteration, model.fit.objective))
-
-
-def _starts(matrices: Sequence[Array]) -> Array:
-    return np.cumsum([0, *(matrix.shape[1] for matrix in matrices[:-1])])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from hdinfer.selection.strict import choose
 #: The usual path, relative to its top level. It goes on, to the most levels, until half of the terms have entered.
 _N_LEVELS, _SMALLEST_LEVEL, _MAX_LEVELS = 60, 0.005, 240
 _MAX_ITERATIONS = 3000
+_STEP_GROWTH = 1.05
 #: Largest violation of the optimality conditions, relative to the penalty level.
 _TOLERANCE = 1e-6
 #: The share of the loss by which rounding may break the bound that a step must meet.
@@ -60,17 +62,10 @@ def group_problem(problem: GlmProblem, terms: Sequence[int]) -> GroupProblem:
     widths = np.array([group.shape[1] for group in groups])
     start = np.zeros(widths.sum())
     start[: widths[0]] = (base_fit.predictor * root[:, 0]) @ base / np.sqrt(unit)
-    present, multipliers = widths > 0, np.r_[0.0, np.sqrt(widths[1:])]
-    columns = np.hstack(groups) * np.sqrt(unit) / root
-    return GroupProblem(
-        problem.family,
-        columns,
-        (np.cumsum(widths) - widths)[present],
-        multipliers[present],
-        np.array(terms, dtype=np.intp)[present[1:]].tolist(),
-        unit,
-        start,
-    )
+    present = widths > 0
+    starts, multipliers = (np.cumsum(widths) - widths)[present], np.r_[0.0, np.sqrt(widths[1:])][present]
+    columns, grouped = np.hstack(groups) * np.sqrt(unit) / root, list(compress(map(int, terms), present[1:]))
+    return GroupProblem(problem.family, columns, starts, multipliers, grouped, unit, start)
 
 
 def solution_path(group: GroupProblem, penalty: str) -> Iterator[tuple[float, Array]]:
@@ -110,7 +105,7 @@ def _solve(group: GroupProblem, penalty: str, level: float, coefficients: Array)
             return trial
         momentum = 0 if change @ (trial - coefficients) < 0 else momentum + 1
         ahead = trial + momentum / (momentum + 3) * (trial - coefficients)
-        coefficients, step = trial, step * 1.05
+        coefficients, step = trial, step * _STEP_GROWTH
     return None
 
 
@@ -120,14 +115,13 @@ def select_penalized(problem: GlmProblem, screened: Path, penalty: str, criterio
     Judging the shrunken fits instead would make the lasso add noise terms just to lower its level.
     """
     group = group_problem(problem, screened.selected)
-    terms = group.terms
-    if not terms:
+    if not group.terms:
         return replace(screened, supports=[()], chosen=0, columns={}, penalized_predictor=problem.base_fit.predictor)
     entered: list[int] = []
     solutions: dict[tuple[int, ...], tuple[float, Array]] = {}
     for level, coefficients in solution_path(group, penalty):
         lengths = group.lengths(coefficients)[group.multipliers > 0]
-        active = [terms[position] for position in np.argsort(-lengths, kind="stable") if lengths[position]]
+        active = [group.terms[position] for position in np.argsort(-lengths, kind="stable") if lengths[position]]
         entered += [term for term in active if term not in entered]
         solutions[tuple(sorted(active, key=entered.index))] = level, coefficients
     supports = sorted(solutions, key=len)

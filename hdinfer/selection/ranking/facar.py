@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, inverse_root, project, residualize
+from hdinfer._linalg import inverse_root
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.families.base import Family, Fit
 from hdinfer.selection.criteria import on_equal_degrees
-from hdinfer.selection.local_fits import local_fits
+from hdinfer.selection.local_fits import least_squares_drops, local_fits
 from hdinfer.selection.ranking.graph import Graph, triples
 
 _BATCH_ELEMENTS = 2**21
@@ -67,14 +67,6 @@ def likelihood_scores(
     for group in found:
         _raise_to(scores, singles[group.sets[:, 0]], drops(group.sets) - drops(group.sets[:, 1:]))
     return scores
-
-
-def least_squares_drops(base: Array, residuals: Array, block: Array) -> tuple[Array, Array]:
-    """What each term takes off each residual sum of squares, and the rank that it adds to `base`."""
-    rest = residualize(block, base)
-    root, rank = inverse_root(np.einsum("nib,njb->ijb", rest, rest), COLLINEAR * len(block))
-    drops = np.sum(np.einsum("ijb,rjb->rib", root, project(residuals.T, block)) ** 2, axis=1)
-    return drops, np.broadcast_to(rank, drops.shape)
 
 
 def _signed_root_drops(base: Array, residuals: Array, block: Array) -> Array:

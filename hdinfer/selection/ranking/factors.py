@@ -1,7 +1,6 @@
 """Principal factors of the candidates, and how many there are."""
 
 import operator
-from functools import partial
 
 import numpy as np
 
@@ -16,13 +15,8 @@ _MAX_AUTOMATIC_FACTORS = 20
 def principal_components(candidates: Candidates, base: Array, way_round: str) -> tuple[Array, Array]:
     """The non-zero eigenvalues of XX' / n, largest first, and their eigenvectors, with `base` removed."""
     n_rows = candidates.n_rows
-    check_limit(
-        "The singular value decomposition",
-        min(n_rows, candidates.n_terms),
-        MAX_KERNEL_ROWS,
-        "rows or columns",
-        way_round,
-    )
+    smaller = min(n_rows, candidates.n_terms)
+    check_limit("The singular value decomposition", smaller, MAX_KERNEL_ROWS, "rows or columns", way_round)
     if candidates.n_terms < n_rows:
         columns = np.hstack(candidates.take(range(candidates.n_terms)))
         vectors, singular, _ = np.linalg.svd(residualize(columns, base), full_matrices=False)
@@ -43,12 +37,8 @@ def count_factors(eigenvalues: Array) -> int:
     return int(np.argmax(np.r_[eigenvalues.sum() / np.log(len(eigenvalues)), leading[:-1]] / leading))
 
 
-def adjusted(candidates: Candidates, basis: Array) -> Candidates:
+def adjusted(basis: Array, block: Array) -> Array:
     """One-column candidates with `basis` projected out, scaled back to mean square one."""
-    return candidates.prepared(partial(_adjust, basis))
-
-
-def _adjust(basis: Array, block: Array) -> Array:
     rest = residualize(block, basis)
     mean_square = np.einsum("nib,nib->ib", rest, rest) / len(rest)
     rest *= (mean_square > COLLINEAR) / np.sqrt(np.maximum(mean_square, COLLINEAR))

@@ -1,11 +1,12 @@
 """The sparse graph of strongly correlated candidates, and the small connected sets in it."""
 
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from hdinfer._messages import check_limit
+from hdinfer._ties import TIE_DECIMALS
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 
@@ -16,8 +17,7 @@ _SLACK = 1e-4
 _PAIRS_AT_ONCE = 4096
 
 
-@dataclass(frozen=True)
-class Graph:
+class Graph(NamedTuple):
     """Directed edges, sorted by node and then by strength. Nodes are positions in `Candidates.singles`."""
 
     nodes: Array
@@ -35,13 +35,17 @@ class Graph:
         return owners, np.arange(len(owners)) + (last - np.cumsum(last - first))[owners]
 
 
+def count_partners(n_columns: int, window: int | None) -> int:
+    """How many columns each is compared with."""
+    return n_columns if window is None else min(n_columns, 2 * window)
+
+
 def check_graph_size(n_columns: int, window: int | None) -> None:
-    pairs = n_columns * (n_columns if window is None else min(n_columns, 2 * window))
-    if pairs > MAX_FULL_GRAPH**2:
+    if window is None:
         way_round = "Pass window= to compare only nearby columns, or max_neighbourhood=1 to skip the graph."
-        if window is None:
-            check_limit("The full neighbour graph", n_columns, MAX_FULL_GRAPH, "columns", way_round)
-        check_limit("The neighbour graph", pairs, MAX_FULL_GRAPH**2, "pairs of columns", "Use a smaller window=.")
+        check_limit("The full neighbour graph", n_columns, MAX_FULL_GRAPH, "columns", way_round)
+    pairs = n_columns * count_partners(n_columns, window)
+    check_limit("The neighbour graph", pairs, MAX_FULL_GRAPH**2, "pairs of columns", "Use a smaller window=.")
 
 
 def correlation_graph(candidates: Candidates, delta: float, max_degree: int, window: int | None) -> Graph:
@@ -78,6 +82,7 @@ def _tile_edges(
     strength = first.T @ (first if left_start == right_start else right.astype(narrow))
     np.abs(strength, out=strength)
     hits = strength > (delta - _SLACK) * n_rows
+    # Thinning costs a pass over the tile, which pays only with several times more hits than can be kept.
     if np.count_nonzero(hits) > 4 * max_degree * sum(hits.shape):
         hits &= _among_strongest(strength, right_start - left_start, reach, max_degree, _SLACK * n_rows)
     rows, columns = np.divmod(np.flatnonzero(hits), hits.shape[1])
@@ -112,10 +117,8 @@ def _gather(max_degree: int, found: list[Graph], more: list[Graph]) -> list[Grap
 
 
 def _strongest(graphs: list[Graph], max_degree: int) -> Graph:
-    nodes = np.concatenate([graph.nodes for graph in graphs])
-    neighbours = np.concatenate([graph.neighbours for graph in graphs])
-    correlations = np.concatenate([graph.correlations for graph in graphs])
-    order = np.lexsort((neighbours, -np.abs(correlations).round(10), nodes))
+    nodes, neighbours, correlations = map(np.concatenate, zip(*graphs, strict=True))
+    order = np.lexsort((neighbours, -np.abs(correlations).round(TIE_DECIMALS), nodes))
     place = np.arange(len(order)) - np.searchsorted(nodes[order], nodes[order])
     order = order[place < max_degree]
     return Graph(nodes[order], neighbours[order], correlations[order])

@@ -9,25 +9,20 @@ import numpy as np
 
 from hdinfer._linalg import COLLINEAR, TINY, project, residualize
 from hdinfer._messages import check_limit
+from hdinfer._ties import TIE_DECIMALS
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.splines import natural_blocks
 from hdinfer.families.base import Family
 from hdinfer.families.newton import newton
 from hdinfer.selection.criteria import on_equal_degrees
-from hdinfer.selection.local_fits import local_fits
-from hdinfer.selection.ranking.facar import (
-    Neighbourhoods,
-    least_squares_drops,
-    likelihood_scores,
-    linear_scores,
-    neighbourhoods,
-)
+from hdinfer.selection.local_fits import least_squares_drops, local_fits
+from hdinfer.selection.ranking.facar import Neighbourhoods, likelihood_scores, linear_scores, neighbourhoods
 from hdinfer.selection.ranking.factors import adjusted, count_factors, principal_components
-from hdinfer.selection.ranking.graph import Graph, check_graph_size, correlation_graph
+from hdinfer.selection.ranking.graph import Graph, check_graph_size, correlation_graph, count_partners
 
 #: The paper's 0.5 sits on the correlation of its own tridiagonal design, and loses half of those edges.
-_USUAL_DELTA = 0.35
+_USUAL_DELTA, _LARGEST_DELTA = 0.35, 0.9
 _GENERALIZED_DF = 3
 _MAX_KENDALL_WORK = 2e11
 
@@ -80,9 +75,9 @@ def rank_candidates(candidates: Candidates, family: Family, base: Array, setting
 
     found = []
     if method in ("facar", "marginal", "mmle"):
-        candidates = adjusted(candidates, base) if method != "mmle" else candidates
+        candidates = candidates.prepared(partial(adjusted, base)) if method != "mmle" else candidates
         if wants_graph:
-            delta = settings.delta or _automatic_delta(n_rows, candidates.n_usable, settings.window)
+            delta = settings.delta or _automatic_delta(n_rows, count_partners(candidates.n_usable, settings.window))
             graph = correlation_graph(candidates, delta, settings.max_degree, settings.window)
             found = neighbourhoods(candidates, graph, settings.max_neighbourhood)
     scorer = _linear_form(candidates, base, method, found)
@@ -101,10 +96,9 @@ def standardised(residuals: Array) -> Array:
     return residuals / np.maximum(np.sqrt(np.mean(residuals**2, axis=0)), TINY)
 
 
-def _automatic_delta(n_rows: int, n_columns: int, window: int | None) -> float:
+def _automatic_delta(n_rows: int, partners: int) -> float:
     """The usual threshold, raised to the largest correlation that a column meets by chance."""
-    partners = n_columns if window is None else min(n_columns, 2 * window)
-    return min(0.9, max(_USUAL_DELTA, math.sqrt(2 * math.log(max(partners, 2)) / n_rows)))
+    return min(_LARGEST_DELTA, max(_USUAL_DELTA, math.sqrt(2 * math.log(max(partners, 2)) / n_rows)))
 
 
 def _linear_form(
@@ -151,7 +145,7 @@ def _kendall_taus(base: Array, residuals: Array, block: Array) -> Array:
     is_new = _is_new(base, block)
     x = (block if _is_constant(base) else residualize(block, base)).reshape(n_rows, -1)
     # Rounding restores the ties that centring and projection blur.
-    x, y = x.round(10), residuals.round(10)
+    x, y = x.round(TIE_DECIMALS), residuals.round(TIE_DECIMALS)
     concordance, x_pairs, y_pairs = (np.zeros((y.shape[1], x.shape[1])), np.zeros(x.shape[1]), np.zeros(y.shape[1]))
     for row in range(n_rows - 1):
         x_signs, y_signs = np.sign(x[row + 1 :] - x[row]), np.sign(y[row + 1 :] - y[row])

@@ -10,6 +10,8 @@ from hdinfer.selection.stepwise.forms import Forms
 _MAX_THRESHOLDED_ROWS = 5000
 #: Smallest eigenvalue, relative to the mean one. Two responses would otherwise get no shrinkage at all.
 _FLOOR = 1e-3
+#: No eigenvalue ends below this share of what shrinking adds to each.
+_TARGET_SHARE = 0.1
 
 
 def beamformer(responses: Array, threshold: float) -> Forms:
@@ -30,9 +32,9 @@ def beamformer(responses: Array, threshold: float) -> Forms:
     weight = min(noise / spread, 1.0) if spread > 0 else 1.0
     # The leading zero stands for every direction outside the vectors. Thresholding can leave negative ones.
     shrunk = weight * mean + (1 - weight) * np.r_[0.0, eigenvalues]
-    inverse = 1 / (scale * np.maximum(shrunk, max(_FLOOR, weight * mean / 10)))
+    inverse = 1 / (scale * np.maximum(shrunk, max(_FLOOR, _TARGET_SHARE * weight * mean)))
     powers = np.array([inverse, inverse**2])
-    identity = powers[:, 0] * (vectors.shape[1] < n_rows)
+    identity = powers[:, 0] if vectors.shape[1] < n_rows else np.zeros(2)
     return Forms.start(True, vectors, identity, powers[:, 1:] - identity[:, None])
 
 

@@ -89,12 +89,8 @@ class Forms:
             u /= np.sqrt(u @ direction)
             image = forms._times_a(u) if self.beamforming else forms._times_s(u)
             t = image - (u @ (u if self.beamforming else image)) / 2 * u
-            forms = replace(
-                forms,
-                nulled=np.column_stack([forms.nulled, direction]),
-                u=np.column_stack([forms.u, u]),
-                t=np.column_stack([forms.t, t]),
-            )
+            nulled = np.column_stack([forms.nulled, direction])
+            forms = replace(forms, nulled=nulled, u=np.column_stack([forms.u, u]), t=np.column_stack([forms.t, t]))
         return forms
 
     def traces(self) -> tuple[float, float]:

@@ -29,7 +29,7 @@ class Step:
 def least_squares_forms(responses: Array) -> Forms:
     """The forms whose score is the drop in tr(E'E)."""
     vectors, singular, _ = np.linalg.svd(responses, full_matrices=False)
-    return Forms.start(False, vectors, np.array([1.0, 0.0]), np.array([0 * singular, singular**2]))
+    return Forms.start(False, vectors, np.array([1.0, 0.0]), np.array([np.zeros_like(singular), singular**2]))
 
 
 class Stepwise:
@@ -71,10 +71,7 @@ class Stepwise:
         # Power grows for any candidate that resembles a nulled one, so such a step is tested by its SNR.
         tested_as = "snr" if self._kind == "power" else self._kind
         tested = evidence if tested_as == self._kind else self.scores(tested_as)[1]
-        for _ in range(len(evidence)):
-            best = best_first(evidence, 1)
-            if not len(best):
-                break
+        while len(best := best_first(evidence, 1)):
             term = int(best[0])
             forms = self.forms.nulling(self.candidates.take([term])[0])
             fits = forms.n_nulled <= self.candidates.n_rows - SPARE_ROWS

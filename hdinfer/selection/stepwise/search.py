@@ -10,7 +10,7 @@ from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.rows import Rows
 from hdinfer.selection.criteria import least_squares_criteria
-from hdinfer.selection.path import SPARE_ROWS, Path, Settings, from_size_one, independent_prefix, prefixes
+from hdinfer.selection.path import SPARE_ROWS, Path, Settings, from_size_one, independent_prefix
 from hdinfer.selection.stepwise.beamforming import beamformer
 from hdinfer.selection.stepwise.greedy import Marginal, Stepwise, least_squares_forms
 from hdinfer.selection.stepwise.stopping import elbow_stop, permutation_stop
@@ -64,14 +64,14 @@ def select_multivariate(problem: LeastSquaresProblem, settings: Settings, rng: n
     else:
         stepwise.grow(limit)
         chosen = len(stepwise.steps)
-    supports = prefixes([step.term for step in stepwise.steps])
-    columns = {"score": from_size_one((step.score for step in stepwise.steps), len(supports))}
+    steps = stepwise.steps
+    path = Path.nested([step.term for step in steps], [step.score for step in steps], stepwise.first_scores)
     if settings.criterion in ("bic", "hbic"):
-        columns |= problem.criteria(supports[-1])
-        chosen = int(np.argmin(columns[settings.criterion]))
-    columns["pvalue"] = from_size_one(pvalues, len(supports))
+        path.columns.update(problem.criteria(path.selected))
+        chosen = int(np.argmin(path.columns[settings.criterion]))
+    path.columns["pvalue"] = from_size_one(pvalues, len(path.supports))
     truncated = settings.criterion is not None and chosen == limit < problem.candidates.n_usable
-    return Path(supports, chosen, stepwise.first_scores, columns, truncated=truncated)
+    return replace(path, chosen=chosen, truncated=truncated)
 
 
 def _size_limit(problem: LeastSquaresProblem, settings: Settings) -> int:
@@ -126,5 +126,4 @@ def _select_separately(problem: LeastSquaresProblem, settings: Settings, rng: np
     limit = next(size for size in (settings.size, settings.max_size, len(picks)) if size is not None)
     ranking = np.array(list(entry_scores), dtype=np.intp)
     order = independent_prefix(problem.candidates, ranking, problem.base, limit, problem.room)
-    columns = {"score": from_size_one((entry_scores[term] for term in order), len(order) + 1)}
-    return Path(prefixes(order), len(order), scores, columns)
+    return Path.nested(order, [entry_scores[term] for term in order], scores)
