@@ -10,7 +10,13 @@ __all__ = ["load_alzheimer_csf", "load_khan", "load_nutrimouse", "load_tecator"]
 def load_nutrimouse() -> pd.DataFrame:
     """Liver lipids and gene expression of 40 mice (Martin et al. 2007, Hepatology).
 
-    Columns: `genotype`, `diet`, 21 `lipid_*` that sum to 100, and 120 `gene_*`.
+    Returns:
+        A table with the columns `genotype`, `diet`, 21 `lipid_*` that sum to 100, and 120 `gene_*`.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> hd.datasets.load_nutrimouse().shape
+        (40, 143)
     """
     return _load("nutrimouse")
 
@@ -18,7 +24,13 @@ def load_nutrimouse() -> pd.DataFrame:
 def load_khan() -> pd.DataFrame:
     """Gene expression of 83 childhood tumours (Khan et al. 2001, Nature Medicine 7:673).
 
-    Columns: `split`, `tumor_class` (1 to 4), and the genes `G0001` to `G2308`.
+    Returns:
+        A table with the columns `split`, `tumor_class` (1 to 4), and the genes `G0001` to `G2308`.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> hd.datasets.load_khan().shape
+        (83, 2310)
     """
     return _load("khan")
 
@@ -26,8 +38,14 @@ def load_khan() -> pd.DataFrame:
 def load_tecator() -> pd.DataFrame:
     """Infrared spectra of 215 meat samples (Borggaard and Thodberg 1992, Analytical Chemistry 64:545).
 
-    Columns: `water`, `fat`, `protein`, and the ordered channels `x_001` to `x_100`. The spectra were
-    recorded on a Tecator Infratec Food and Feed Analyzer, which publications should mention.
+    Returns:
+        A table with the columns `water`, `fat`, `protein`, and the ordered channels `x_001` to `x_100`. The spectra
+        were recorded on a Tecator Infratec Food and Feed Analyzer, which publications should mention.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> hd.datasets.load_tecator().shape
+        (215, 103)
     """
     return _load("tecator")
 
@@ -35,8 +53,14 @@ def load_tecator() -> pd.DataFrame:
 def load_alzheimer_csf() -> pd.DataFrame:
     """Spinal-fluid biomarkers of 333 adults (Craig-Schapiro et al. 2011, PLoS ONE 6(4):e18850).
 
-    Columns: `age`, `Class` (Impaired or Control), `male`, `Genotype`, and 127 biomarkers. The source
-    stores age transformed; `age` is 1 / (1 - stored value), an inferred inverse.
+    Returns:
+        A table with the columns `age`, `Class` (Impaired or Control), `male`, `Genotype`, and 127 biomarkers. The
+        source stores age transformed; `age` is 1 / (1 - stored value), an inferred inverse.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> hd.datasets.load_alzheimer_csf().shape
+        (333, 131)
     """
     return _load("alzheimer_csf")
 

@@ -1,1 +1,1 @@
-"""Private: refits, term tests, bands, splitting and mean tests. Knows nothing of formulas."""
+"""Private: refits, term tests, bands and splitting. Knows nothing of formulas."""

@@ -58,8 +58,21 @@ class TwoSampleMean:
     ) -> Self:
         """Build the model from a formula such as `"gene_* ~ diet"`.
 
-        `groups` names the two levels to compare, first minus second; by default the only two, in their declared
-        or sorted order.
+        Args:
+            formula: The variables on the left, and one grouping column on the right.
+            data: A pandas, polars or Arrow table, or a dict of columns.
+            groups: The two levels to compare, first minus second; by default the only two, in their declared or
+                sorted order.
+            subset: A mask over the rows, or the labels of the rows to use.
+            missing: "drop", "impute" (with the mean of both groups) or "raise".
+
+        Returns:
+            The model, ready to fit.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> hd.TwoSampleMean.from_formula("gene_* ~ genotype", hd.datasets.load_nutrimouse())
+            <TwoSampleMean: 20 and 20 rows, 120 variables>
         """
         model = cls.__new__(cls)
         model.formula, model._samples = (formula, TwoSamples.from_formula(formula, data, groups, subset, missing))
@@ -103,6 +116,16 @@ class TwoSampleMean:
             correction: Whether "sd" uses its variance correction.
             rng: A seed or generator.
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+
+        Returns:
+            The statistic and its p-value, with the tests of single variables.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50, shift=2.0, n_active=2)
+            >>> model = hd.TwoSampleMean.from_formula(sim.formula, sim.data)
+            >>> model.fit().pvalue < 0.01
+            True
         """
         chosen = METHODS[check_choice("method", method, METHODS)]
         is_given = {"bases": not (isinstance(bases, str) and bases == "default"), "penalty": penalty is not None}
@@ -126,9 +149,25 @@ class TwoSampleMean:
         return TwoSampleResults(self, self._samples, settings, test)
 
     def compare(self, *, equal_cov: bool = False, n_resamples: int = 999, rng: Seed = 0) -> pd.DataFrame:
-        """Run every test with its default calibration. One that cannot run on this data has its reason in `note`.
+        """Run every test with its default calibration.
 
         The smallest p-value in the table is not a valid p-value; the table says so when printed.
+
+        Args:
+            equal_cov: Pool the groups' variances, as in `fit`.
+            n_resamples: Random relabellings. If there are no more than this, all are used.
+            rng: A seed or generator.
+
+        Returns:
+            A row per test: `statistic`, `pvalue`, `calibration`, and a `note` of what it assumes or why it cannot run
+            on this data.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50, shift=2.0, n_active=2)
+            >>> model = hd.TwoSampleMean.from_formula(sim.formula, sim.data)
+            >>> model.compare().loc["hotelling", "note"]
+            "Hotelling's test needs at most n - 2 = 38 variables; there are 50"
         """
         check_count("n_resamples", n_resamples)
         rows = {}

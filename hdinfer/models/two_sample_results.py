@@ -94,8 +94,20 @@ class TwoSampleResults:
     def power(self, delta: Data, alpha: float = 0.05) -> float:
         """The asymptotic power of the precision test at these group sizes (theorem 4.1.4 of Yang 2018).
 
-        `delta` is a difference in means for each variable, or one number: their squared Mahalanobis distance.
-        Labelled differences are matched to the variables by name.
+        Args:
+            delta: A difference in means for each variable, or one number: their squared Mahalanobis distance.
+                Labelled differences are matched to the variables by name.
+            alpha: The level of the test.
+
+        Returns:
+            The probability of rejecting equal means.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50, shift=2.0, n_active=2)
+            >>> res = hd.TwoSampleMean.from_formula(sim.formula, sim.data).fit()
+            >>> round(res.power(0.0), 2), res.power(10.0) > 0.9
+            (0.05, True)
         """
         limit = self._test.limit or normal_limit(self._groups, self._precision.bases, self._settings.penalty)
         delta = pd.Series(delta) if isinstance(delta, Mapping) else delta
@@ -111,11 +123,33 @@ class TwoSampleResults:
         Returns:
             `mean_diff`, `se`, `statistic`, the unadjusted `pvalue`, the family-wise step-down `pvalue_maxt`,
             and Benjamini and Hochberg's `pvalue_bh`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50, shift=2.0, n_active=2)
+            >>> res = hd.TwoSampleMean.from_formula(sim.formula, sim.data).fit()
+            >>> res.variable_tests().query("pvalue_maxt < 0.01").index.tolist()
+            ['x1', 'x2']
         """
         return self._variable_tests.copy()
 
     def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = True) -> pd.DataFrame:
-        """`lower` and `upper` limits for `mean_diff`, by default holding for all variables at once."""
+        """Confidence intervals for `mean_diff`.
+
+        Args:
+            alpha: One minus the confidence level.
+            simultaneous: Whether they hold for all variables at once, or for each alone.
+
+        Returns:
+            The `lower` and `upper` limit of each variable.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50, shift=2.0, n_active=2)
+            >>> res = hd.TwoSampleMean.from_formula(sim.formula, sim.data).fit()
+            >>> res.conf_int(0.01).query("upper < 0").index.tolist()
+            ['x1', 'x2']
+        """
         if self._samples.variables.n_imputed:
             warn(
                 "Imputing the mean of both groups keeps the tests valid, but pulls the differences of variables "
@@ -130,7 +164,18 @@ class TwoSampleResults:
         return self._per_variable({"lower": difference - margin, "upper": difference + margin})
 
     def summary(self) -> Summary:
-        """A one-screen report, with `as_text()`, `as_html()`, `as_latex()` and `as_csv()`."""
+        """A one-screen report of the test.
+
+        Returns:
+            A statsmodels `Summary`, with `as_text()`, `as_html()`, `as_latex()` and `as_csv()`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50, shift=2.0, n_active=2)
+            >>> res = hd.TwoSampleMean.from_formula(sim.formula, sim.data).fit()
+            >>> res.summary().as_text().split()[:2]
+            ['TwoSampleMean', 'results']
+        """
         test, groups, (first, second) = self._test, self._groups, self._samples.groups
         rows = " + ".join(map(str, groups.sizes))
         facts = {"Group 1": first, "Group 2": second, "Rows": rows, "Variables": groups.p}
@@ -144,7 +189,14 @@ class TwoSampleResults:
         return build_summary("TwoSampleMean results", facts, tables, self._samples.notes + self._notes())
 
     def plot_null(self, *, ax: Any = None) -> Any:
-        """Plot the statistic against its null distribution. Returns the figure."""
+        """Plot the statistic against its null distribution.
+
+        Args:
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
         from scipy import stats
 
         test, pvalue = self._test, self._format(self.pvalue)
@@ -155,7 +207,16 @@ class TwoSampleResults:
         return mean_plots.plot_null(self.statistic, test.null_draws, law, "statistic", pvalue, ax)
 
     def plot_difference(self, top: int = 20, *, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Plot the differences with the largest t statistics, with simultaneous intervals. Returns the figure."""
+        """Plot the differences with the largest t statistics, with simultaneous intervals.
+
+        Args:
+            top: How many.
+            alpha: One minus the confidence level.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
         table = self.conf_int(alpha).assign(estimate=self._variable_differences())
         clearness = (table["estimate"].abs() / (table["upper"] - table["lower"])).nlargest(check_count("top", top))
         return mean_plots.plot_difference(table.loc[clearness.index], self._samples.groups, 1 - alpha, ax)

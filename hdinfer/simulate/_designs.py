@@ -51,10 +51,26 @@ def random_effects(
     rho: float = 0.7,
     rng: Seed = 0,
 ) -> Simulation:
-    """Setting 4.1 of Zhang and Oftadeh (2021).
+    """Setting 4.1 of Zhang and Oftadeh (2021), with standard normal covariates.
 
-    Covariates are standard normal, each row of noise is AR(`rho`) across responses, and the active
-    coefficients are `signal` x U(-1, 1). Each is non-zero with probability `density`; the paper uses 0.1.
+    Args:
+        n: The number of rows.
+        p: The number of covariates.
+        n_responses: The number of responses.
+        n_active: How many covariates, chosen at random, may have an effect.
+        signal: Their coefficients are this times U(-1, 1).
+        density: The probability that each of those coefficients is not zero; the paper uses 0.1.
+        rho: Each row of noise is autoregressive across the responses, with this correlation.
+        rng: A seed or generator.
+
+    Returns:
+        The data, a formula that fits it, and the truth.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> sim = hd.simulate.random_effects(p=100)
+        >>> sim.formula, sim.coefficients.shape
+        ('y* ~ x*', (5, 20))
     """
     rng = _start(rng, n, p, n_active)
     x = rng.standard_normal((n, p))
@@ -79,9 +95,24 @@ def multivariate_linear(
 ) -> Simulation:
     """The five covariate models of Bizuayehu, Li and Xu (2021).
 
-    `covariates` is "independent", "ar" or "compound" (at `rho`), "masked" (inactive covariates correlate
-    with the responses more than active ones do), or "exponential" (skewed covariates and noise). The first
-    `n_active` rows of coefficients are +-(4 log n / sqrt n + |N(0, 1)|); the noise is scaled to `r_squared`.
+    Args:
+        n: The number of rows.
+        p: The number of covariates.
+        n_responses: The number of responses.
+        n_active: How many covariates, the first ones, have the coefficients +-(4 log n / sqrt n + |N(0, 1)|).
+        covariates: "independent", "ar", "compound", "masked" (inactive covariates correlate with the responses more
+            than active ones do), or "exponential" (skewed covariates and noise).
+        rho: The correlation of "ar" and "compound" covariates.
+        r_squared: The share of the responses' variance that the covariates explain.
+        rng: A seed or generator.
+
+    Returns:
+        The data, a formula that fits it, and the truth.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> hd.simulate.multivariate_linear(p=100, n_active=3).active
+        ['x1', 'x2', 'x3']
     """
     rng = _start(rng, n, p, n_active)
     check_choice("covariates", covariates, ("independent", "ar", "compound", "masked", "exponential"))
@@ -109,8 +140,23 @@ def multivariate_linear(
 def additive(n: int = 100, p: int = 500, n_responses: int = 70, *, t: float = 0.0, rng: Seed = 0) -> Simulation:
     """Model (14) of Ding, Zhang and Zhang (2022): four nonlinear effects that differ between responses.
 
-    Covariates lie in [0, 1] and correlate at t^2 / (1 + t^2); noise is AR(0.9) across responses. `curves`
-    map values to a (values, responses) array, centred over the sample.
+    The noise is AR(0.9) across responses.
+
+    Args:
+        n: The number of rows.
+        p: The number of covariates.
+        n_responses: The number of responses.
+        t: Covariates lie in [0, 1] and correlate at t^2 / (1 + t^2).
+        rng: A seed or generator.
+
+    Returns:
+        The data, a formula that fits it, and the truth. Its `curves` map values to a (values, responses) array,
+        centred over the sample.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> hd.simulate.additive(p=10).curves["x1"]([0.2, 0.8]).shape
+        (2, 70)
     """
     rng = _start(rng, n, p, 4)
     truncated = special.ndtri(rng.uniform(0.5, special.ndtr(1.0), (n, p + 1)))
@@ -149,8 +195,23 @@ def varying_coefficient(
 ) -> Simulation:
     """The examples of Yang (2018), section 3.4.1, with the index in the column `u`.
 
-    `covariance` is "ar" or "compound", and `curves` picks the thesis's set of coefficient functions, 1 or 2.
-    They are multiplied by `signal`, and by a further 1/4 for counts.
+    Args:
+        n: The number of rows.
+        p: The number of covariates.
+        family: "gaussian", "binomial" or "poisson".
+        covariance: "ar" or "compound".
+        rho: The correlation in that covariance.
+        curves: Which of the thesis's two sets of coefficient functions to use, 1 or 2.
+        signal: Multiplies the functions, which for counts are also divided by 4.
+        rng: A seed or generator.
+
+    Returns:
+        The data, a formula that fits it, and the truth.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> hd.simulate.varying_coefficient(p=4).data.columns.tolist()
+        ['y', 'u', 'x1', 'x2', 'x3', 'x4']
     """
     rng = _start(rng, n, p, 4)
     generate = {"ar": autoregressive, "compound": compound}
@@ -182,9 +243,24 @@ def ranking(
     family: str = "gaussian",
     rng: Seed = 0,
 ) -> Simulation:
-    """The designs of Ke and Yang, section 3: "tridiagonal", "ar", "compound" or "two_factors".
+    """The designs of Ke and Yang, section 3.
 
-    The first `n_active` coefficients are N(0, `signal`^2).
+    Args:
+        n: The number of rows.
+        p: The number of covariates.
+        design: How the covariates correlate: "tridiagonal", "ar", "compound" or "two_factors".
+        n_active: How many covariates, the first ones, have an effect.
+        signal: The standard deviation of their normal coefficients.
+        family: "gaussian", "binomial" or "poisson".
+        rng: A seed or generator.
+
+    Returns:
+        The data, a formula that fits it, and the truth.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> hd.simulate.ranking(n=50, p=80).exog.shape
+        (50, 80)
     """
     rng = _start(rng, n, p, n_active)
     generate: dict[str, Callable[..., Array]] = {
@@ -213,8 +289,25 @@ def two_sample(
 ) -> Simulation:
     """The designs of Yang (2018), section 4.2.2, with the groups 1 and 2 in the column `group`.
 
-    `covariance` is "compound", "ar" or their average, "mixture"; `distribution` is "normal" or "gamma".
-    In group 2 the first `n_active` means are `shift`, and all standard deviations are `spread`.
+    Args:
+        n1: The number of rows in group 1.
+        n2: The number in group 2.
+        p: The number of variables.
+        covariance: "compound", "ar" or their average, "mixture".
+        rho: The correlation in that covariance.
+        shift: The mean of the active variables in group 2. All other means are zero.
+        n_active: How many variables, the first ones, are active.
+        distribution: "normal" or "gamma".
+        spread: The standard deviation of every variable in group 2. In group 1 it is one.
+        rng: A seed or generator.
+
+    Returns:
+        The data, a formula that fits it, and the truth.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> hd.simulate.two_sample(8, 12, 30).endog.value_counts().to_dict()
+        {2: 12, 1: 8}
     """
     rng = _start(rng, n1, p, n_active)
     check_choice("covariance", covariance, ("compound", "ar", "mixture"))
