@@ -31,7 +31,7 @@ class Relabellings:
 class Groups:
     """Variables standardised without the labels, and the group of each row: 0, 1, ..., in any order.
 
-    Whatever is about two groups goes through `contrast` or `difference`, which fail for any other number.
+    `contrast` and `difference` are about two groups, and fail for any other number.
     """
 
     variables: Candidates
@@ -61,7 +61,7 @@ class Groups:
     @property
     def contrast_variance(self) -> float:
         """The variance of mean 1 - mean 2 for rows of variance one."""
-        return float(self.contrast @ self.contrast)
+        return sum(1 / size for size in self.sizes)
 
     @cached_property
     def moments(self) -> Array:
@@ -81,12 +81,12 @@ class Groups:
 
     def squared_errors(self, equal_cov: bool) -> tuple[Array, Array]:
         """The squared standard error of each mean difference, and its degrees of freedom."""
-        sizes, variances = np.array(self.sizes), np.maximum(self.moments[1], VARIANCE_FLOOR)
+        sizes, variances = np.array(self.sizes)[:, None], np.maximum(self.moments[1], VARIANCE_FLOOR)
         if equal_cov:
             df = float(self.n - len(sizes))
-            return (sizes - 1) @ variances / df * self.contrast_variance, np.full(variances.shape[1], df)
-        total = (1 / sizes) @ variances
-        return total, total**2 / (1 / (sizes**2 * (sizes - 1.0)) @ variances**2)
+            return np.sum((sizes - 1) * variances, axis=0) / df * self.contrast_variance, np.full(len(variances.T), df)
+        shares = variances / sizes
+        return shares.sum(axis=0), shares.sum(axis=0) ** 2 / np.sum(shares**2 / (sizes - 1), axis=0)
 
     def kernel(self, prepare: Transform = np.asarray) -> Array:
         """The n x n inner products of the rows, after `prepare` has been applied to the standardised variables."""
