@@ -10,6 +10,8 @@ from collections.abc import Callable, Collection, Iterable
 from typing import Any, TypeVar
 
 ModelClass = TypeVar("ModelClass", bound=type)
+#: Examples that a message shows.
+MAX_LISTED = 5
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -20,7 +22,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(names: Iterable[Any], limit: int = 5) -> str:
+def listing(names: Iterable[Any], limit: int = MAX_LISTED) -> str:
     """Quote the first few names and count the rest."""
     names = list(names)
     shown = ", ".join(repr(name) for name in names[:limit])

@@ -3,11 +3,13 @@
 import pickle
 import warnings
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import xarray as xr
 from cases import CASES, SELECTION_CASES, assert_same, make_data
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -107,7 +109,8 @@ def test_the_callers_values_serve_only_their_own_rows(name, store, data):
 
 
 def test_a_dict_of_series_is_matched_by_label(data):
-    assert_fits(kept({"y1": data.y1, "a": data.a[::-1]}, "a"), data, data.a)
+    with pytest.warns(UserWarning, match="by index label, not by position"):
+        assert_fits(kept({"y1": data.y1, "a": data.a[::-1]}, "a"), data, data.a)
     with pytest.raises(ValueError, match="indexes.*'u'"):
         kept({"y1": data.y1[::-1], "a": data.a, "u": data.u[::-1].to_numpy()}, "a + u")
 
@@ -151,9 +154,17 @@ def test_declared_order_holds_and_unused_levels_change_nothing(data, container):
     assert_allclose(difference, data.x1[~is_case].mean() - data.x1[is_case].mean())
 
 
-def test_compression_declares_no_order(data):
-    encoded = pa.array(np.where(data.group == 1, "a", "b")).dictionary_encode()
-    assert_fits(kept({"y1": data.y1, "s": encoded}, "s"), data, data.group == 0)
+def test_an_arrow_dictionary_says_which_order_was_guessed(data):
+    codes = pa.array(data.group, pa.int32())
+    for rows, reading, event in ((data, "sorted", 0), (data[::-1], "taken in that order", 1)):
+        column = pa.DictionaryArray.from_arrays(codes.take(rows.index.to_numpy()), ["b", "a"])
+        with pytest.warns(UserWarning, match=f"'b', 'a'.*{reading}"):
+            assert_fits(kept({"y1": rows.y1, "s": column}, "s"), rows, rows.group == event)
+        with pytest.warns(UserWarning, match=reading):
+            assert_fits(GL(rows.y1, rows[["x1"]], keep=column).fit(size=0), rows, rows.group == event)
+    for levels, ordered in ((["a", "b"], False), (["b", "a"], True)):
+        column = pa.DictionaryArray.from_arrays(codes, levels, ordered=ordered)
+        assert_fits(kept({"y1": data.y1, "s": column}, "s"), data, data.group)
 
 
 @pytest.mark.parametrize("contrast", ["Treatment", "Treatment('west')", "Sum", "Helmert", "Diff", "Poly"])
@@ -207,7 +218,7 @@ def test_category_codes_are_the_fitted_ones(data):
     "term",
     [
         *("a.rank()", "pd.qcut(a, 3)", "pd.cut(a, 3)", "a.shift()", "a.cumsum()", "a.cummax()", "stats.zscore(a)"),
-        *("above(a)", "a.groupby(g).transform('mean')", "I(g.astype('category').cat.codes)", "a.rolling(3).mean()"),
+        *("above(a)", "a.groupby(g).transform('mean')", "a.rolling(3).mean()"),
     ],
 )
 def test_terms_that_need_other_rows_fit_but_do_not_predict(data, term):
@@ -267,7 +278,6 @@ def test_integers_stay_integers_where_it_matters(data):
         ("np.log(a^2)", r"\*\*"),
         ("(x1 + x2)^2", r"\*\*"),
         ("x1-x2 + x3", "`x1-x2`"),
-        ("x1/x2", "`x1/x2`"),
         ("HLA-A", "`HLA-A`"),
         ("x* - C(x3)", "removes nothing.*'x3'"),
         ("x* + C(g) - g", r"removes nothing.*'C\(g\)'"),
@@ -333,3 +343,119 @@ def test_no_remedy_throws_a_number_away(case, data, typed):
         case.from_formula(data.assign(x2=[typed, *data.x2[1:].astype(str)]))
     assert repr(typed) in str(error.value)
     assert "na_values" not in str(error.value)
+
+
+def test_row_numbers_that_are_matched_as_labels_get_a_warning(data):
+    shuffled, filtered = data.sort_values("u"), data[data.u > 0.3]
+    for table, dose in ((shuffled, pd.Series(shuffled.a.to_numpy())), (filtered.reset_index(drop=True), data.a)):
+        with pytest.warns(UserWarning, match=r"dose.*by index label, not by position.*to_numpy\(\)"):
+            assert_fits(kept(table, "I(dose)", dose=dose), table, dose.loc[table.index])
+    dose = data.a.rename("dose")
+    assert_fits(kept(filtered, "I(dose)", dose=dose), filtered, filtered.a)
+    res = build(CASES["generalized"], data, "keep(I(dose))", {"dose": dose}, subset=data.index < 50).fit()
+    assert_fits(res, data[:50], dose[:50])
+    with pytest.warns(UserWarning, match="not by position"):
+        build(CASES["generalized"], shuffled, "keep(I(dose))", {"dose": dose}, subset=shuffled.u > 0.3)
+
+
+def test_new_subjects_do_not_inherit_by_their_labels(data):
+    labels = [f"s{i}" for i in range(80)]
+    fitted, others = data.set_axis(labels), make_data(seed=1).set_axis(labels)
+    res = kept(fitted[:60], "I(x1 * dose)", dose=fitted.a)
+    for new in (others[:60], others[5:9], others[50:]):
+        with pytest.raises(ValueError, match="dose is not a column"):
+            res.predict(new)
+    intercept, slope = res.params
+    for new in (fitted[50:], fitted[60:], fitted.assign(x1=2.0)):
+        assert_allclose(res.predict(new), intercept + slope * new.x1 * new.a)
+    with pytest.warns(UserWarning, match="taken to be the fitted ones"):
+        assert_allclose(res.predict(fitted[["x1"]] + 1), intercept + slope * (fitted.x1 + 1) * fitted.a)
+
+
+@pytest.mark.parametrize("term", ["I(dx)", "np.abs(dx)", "I(dx * 1)", "I(cube.sel(gene='a'))", "I(u * dx / u)"])
+def test_the_callers_data_array_is_matched_by_label(data, term):
+    data = data.set_axis([f"s{i}" for i in range(80)])
+    cube = xr.DataArray(data[["a", "u"]].to_numpy(), {"sample": list(data.index), "gene": ["a", "u"]})
+    shuffled = data.sort_values("u")
+    assert_fits(kept(shuffled, term, dx=cube[:, 0], cube=cube), shuffled, shuffled.a)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("term", ["times(x1)", "np.where(u > -1, times(x1), 0)", "plain(x1 * a)"])
+@pytest.mark.parametrize("rows", ["same", "shuffled", "filtered", "gap"])
+def test_a_function_that_reads_a_frame_gets_labelled_rows(data, term, rows):
+    d = data.set_axis([f"s{i}" for i in range(80)]).sort_values("x3")
+    gap = d.assign(x1=d.x1.mask(d.index == "s4"))
+    table = {"same": d, "shuffled": d.sort_values("u"), "filtered": d[d.u > 0.3], "gap": gap}[rows]
+    res = kept(table, term, times=lambda x: x * d.a, plain=lambda x: pd.Series(np.ones(len(x))) * x)
+    table = table.dropna()
+    assert_fits(res, table, table.x1 * table.a)
+    assert_allclose(res.predict(table[::-3]), res.fittedvalues[::-3])
+
+
+def test_a_function_that_reads_a_frame_of_numbered_rows(data):
+    d = data.sort_values("u")
+    res = kept(d, "times(x1)", times=lambda x: x * d.a)
+    assert_fits(res, d, d.x1 * d.a)
+    with pytest.raises(ValueError, match="looks up by label"):
+        res.predict(make_data(seed=1))
+    with pytest.warns(UserWarning, match="not by position"):
+        kept(d[:50].reset_index(drop=True), "times(x1)", times=lambda x: x * d.a)
+
+
+@pytest.mark.parametrize("wrap", [lambda lazy: lazy, xr.DataArray])
+def test_a_lazy_column_keeps_its_mask(data, wrap):
+    lazy = da.ma.masked_equal(da.from_array(np.where(data.index < 70, data.x1, -999).astype(int), chunks=30), -999)
+    with pytest.warns(UserWarning, match="Dropped 10 of 80"):
+        assert_fits(kept({"y1": data.y1, "k": wrap(lazy)}, "k"), data[:70], data.x1[:70])
+
+
+@pytest.mark.parametrize("term", ["I(k.astype(int)**3)", "np.power(k.astype(int), 3)", "k.astype(int).pow(3)"])
+def test_integers_made_in_a_term_do_not_overflow(data, rng, term):
+    data["k"] = rng.integers(10**6, 10**8, 80).astype(float)
+    assert_fits(kept(data, term), data, data.k**3)
+
+
+@pytest.mark.parametrize("term", ["I(k**3 * w[group])", "I(cube(k) * w[group])", "I(k**3 * w[group + 1 - 1])"])
+def test_integers_do_not_overflow_beside_an_index(data, rng, term):
+    data["k"], w = rng.integers(10**6, 10**8, 80), np.array([1.0, 3.0])
+    assert_fits(kept(data, term, w=w, cube=lambda k: k**3), data, data.k.astype(float) ** 3 * w[data.group])
+
+
+@pytest.mark.parametrize("term", ["I(G**2)", "np.square(G)", "I(G * G)", "I((G**2).to_numpy())", "G.pow(2)"])
+def test_the_callers_small_integers_do_not_overflow(data, rng, term):
+    counts = rng.integers(20, 120, (80, 2))
+    assert_fits(kept(data, term, G=pd.DataFrame(counts.astype(np.int8))), data, counts**2)
+
+
+@pytest.mark.parametrize("term", ["I(p + q)", "I((x1 > 0) + (x2 > 0))", "I(d.p + d.q)"])
+def test_truth_values_add_up_to_a_count(data, term):
+    data = data.assign(p=data.x1 > 0, q=data.x2 > 0)
+    assert_fits(kept(data, term, d=data), data, data[["p", "q"]].sum(axis=1))
+    assert kept(data, "I(p * q)").params.index[1] == "I(p * q)[T.True]"
+
+
+@pytest.mark.parametrize(
+    "term", ["pd.get_dummies(g, drop_first=True, dtype=float)", "I(g.astype('category').cat.codes)"]
+)
+def test_codes_are_predicted_where_every_level_is_present(data, term):
+    res = kept(data, term)
+    assert_allclose(res.predict(data[:20]), res.fittedvalues[:20])
+    with pytest.raises(ValueError, match="rows beside it"):
+        res.predict(data[data.g != "north"])
+
+
+def test_nesting_beside_a_column_of_that_name(data):
+    with pytest.warns(UserWarning, match="`a/u`"):
+        assert_fits(kept(data.assign(**{"a/u": data.x1}), "a/u"), data, data.a, data.a * data.u)
+
+
+def test_scores_of_an_unused_level_are_dropped(data):
+    res = kept(data, "C(g, Poly([1, 2, 4, 8]), levels=['north', 'east', 'south', 'west'])")
+    scores = np.array([1, 4, 8]) - 13 / 3
+    assert_allclose(res.params.iloc[1], data.groupby("g").y1.mean() @ scores / np.linalg.norm(scores))
+
+
+def test_a_trailing_sign_makes_another_level(data):
+    table = data.assign(g=data.g.map({"north": "ER", "south": "ER+", "west": "ER-"}))
+    assert_fits(kept(table, "g"), data, data.g == "south", data.g == "west")

@@ -139,9 +139,8 @@ def test_untransformed_values_are_read_from_their_column(name, data):
     case, data = CASES[name], data.assign(age=data.x3 + 50)
     res = case.from_matrix(data, data[["x1", "x2"]], keep=data.age).fit()
     assert_allclose(res.predict(data[::-3]), res.fittedvalues[::-3])
-    with pytest.warns(UserWarning, match="nothing shows"):
-        assert_allclose(res.predict(data.reset_index(drop=True)), res.fittedvalues)
-    with pytest.warns(UserWarning, match="nothing shows"):
+    assert_allclose(res.predict(data.reset_index(drop=True)), res.fittedvalues)
+    with pytest.warns(UserWarning, match="is unlike"):
         assert res.predict(data.assign(age=np.maximum(data.age - 1, 41))).notna().all(axis=None)
     with pytest.raises(ValueError, match="'age'"):
         res.predict(data.assign(age=np.log(data.age)).reset_index(drop=True))
@@ -250,3 +249,45 @@ def test_declared_levels_order_the_groups(levels, data):
     res = hd.TwoSampleMean.from_formula(f"x* ~ C(group, levels={levels})", data).fit()
     means = data.groupby("group")[X].mean()
     assert_allclose(res.mean_diff, means.loc[levels[0]] - means.loc[levels[-1]], atol=1e-12)
+
+
+@pytest.mark.parametrize("role", ["index", "keep"])
+def test_new_rows_get_a_warning_only_if_their_column_looks_transformed(role, data):
+    data["age"], new = 20 + 60 * data.u, make_data(seed=1).eval("age = 20 + 60 * u")
+    model = hd.GeneralizedVaryingCoefficient if role == "index" else hd.GeneralizedLinear
+    new = new[new.age.between(data.age.min(), data.age.max())]
+    expected = model(data.y1, data[[*X, "age"]], **{role: "age"}).fit().predict(new)
+    assert_allclose(model(data.y1, data[X], **{role: data.age}).fit().predict(new), expected)
+    with pytest.warns(UserWarning, match="is unlike"):
+        model(data.y1, data[X], **{role: data.age**3 / 5000 - 2}).fit().predict(new)
+
+
+def test_row_numbers_that_are_matched_as_labels_get_a_warning(data):
+    data = data.reset_index(drop=True)
+    res = hd.GeneralizedLinear(data.y1, data[X], offset=data.u).fit()
+    shuffled, filtered = data.sort_values("u"), data[data.u > 0.3]
+    for new, offset in ((shuffled, pd.Series(shuffled.u.to_numpy())), (filtered.reset_index(drop=True), data.u)):
+        with pytest.warns(UserWarning, match="offset=.*by index label, not by position"):
+            assert_allclose(res.predict(new, offset=offset), res.predict(new, offset=0) + offset.loc[new.index])
+    assert_allclose(res.predict(filtered, offset=data.u), res.fittedvalues[filtered.index])
+    with pytest.warns(UserWarning, match="subset.*not by position"):
+        assert hd.GeneralizedLinear.from_formula("y1 ~ x*", shuffled, subset=data.u > 0.3).nobs == len(filtered)
+
+
+@pytest.mark.parametrize("recode", [np.log1p, lambda x: (x - x.mean()) / x.std(), np.negative])
+@pytest.mark.parametrize("wrap", [np.asarray, lambda x: da.from_array(x, chunks=(30, 5))])
+def test_an_unnamed_recoding_of_a_candidate_is_pointed_out(recode, wrap, data):
+    x = data[X].to_numpy() + 10
+    with pytest.warns(UserWarning, match="recoding of 'x4', which stays"):
+        assert hd.GeneralizedLinear(recode(x[:, 3]), wrap(x)).excluded.empty
+    with pytest.warns(UserWarning, match="recoding of 'x4', which stays"):
+        hd.GeneralizedLinear.from_formula("z ~ x*", data.assign(z=recode(x[:, 3])))
+
+
+@pytest.mark.parametrize("flip", [False, True])
+def test_a_marker_that_agrees_with_a_binary_response_is_selected(flip, data):
+    marker = 1 - data.group if flip else data.group
+    with pytest.warns(UserWarning, match="recoding of 'marker', which stays"):
+        model = hd.GeneralizedLinear(data.group, data[X].assign(marker=marker), family="binomial")
+    with pytest.warns(UserWarning, match="separation"):
+        assert model.fit().selected == ["marker"]

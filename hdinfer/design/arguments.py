@@ -12,13 +12,12 @@ from hdinfer._typing import Array, Data
 from hdinfer.design.labels import (
     common_labels,
     is_data_array,
-    is_pandas,
     positions_by_label,
     positions_by_name,
     row_labels,
 )
 from hdinfer.design.sources import is_dask
-from hdinfer.formula.frames import as_frame, is_table
+from hdinfer.formula.frames import as_column, as_frame, is_pandas, is_table
 from hdinfer.formula.table import Table, check_unique
 
 
@@ -36,11 +35,8 @@ def subset_rows(frame: pd.DataFrame, subset: Data) -> Array:
         column = named_table(subset, "subset").frame.iloc[:, 0]
         if pd.api.types.infer_dtype(column.dropna().astype(object)) == "boolean":
             mask = column.astype("boolean").fillna(False).to_numpy(dtype=bool)
-            if isinstance(subset, pd.Series):
-                subset = pd.Series(mask, subset.index)
-            else:
-                order = positions_by_label(row_labels(subset), frame.index, "subset", "data")
-                subset = mask if order is None else mask[order]
+            order = positions_by_label(row_labels(subset), frame.index, "subset", "data")
+            subset = mask if order is None else mask[order]
         elif len(column) == len(frame) > 2 and column.dtype.kind in "iuf" and column.dropna().isin((0, 1)).all():
             raise ValueError("subset holds 0s and 1s, which would be read as row labels. For a mask, pass subset == 1.")
         else:
@@ -68,9 +64,7 @@ def as_array(data: Data) -> Any:
 def as_table(data: Data) -> Table:
     """A table of `data`, in which DataArrays are plain columns."""
     if isinstance(data, Mapping) and any(map(is_data_array, data.values())):
-        return Table(
-            {name: column.to_numpy()[()] if is_data_array(column) else column for name, column in data.items()}
-        )
+        data = {name: as_array(column)[()] if is_data_array(column) else column for name, column in data.items()}
     return Table(data)
 
 
@@ -78,17 +72,13 @@ def named_table(data: Data, prefix: str) -> Table:
     """A table of `data` in which unnamed columns are called prefix1, prefix2 and so on."""
     if is_table(data) and not (isinstance(data, pd.Series) and data.name is None):
         return as_table(data)
-    data = data.data if is_data_array(data) else data
-    if type(data).__module__.startswith("pyarrow") and hasattr(data, "type"):
-        data = data.to_pandas()
+    data = as_column(data.data if is_data_array(data) else data)
     if isinstance(data, pd.Series | pd.api.extensions.ExtensionArray | pd.Index):
         return Table(pd.Series(data).to_frame(f"{prefix}1"))
     array = as_array(data.compute() if is_dask(data) else data)
     array = array.toarray() if sparse.issparse(array) else array
-    if isinstance(array, np.ma.MaskedArray):
-        array = np.where(
-            np.ma.getmaskarray(array), np.nan, array.data.astype(float if array.dtype.kind in "fiu" else object)
-        )
+    if np.ma.is_masked(array):
+        array = array.astype(float if array.dtype.kind in "fiu" else object).filled(np.nan)
     # pandas cannot work with the other byte order.
     frame = pd.DataFrame(array if array.dtype.isnative else array.astype(array.dtype.newbyteorder()))
     return Table(frame.set_axis(default_names(prefix, frame.shape[1]), axis=1))
@@ -134,17 +124,17 @@ def shared_rows(parts: Mapping[str, Data]) -> pd.Index:
     for role, shape in shapes.items():
         if not 1 <= len(shape) <= 2:
             raise ValueError(f"{role} must be a vector or a matrix with one row per sample; got shape {shape}.")
-        if shape[0] != shapes[first][0] and shape[0] == shape[0]:  # Dask reports unknown sizes as NaN.
-            flipped = (
-                role if shapes[first][0] in shape else first if shape[0] in shapes[first] and shape[0] > 1 else None
-            )
+        n_rows = shapes[first][0]
+        # Dask reports an unknown size as NaN.
+        if shape[0] != n_rows and not np.isnan(shape[0]):
+            flipped = role if n_rows in shape else first if shape[0] in shapes[first] and shape[0] > 1 else None
             hint = f" It looks as if {flipped} is transposed: rows must be samples." if flipped else ""
-            raise ValueError(f"{first} has {shapes[first][0]:,} rows but {role} has {shape[0]:,}.{hint}")
+            raise ValueError(f"{first} has {n_rows:,} rows but {role} has {shape[0]:,}.{hint}")
     common_labels(parts)
     return next((part.index for part in parts.values() if is_pandas(part)), pd.RangeIndex(shapes[first][0]))
 
 
 def _shape(data: Data) -> tuple[int, ...]:
     if is_table(data):
-        return as_frame(data).shape
+        return data.shape if is_pandas(data) else as_frame(data).shape
     return data.shape if hasattr(data, "shape") else as_array(data).shape

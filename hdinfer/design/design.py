@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from hdinfer._linalg import orthonormal_basis, side_by_side
-from hdinfer._messages import listing
+from hdinfer._messages import listing, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.arguments import read_vector
 from hdinfer.design.inputs import Inputs
 from hdinfer.design.labels import positions_by_label, row_labels
-from hdinfer.design.leaks import copied_columns
+from hdinfer.design.leaks import copied_columns, separating_columns
 from hdinfer.design.missing import RESPONSE, complete_candidates, omissions
 from hdinfer.design.namesakes import agree, check_namesake
 from hdinfer.design.sample import Sample
@@ -61,6 +61,11 @@ class Design:
         self._columns, self._namesakes = inputs.columns, inputs.namesakes
         self._imputes = missing == "impute"
         self._check_sample()
+        if (found := separating_columns(responses.values, inputs.candidates.source, candidates.moments, rows)).size:
+            warn(
+                f"The response is a recoding of {listing(self.names[term] for term in candidates.singles[found])}, "
+                "which stays a candidate and explains it perfectly. Remove it if one was computed from the other."
+            )
 
     @cached_property
     def _name_index(self) -> pd.Index:

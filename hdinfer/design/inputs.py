@@ -26,7 +26,7 @@ from hdinfer.design.sources import DenseSource, Source, as_source
 from hdinfer.formula.coding import CodedTerm, TermCoder
 from hdinfer.formula.frames import is_table
 from hdinfer.formula.table import Table, check_unique
-from hdinfer.formula.terms import Formula, Term, expand, term_name, unknown_column
+from hdinfer.formula.terms import Formula, Term, columns_of, expand, term_name, unknown_column
 
 
 @dataclass(frozen=True)
@@ -89,9 +89,8 @@ def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data]) 
     side = {role: value for role, value in side.items() if value is not None}
     result_labels, labels = table.frame.index, row_labels(data)
     has_coordinate = labels is not None and not labels.equals(result_labels)
-    shared_rows(
-        {"data": data if has_coordinate else table.frame} | {k: v for k, v in side.items() if not isinstance(v, str)}
-    )
+    given = {role: value for role, value in side.items() if not isinstance(value, str)}
+    shared_rows({"data": data if has_coordinate else table.frame} | given)
     if has_coordinate:
         table = Table(table.frame.set_axis(labels))
     vectors = {
@@ -101,7 +100,7 @@ def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data]) 
     side_names = {role: _source_column(value, vectors[role], table) for role, value in side.items()}
     if subset is not None:
         rows = subset_rows(table.frame, subset)
-        table, vectors = Table(table.frame.iloc[rows]), {k: v[rows] for k, v in vectors.items()}
+        table, vectors = Table(table.frame, rows), {k: v[rows] for k, v in vectors.items()}
         result_labels = result_labels[rows]
     formula = expand(text, table.names, filter(None, side_names.values()), caller_namespace())
     coder = TermCoder(table, formula)
@@ -203,12 +202,11 @@ def _read_exog(
 
 
 def _formula_columns(table: Table, formula: Formula, candidates: CandidateTerms) -> Columns:
-    place = {name: position for position, name in enumerate(table.names)}
+    place = table.positions
     places = [place.get(name, -1) for name in candidates.names]
     computed = [number for number in candidates.coded if places[number] < 0]
     for number in computed:
-        read = ([factor] if isinstance(factor, str) else factor.columns for factor in formula.candidates[number])
-        places[number] = max((place.get(name, -1) for names in read for name in names), default=len(place))
+        places[number] = max(map(place.__getitem__, columns_of([formula.candidates[number]])), default=len(place))
     data_order = [candidates.names[number] for number in np.argsort(places, kind="stable").tolist()]
     return Columns(candidates.names, data_order, bool(computed))
 
@@ -230,11 +228,8 @@ def _terms_named_as_responses(candidates: CandidateTerms, responses: Responses, 
     places = {name: place for place, name in enumerate(names) if not name.isdigit()}
     shared = [term for term, name in enumerate(candidates.names) if name in places] if places else []
     singles = [term for term in shared if term not in candidates.groups and term not in candidates.hidden]
-    unrelated = set()
-    for term, column in zip(singles, candidates.values(singles).T if singles else (), strict=True):
-        response = responses.values[:, places[candidates.names[term]]]
-        if not is_recoding(response, column):
-            unrelated.add(term)
+    columns = zip(singles, candidates.values(singles).T if singles else (), strict=True)
+    unrelated = {term for term, x in columns if not is_recoding(responses.values[:, places[candidates.names[term]]], x)}
     if unrelated:
         warn(
             f"exog has columns with the name of a response, but other values: "

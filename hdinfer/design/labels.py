@@ -4,18 +4,14 @@ import re
 import sys
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 
 from hdinfer._messages import warn
 from hdinfer._typing import Array, Data
+from hdinfer.formula.frames import are_row_numbers, is_pandas, warn_if_renumbered
 
 #: What xarray calls a dimension that was given no name.
 _UNNAMED_DIMENSION = re.compile(r"dim_\d+")
-
-
-def is_pandas(data: Data) -> bool:
-    return isinstance(data, pd.DataFrame | pd.Series)
 
 
 def is_data_array(data: Data) -> bool:
@@ -45,13 +41,13 @@ def common_labels(parts: Mapping[str, Data]) -> pd.Index | None:
         return None
     first = next(filter(lambda role: is_pandas(parts[role]), labelled), next(iter(labelled)))
     # Mere row numbers say nothing about whether two other parts agree with each other.
-    telling = next((role for role in labelled if not _are_row_numbers(labelled[role])), first)
+    telling = next((role for role in labelled if not are_row_numbers(labelled[role])), first)
     for role, labels in labelled.items():
         reference = first if is_pandas(parts[role]) or role == telling else telling
         if labels.equals(labelled[reference]):
             continue
         are_pandas = is_pandas(parts[role]) and is_pandas(parts[reference])
-        if are_pandas or positions_by_label(labels, labelled[reference], role, reference) is not None:
+        if are_pandas or _positions(labels, labelled[reference], role, reference) is not None:
             raise ValueError(
                 f"The row indexes of {reference} and {role} differ, so their rows may not belong together. "
                 "Align them with .loc or .reindex, or pass .to_numpy() to match by position."
@@ -63,11 +59,17 @@ def positions_by_label(own: pd.Index | None, wanted: pd.Index | None, role: str,
     """Where each wanted label is among `own`; None if the values are to be taken as they stand."""
     if own is None or wanted is None or own.equals(wanted):
         return None
+    if (positions := _positions(own, wanted, role, other)) is not None:
+        warn_if_renumbered(own, wanted, role, other)
+    return positions
+
+
+def _positions(own: pd.Index, wanted: pd.Index, role: str, other: str) -> Array | None:
     own, wanted = own.to_flat_index(), wanted.to_flat_index()
     found = wanted.isin(own)
-    if found.all() and own.is_unique and (wanted.is_unique or len(own) != len(wanted) or not _are_row_numbers(own)):
+    if found.all() and own.is_unique and (wanted.is_unique or len(own) != len(wanted) or not are_row_numbers(own)):
         return own.get_indexer(wanted)
-    if found.any() and not (_are_row_numbers(own) or _are_row_numbers(wanted)):
+    if found.any() and not (are_row_numbers(own) or are_row_numbers(wanted)):
         raise ValueError(
             f"The index labels of {role} and {other} agree only in part, or repeat, so they cannot be matched. "
             "Align them with .loc or .reindex, or pass .to_numpy() to match by position."
@@ -85,7 +87,7 @@ def positions_by_name(own: pd.Index | None, wanted: Sequence[str] | None, role: 
     if own is None or wanted is None:
         return None
     names = pd.Index(as_text(own))
-    if _are_row_numbers(own) and not set(wanted) <= set(names):
+    if are_row_numbers(own) and not set(wanted) <= set(names):
         return None
     return positions_by_label(names, pd.Index(wanted), role, other)
 
@@ -118,14 +120,10 @@ def _shares_axis(matrix: Data, axis: int, other: Data) -> bool:
     if name is not None and name in ([other.index.name] if is_pandas(other) else named_dimensions(other)):
         return True
     rows = row_labels(other)
-    if labels is None or rows is None or (axis == 1 and _are_row_numbers(rows)):
+    if labels is None or rows is None or (axis == 1 and are_row_numbers(rows)):
         return False
     return len(labels) == len(rows) and bool(rows.to_flat_index().isin(labels.to_flat_index()).all())
 
 
 def _coordinate(data: Data, axis: int) -> pd.Index | None:
     return data.indexes.get(data.dims[axis]) if is_data_array(data) and data.ndim > axis else None
-
-
-def _are_row_numbers(labels: pd.Index) -> bool:
-    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))

@@ -1,51 +1,44 @@
 """Find the response among the columns that are meant to explain it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hdinfer._typing import Array
-from hdinfer.design.moments import Moments, column_moments
-from hdinfer.design.sources import DenseSource, Source
+from hdinfer.design.moments import Moments, order_checksum
+from hdinfer.design.sources import Source
 
-#: Allows for sums that were taken in another order.
-_CHECKSUM_TOLERANCE = 1e-11
 _MIN_ROWS = 3
 
 
 def copied_columns(responses: Array, source: Source, moments: Moments, rows: Array | None) -> Array:
-    """The columns of `source` that equal a response on `rows`. Only those whose checksum agrees are read."""
-    responses = responses if rows is None else responses[rows]
-    if not len(responses):
-        return np.empty(0, dtype=np.intp)
+    """The columns that equal a response on `rows`. One with two values may be a marker that agrees with it."""
+
+    def is_copy(column: Array, response: Array) -> bool:
+        return np.array_equal(column, response, equal_nan=True) and len(np.unique(column[~np.isnan(column)])) > 2
+
     with np.errstate(over="ignore"):
         # A matrix in single precision holds a rounded copy.
         versions = np.hstack([responses, responses.astype(np.float32)])
-    checksums = column_moments(DenseSource(versions)).checksum
-    order = np.argsort(checksums)
-    margin = _CHECKSUM_TOLERANCE * len(responses) * moments.spread
-    first, last = (np.searchsorted(checksums[order], moments.checksum + shift) for shift in (-margin, margin))
-    suspects = np.flatnonzero(last > first)
-    if not suspects.size:
-        return suspects
-    values = source.take(suspects)[slice(None) if rows is None else rows]
-    is_copy = [
-        any(np.array_equal(column, versions[:, j], equal_nan=True) for j in order[first[suspect] : last[suspect]])
-        for suspect, column in zip(suspects, values.T, strict=True)
-    ]
-    return suspects[is_copy]
+    return _columns_where(is_copy, versions, source, moments, slice(None) if rows is None else rows)
 
 
-def separating_columns(labels: Array, source: Source, moments: Moments, rows: Array) -> Array:
-    """The columns that have one value in each of two groups, as the column that defined the groups has."""
-    labels = labels[rows]
-    own = column_moments(DenseSource(labels[:, None]))
-    mismatch = np.abs(np.abs(moments.checksum) - np.abs(own.checksum) / own.spread * moments.spread)
-    suspects = np.flatnonzero(mismatch < _CHECKSUM_TOLERANCE * len(rows) * moments.spread)
+def separating_columns(responses: Array, source: Source, moments: Moments, rows: Array) -> Array:
+    """The columns that put the rows in the very order of a response, ties and all, or in the reverse."""
+    return _columns_where(is_one_to_one, np.column_stack([responses]), source, moments, rows)
+
+
+def _columns_where(
+    holds: Callable[[Array, Array], bool], responses: Array, source: Source, moments: Moments, rows: Array | slice
+) -> Array:
+    """Only the columns that rise and fall with a response, or against it, are read."""
+    responses = responses[rows]
+    checksums = np.array([order_checksum(responses), order_checksum(-responses)])
+    suspects = np.flatnonzero(np.isin(moments.checksum, checksums) & (moments.spread > 0))
     if not suspects.size:
         return suspects
-    values = source.take(suspects)[rows]
-    return suspects[
-        ((values == values[0]) == (labels == labels[0])[:, None]).all(axis=0) & _is_level(values[labels != labels[0]])
-    ]
+    pairs = zip(source.take(suspects)[rows].astype(np.float64).T, moments.checksum[suspects], strict=True)
+    return suspects[[any(holds(column, y) for y in responses.T[(checksums == own).any(0)]) for column, own in pairs]]
 
 
 def check_not_response(name: str, values: Array, responses: Array, response_names: list[str]) -> None:
@@ -53,7 +46,7 @@ def check_not_response(name: str, values: Array, responses: Array, response_name
     if values.shape[1] > 1:
         return
     equal, unknown = responses == values, np.isnan(responses) | np.isnan(values)
-    is_copy = ((equal | unknown).all(axis=0) & equal.any(axis=0) & ~_is_level(responses)).any()
+    is_copy = ((equal | unknown).all(axis=0) & equal.any(axis=0) & (responses != responses[0]).any(axis=0)).any()
     if is_copy or (name in response_names and is_recoding(responses[:, response_names.index(name)], values[:, 0])):
         raise ValueError(f"The kept column {name!r} holds the response, which cannot explain itself. Remove it.")
 
@@ -62,8 +55,8 @@ def is_recoding(first: Array, second: Array) -> bool:
     return is_monotone(first, second) or is_monotone(second, first)
 
 
-def _is_level(values: Array) -> Array:
-    return (values == values[:1]).all(axis=0)
+def is_one_to_one(first: Array, second: Array) -> bool:
+    return is_monotone(first, second) and is_monotone(second, first)
 
 
 def is_monotone(values: Array, argument: Array) -> bool:

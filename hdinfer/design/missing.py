@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import check_choice, counted, listing, warn
+from hdinfer._messages import MAX_LISTED, check_choice, counted, listing, warn
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.inputs import CandidateTerms
@@ -17,11 +17,9 @@ from hdinfer.design.moments import Moments, column_moments
 Unfit: TypeAlias = Callable[[Moments, Array | None], Array]
 
 RESPONSE, LACKING = "response", "missing in one group"
-_KINDS = {
-    ("constant", "all missing"): "constant or all missing",
-    (RESPONSE,): "holding the response",
-    (LACKING,): "having under two values in one group",
-}
+_KINDS = {RESPONSE: "holding the response", LACKING: "having under two values in one group"}
+#: Dropping more of the rows than this is more likely an oversight than a choice.
+_MAX_LOST_SHARE = 0.5
 
 
 def complete_candidates(
@@ -67,7 +65,7 @@ def complete_candidates(
     counts = {name: int(gaps.sum()) for name, gaps in (essential | optional).items()}
     if missing != "impute":
         lost |= moments.incomplete
-        gappy = np.flatnonzero(moments.n_missing * (moments.spread > 0))
+        gappy = np.flatnonzero((moments.n_missing > 0) & (moments.spread > 0))
         counts |= {terms.names[singles[column]]: int(moments.n_missing[column]) for column in gappy}
     rows = np.flatnonzero(~lost)
     if lost.any():
@@ -87,15 +85,17 @@ def complete_candidates(
         warn(f"Set aside {counted(len(plain), 'constant or all-missing column')}: {listing(plain)}. See .excluded.")
     for reason in dict.fromkeys(reasons.values()):
         barred = names[why == reason]
-        warn(f"Set aside {counted(len(barred), 'column')} as {_KINDS[reason,]}: {listing(barred)}. See .excluded.")
+        warn(f"Set aside {counted(len(barred), 'column')} as {_KINDS[reason]}: {listing(barred)}. See .excluded.")
     return candidates, rows, excluded
 
 
 def omissions(n_dropped: int, excluded: pd.Series, candidates: Candidates) -> list[str]:
     """Sentences for a summary about the rows and columns that took no part, and about imputed values."""
     notes = [f"Dropped for missing values: {counted(n_dropped, 'row')}."] if n_dropped else []
-    for reasons, kind in _KINDS.items():
-        if count := int(excluded.isin(reasons).sum()):
+    plain = "constant or all missing"
+    kinds = [_KINDS.get(reason, plain) for reason in excluded]
+    for kind in (plain, *_KINDS.values()):
+        if count := kinds.count(kind):
             notes.append(f"Set aside as {kind}: {counted(count, 'column')}; see excluded.")
     if candidates.n_imputed:
         notes.append(f"Imputed with the column's mean: {counted(candidates.n_imputed, 'value')}.")
@@ -103,7 +103,7 @@ def omissions(n_dropped: int, excluded: pd.Series, candidates: Candidates) -> li
 
 
 def _gaps(values: Array) -> Array:
-    return np.logical_or.reduce(np.isnan(values).reshape(len(values), -1), axis=1)
+    return np.isnan(values).reshape(len(values), -1).any(axis=1)
 
 
 def _filled(values: Array, rows: Array) -> Array:
@@ -114,13 +114,13 @@ def _filled(values: Array, rows: Array) -> Array:
 
 def _report_lost_rows(n_lost: int, n_rows: int, counts: Mapping[str, int], missing: str) -> None:
     worst = sorted((name for name in counts if counts[name]), key=lambda name: -counts[name])
-    where = ", ".join(f"{name!r} ({counts[name]:,})" for name in worst[:5])
+    where = ", ".join(f"{name!r} ({counts[name]:,})" for name in worst[:MAX_LISTED])
     if missing == "raise":
         raise ValueError(
             f"{n_lost:,} of {n_rows:,} rows have missing values, most in {where}. "
             "Use missing='drop' or missing='impute'."
         )
-    if 2 * n_lost > n_rows:
+    if n_lost > _MAX_LOST_SHARE * n_rows:
         remedy = " or use missing='impute' to give candidates their mean" if missing == "drop" else ""
         raise ValueError(
             f"Missing values would drop {n_lost:,} of {n_rows:,} rows, most in {where}. Remove those columns{remedy}."

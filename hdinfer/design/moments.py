@@ -11,6 +11,8 @@ from hdinfer.design.sources import Source, block_width
 
 #: A spread this small beside the mean is rounding error, as between 0.3 and 0.1 + 0.2.
 _ROUNDING = 2 * np.finfo(float).eps
+#: Whole weights of this size seldom give two columns one sum, and add up exactly in any order.
+_CHECKSUM_SCALE = 2**30
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Moments:
     spread: Array
     n_missing: Array
     infinite: Array
-    #: A weighted sum of the values less the first, by which a copy of a column can be found without reading it again.
+    #: See `order_checksum`.
     checksum: Array
     #: Per row: whether a column that varies has a gap there.
     incomplete: Array
@@ -60,8 +62,13 @@ def _block_moments(rows: Array | None, raw: Array, start: int, ignored: Array) -
     spread = np.sqrt(np.maximum(np.einsum("ij,ij->j", block, block) - total * shift, 0) / n_rows)
     spread[ignored | (spread <= _ROUNDING * np.abs(origin))] = 0.0
     incomplete = np.count_nonzero(gaps[:, spread[suspect] > 0], axis=1) > 0
-    checksum = np.cos(np.arange(n_rows)) @ block
-    return Moments(origin + shift, spread, n_missing, infinite & ~ignored, checksum, incomplete)
+    return Moments(origin + shift, spread, n_missing, infinite & ~ignored, order_checksum(raw), incomplete)
+
+
+def order_checksum(values: Array) -> Array:
+    """A number that each column shares with every rising function of it, which finds those without reading them."""
+    weights = np.round(_CHECKSUM_SCALE * np.cos(np.arange(1, len(values))))
+    return weights @ (values[1:] > values[:-1])
 
 
 def _join(results: Iterable[Moments]) -> Moments:

@@ -7,10 +7,12 @@ import numpy as np
 
 from hdinfer._messages import warn
 from hdinfer._typing import Array
-from hdinfer.design.leaks import is_monotone
+from hdinfer.design.leaks import is_one_to_one
 
 #: Looser than single precision, in which the same column may come back.
 _SAME = 1e-6
+#: How often new rows from the fitted population may be taken for transformed ones by their distribution.
+_FALSE_ALARMS = 1e-3
 
 
 def agree(new: Array, fitted: Array) -> bool:
@@ -20,7 +22,7 @@ def agree(new: Array, fitted: Array) -> bool:
 
 
 def check_namesake(name: str, role: str, new: Array, fitted: Array, places: Array, same_rows: bool) -> None:
-    """Refuse a column that is plainly on another scale, and warn of one that cannot be verified.
+    """Refuse a column that is plainly on another scale, and warn of one that may be.
 
     `places` gives the fitted row with each new row's label, or -1. Labels alone may be a coincidence:
     `same_rows` says that other columns bear them out.
@@ -39,20 +41,28 @@ def check_namesake(name: str, role: str, new: Array, fitted: Array, places: Arra
         else f"give the transformed values a name of their own, in {role}= and in the new data"
     )
     # One value for all rows is a question about that value, however far out it is.
-    if is_transformed and np.ptp(observed) > 0:
+    varies = np.ptp(observed) > 0
+    if is_transformed and varies:
         raise ValueError(
             f"Column {name!r} of the new data ({observed.min():g} to {observed.max():g}) does not hold what was passed "
             f"as {role}= under that name ({low:g} to {high:g}), which seems to have been transformed. "
             f"To predict, {remedy}."
         )
-    warn(
-        f"{role}= was given as values named {name!r}, and nothing shows that column {name!r} of the new data is on the "
-        f"same scale. If the values were transformed, {remedy}. If not, put the column in exog and pass its name."
-    )
+    if same_rows or beyond > 0 or (varies and _differ(observed, fitted)):
+        warn(
+            f"Column {name!r} of the new data is unlike the values that were given as {role}= under that name. "
+            f"If those were transformed, {remedy}. If not, put the column in exog and pass its name."
+        )
+
+
+def _differ(new: Array, fitted: Array) -> bool:
+    """Whether two distributions differ, by the Kolmogorov-Smirnov test."""
+    first, second = (np.searchsorted(np.sort(part), np.r_[new, fitted], "right") / len(part) for part in (new, fitted))
+    return bool(2 * np.exp(-2 * np.max((first - second) ** 2) / (1 / len(new) + 1 / len(fitted))) < _FALSE_ALARMS)
 
 
 def _is_curved(new: Array, before: Array) -> bool:
     """One to one and not a straight line. A shift or a multiple may be a what-if question about the same rows."""
     observed = np.isfinite(new)
     new, before = new[observed], before[observed]
-    return is_monotone(new, before) and is_monotone(before, new) and 1 - abs(np.corrcoef(new, before)[0, 1]) > _SAME**2
+    return is_one_to_one(new, before) and 1 - abs(np.corrcoef(new, before)[0, 1]) > _SAME**2

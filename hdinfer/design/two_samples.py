@@ -88,7 +88,7 @@ class TwoSamples:
         if index is not None and not index.equals(table.frame.index):
             table = Table(table.frame.set_axis(index))
         if subset is not None:
-            table = Table(table.frame.iloc[subset_rows(table.frame, subset)])
+            table = Table(table.frame, subset_rows(table.frame, subset))
         formula = expand(text, table.names, (), caller_namespace())
         by, factor = _grouping_column([] if formula.kept or formula.constant else formula.candidates)
         column = factor_values(factor, table)

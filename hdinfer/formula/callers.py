@@ -7,6 +7,8 @@ import pandas as pd
 
 from hdinfer._messages import warn
 from hdinfer._typing import Array
+from hdinfer.formula.expressions import agree
+from hdinfer.formula.frames import are_row_numbers, is_pandas, warn_if_renumbered
 from hdinfer.formula.table import Table
 
 _REMEDY = "Put it in the table as a column, and name that column in the formula."
@@ -14,26 +16,20 @@ _REMEDY = "Put it in the table as a column, and name that column in the formula.
 _WITNESSES = 20
 
 
-def is_labelled(value: Any) -> bool:
-    return isinstance(value, pd.Series | pd.DataFrame)
-
-
 def could_be_rows(value: Any, table: Table) -> bool:
     if np.isscalar(value) or isinstance(value, dict | set) or getattr(value, "ndim", 1) == 0:
         return False
-    return len(value) == len(table) or (is_labelled(value) and bool(table.frame.index.isin(value.index).any()))
+    return len(value) == len(table) or (is_pandas(value) and bool(table.frame.index.isin(value.index).any()))
 
 
 def row_positions(value: Any, table: Table) -> Array | None:
     """Where each of the table's rows is in `value`, with -1 for nowhere; None if labels cannot tell."""
     rows = table.frame.index
-    if not is_labelled(value) or value.index.equals(rows):
+    if not is_pandas(value) or value.index.equals(rows):
         return np.arange(len(rows))
-    if not value.index.is_unique or not table.has_labels:
-        return None
-    positions = value.index.get_indexer(rows) if value.index.nlevels == rows.nlevels else np.full(len(rows), -1)
-    is_renumbered = len(value) == len(rows) and (_counts_rows(rows) or _counts_rows(value.index))
-    return None if (positions < 0).all() or (is_renumbered and (positions < 0).any()) else positions
+    is_found = (positions := _places(value.index, rows)) >= 0
+    is_matched = is_found.all() if _could_be_in_order(value, rows) else is_found.any()
+    return positions if is_matched and table.has_labels else None
 
 
 def matched(text: str, value: Any, table: Table) -> pd.Series | pd.DataFrame | Array:
@@ -41,16 +37,30 @@ def matched(text: str, value: Any, table: Table) -> pd.Series | pd.DataFrame | A
     positions = row_positions(value, table)
     if positions is None:
         problem = f"The row index of {text} does not match that of the data"
-        if len(value) != len(table) or not (_counts_rows(table.frame.index) or _counts_rows(value.index)):
+        if not _could_be_in_order(value, table.frame.index):
             raise ValueError(f"{problem}, or repeats labels. {_REMEDY}")
         warn(f"{problem}, so their rows are matched by position. {_REMEDY}")
-        positions = np.arange(len(table))
-    return take(value, positions)
+        return take(value, np.arange(len(table)))
+    aligned = take(value, positions)
+    if is_pandas(value) and not value.index.equals(table.frame.index) and not _repeats_a_column(aligned, table):
+        warn_if_renumbered(value.index, table.whole_index, text, "the data")
+    return aligned
+
+
+def _could_be_in_order(value: pd.Series | pd.DataFrame, rows: pd.Index) -> bool:
+    return len(value) == len(rows) and (are_row_numbers(rows) or are_row_numbers(value.index))
+
+
+def _repeats_a_column(aligned: pd.Series | pd.DataFrame, table: Table) -> bool:
+    """Whether the table has these values under the same name, which bears out the way that the rows were matched."""
+    names = set(table.names)
+    shared = (column for name, column in pd.DataFrame(aligned).items() if str(name) in names)
+    return any(column.equals(table.column(str(column.name)).reset_index(drop=True)) for column in shared)
 
 
 def take(value: Any, positions: Array) -> pd.Series | pd.DataFrame | Array:
     """Rows by position, with a gap for -1."""
-    if is_labelled(value):
+    if is_pandas(value):
         return value.reset_index(drop=True).reindex(positions).reset_index(drop=True)
     if np.ndim(value) > 1:
         return np.asarray(value)[positions]
@@ -70,42 +80,35 @@ class FittedRows:
         rows = table.frame.index
         is_whole = rows.equals(self._labels) or (not table.has_labels and len(rows) == len(self._labels))
         places = np.arange(len(rows)) if is_whole else _places(self._labels, rows)
-        verdict = None if places is None else self._are_fitted(table, places)
+        verdict = self._are_fitted(table, places)
         # Any new table is numbered from 0, so such labels alone prove nothing.
-        if is_labelled(value) and not _counts_rows(rows):
-            if is_whole:
-                return fitted
-            if (positions := _places(value.index, rows)) is not None:
-                return take(value, positions)
-        if places is not None and verdict:
-            return take(fitted, places)
-        if is_whole and verdict is None:
+        by_label = is_pandas(value) and not are_row_numbers(rows)
+        source, positions = (value, _places(value.index, rows)) if by_label and -1 in places else (fitted, places)
+        if -1 in positions or verdict is False or not (verdict or by_label or is_whole):
+            raise ValueError(
+                f"Cannot predict: {text} is not a column but the caller's variable, and the row index and values of "
+                f"the new data do not show which of its entries belong to these rows. {_REMEDY}"
+            )
+        if verdict is None:
             warn(f"The new rows are taken to be the fitted ones, whose values of {text} are used again. {_REMEDY}")
-            return fitted
-        raise ValueError(
-            f"Cannot predict: {text} is not a column but the caller's variable, and the row index and values of the "
-            f"new data do not show which of its entries belong to these rows. {_REMEDY}"
-        )
+        return take(source, positions)
 
     def _are_fitted(self, table: Table, places: Array) -> bool | None:
-        """Whether the columns show the rows to be those at `places`; None if there are none to go by."""
-        outcomes = []
+        """Whether the columns show the rows that have `places` to be the fitted ones; None if they leave it open."""
+        known, outcomes = places >= 0, []
         for name in self._witnesses.keys() & table.names:
-            old, new = self._witnesses[name], table.column(name).to_numpy(dtype=object, na_value=np.nan)
-            is_same = bool(((old[places] == new) | (pd.isna(old[places]) & pd.isna(new))).all())
+            fitted = self._witnesses[name]
+            is_same = agree(table.column(name).to_numpy(dtype=object, na_value=np.nan)[known], fitted[places[known]])
             # One column of mostly distinct values is proof enough, which leaves the others free to be varied.
-            if is_same and 2 * len(set(map(str, old))) > len(old):
+            if is_same and 2 * len(set(map(str, fitted))) > len(fitted):
                 return True
             outcomes.append(is_same)
-        return all(outcomes) if outcomes else None
+        # A column or a minority of them may have been changed to ask a question about the same rows.
+        if outcomes.count(False) > max(outcomes.count(True), 1):
+            return False
+        return True if (outcomes and all(outcomes)) or not known.any() else None
 
 
-def _places(labels: pd.Index, rows: pd.Index) -> Array | None:
-    if not labels.is_unique or labels.nlevels != rows.nlevels:
-        return None
-    places = labels.get_indexer(rows)
-    return None if (places < 0).any() else places
-
-
-def _counts_rows(index: pd.Index) -> bool:
-    return index.equals(pd.RangeIndex(len(index)))
+def _places(labels: pd.Index, rows: pd.Index) -> Array:
+    """Where each of `rows` is among `labels`, with -1 for nowhere."""
+    return labels.get_indexer(rows) if labels.is_unique and labels.nlevels == rows.nlevels else np.full(len(rows), -1)

@@ -3,8 +3,8 @@
 import itertools
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any, Protocol
+from functools import cached_property, reduce
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,7 @@ from hdinfer.formula.levels import level_codes
 from hdinfer.formula.table import Table
 from hdinfer.formula.terms import Factor, Formula, Term, term_key, term_name
 
-
-class _Coder(Protocol):
-    labels: list[str]
-
-    def encode(self, table: Table) -> Array: ...
+_Coder: TypeAlias = "_Numbers | _Dummies | Computed"
 
 
 @dataclass(frozen=True)
@@ -53,7 +49,6 @@ class TermCoder:
         check_response_not_reused(table, formula)
         self._table = table
         self._formula = formula
-        self._present: set[Hashable] | None = None
         self._spans_constant = formula.intercept
         self._coded: dict[tuple[Factor, bool], tuple[_Coder, Array]] = {}
 
@@ -62,8 +57,10 @@ class TermCoder:
         parts = []
         for factor in term:
             rest = tuple(other for other in term if other != factor)
-            has_margin = term_key(rest) in self._terms() if rest else self._spans_constant
-            parts.append(self._factor(factor, full_rank=not has_margin))
+            has_margin = term_key(rest) in self._terms if rest else self._spans_constant
+            if (key := (factor, not has_margin)) not in self._coded:
+                self._coded[key] = self._learn(factor, full_rank=not has_margin)
+            parts.append(self._coded[key])
         values = _product([matrix for _, matrix in parts])
         if kept and len(term) == 1 and (np.nansum(values, axis=1) == 1).all():
             self._spans_constant = True
@@ -71,16 +68,9 @@ class TermCoder:
         labels = [":".join(reversed(combination)) for combination in combinations]
         return CodedTerm(term_name(term), labels, tuple(coder for coder, _ in parts)), values
 
+    @cached_property
     def _terms(self) -> set[Hashable]:
-        if self._present is None:
-            formula = self._formula
-            self._present = set(map(term_key, formula.candidates + formula.kept + formula.constant))
-        return self._present
-
-    def _factor(self, factor: Factor, full_rank: bool) -> tuple[_Coder, Array]:
-        if (factor, full_rank) not in self._coded:
-            self._coded[factor, full_rank] = self._learn(factor, full_rank)
-        return self._coded[factor, full_rank]
+        return set(map(term_key, self._formula.candidates + self._formula.kept + self._formula.constant))
 
     def _learn(self, factor: Factor, full_rank: bool) -> tuple[_Coder, Array]:
         if isinstance(factor, Expression):

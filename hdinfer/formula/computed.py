@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy import PatsyError, Treatment
+from patsy import PatsyError, Poly, Treatment
 from patsy.contrasts import code_contrast_matrix
 from patsy.util import SortAnythingKey
 
@@ -62,16 +62,26 @@ class Computed:
         # The fitted rows themselves, all together, come out right even if they depend on each other.
         if (places := self._places_among_fitted(rows)) is not None and self._gives(rows, self._values[places]):
             return self._columns(self._values[places], usable)
-        if not self._is_rowwise:
-            raise self._depends_on_other_rows()
-        with self._explaining_errors(table):
-            values = self._checked(self._compute(rows), usable)
-        joint = attempt(lambda new: self._compute(stacked(self._rows, new)), rows)
-        if joint is not None and not all(
-            map(agree, np.split(joint.values, [len(self._values)]), (self._values, values))
-        ):
-            raise self._depends_on_other_rows()
+        if self._is_rowwise:
+            with self._explaining_errors(table):
+                values = self._checked(self._compute(rows), usable)
+            is_sound = self._hold_beside_fitted(rows, values) is not False
+        else:
+            # Code such as pd.get_dummies(g) needs of the other rows only what these may have too: every level.
+            values = getattr(attempt(self._compute, rows), "values", np.empty(0))
+            is_sound = bool(self._hold_beside_fitted(rows, values))
+        if not is_sound:
+            raise ValueError(
+                f"Cannot predict: a row's value of {self._expression} depends on the rows beside it, or has changed "
+                "since the fit. Use center() or standardize(), which remember the fitted rows; or write fixed numbers, "
+                "such as the edges of bins; or compute the term as a column of the table."
+            )
         return self._columns(values, usable)
+
+    def _hold_beside_fitted(self, rows: Rows, values: Array) -> bool | None:
+        """Whether new and fitted rows all keep their values when computed together; None if they cannot be."""
+        joint = attempt(lambda new: self._compute(stacked(self._rows, new)), rows)
+        return joint and all(map(agree, np.split(joint.values, [len(self._values)]), (self._values, values)))
 
     @cached_property
     def _recipe(self) -> Recipe:
@@ -105,13 +115,6 @@ class Computed:
         places[np.argsort(new, kind="stable")] = np.argsort(old, kind="stable")
         return places if np.array_equal(old[places], new) else None
 
-    def _depends_on_other_rows(self) -> ValueError:
-        return ValueError(
-            f"Cannot predict: a row's value of {self._expression} depends on the rows beside it, or has changed since "
-            "the fit. Use center() or standardize(), which remember the fitted rows; or write fixed numbers, such as "
-            "the edges of bins; or compute the term as a column of the table."
-        )
-
     def _checked(self, result: Result, usable: Array) -> Array:
         if len(result.values) != usable.sum():
             raise ValueError(
@@ -135,13 +138,14 @@ class Computed:
             # A single level keeps a column, and is then set aside like any other constant.
             self._contrasts = np.ones((len(self._levels), 1))
             return [f"[{self._levels[0]}]" if self._levels else ""]
-        coding = code_contrast_matrix(full_rank, self._levels, result.contrast, default=Treatment)
-        self._contrasts = coding.matrix
-        if len(coding.matrix) != len(self._levels):
-            # A matrix written out by hand has a row for each declared level.
-            if len(coding.matrix) != len(result.levels or ()):
-                raise ValueError(f"the contrasts have {len(coding.matrix)} rows for {len(self._levels)} levels.")
-            self._contrasts = coding.matrix[[level in used for level in result.levels or ()]]
+        # Scores, or a matrix written out by hand, may have an entry for each declared level.
+        contrast, in_use = result.contrast, [level in used for level in result.levels or ()]
+        if isinstance(contrast, Poly) and np.shape(contrast.scores) == (len(in_use),):
+            contrast = Poly(np.asarray(contrast.scores)[in_use])
+        coding = code_contrast_matrix(full_rank, self._levels, contrast, default=Treatment)
+        if len(coding.matrix) not in (len(self._levels), len(in_use)):
+            raise ValueError(f"the contrasts have {len(coding.matrix)} rows for {len(self._levels)} levels.")
+        self._contrasts = coding.matrix[in_use] if len(coding.matrix) == len(in_use) else coding.matrix
         return list(coding.column_suffixes)
 
     def _columns(self, values: Array, usable: Array) -> Array:

@@ -3,9 +3,10 @@
 import ast
 import importlib
 import re
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
-from types import ModuleType
+from functools import partial
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from patsy.categorical import guess_categorical
 
 from hdinfer._typing import Array, Data
 from hdinfer.formula import syntax
+from hdinfer.formula.arithmetic import GUARDS, guarded
+from hdinfer.formula.frames import is_pandas, warn_if_renumbered
 from hdinfer.formula.tokens import NAME, STRING
 
 _PIECE = re.compile(rf"(?P<quoted>`[^`]*`)|\bQ\(\s*(?P<literal>{STRING})\s*\)|{STRING}|(?<![\w.])(?P<name>{NAME})")
@@ -23,6 +26,8 @@ _NOT_A_VALUE = re.compile(r"\s*(?:\(|=(?!=))")
 _ALIAS = re.compile(r"_column(\d+)_")
 #: The values that code reads row by row, under their aliases.
 Rows = dict[str, Data]
+#: The entry of `Rows` that holds their index, for code that needs it. All other code sees row numbers.
+LABELS = "_labels_"
 #: How far two computations of one number may differ through rounding, as a share of it or of the largest beside it.
 _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-9, 1e-13
 
@@ -72,11 +77,12 @@ class Recipe:
     """Code with all that it learnt from the rows it was made on: statistics and the states of transforms."""
 
     def __init__(self, tree: ast.expr, scope: Mapping[str, Any], rows: Rows) -> None:
-        rows = _copied(rows)
+        self._functions = {name: value for name, value in scope.items() if isinstance(value, FunctionType)}
+        rows = self._inputs(rows)
         tree, statistics = syntax.with_statistics(tree, {**scope, **rows})
-        self._factor = patsy.EvalFactor(ast.unparse(tree))
+        self._factor = patsy.EvalFactor(guarded(tree))
         self._state: dict[str, Any] = {}
-        environment = patsy.EvalEnvironment([{**scope, **statistics}])
+        environment = patsy.EvalEnvironment([{**scope, **statistics, **GUARDS}])
         with np.errstate(all="ignore"):
             for step in range(self._factor.memorize_passes_needed(self._state, environment)):
                 self._factor.memorize_chunk(self._state, step, rows)
@@ -85,12 +91,30 @@ class Recipe:
     def __call__(self, rows: Rows) -> Result:
         # A logarithm of zero or less becomes inf or NaN, which the input checks report by name.
         with np.errstate(all="ignore"):
-            return Result.of(self._factor.eval(self._state, _copied(rows)))
+            return Result.of(_in_order(rows, self._factor.eval, self._state, self._inputs(rows)))
+
+    def _inputs(self, rows: Rows) -> Rows:
+        # Copies keep code that writes to its arguments away from the model's own rows.
+        copies = {alias: part.copy() for alias, part in rows.items()}
+        if LABELS not in rows:
+            return copies
+        functions = {name: partial(_in_order, rows, function) for name, function in self._functions.items()}
+        return relabelled(copies, pd.Index(rows[LABELS].tolist())) | functions
 
 
-def _copied(rows: Rows) -> Rows:
-    """Copies keep code that writes to its arguments away from the model's own rows."""
-    return {alias: part.copy() for alias, part in rows.items()}
+def _in_order(rows: Rows, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    """Call code that may join the rows to other labelled values, which pandas does by sorting all their labels."""
+    value = function(*arguments, **options)
+    if LABELS in rows and is_pandas(value):
+        labels = pd.Index(rows[LABELS].tolist())
+        if not value.index.equals(labels) and labels.isin(value.index).all():
+            warn_if_renumbered(value.index, labels, "what a function reads", "the data")
+            return value.reindex(labels)
+    return value
+
+
+def relabelled(rows: Rows, labels: pd.Index) -> Rows:
+    return {alias: part.set_axis(labels) if is_pandas(part) else part for alias, part in rows.items()}
 
 
 class Expression:
@@ -100,12 +124,11 @@ class Expression:
         self.columns: list[str] = []
         self._spellings: list[str] = []
         code = _PIECE.sub(lambda match: self._alias(match, known), text)
-        tree = syntax.GuardedCarets().visit(ast.parse(f"({code})", mode="eval").body)
-        self.name = self._respell(patsy.EvalFactor(code).name())
+        tree = ast.parse(f"({code})", mode="eval").body
+        self.name = _ALIAS.sub(lambda match: self._spellings[int(match[1])], patsy.EvalFactor(code).name())
         #: The column behind each alias.
         self.aliases = {f"_column{i}_": column for i, column in enumerate(self.columns)}
-        scope = {"np": np, "_xor_": syntax.exclusive_or}
-        scope |= {name: namespace[name] for name in syntax.names_in(tree) if name in namespace}
+        scope = {"np": np} | {name: namespace[name] for name in syntax.names_in(tree) if name in namespace}
         #: Copies of the caller's data that the code reads, and the way each is written, by alias.
         self.tree, self.callers_values, self.callers_texts = syntax.with_callers_values(tree, scope)
         # Only what the code still mentions is held on to, which keeps the caller's frame out of pickles.
@@ -134,9 +157,6 @@ class Expression:
     def learn(self, rows: Rows) -> Recipe:
         constants = {alias: value for alias, value in self.callers_values.items() if alias not in rows}
         return Recipe(self.tree, self._namespace | constants, rows)
-
-    def _respell(self, text: str) -> str:
-        return _ALIAS.sub(lambda match: self._spellings[int(match[1])], text)
 
     def _alias(self, match: re.Match[str], known: Container[str]) -> str:
         spelling, rest = match[0], ""

@@ -1,4 +1,4 @@
-"""Turn the tables of other libraries into pandas frames, keeping the declared order of levels."""
+"""Turn the tables of other libraries into pandas frames, keeping labels, gaps and the declared order of levels."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,16 +17,33 @@ def library_of(data: Data) -> str:
     return type(data).__module__.split(".")[0]
 
 
+def is_pandas(data: Data) -> bool:
+    return isinstance(data, pd.DataFrame | pd.Series)
+
+
 def is_table(data: Data) -> bool:
     is_arrow = library_of(data) == "pyarrow" and hasattr(data, "column_names")
-    return isinstance(data, pd.DataFrame | pd.Series | Mapping) or library_of(data) == "polars" or is_arrow
+    return is_pandas(data) or isinstance(data, Mapping) or library_of(data) == "polars" or is_arrow
+
+
+def are_row_numbers(labels: pd.Index) -> bool:
+    return labels.equals(pd.RangeIndex(len(labels)))
+
+
+def warn_if_renumbered(own: pd.Index, wanted: pd.Index, role: str, other: str) -> None:
+    """Rows that were numbered afresh find a match in any other numbering, whether or not they are the same rows."""
+    fewest = min(len(own), len(wanted))
+    if not own.equals(wanted) and any(len(index) == fewest and are_row_numbers(index) for index in (own, wanted)):
+        warn(
+            f"The rows of {role} and {other} were matched by index label, not by position, but one index is only the "
+            f"row numbers 0 to {fewest - 1}. That is wrong if those rows were numbered afresh, as by reset_index(). "
+            "To match by position, pass .to_numpy() of the same rows; to confirm the labels, align them with .loc."
+        )
 
 
 def as_frame(data: Data) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return _without_dictionaries(data)
-    if isinstance(data, pd.Series):
-        return _without_dictionaries(data.to_frame())
+    if is_pandas(data):
+        return _without_dictionaries(data.to_frame() if data.ndim == 1 else data)
     if isinstance(data, Mapping):
         return _without_dictionaries(_from_mapping(data))
     if not is_table(data):
@@ -39,7 +56,7 @@ def as_frame(data: Data) -> pd.DataFrame:
 
 
 def as_column(values: Data) -> Data:
-    """A polars or Arrow column in a form that pandas reads. Anything else is returned as it is."""
+    """A polars, Arrow, Dask or xarray column in a form that pandas reads. Anything else is returned as it is."""
     if library_of(values) == "polars" and hasattr(values, "dtype"):
         # Polars' own to_pandas() would need pyarrow.
         if type(values.dtype).__name__ == "Enum":
@@ -47,6 +64,11 @@ def as_column(values: Data) -> Data:
         return values.to_numpy()
     if library_of(values) == "pyarrow" and hasattr(values, "null_count"):
         return _decoded(values) if _is_dictionary(values.type) else values.to_numpy(zero_copy_only=False)
+    if library_of(values) == "dask" and hasattr(values, "blocks") and values.ndim == 1:
+        # Dask's own joining of chunks can lose their masks.
+        return np.ma.concatenate([chunk.compute() for chunk in values.blocks])
+    if library_of(values) == "xarray" and hasattr(values, "dtype"):
+        return values.to_pandas() if values.ndim in (1, 2) and values.dims[0] in values.indexes else values.values[()]
     return values
 
 
@@ -54,20 +76,21 @@ def _from_mapping(data: Mapping[Any, Data]) -> pd.DataFrame:
     if all(map(np.isscalar, data.values())):
         return pd.DataFrame([dict(data)])
     columns = {name: as_column(values) for name, values in data.items()}
-    indexes = [values.index for values in columns.values() if isinstance(values, pd.Series)]
+    series = {name: values for name, values in columns.items() if isinstance(values, pd.Series)}
+    indexes = [values.index for values in series.values()]
     if all(index.equals(indexes[0]) for index in indexes):
         return pd.DataFrame(columns)
     problem = "The Series in the dict have different row indexes"
     remedy = "Give every column the same index."
     if not all(index.is_unique for index in indexes):
         raise ValueError(f"{problem} with repeated labels, so their rows cannot be matched. {remedy}")
-    unlabelled = [name for name, values in columns.items() if np.ndim(values) and not isinstance(values, pd.Series)]
-    if unlabelled:
+    if unlabelled := [name for name, values in columns.items() if np.ndim(values) and name not in series]:
         problem += f", so the order of the rows in {listing(unlabelled)} is in doubt"
-        rows = pd.DataFrame({name: values for name, values in columns.items() if isinstance(values, pd.Series)}).index
-        if not rows.equals(indexes[0]):
+        if not pd.DataFrame(series).index.equals(indexes[0]):
             raise ValueError(f"{problem}. {remedy}")
         warn(f"{problem}; it is taken to be that of the first Series. {remedy}")
+    for index in indexes:
+        warn_if_renumbered(index, indexes[0], "one Series in the dict", "another")
     return pd.DataFrame(columns)
 
 
@@ -77,12 +100,9 @@ def _is_dictionary(arrow_type: Any) -> bool:
 
 def _without_dictionaries(frame: pd.DataFrame) -> pd.DataFrame:
     dtypes = frame.dtypes.tolist()
-    coded = {dtype for dtype in set(dtypes) if _is_dictionary(getattr(dtype, "pyarrow_dtype", None))}
-    if not coded:
-        return frame
-    frame = frame.copy(deep=False)
-    for position, dtype in enumerate(dtypes):
-        if dtype in coded:
+    if coded := {dtype for dtype in set(dtypes) if _is_dictionary(getattr(dtype, "pyarrow_dtype", None))}:
+        frame = frame.copy(deep=False)
+        for position in np.flatnonzero([dtype in coded for dtype in dtypes]):
             frame.isetitem(position, _decoded(frame.iloc[:, position].array.__arrow_array__()))
     return frame
 
@@ -93,6 +113,11 @@ def _decoded(column: Any) -> Data:
     entries = pd.Index([entry for chunk in chunks for entry in chunk.dictionary.to_pylist()]).dropna().unique()
     values = pd.Series(column.to_pylist())
     is_automatic = not column.type.ordered and column.type.index_type.bit_width == _AUTOMATIC_CODE_BITS
-    if is_automatic and values.dropna().unique().tolist() == entries.tolist():
-        return values.array
-    return pd.Categorical(values, entries, ordered=column.type.ordered)
+    is_compression = is_automatic and values.dropna().unique().tolist() == entries.tolist()
+    if is_automatic and entries.inferred_type == "string" and not entries.is_monotonic_increasing:
+        warn(
+            f"An Arrow dictionary lists {listing(entries)}, and does not say whether that order is meant. Its levels "
+            f"are {'sorted' if is_compression else 'taken in that order'}, which sets the signs of their effects. "
+            "To keep the order, make the dictionary ordered=True; to sort the levels, cast it to string."
+        )
+    return values.array if is_compression else pd.Categorical(values, entries, ordered=column.type.ordered)

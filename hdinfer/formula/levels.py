@@ -6,10 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from hdinfer._messages import listing, warn
+from hdinfer._messages import MAX_LISTED, listing, warn
 from hdinfer._typing import Array
 
 _GAPS_AS_TEXT = ("nan", "NaN", "<NA>")
+#: Unicode's kinds of punctuation without the dashes, which mean something at the end of a level such as ER-.
+_IDLE_PUNCTUATION = ("Pc", "Ps", "Pe", "Pi", "Pf", "Po")
 
 
 def level_codes(subject: str, values: Array | pd.Series, levels: list[Any]) -> Array:
@@ -35,13 +37,13 @@ def warn_of_slips(name: str, levels: Iterable[Any]) -> None:
     if pairs:
         warn(
             f"{name!r} has levels that differ only by case, Unicode form, padding or trailing punctuation: "
-            f"{'; '.join(pairs[:5])}. They count as different levels; if they are one, recode them."
+            f"{'; '.join(pairs[:MAX_LISTED])}. They count as different levels; if they are one, recode them."
         )
 
 
 def _folded(level: str) -> str:
     letters = [char for char in unicodedata.normalize("NFKC", level).casefold() if unicodedata.category(char) != "Cf"]
-    while letters and (letters[-1].isspace() or unicodedata.category(letters[-1]).startswith("P")):
+    while letters and (letters[-1].isspace() or unicodedata.category(letters[-1]) in _IDLE_PUNCTUATION):
         letters.pop()
     return "".join(letters).strip() or level
 

@@ -7,12 +7,16 @@ from hdinfer._messages import warn
 from hdinfer.formula.tokens import STRING, error_at, tokenize
 
 _WORD = re.compile(rf"{STRING}|`[^`]*`|(?P<word>[\w.]+)")
+_OPERATOR = re.compile(r"[^\w.]")
 _MAX_WORDS_IN_NAME = 8
 
 
 def check_unquoted_names(formula: str, columns: Collection[str]) -> None:
     """Refuse such a name where the operation is implausible, and warn where either could be meant."""
     known = set(columns)
+    # Most tables have no name with an operator in it, and a formula may be thousands of words long.
+    if not _OPERATOR.search("".join(known)):
+        return
     found = [(start, name) for start, name in _phrases(formula) if name in known]
     if not found:
         return
@@ -24,7 +28,7 @@ def check_unquoted_names(formula: str, columns: Collection[str]) -> None:
         remedy = "for the operation, change the spaces around its operator."
         is_arithmetic = any(start in span for span in code)
         has_parts = all(word in known or word.isdecimal() for word in re.findall(r"[\w.]+", name))
-        if not is_arithmetic and (re.search("[-/]", name) or not has_parts):
+        if not is_arithmetic and ("-" in name or not has_parts):
             raise error_at(formula, start, f"{problem}; {remedy}")
         warn(f"{problem}; {remedy}")
 

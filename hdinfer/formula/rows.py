@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from hdinfer._typing import Array
-from hdinfer.formula.callers import FittedRows, could_be_rows, is_labelled, matched, row_positions, take
-from hdinfer.formula.expressions import Expression, Result, Rows, agree
-from hdinfer.formula.frames import as_frame
+from hdinfer.formula.arithmetic import kind_of
+from hdinfer.formula.callers import FittedRows, could_be_rows, matched, row_positions, take
+from hdinfer.formula.expressions import LABELS, Expression, Result, Rows, agree, relabelled
+from hdinfer.formula.frames import as_frame, is_pandas
 from hdinfer.formula.syntax import gap_handling
 from hdinfer.formula.table import Table
 
@@ -24,23 +25,28 @@ class RowReader:
     def __init__(self, expression: Expression, table: Table) -> None:
         self._expression = expression
         columns = {alias: table.column(name) for alias, name in expression.aliases.items()}
-        self._callers = {
-            alias: matched(expression.callers_texts[alias], expression.callers_values[alias], table)
+        #: The text and value of each of the caller's variables that has an entry per row.
+        self._sources = {
+            alias: (expression.callers_texts[alias], expression.callers_values[alias])
             for alias in self._per_row_values(columns, table)
         }
-        self._recogniser = FittedRows(table, expression.columns) if self._callers else None
+        self._callers = {alias: matched(text, value, table) for alias, (text, value) in self._sources.items()}
         #: The fitted rows that the code can be computed on, and a mask of where they are in the table.
         self.fitted, self.usable = self._usable(columns | self._callers, len(table))
+        labels = table.frame.index.to_flat_index().to_series(table.frame.index)
+        if self._needs_labels(labels[self.usable]):
+            self._sources[LABELS] = f"what {expression} looks up by label", labels
+            self._callers[LABELS] = labels.reset_index(drop=True)
+            self.fitted[LABELS] = labels[self.usable].reset_index(drop=True)
+        self._recogniser = FittedRows(table, expression.columns) if self._callers else None
 
     def read(self, table: Table) -> tuple[Rows, Array]:
-        expression = self._expression
-        inputs: Rows = {alias: table.column(name) for alias, name in expression.aliases.items()}
-        for alias, fitted in self._callers.items():
-            text = expression.callers_texts[alias]
+        inputs: Rows = {alias: table.column(name) for alias, name in self._expression.aliases.items()}
+        for alias, (text, value) in self._sources.items():
             if text in table.names:
                 inputs[alias] = table.column(text)
             elif self._recogniser:
-                inputs[alias] = self._recogniser.lookup(text, expression.callers_values[alias], fitted, table)
+                inputs[alias] = self._recogniser.lookup(text, value, self._callers[alias], table)
         rows, usable = self._usable(inputs, len(table))
         return {alias: _like(part, self.fitted[alias]) for alias, part in rows.items()}, usable
 
@@ -75,14 +81,20 @@ class RowReader:
                 return list(chosen)
         return suspects
 
-    def _ignores_labels(self, rows: Rows, labels: pd.Index) -> bool:
-        def computed(index: pd.Index) -> Array:
-            labelled = {alias: part.set_axis(index) if is_labelled(part) else part for alias, part in rows.items()}
-            return self._expression.learn(labelled)(labelled).values
+    def _needs_labels(self, labels: pd.Series) -> bool:
+        """Whether the code joins its inputs to other labelled values, as a function that reads a frame does."""
+        forward, backward = self._trial(self.fitted), self._trial(some_rows(self.fitted, np.arange(len(labels))[::-1]))
+        is_rowwise = forward is not None and backward is not None and agree(forward, backward[::-1])
+        if (is_rowwise and len(forward) == len(labels)) or self._ignores_labels(self.fitted, labels.index):
+            return False
+        return self._trial(self.fitted | {LABELS: labels}) is not None
 
-        strange = pd.RangeIndex(-len(labels), 0)
-        first, second = attempt(computed, strange), attempt(computed, labels if labels.is_unique else strange)
-        return first is not None and second is not None and len(first) == len(labels) and agree(first, second)
+    def _ignores_labels(self, rows: Rows, labels: pd.Index) -> bool:
+        first, second = (self._trial(relabelled(rows, index)) for index in (pd.RangeIndex(-len(labels), 0), labels))
+        return first is not None and len(first) == len(labels) and second is not None and agree(first, second)
+
+    def _trial(self, rows: Rows) -> Any:
+        return attempt(lambda parts: self._expression.learn(parts)(parts).values, rows)
 
 
 def attempt(compute: Callable[[Any], Outcome], argument: Any) -> Outcome | None:
@@ -101,7 +113,7 @@ def some_rows(rows: Rows, positions: Array) -> Rows:
 def stacked(top: Rows, bottom: Rows) -> Rows:
     return {
         alias: pd.concat([part, bottom[alias]], ignore_index=True)
-        if is_labelled(part)
+        if is_pandas(part)
         else np.concatenate([part, bottom[alias]])
         for alias, part in top.items()
     }
@@ -112,11 +124,12 @@ def without_overflow(compute: Callable[[Rows], Result], rows: Rows) -> tuple[Res
 
     Integers stay where they can, because code may index with them or turn them into labels.
     """
-    whole = [alias for alias, part in rows.items() if getattr(part, "dtype", np.dtype(object)).kind in "iu"]
-    if not whole:
-        return compute(rows), rows
-    floats, unbounded = (rows | {alias: rows[alias].astype(kind) for alias in whole} for kind in (np.float64, object))
-    widened = attempt(compute, floats)
+    floats, unbounded, widened = rows, rows, None
+    for alias, part in rows.items():
+        if alias != LABELS and kind_of(part) in "iu":
+            trial = floats | {alias: part.astype(np.float64)}
+            if (outcome := attempt(compute, trial)) is not None:
+                floats, unbounded, widened = trial, unbounded | {alias: part.astype(object)}, outcome
     if widened is None:
         return compute(rows), rows
     result = attempt(compute, rows)

@@ -1,4 +1,4 @@
-"""Read and rewrite the Python in a formula: its constants, its carets and its handling of gaps."""
+"""Read and rewrite the Python in a formula: its constants and its handling of gaps."""
 
 import ast
 import copy
@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdinfer.formula.frames import as_column
-from hdinfer.formula.hints import operator_hint
+from hdinfer.formula.arithmetic import GUARDS, guarded
+from hdinfer.formula.frames import as_column, is_pandas
 
 _UNKNOWN = object()
 _DATA = (pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray, np.ndarray, list, tuple, dict, set, range)
@@ -21,32 +21,12 @@ def names_in(node: ast.AST) -> set[str]:
     return {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
 
 
-def exclusive_or(left: Any, right: Any) -> Any:
-    """Python's `^`, for truth values only. On other numbers it was almost surely meant as a power."""
-    if not all(np.isin(side, (0, 1)).all() for side in (left, right)):
-        raise ValueError(operator_hint("^"))
-    return left ^ right
-
-
-class GuardedCarets(ast.NodeTransformer):
-    """Turns `a ^ b` into a call of `exclusive_or`, which must be in scope as `_xor_`."""
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        if isinstance(node.op, ast.BitXor):
-            return ast.Call(ast.Name("_xor_", ast.Load()), [node.left, node.right], [])
-        return node
-
-
 def with_callers_values(tree: ast.expr, scope: Mapping[str, Any]) -> tuple[ast.expr, dict[str, Any], dict[str, str]]:
     """Swap the parts that read no column for names. Also gives a copy of each one's value, and its text."""
 
     def value_of(node: ast.expr) -> Any:
         value = _evaluated(node, scope)
-        if _is_elementwise(node, value, scope):
-            return _UNKNOWN
-        value = as_column(value)
-        if not (isinstance(value, _DATA) or np.isscalar(value)):
+        if _is_elementwise(node, value, scope) or not (isinstance(value, _DATA) or np.isscalar(value)):
             return _UNKNOWN
         return value.copy() if hasattr(value, "copy") else value
 
@@ -103,13 +83,13 @@ def _evaluated(node: ast.expr, scope: Mapping[str, Any]) -> Any:
         return _UNKNOWN
     try:
         with np.errstate(all="ignore"):
-            return eval(ast.unparse(node), dict(scope))
+            return as_column(eval(guarded(node), {**scope, **GUARDS}))
     except Exception:  # The part needs names that are not in scope, or will fail again where that can be explained.
         return _UNKNOWN
 
 
 def _is_elementwise(node: ast.expr, value: Any, scope: Mapping[str, Any]) -> bool:
-    """Whether to look inside `node`, since computing it as it stands could lose row labels or overflow."""
+    """Whether to look inside `node`, since computing it as it stands could lose row labels or gaps."""
     if isinstance(value, pd.Series | np.ndarray) and isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare):
         return True
     if not (isinstance(node, ast.Call) and isinstance(value, _DATA)):
@@ -117,7 +97,7 @@ def _is_elementwise(node: ast.expr, value: Any, scope: Mapping[str, Any]) -> boo
     if isinstance(_evaluated(node.func, scope), np.ufunc):
         return True
     arguments = [_evaluated(argument, scope) for argument in node.args]
-    lengths = [argument.shape[:1] for argument in arguments if isinstance(argument, pd.Series | pd.DataFrame)]
+    lengths = [argument.shape[:1] for argument in arguments if is_pandas(argument)]
     return isinstance(value, np.ndarray | pd.Categorical) and value.shape[:1] in lengths
 
 

@@ -10,11 +10,9 @@ from pandas.api import types
 
 from hdinfer._messages import listing
 from hdinfer._typing import Array, Data
-from hdinfer.formula.frames import as_frame, is_table
+from hdinfer.formula.frames import as_frame, is_pandas
 from hdinfer.formula.levels import warn_of_slips
 from hdinfer.formula.terms import unknown_column
-
-__all__ = ["Table", "as_frame", "check_unique", "is_table"]
 
 _NUMBER = re.compile(r"\s*[<>]?\s*[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([ T].*)?")
@@ -38,18 +36,20 @@ def check_unique(names: Sequence[str]) -> None:
 class Table:
     """Columns by the text of their names."""
 
-    def __init__(self, data: Data) -> None:
-        self.frame = as_frame(data)
+    def __init__(self, data: Data, rows: Array | None = None) -> None:
+        frame = as_frame(data)
+        self.frame = frame if rows is None else frame.iloc[rows]
+        #: The index as the user knows it, before `rows` were picked.
+        self.whole_index = frame.index
         #: Whether the frame's index came with the data. Otherwise it only counts the rows.
-        self.has_labels = isinstance(data, pd.DataFrame | pd.Series) or (
-            isinstance(data, Mapping) and any(isinstance(values, pd.Series) for values in data.values())
-        )
+        self.has_labels = any(map(is_pandas, data.values())) if isinstance(data, Mapping) else is_pandas(data)
         self.names = [str(name) for name in self.frame.columns.tolist()]
         check_unique(self.names)
-        self._positions = {name: position for position, name in enumerate(self.names)}
+        self.positions = {name: position for position, name in enumerate(self.names)}
         dtypes = self.frame.dtypes.tolist()
-        real = {dtype: _is_real(dtype) for dtype in set(dtypes)}
-        self._real = [real[dtype] for dtype in dtypes]
+        unreal = {dtype for dtype in set(dtypes) if not _is_real(dtype)}
+        #: The columns whose dtype does not show them to be numbers.
+        self._doubtful = {name for name, dtype in zip(self.names, dtypes, strict=True) if dtype in unreal}
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -62,7 +62,7 @@ class Table:
         return column
 
     def is_numeric(self, name: str) -> bool:
-        if self._real[self._position(name)]:
+        if name in self.positions and name not in self._doubtful:
             return True
         column = self.column(name)
         untyped = column.dtype == object and types.infer_dtype(column) in _REAL_KINDS
@@ -70,14 +70,13 @@ class Table:
 
     def numbers(self, names: Sequence[str]) -> Array:
         """The columns as one float64 matrix that shares no memory with the frame, with NaN for every kind of gap."""
-        positions = [self._position(name) for name in names]
-        for name, position in zip(names, positions, strict=True):
-            if not self._real[position] and not self.is_numeric(name):
+        part = self.frame.iloc[:, np.fromiter(map(self._position, names), dtype=np.intp)]
+        for name in filter(self._doubtful.__contains__, names):
+            if not self.is_numeric(name):
                 self.check_categories(name)
                 example = self.column(name).dropna().iloc[0]
                 raise ValueError(f"Column {name!r} must hold numbers, but holds values such as {example!r}.")
-        part = self.frame.iloc[:, positions]
-        if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(part.dtypes)):
+        if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(part.dtypes.tolist())):
             matrix = part.to_numpy(dtype=np.float64)
             is_view = len(names) > 0 and np.may_share_memory(matrix, self.column(names[0]).to_numpy())
             return matrix.copy(order="K") if is_view else matrix
@@ -139,9 +138,9 @@ class Table:
                 )
 
     def _position(self, name: str) -> int:
-        if name not in self._positions:
+        if name not in self.positions:
             raise ValueError(unknown_column(name, self.names))
-        return self._positions[name]
+        return self.positions[name]
 
 
 def _is_real(dtype: Any) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, TypeAlias
 
 from hdinfer._messages import nearest, warn
@@ -78,9 +79,7 @@ def _check_not_derived(responses: Iterable[Term], terms: list[Term]) -> None:
     for response in responses:
         for column in columns_of([response]):
             by_column.setdefault(column, []).append(response)
-    for term in terms:
-        if len(term) == 1 and isinstance(term[0], str) and term[0] not in by_column:
-            continue
+    for term in (term for term in terms if len(term) > 1 or term[0] in by_column or not isinstance(term[0], str)):
         # An earlier value of the response is a covariate like any other.
         read = set(columns_of((factor,) for factor in term if isinstance(factor, str) or not _LAG.search(factor.name)))
         for response in (response for column in read for response in by_column.get(column, ())):
@@ -130,17 +129,12 @@ class _Terms:
             unique.setdefault(term_key(term), term)
         return cls(unique)
 
-    def add(self, other: "_Terms") -> None:
+    def add(self, other: "_Terms") -> "_Terms":
         for key, term in other.terms.items():
             self.terms.setdefault(key, term)
         if other.intercept:
             self.set_intercept(True)
-
-    def remove(self, other: "_Terms") -> None:
-        for key in other.terms:
-            self.terms.pop(key, None)
-        if other.intercept:
-            self.set_intercept(False)
+        return self
 
     def set_intercept(self, present: bool) -> None:
         self.intercept, self.intercept_removed = present, not present
@@ -177,12 +171,6 @@ class _Expander:
                 raise self._error(operator, message)
         return self.evaluate(node)
 
-    def arguments(self, call: Node) -> _Terms:
-        total = _Terms()
-        for argument in call.children:
-            total.add(self.evaluate(argument))
-        return total
-
     def evaluate(self, node: Node) -> _Terms:
         token = node.token
         if node.operators:
@@ -195,7 +183,7 @@ class _Expander:
                 raise self._error(token, f"{token.kind}() must be added with '+' on the right of '~'.")
             return _Terms()
         if token.kind in ("cbind", "+"):
-            return self.arguments(node) if token.kind == "cbind" else self.evaluate(node.children[0])
+            return reduce(_Terms.add, map(self.evaluate, node.children))
         if token.kind == "-":
             if _number(node.children[0]) not in ("0", "1"):
                 raise self._error(token, "A leading '-' applies only to 0 or 1. To remove x, write '. - x'.")
@@ -215,9 +203,7 @@ class _Expander:
             elif operator.kind == "+":
                 left.add(self.evaluate(right_node))
             else:
-                removed = self._removed(right_node)
-                self._check_removal(operator, left, removed)
-                left.remove(removed)
+                self._remove(operator, left, right_node)
             return left
         right = self.evaluate(right_node)
         if operator.kind == ":":
@@ -228,15 +214,18 @@ class _Expander:
         else:
             everything = tuple(dict.fromkeys(factor for term in left.terms.values() for factor in term))
             left = _Terms({None: everything}, left.intercept)
-        result.add(self._interact(operator, left, right))
-        return result
+        return result.add(self._interact(operator, left, right))
 
-    def _removed(self, node: Node) -> _Terms:
+    def _remove(self, operator: Token, left: _Terms, node: Node) -> None:
         # Removing a pattern is no mistake just because its columns already have another role.
         taken, self.taken = self.taken, set()
         removed = self.evaluate(node)
         self.taken = taken
-        return removed
+        self._check_removal(operator, left, removed)
+        for key in removed.terms:
+            left.terms.pop(key, None)
+        if removed.intercept:
+            left.set_intercept(False)
 
     def _check_removal(self, operator: Token, left: _Terms, removed: _Terms) -> None:
         absent = [term for key, term in removed.terms.items() if key not in left.terms]
@@ -298,9 +287,8 @@ class _Expander:
             try:
                 expression = Expression(token.text, self._columns, self._namespace)
             except (SyntaxError, ValueError):
-                raise self._error(
-                    token, f"{token.text!r} is not valid Python. {syntax_hint(token.text)}".strip()
-                ) from None
+                message = f"{token.text!r} is not valid Python. {syntax_hint(token.text)}"
+                raise self._error(token, message.strip()) from None
             for column in expression.columns:
                 self._require(token, column)
             return [expression]
@@ -331,7 +319,7 @@ class _Expander:
                     "Try data.columns = data.columns.str.strip().",
                 )
         if not found:
-            shown = token.text + "*" * (token.kind == "prefix")
+            shown = f"{token.text}*" if token.kind == "prefix" else token.text
             raise self._error(token, unknown_column(shown, self._columns))
         return found
 

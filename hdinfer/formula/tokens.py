@@ -23,6 +23,8 @@ _TOKEN = re.compile(
 )
 _TRAILER = re.compile(rf"\s*[(\[]|\.{NAME}")
 _BRACKET = re.compile(rf"{STRING}|`[^`]*`|[()\[\]{{}}]")
+#: Characters that an error shows on either side of its place.
+_CONTEXT = 40
 
 
 class Token(NamedTuple):
@@ -35,9 +37,9 @@ class Token(NamedTuple):
 
 def error_at(formula: str, position: int, message: str) -> ValueError:
     """An error that shows the formula around `position`, with a caret under it."""
-    start = max(0, position - 40)
-    excerpt = re.sub(r"\s", " ", formula[start : position + 40])
-    return ValueError(f"{message}\n    {excerpt}\n    {' ' * (position - start)}^")
+    start = max(0, position - _CONTEXT)
+    excerpt = re.sub(r"\s", " ", formula[start : position + _CONTEXT])
+    return ValueError(f"{message}\n    {excerpt}\n    {'^'.rjust(position - start + 1)}")
 
 
 def tokenize(formula: str) -> list[Token]:
