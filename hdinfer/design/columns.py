@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hdinfer._messages import listing, warn
-from hdinfer._typing import Data
+from hdinfer._typing import Array, Data
 from hdinfer.design.arguments import as_array, as_table, named_table, needs_table
 from hdinfer.design.labels import as_text, column_labels, named_dimensions, positions_by_name, row_labels
 from hdinfer.design.sources import as_source
@@ -21,8 +21,8 @@ _USE_NAMES = "Pass a DataFrame, whose columns are matched by name; it needs only
 class Columns:
     #: The columns of `exog`, or the candidates of a formula, in order.
     names: list[str]
-    #: For a formula, its candidates in the order of the data.
-    data_order: list[str] | None = None
+    #: For a formula, the numbers of its candidates in the order of the data.
+    data_order: Array | None = None
     #: Whether some of a formula's candidates are computed from columns.
     computed: bool = False
     #: The column coordinate of a DataArray, and the names of its dimensions.
@@ -98,8 +98,8 @@ class Columns:
                 f"The new data has {width:,} unnamed columns, but the model has {len(self.names):,}. {_USE_NAMES}"
             )
         wanted = set(needed)
-        pairs = zip(self.names, self.data_order or self.names, strict=True)
-        if unclear := [name for name, other in pairs if name != other and name in wanted]:
+        moved = [] if self.data_order is None else np.flatnonzero(self.data_order != np.arange(len(self.names)))
+        if unclear := [self.names[number] for number in moved if self.names[number] in wanted]:
             raise ValueError(
                 f"The new data has no column names, and the formula and its data put {listing(unclear)} "
                 f"in different places. {_USE_NAMES}"

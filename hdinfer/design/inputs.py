@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 
 import numpy as np
 import pandas as pd
@@ -203,12 +204,11 @@ def _read_exog(
 
 def _formula_columns(table: Table, formula: Formula, candidates: CandidateTerms) -> Columns:
     place = table.positions
-    places = [place.get(name, -1) for name in candidates.names]
+    places = np.fromiter(map(place.get, candidates.names, repeat(-1)), dtype=np.intp)
     computed = [number for number in candidates.coded if places[number] < 0]
     for number in computed:
         places[number] = max(map(place.__getitem__, columns_of([formula.candidates[number]])), default=len(place))
-    data_order = [candidates.names[number] for number in np.argsort(places, kind="stable").tolist()]
-    return Columns(candidates.names, data_order, bool(computed))
+    return Columns(candidates.names, np.argsort(places, kind="stable"), bool(computed))
 
 
 def _own_names(data: Data) -> list[str]:
@@ -240,14 +240,14 @@ def _terms_named_as_responses(candidates: CandidateTerms, responses: Responses, 
 
 
 def _code_candidates(table: Table, coder: TermCoder, formula: Formula) -> CandidateTerms:
-    table.check_no_row_numbers(formula.swept.intersection(term[0] for term in formula.candidates))
+    if formula.swept:
+        table.check_no_row_numbers(formula.swept.intersection(term[0] for term in formula.candidates))
     names, plain, coded, derived = [], [], {}, {}
     groups: dict[int, Array] = {}
     for number, term in enumerate(formula.candidates):
-        factor = term[0]
-        if len(term) == 1 and isinstance(factor, str) and table.is_numeric(factor):
-            names.append(factor)
-            plain.append(factor)
+        if len(term) == 1 and isinstance(name := term[0], str) and (name in table.real or table.is_numeric(name)):
+            names.append(name)
+            plain.append(name)
             continue
         coded[number], values = coder.code(term)
         names.append(coded[number].name)

@@ -59,10 +59,10 @@ def complete_candidates(
     if infinite:
         raise ValueError(f"Infinite values (inf) in {listing(infinite)}. Replace them with NaN or a finite value.")
 
-    essential = {name: _gaps(values) for name, values in others}
-    optional = {} if missing == "impute" else {name: _gaps(values) for name, values in groups}
-    lost = np.any([np.zeros(n_rows, dtype=bool), *essential.values(), *optional.values()], axis=0)
-    counts = {name: int(gaps.sum()) for name, gaps in (essential | optional).items()}
+    required = others if missing == "impute" else [*others, *groups]
+    gaps = [(name, np.isnan(values).reshape(n_rows, -1).any(axis=1)) for name, values in required]
+    lost = np.any([mask for _, mask in gaps], axis=0)
+    counts = {name: int(mask.sum()) for name, mask in gaps}
     if missing != "impute":
         lost |= moments.incomplete
         gappy = np.flatnonzero((moments.n_missing > 0) & (moments.spread > 0))
@@ -100,10 +100,6 @@ def omissions(n_dropped: int, excluded: pd.Series, candidates: Candidates) -> li
     if candidates.n_imputed:
         notes.append(f"Imputed with the column's mean: {counted(candidates.n_imputed, 'value')}.")
     return notes
-
-
-def _gaps(values: Array) -> Array:
-    return np.isnan(values).reshape(len(values), -1).any(axis=1)
 
 
 def _filled(values: Array, rows: Array) -> Array:

@@ -68,7 +68,7 @@ def _block_moments(rows: Array | None, raw: Array, start: int, ignored: Array) -
 def order_checksum(values: Array) -> Array:
     """A number that each column shares with every rising function of it, which finds those without reading them."""
     weights = np.round(_CHECKSUM_SCALE * np.cos(np.arange(1, len(values))))
-    return weights @ (values[1:] > values[:-1])
+    return weights @ (values[1:] > values[:-1]).astype(np.float64)
 
 
 def _join(results: Iterable[Moments]) -> Moments:

@@ -53,8 +53,7 @@ def _could_be_in_order(value: pd.Series | pd.DataFrame, rows: pd.Index) -> bool:
 
 def _repeats_a_column(aligned: pd.Series | pd.DataFrame, table: Table) -> bool:
     """Whether the table has these values under the same name, which bears out the way that the rows were matched."""
-    names = set(table.names)
-    shared = (column for name, column in pd.DataFrame(aligned).items() if str(name) in names)
+    shared = (column for name, column in pd.DataFrame(aligned).items() if str(name) in table.positions)
     return any(column.equals(table.column(str(column.name)).reset_index(drop=True)) for column in shared)
 
 

@@ -59,18 +59,11 @@ class Computed:
         rows, usable = self._reader.read(table)
         if not usable.any():
             return np.full((len(table), len(self.labels)), np.nan)
-        # The fitted rows themselves, all together, come out right even if they depend on each other.
-        if (places := self._places_among_fitted(rows)) is not None and self._gives(rows, self._values[places]):
-            return self._columns(self._values[places], usable)
-        if self._is_rowwise:
-            with self._explaining_errors(table):
-                values = self._checked(self._compute(rows), usable)
-            is_sound = self._hold_beside_fitted(rows, values) is not False
-        else:
-            # Code such as pd.get_dummies(g) needs of the other rows only what these may have too: every level.
-            values = getattr(attempt(self._compute, rows), "values", np.empty(0))
-            is_sound = bool(self._hold_beside_fitted(rows, values))
-        if not is_sound:
+        with self._explaining_errors(table):
+            # Code that needs other rows may fail for want of them, which is better explained below.
+            result = self._compute(rows) if self._is_rowwise else attempt(self._compute, rows)
+            values = None if result is None else self._checked(result, usable)
+        if values is None or not self._are_own(rows, values):
             raise ValueError(
                 f"Cannot predict: a row's value of {self._expression} depends on the rows beside it, or has changed "
                 "since the fit. Use center() or standardize(), which remember the fitted rows; or write fixed numbers, "
@@ -78,10 +71,15 @@ class Computed:
             )
         return self._columns(values, usable)
 
-    def _hold_beside_fitted(self, rows: Rows, values: Array) -> bool | None:
-        """Whether new and fitted rows all keep their values when computed together; None if they cannot be."""
-        joint = attempt(lambda new: self._compute(stacked(self._rows, new)), rows)
-        return joint and all(map(agree, np.split(joint.values, [len(self._values)]), (self._values, values)))
+    def _are_own(self, rows: Rows, values: Array) -> bool:
+        """Whether `values` mean for these rows what they meant for the fitted ones."""
+        # The fitted rows themselves, all together, come out right even if they depend on each other.
+        if (places := self._places_among_fitted(rows)) is not None and agree(values, self._values[places]):
+            return True
+        # Code such as pd.get_dummies(g) needs other rows, but agrees with this once the new ones have every level.
+        if (joint := attempt(lambda new: self._compute(stacked(self._rows, new)), rows)) is None:
+            return self._is_rowwise
+        return all(map(agree, np.split(joint.values, [len(self._values)]), (self._values, values)))
 
     @cached_property
     def _recipe(self) -> Recipe:
@@ -89,10 +87,6 @@ class Computed:
 
     def _compute(self, rows: Rows) -> Result:
         return without_overflow(self._recipe, rows)[0]
-
-    def _gives(self, rows: Rows, expected: Array) -> bool:
-        result = attempt(self._compute, rows)
-        return result is not None and agree(result.values, expected)
 
     @cached_property
     def _is_rowwise(self) -> bool:

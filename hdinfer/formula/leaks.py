@@ -11,7 +11,7 @@ from hdinfer.formula.terms import Formula, Term, columns_of
 
 
 def check_response_not_reused(table: Table, formula: Formula) -> None:
-    terms = [*formula.kept, *formula.constant, *formula.candidates]
+    terms = formula.kept + formula.constant + formula.candidates
     for reading, others in ((formula.responses, terms), (terms, formula.responses)):
         for expression in _reading_one_variable(reading, table, alone=reading is formula.responses):
             for alias, value in expression.callers_values.items():
@@ -24,12 +24,9 @@ def check_response_not_reused(table: Table, formula: Formula) -> None:
 
 def _reading_one_variable(terms: list[Term], table: Table, alone: bool) -> set[Expression]:
     """Code that reads the caller's rows. A response made of several inputs may share one, as a baseline does."""
-    found = set()
-    for factor in (factor for term in terms for factor in term if isinstance(factor, Expression)):
-        count = sum(could_be_rows(value, table) for value in factor.callers_values.values())
-        if count and (not alone or count + len(factor.columns) == 1):
-            found.add(factor)
-    return found
+    codes = (factor for term in terms for factor in term if isinstance(factor, Expression))
+    counts = {code: sum(could_be_rows(value, table) for value in code.callers_values.values()) for code in codes}
+    return {code for code, count in counts.items() if count and (not alone or count + len(code.columns) == 1)}
 
 
 def _source(value: Data, table: Table, terms: list[Term]) -> str | None:

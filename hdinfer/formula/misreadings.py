@@ -13,10 +13,10 @@ _MAX_WORDS_IN_NAME = 8
 
 def check_unquoted_names(formula: str, columns: Collection[str]) -> None:
     """Refuse such a name where the operation is implausible, and warn where either could be meant."""
-    known = set(columns)
     # Most tables have no name with an operator in it, and a formula may be thousands of words long.
-    if not _OPERATOR.search("".join(known)):
+    if not _OPERATOR.search("".join(columns)):
         return
+    known = set(columns)
     found = [(start, name) for start, name in _phrases(formula) if name in known]
     if not found:
         return

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress, filterfalse
 from typing import Any
 
 import numpy as np
@@ -43,26 +44,28 @@ class Table:
         self.whole_index = frame.index
         #: Whether the frame's index came with the data. Otherwise it only counts the rows.
         self.has_labels = any(map(is_pandas, data.values())) if isinstance(data, Mapping) else is_pandas(data)
-        self.names = [str(name) for name in self.frame.columns.tolist()]
+        self.names = list(map(str, self.frame.columns.tolist()))
+        self.positions = dict(zip(self.names, range(len(self.names)), strict=True))
         check_unique(self.names)
-        self.positions = {name: position for position, name in enumerate(self.names)}
         dtypes = self.frame.dtypes.tolist()
-        unreal = {dtype for dtype in set(dtypes) if not _is_real(dtype)}
-        #: The columns whose dtype does not show them to be numbers.
-        self._doubtful = {name for name, dtype in zip(self.names, dtypes, strict=True) if dtype in unreal}
+        real = set(filter(_is_real, set(dtypes)))
+        #: The columns whose dtype shows them to be numbers.
+        self.real = set(compress(self.names, map(real.__contains__, dtypes)))
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def column(self, name: str) -> pd.Series:
-        column = self.frame.iloc[:, self._position(name)]
+        if name not in self.positions:
+            raise ValueError(unknown_column(name, self.names))
+        column = self.frame.iloc[:, self.positions[name]]
         if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
             # Arrow and nullable floats can hold a NaN that they do not count as a gap.
             return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan), column.index, name=column.name)
         return column
 
     def is_numeric(self, name: str) -> bool:
-        if name in self.positions and name not in self._doubtful:
+        if name in self.real:
             return True
         column = self.column(name)
         untyped = column.dtype == object and types.infer_dtype(column) in _REAL_KINDS
@@ -70,12 +73,12 @@ class Table:
 
     def numbers(self, names: Sequence[str]) -> Array:
         """The columns as one float64 matrix that shares no memory with the frame, with NaN for every kind of gap."""
-        part = self.frame.iloc[:, np.fromiter(map(self._position, names), dtype=np.intp)]
-        for name in filter(self._doubtful.__contains__, names):
+        for name in filterfalse(self.real.__contains__, names):
             if not self.is_numeric(name):
                 self.check_categories(name)
                 example = self.column(name).dropna().iloc[0]
                 raise ValueError(f"Column {name!r} must hold numbers, but holds values such as {example!r}.")
+        part = self.frame.iloc[:, np.fromiter(map(self.positions.__getitem__, names), dtype=np.intp)]
         if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(part.dtypes.tolist())):
             matrix = part.to_numpy(dtype=np.float64)
             is_view = len(names) > 0 and np.may_share_memory(matrix, self.column(names[0]).to_numpy())
@@ -136,11 +139,6 @@ class Table:
                     f"Column {name!r} looks like an ID: every row has its own whole number, such as "
                     f"{values[0]:.0f}. Remove it ('- `{name}`' in a formula), or name it in the formula."
                 )
-
-    def _position(self, name: str) -> int:
-        if name not in self.positions:
-            raise ValueError(unknown_column(name, self.names))
-        return self.positions[name]
 
 
 def _is_real(dtype: Any) -> bool:

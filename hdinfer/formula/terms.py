@@ -1,5 +1,6 @@
 """Expand a parsed formula against a table's column names into lists of terms."""
 
+import itertools
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ Term: TypeAlias = tuple[Factor, ...]
 _MAX_INTERACTIONS = 200_000
 _LAG = re.compile(r"\b(shift|roll|lag\w*)\(")
 _PADDING = " \t\u00a0\ufeff"
+_STRIP = "data.columns = data.columns.str.strip()"
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ def unknown_column(name: str, columns: Collection[str]) -> str:
     if len(columns) == 1 or sum(column.startswith("Unnamed: ") for column in columns) > 1:
         return f"{message} If the file starts with a title row, read it with skiprows=1."
     if any(column != column.strip(_PADDING) for column in columns):
-        return f"{message} Some names are padded: try data.columns = data.columns.str.strip()."
+        return f"{message} Some names are padded: try {_STRIP}."
     return message
 
 
@@ -121,13 +123,6 @@ class _Terms:
     terms: dict[Hashable, Term] = field(default_factory=dict)
     intercept: bool = False
     intercept_removed: bool = False
-
-    @classmethod
-    def of(cls, terms: Iterable[Term]) -> "_Terms":
-        unique: dict[Hashable, Term] = {}
-        for term in terms:
-            unique.setdefault(term_key(term), term)
-        return cls(unique)
 
     def add(self, other: "_Terms") -> "_Terms":
         for key, term in other.terms.items():
@@ -271,13 +266,13 @@ class _Expander:
         self._check_interactable(operator, left, right)
         count = len(left.terms) * len(right.terms)
         if count > _MAX_INTERACTIONS:
-            raise self._error(
-                operator,
-                f"Interactions are limited to {_MAX_INTERACTIONS:,} terms; this makes {count:,}. "
-                "Screen the main effects first.",
-            )
-        pairs = ((a, b) for a in left.terms.values() for b in right.terms.values())
-        return _Terms.of(tuple(dict.fromkeys(a + b)) for a, b in pairs)
+            message = f"Interactions are limited to {_MAX_INTERACTIONS:,} terms; this makes {count:,}."
+            raise self._error(operator, f"{message} Screen the main effects first.")
+        products = _Terms()
+        for first, second in itertools.product(left.terms.values(), right.terms.values()):
+            term = tuple(dict.fromkeys(first + second))
+            products.terms.setdefault(term_key(term), term)
+        return products
 
     def _factors(self, token: Token) -> Iterable[Factor]:
         if token.kind == "name":
@@ -293,7 +288,7 @@ class _Expander:
                 self._require(token, column)
             return [expression]
         matching = self._matching(token)
-        free = [column for column in matching if column not in self.taken]
+        free = list(itertools.filterfalse(self.taken.__contains__, matching))
         self._matched.update(free)
         self._skipped.update(self.taken.intersection(matching))
         if token.kind == ".":
@@ -310,14 +305,10 @@ class _Expander:
         except re.error as problem:
             raise self._error(token, f"Invalid regular expression: {problem}.") from None
         found = list(filter(pattern.search, self._columns))
-        for column in self._columns:
-            bare = column.strip(_PADDING)
-            if bare != column and pattern.search(bare) and not pattern.search(column):
-                raise self._error(
-                    token,
-                    f"Column {column!r} misses this pattern only because its name is padded. "
-                    "Try data.columns = data.columns.str.strip().",
-                )
+        for column in self._columns.keys() - found:
+            if pattern.search(column.strip(_PADDING)):
+                message = f"Column {column!r} misses this pattern only because its name is padded. Try {_STRIP}."
+                raise self._error(token, message)
         if not found:
             shown = f"{token.text}*" if token.kind == "prefix" else token.text
             raise self._error(token, unknown_column(shown, self._columns))
