@@ -98,8 +98,8 @@ class Columns:
                 f"The new data has {width:,} unnamed columns, but the model has {len(self.names):,}. {_USE_NAMES}"
             )
         wanted = set(needed)
-        moved = [] if self.data_order is None else np.flatnonzero(self.data_order != np.arange(len(self.names)))
-        if unclear := [self.names[number] for number in moved if self.names[number] in wanted]:
+        order = range(len(self.names)) if self.data_order is None else self.data_order
+        if unclear := [name for place, name in enumerate(self.names) if order[place] != place and name in wanted]:
             raise ValueError(
                 f"The new data has no column names, and the formula and its data put {listing(unclear)} "
                 f"in different places. {_USE_NAMES}"
