@@ -113,6 +113,12 @@ def test_a_container_is_one_class_and_one_line(rng, monkeypatch):
     products = Candidates(as_source(x, "exog")).scan(lambda block: y @ block[:, 0])
     np.testing.assert_allclose(products, y @ stats.zscore(dense))
 
+    res, expected = (hd.GeneralizedLinear(y, matrix).fit() for matrix in (x, dense))
+    assert res.selected == expected.selected == ["x2001"]
+    np.testing.assert_allclose(res.predict(x), expected.predict(dense))
+    halves = hd.TwoSampleMean(Product(left[:20], right), Product(left[20:], right)).fit(method="bs")
+    np.testing.assert_allclose(halves.mean_diff, dense[:20].mean(axis=0) - dense[20:].mean(axis=0))
+
 
 @pytest.mark.parametrize("count", [59, 58])
 def test_rows_relabel_three_groups_in_any_order(rng, count):

@@ -16,7 +16,7 @@ from hdinfer.design.labels import (
     positions_by_name,
     row_labels,
 )
-from hdinfer.design.sources import is_dask
+from hdinfer.design.sources import is_dask, reader_of
 from hdinfer.formula.frames import as_column, as_frame, is_pandas, is_table
 from hdinfer.formula.table import Table, check_unique
 
@@ -50,7 +50,7 @@ def subset_rows(frame: pd.DataFrame, subset: Data) -> Array:
 def as_array(data: Data) -> Any:
     """The array within `data`, with its mask. Lazy and sparse ones stay so."""
     data = data.data if is_data_array(data) else data
-    if is_dask(data) or sparse.issparse(data) or isinstance(data, np.ma.MaskedArray):
+    if reader_of(data) is not None:
         return data
     if not isinstance(data, list | tuple):
         return np.asarray(data)
