@@ -30,7 +30,8 @@ def refreshed(page, save_figures=False):
             pyplot.savefig(page.parent / path, dpi=100)
         pyplot.close("all")
         lines = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().splitlines())
-        return f"```python\n{code}```\n" + f"\n```text\n{lines}```\n" * bool(lines) + (image or "")
+        output = f"\n```text\n{lines}```\n" if lines else ""
+        return f"```python\n{code}```\n{output}{image or ''}"
 
     return EXAMPLE.sub(run, page.read_text("utf-8"))
 

@@ -89,8 +89,9 @@ class Family(ABC):
         return self
 
     def misfit(self, columns: Array, fit: Fit) -> float:
-        """-2 log-likelihood, with any parameter of the family's own at its best."""
-        return -2 * self.log_likelihood(fit.deviance)
+        """-2 log-likelihood, with a free scale, and any parameter of the family's own, at its best."""
+        deviance = max(fit.deviance, self.exact_deviance, TINY)
+        return -2 * self.log_likelihood(deviance, self.unit(deviance))
 
     def cautions(self, fit: Fit) -> list[str]:
         """What a fit that takes the dispersion as fixed should warn of."""

@@ -5,9 +5,8 @@ from functools import cached_property
 import numpy as np
 from statsmodels.genmod import families
 
-from hdinfer._linalg import EXACT_FIT, TINY
+from hdinfer._linalg import EXACT_FIT
 from hdinfer._typing import Array
-from hdinfer.families.base import Fit
 from hdinfer.families.exponential import Exponential
 
 
@@ -31,10 +30,6 @@ class Gaussian(Exponential):
     def log_likelihood(self, deviance: float, scale: float = 1.0) -> float:
         # As in statsmodels, least squares reports the likelihood at its own best variance.
         return super().log_likelihood(deviance, deviance / len(self.response) if self.is_least_squares else scale)
-
-    def misfit(self, columns: Array, fit: Fit) -> float:
-        deviance = max(fit.deviance, self.exact_deviance, TINY)
-        return -2 * self.log_likelihood(deviance, deviance / len(columns))
 
     @cached_property
     def is_least_squares(self) -> bool:

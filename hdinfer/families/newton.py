@@ -9,6 +9,8 @@ from hdinfer.families.base import Family, Fit
 
 _MAX_ITERATIONS = 200
 _MAX_HALVINGS = 40
+#: The last step is taken too, and convergence is quadratic, so this leaves only rounding error.
+_TO_ROUNDING = 1e-11
 #: The tolerance applies to at least this share of the objective, since no smaller change in it can be resolved.
 _RESOLUTION = 1e-4
 
@@ -18,7 +20,7 @@ def newton(
     columns: Array,
     start: Array | None = None,
     ridge: Array | float = 0.0,
-    tolerance: float = 1e-11,
+    tolerance: float = _TO_ROUNDING,
     give_up_above: float = np.inf,
 ) -> Fit:
     """Minimise deviance + sum(ridge * coefficients^2), by steps that never make it worse.

@@ -17,7 +17,7 @@ class LeastSquares(Refit):
     def __init__(self, layout: Layout, responses: Array, tested_df: int | None = None) -> None:
         self.layout, self.responses, self._tested_df = layout, responses, tested_df
         n_rows = len(responses)
-        level = responses[0] * layout.intercept
+        level = responses[0] if layout.intercept else 0.0
         # Removing the level first keeps the digits of responses that sit far from zero.
         self._shifted = responses - level
         self._coordinates = layout.basis.T @ self._shifted

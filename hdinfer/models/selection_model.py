@@ -94,7 +94,7 @@ class SelectionModel(Model):
 
     def _check_size(self, size: int | None, n_rows: int) -> None:
         n_candidates, room = self._design.sample.candidates.n_usable, max(self._room(n_rows), 0)
-        if n_rows < self._n_base + SPARE_ROWS + self._width * (n_candidates > 0):
+        if n_rows < self._n_base + SPARE_ROWS + (self._width if n_candidates else 0):
             raise ValueError(
                 f"Too few rows: {n_rows} cannot fit {self._n_base} fixed columns and a term of {self._width}."
             )

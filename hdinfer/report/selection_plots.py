@@ -57,7 +57,7 @@ def plot_network(nodes: list[str], edges: pd.DataFrame, ax: Any) -> Any:
     for (name, (x, y)), angle in zip(places.items(), np.degrees(angles), strict=True):
         ax.plot(x, y, "o", color="#333333")
         side = "left" if x.round(6) >= 0 else "right"
-        style = {"rotation": angle + 180 * (side == "right"), "rotation_mode": "anchor"} if crowded else {}
+        style = {"rotation": angle + 180 if side == "right" else angle, "rotation_mode": "anchor"} if crowded else {}
         centred = not crowded and abs(x) < 0.1
         ax.text(1.1 * x, 1.1 * y, plain(name, 18), ha="center" if centred else side, va="center", fontsize=9, **style)
     ax.plot([], [], color=BLUE, label="positive")
