@@ -69,7 +69,8 @@ class Candidates:
         self.singles = np.delete(np.arange(self.n_terms), list(self._groups))
         self._reader = _Reader(rows, bool(self.moments.n_missing.any()))
         self._tick: Callable[[], object] | None = None
-        self._expansion = 1
+        #: Columns that each of the source's becomes.
+        self.n_columns = 1
 
         mean, varies = self.moments.mean, self.moments.spread > 0
         length = self.moments.spread if centred else np.hypot(self.moments.spread, mean)
@@ -119,7 +120,7 @@ class Candidates:
         `tick` is called after each pass over the data.
         """
         view = copy.copy(self)
-        view._reader, view._expansion = replace(self._reader, transform=transform), expansion
+        view._reader, view.n_columns = replace(self._reader, transform=transform), expansion
         view._tick = tick or self._tick
         if cache and self._source.in_memory and self.n_rows * self.n_terms * expansion <= _CACHE_ELEMENTS:
             view._cache = view._map_singles(_listed, _chained) if len(self.singles) else []
@@ -208,7 +209,7 @@ class Candidates:
         if self._cache is not None:
             result = combine(map(job, self._cache))
         else:
-            width = width or block_width(self.n_rows * self._expansion)
+            width = width or block_width(self.n_rows * self.n_columns)
             result = self._source.map(partial(_read_block, self._reader, job), combine, width, self._scaling)
         if self._tick:
             self._tick()

@@ -17,6 +17,8 @@ from hdinfer.inference.rotation import Test
 
 #: Under separation no maximum exists, so a ridge worth a fraction of one row keeps the results finite.
 _SEPARATION_RIDGE = 0.05
+#: An estimate that owes less of its variance than this to that ridge does not depend on it.
+_RIDGE_SHARE = 0.1
 #: Reached by the carriers of a flag that has three or fewer; and by a row that has a column to itself.
 _HIGH_LEVERAGE, _FULL_LEVERAGE = 0.3, 0.99
 #: Keeps the jackknife's 1 / (1 - leverage) finite for such a row.
@@ -75,6 +77,13 @@ class Glm(Refit):
             return None
         return _SEPARATED if self._ridge else _STALLED
 
+    def determines(self, term: int) -> bool:
+        if not self._ridge or self.deviance < self.family.separating_deviance:
+            return self.converged
+        own = self.layout.own_directions(term)
+        spread = self.unscaled @ own
+        return np.sum(spread**2) * self._ridge / len(self.layout.basis) < _RIDGE_SHARE * np.sum(own * spread)
+
     @property
     def cautions(self) -> list[str]:
         return [] if self._estimates_scale else self.family.cautions(self.fit)
@@ -113,7 +122,7 @@ class Glm(Refit):
     def _needs_no_second_fit(self) -> bool:
         return self.family.is_least_squares and not self._is_robust and self._options.tested_df is None
 
-    def _without(self, term: int) -> tuple[Array, Array]:
+    def without(self, term: int) -> tuple[Array, Array]:
         if not self._needs_no_second_fit:
             residuals, directions, _ = self._smaller_fit(term, shape_only=False)
             return directions, residuals[:, None]

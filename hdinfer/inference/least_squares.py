@@ -52,7 +52,7 @@ class LeastSquares(Refit):
         df_resid = len(values) - smaller.shape[1] - directions.shape[1]
         return rotation_test(directions.T @ reduced, residualize(reduced, directions), df_resid)
 
-    def _without(self, term: int) -> tuple[Array, Array]:
+    def without(self, term: int) -> tuple[Array, Array]:
         directions = self.layout.basis @ self.layout.own_directions(term)
         return directions, self.residuals + directions @ (directions.T @ self._shifted)
 

@@ -40,15 +40,19 @@ class Refit(ABC):
     def test(self, term: int, *, shape_only: bool = False) -> Test:
         """Test that a term is zero; or, with `shape_only`, that it needs no spline."""
 
+    def determines(self, term: int) -> bool:
+        """Whether the data decides a term's estimate, as it may even where other terms separate."""
+        return self.converged
+
     def cautious_pvalue(self, term: int) -> float:
         """The term test's p-value, kept honest far out in the tail when the errors have outliers."""
         pvalue = self.test(term).pvalue
         if not pvalue < CHECKED_BELOW:
             return pvalue
-        return max(pvalue, pvalue_floor(*self._without(term), self.df_resid))
+        return max(pvalue, pvalue_floor(*self.without(term), self.df_resid))
 
     @abstractmethod
-    def _without(self, term: int) -> tuple[Array, Array]:
+    def without(self, term: int) -> tuple[Array, Array]:
         """The orthonormal directions that a term adds to the model without it, and that model's residuals."""
 
     def mean(self, predictor: Array) -> Array:

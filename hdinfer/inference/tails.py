@@ -24,6 +24,16 @@ def pvalue_floor(directions: Array, residuals: Array, df_resid: int) -> float:
     left, _, right = np.linalg.svd(directions.T @ unit, full_matrices=False)
     term, response = directions @ left[:, 0], unit @ right[0]
     response /= np.linalg.norm(response)
+    share = credited_share(term, response)
+    if share >= (term @ response) ** 2:
+        return 0.0
+    gram = unit.T @ unit if unit.shape[1] < len(term) else unit @ unit.T
+    n_looks = directions.shape[1] * np.trace(gram) ** 2 / np.vdot(gram, gram)
+    return min(1.0, n_looks * special.betainc(df_resid / 2, 0.5, 1 - share))
+
+
+def credited_share(term: Array, response: Array) -> float:
+    """The squared correlation of two unit vectors, or the smaller one that would be as unlikely for normal errors."""
     n_rows, correlation = len(term), term @ response
     heavy = term[np.argsort(-np.abs(term))[:_HEAVY_ROWS]]
     products, light = np.outer(heavy, response), 1 - heavy @ heavy
@@ -37,8 +47,4 @@ def pvalue_floor(directions: Array, residuals: Array, df_resid: int) -> float:
     # For normal residuals the large-deviation rate is n r^2 / 2, so this is the r^2 that the rate is worth.
     normal_tilt = n_rows * correlation
     rate = -minimize_scalar(negated_rate, bounds=(0, 4 * normal_tilt), options={"xatol": normal_tilt / 100}).fun
-    if 2 * rate / n_rows >= correlation**2:
-        return 0.0
-    gram = unit.T @ unit if unit.shape[1] < n_rows else unit @ unit.T
-    n_looks = directions.shape[1] * np.trace(gram) ** 2 / np.vdot(gram, gram)
-    return min(1.0, n_looks * special.betainc(df_resid / 2, 0.5, 1 - 2 * max(rate, 0.0) / n_rows))
+    return min(2 * max(rate, 0.0) / n_rows, correlation**2)

@@ -1,0 +1,116 @@
+"""Any model as a linear one with independent rows, in which a candidate's evidence follows from inner products."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, TINY, extend_basis, orthonormal_basis, residualize, side_by_side
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates
+from hdinfer.families.base import Family
+from hdinfer.families.newton import newton
+from hdinfer.inference.findings.exact import BASE_RIDGE, Exact
+from hdinfer.inference.tails import credited_share
+from hdinfer.selection.glm_problem import RIDGE, GlmProblem
+
+#: Responses beyond this share of the free rows are replaced by as many principal components.
+_RESPONSES_PER_ROW = 0.25
+#: A known dispersion is one estimated from this many times the rows.
+_KNOWN = 100
+
+
+@dataclass(frozen=True)
+class Metric:
+    """Turns a block of candidates into regression columns. It is small, because scans carry it."""
+
+    #: Each row's root weight, times each function of the index that a candidate is multiplied by.
+    factors: Array
+    #: An orthonormal basis of what is always in the model.
+    base: Array
+
+    def columns(self, block: Array) -> Array:
+        """Each term's columns with the base removed, at a mean length of one; zeros if nothing is left of them."""
+        expanded = (block[:, :, None, :] * self.factors[:, None, :, None]).reshape(len(block), -1, block.shape[2])
+        rest = residualize(expanded, self.base)
+        before, after = (np.einsum("nib,nib->ib", part, part) for part in (expanded, rest))
+        is_new = after > COLLINEAR * before
+        rest *= is_new * np.sqrt(is_new.sum(axis=0) / np.maximum(after.sum(axis=0), TINY))
+        return rest
+
+
+@dataclass(frozen=True)
+class Linearised:
+    candidates: Candidates
+    metric: Metric
+    #: Orthogonal to the base and to each other, with length one over `df` rows.
+    responses: Array
+    df: int
+    exact: Exact | None = None
+
+    def take(self, terms: Sequence[int] | Array) -> list[Array]:
+        """The regression columns of a few terms."""
+        taken = self.candidates.take(terms)
+        result: dict[int, Array] = {}
+        for width in {columns.shape[1] for columns in taken}:
+            places = [place for place, columns in enumerate(taken) if columns.shape[1] == width]
+            block = self.metric.columns(np.stack([taken[place] for place in places], axis=-1))
+            result |= dict(zip(places, block.transpose(2, 0, 1), strict=True))
+        return [result[place] for place in range(len(taken))]
+
+    def pvalue(self, term: int, others: Sequence[int]) -> float:
+        """Wilks' test of a term given the others, by Rao's F, and with no more credit to outliers than they deserve."""
+        if self.exact is not None:
+            return self.exact.pvalue(term, others)
+        *given, own = self.take([*others, term])
+        basis, _ = orthonormal_basis(side_by_side(len(own), given))
+        directions, _ = extend_basis(basis, own)
+        residuals, _ = orthonormal_basis(residualize(self.responses, basis))
+        q, n_responses = directions.shape[1], residuals.shape[1]
+        df = self.df - basis.shape[1] - q
+        if not q or df < n_responses:
+            return 1.0
+        left, correlations, right = np.linalg.svd(directions.T @ residuals, full_matrices=False)
+        shares = np.r_[credited_share(directions @ left[:, 0], residuals @ right[0]), correlations[1:] ** 2]
+        n_effects, squares = q * n_responses, q**2 + n_responses**2
+        power = np.sqrt((n_effects**2 - 4) / (squares - 5)) if squares > 5 else 1.0
+        df_error = power * (df + (q - n_responses - 1) / 2) - n_effects / 2 + 1
+        wilks = np.prod(np.maximum(1 - shares, NEGLIGIBLE))
+        return special.betainc(df_error / 2, n_effects / 2, wilks ** (1 / power))
+
+
+def linearise_least_squares(candidates: Candidates, base: Array, responses: Array) -> Linearised:
+    df = len(base) - base.shape[1]
+    residuals = residualize(responses, base)
+    lengths = np.linalg.norm(residuals, axis=0)
+    varies = lengths > NEGLIGIBLE * np.linalg.norm(responses, axis=0)
+    vectors, singular, _ = np.linalg.svd(residuals[:, varies] / lengths[varies], full_matrices=False)
+    count = min(np.count_nonzero(singular**2 > COLLINEAR), max(1, int(_RESPONSES_PER_ROW * df)))
+    return Linearised(candidates, Metric(np.ones((len(base), 1)), base), vectors[:, :count], df)
+
+
+def linearise_family(problem: GlmProblem, base: Array, terms: Sequence[int]) -> Linearised:
+    """The weighted least squares that matches the likelihood at the fit of `terms`."""
+    problem, n_rows = problem.tuned_to(terms), len(base)
+    family: Family = problem.family
+    added, _ = extend_basis(base, side_by_side(n_rows, problem.expand(terms)))
+    ridge = 0.0 if family.has_free_scale else RIDGE * problem.mild_ridge
+    ridges = ridge * np.repeat([BASE_RIDGE, 1.0], [base.shape[1], added.shape[1]])
+    fit = newton(family, np.hstack([base, added]) * np.sqrt(n_rows), ridge=ridges)
+    root = np.sqrt(fit.information.diagonal)
+    root = np.maximum(root, np.sqrt(NEGLIGIBLE) * root.mean())
+    metric = Metric(problem.basis * root[:, None], orthonormal_basis(base * root[:, None], TINY)[0])
+    working = residualize(root * fit.predictor + fit.score / root, metric.base)[:, None]
+    df, length = n_rows - base.shape[1], float(np.sum(working**2))
+    if problem.estimates_scale or family.has_nuisance or family.cautions(fit):
+        is_left = length > family.exact_deviance
+        return Linearised(problem.candidates, metric, working[:, : int(is_left)] / np.sqrt(max(length, TINY)), df)
+    exact, known = Exact(problem, base * np.sqrt(n_rows), root, fit.predictor), _KNOWN * n_rows
+    return Linearised(problem.candidates, metric, working / np.sqrt(length + known), df + known, exact)
+
+
+def rough_directions(plain: Array, rich: Array) -> Array:
+    """What an orthonormal basis of larger splines adds to one of smaller splines."""
+    n_extra = max(rich.shape[1] - plain.shape[1], 0)
+    return np.linalg.svd(residualize(rich, plain), full_matrices=False)[0][:, :n_extra]
