@@ -149,8 +149,8 @@ class MultivariateAdditive(LeastSquaresModel):
         self._transform = partial(natural_blocks, df=self._width)
         super()._configure()
 
-    def _layout(self, sample: Sample, chosen: Sequence[Array]) -> Layout:
-        return additive_layout(sample, chosen, self._width)
+    def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
+        return additive_layout(sample, chosen, df or self._width)
 
     def _refit(
         self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False
@@ -268,4 +268,4 @@ class AdditiveResults(SelectionResults):
             notes.append("Variance is that of a term's curve across the responses; P(same) tests it for zero.")
         sizes = sorted({effect.curve.df - 1 for effect in fit.refit.layout.effects if effect.curve is not None})
         facts = {"Spline columns": " to ".join(map(str, dict.fromkeys(sizes[:1] + sizes[-1:])))} if sizes else {}
-        return summarise(fit, table, "term_tests()", facts, notes)
+        return summarise(fit, alpha, table, "term_tests()", facts, notes)

@@ -53,7 +53,7 @@ class GeneralizedLinearResults(SelectionResults):
                 f'criterion="ebic" would select {size}. With constant coefficients HBIC is lenient: '
                 "on pure noise it selects something about half of the time."
             )
-        return glm_summary(fit, coefficient_table(fit, alpha), "tidy()", {}, notes)
+        return glm_summary(fit, alpha, coefficient_table(fit, alpha), "tidy()", {}, notes)
 
 
 @suggests_options
@@ -138,5 +138,5 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
         side = {"offset": offset, "exposure": exposure, "weights": weights}
         return cls._from_formula(formula, data, subset, missing, side, family=family)
 
-    def _layout(self, sample: Sample, chosen: Sequence[Array]) -> Layout:
+    def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
         return linear_layout(sample, chosen)

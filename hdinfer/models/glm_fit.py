@@ -33,7 +33,7 @@ def penalized_coefficients(fit: SelectedFit) -> pd.Series:
 
 
 def glm_summary(
-    fit: SelectedFit, table: pd.DataFrame, source: str, own_facts: dict[str, Any], notes: list[str]
+    fit: SelectedFit, alpha: float, table: pd.DataFrame, source: str, own_facts: dict[str, Any], notes: list[str]
 ) -> Summary:
     glm, cov_type = glm_of(fit), fit.search.settings.cov_type
     facts = glm.family.facts()
@@ -43,4 +43,4 @@ def glm_summary(
         facts["Covariance"] = cov_type
     if glm.layout.n_columns - glm.layout.intercept > glm.family.supported_columns:
         notes = ["The rarer outcome has under five rows per coefficient, so p-values tend to be too small.", *notes]
-    return summarise(fit, table, source, facts | own_facts, notes)
+    return summarise(fit, alpha, table, source, facts | own_facts, notes)

@@ -1,6 +1,5 @@
 """What the two generalized selection models share."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,6 +15,8 @@ from hdinfer.design.effects import Layout
 from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
 from hdinfer.families import choose_family
+from hdinfer.inference.findings.linearised import linearise_family
+from hdinfer.inference.findings.posterior import Linearise
 from hdinfer.inference.glm import Glm, GlmOptions
 from hdinfer.models.selection_model import Search, SelectionModel
 from hdinfer.models.selection_results import SelectionResults
@@ -116,10 +117,6 @@ class GlmModel(SelectionModel, Generic[Results]):
         settings = self._settings(method, criterion, None, size, **options)
         return self._checked(self._search(settings, inference, rng, progress))
 
-    @abstractmethod
-    def _layout(self, sample: Sample, chosen: Sequence[Array]) -> Layout:
-        """The regression columns with the basis that the search uses."""
-
     def _checked(self, search: Search) -> Results:
         """Trouble should be reported by fit(), not by whichever attribute is read first."""
         results = self._results(self, search)
@@ -136,11 +133,8 @@ class GlmModel(SelectionModel, Generic[Results]):
         self._family = choose_family(family, self._design.sample, self._design.response_names)
         #: The statsmodels family.
         self.family = self._family.spec
+        self._supported_columns = self._family.supported_columns
         self._n_base = self._layout(self._design.sample, []).n_columns
-
-    def _testable_size(self) -> int:
-        supported = self._family.supported_columns / (2 * self._width)
-        return int(min(super()._testable_size(), max(2, supported)))
 
     @property
     def _rows(self) -> Rows:
@@ -165,6 +159,10 @@ class GlmModel(SelectionModel, Generic[Results]):
 
     def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Glm:
         return self._glm(sample, self._layout(sample, chosen), settings)
+
+    def _lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool = True) -> Linearise:
+        problem = self._problem(self._design.sample, settings, np.random.default_rng(0), tick, scans)
+        return lambda terms: linearise_family(problem, self._base_beside(terms), terms)
 
     def _glm(self, sample: Sample, layout: Layout, settings: Settings, tested_df: int | None = None) -> Glm:
         options = GlmOptions(settings.quasi, settings.cov_type, tested_df)

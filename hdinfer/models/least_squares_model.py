@@ -10,6 +10,8 @@ from hdinfer._typing import Array
 from hdinfer.design.candidates import Transform
 from hdinfer.design.effects import Layout, linear_layout
 from hdinfer.design.sample import Sample
+from hdinfer.inference.findings.linearised import linearise_least_squares
+from hdinfer.inference.findings.posterior import Linearise
 from hdinfer.inference.least_squares import LeastSquares
 from hdinfer.models.selection_model import Search, SelectionModel
 from hdinfer.selection.path import Path, Settings
@@ -23,7 +25,7 @@ class LeastSquaresModel(SelectionModel):
     def _configure(self) -> None:
         self._n_base = self._layout(self._design.sample, []).n_columns
 
-    def _layout(self, sample: Sample, chosen: Sequence[Array]) -> Layout:
+    def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
         return linear_layout(sample, chosen)
 
     def _stepwise_settings(self, *common: Any, alpha: float, n_resamples: int | None, **rest: float) -> Settings:
@@ -44,6 +46,10 @@ class LeastSquaresModel(SelectionModel):
         self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False
     ) -> LeastSquares:
         return LeastSquares(self._layout(sample, chosen), sample.endog)
+
+    def _lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool = True) -> Linearise:
+        problem = self._problem(self._design.sample, tick, scans)
+        return lambda terms: linearise_least_squares(problem.candidates, self._base_beside(terms), problem.responses)
 
     def _problem(self, sample: Sample, tick: Callable[[], object] | None, scans: bool = True) -> LeastSquaresProblem:
         candidates = sample.candidates.prepared(self._transform, self._width, tick, cache=scans)

@@ -81,8 +81,8 @@ class LinearResults(SelectionResults):
     def _summary(self, alpha: float) -> Summary:
         fit = self._fit
         if len(fit.responses) == 1:
-            return summarise(fit, coefficient_table(fit, alpha), "tidy()", {}, [])
+            return summarise(fit, alpha, coefficient_table(fit, alpha), "tidy()", {}, [])
         table = term_table(fit)
         if len(fit.responses) <= _MAX_RESPONSES_SHOWN:
             table = table.join(fit.per_coefficient(fit.refit.params.value).add_prefix("coef "))
-        return summarise(fit, table, "term_tests()", {}, [])
+        return summarise(fit, alpha, table, "term_tests()", {}, [])

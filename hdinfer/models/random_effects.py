@@ -183,4 +183,4 @@ class RandomEffectsResults(SelectionResults):
         columns |= {"std err": components["se"], "P(same effect)": components["pvalue"].map(format_pvalue)}
         table = pd.DataFrame(columns).join(term_table(fit)["P(no effect)"])
         notes = ["Mean and variance are those of a term's coefficient across the responses."] if fit.coded else []
-        return summarise(fit, table, "variance_components and term_tests()", {}, notes)
+        return summarise(fit, alpha, table, "variance_components and term_tests()", {}, notes)

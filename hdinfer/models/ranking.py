@@ -27,7 +27,7 @@ from hdinfer.inference.ranks import family_wise_pvalues, ranks_of
 from hdinfer.inference.resampling import repeat
 from hdinfer.models.base import Model
 from hdinfer.report import ranking_plots
-from hdinfer.report.summary import build_summary
+from hdinfer.report.summary import Section, build_summary
 from hdinfer.selection.path import best_first
 from hdinfer.selection.ranking.factors import principal_components
 from hdinfer.selection.ranking.search import Ranking, RankingSettings, rank_candidates
@@ -318,7 +318,7 @@ class RankingResults:
             "Scores are not p-values, and noise has a top ten too. pvalues() tests, adjusted for all candidates, "
             "the null that none is related to the response; rank_intervals() shows how firm the order is."
         )
-        return build_summary("VariableRanking results", facts, [(table, "ranking")], design.notes + notes)
+        return build_summary("VariableRanking results", facts, [Section(table, "ranking")], design.notes + notes)
 
     def plot_scores(self, top: int = 20, *, ax: Any = None) -> Any:
         """Plot the best scores.

@@ -11,6 +11,7 @@ from hdinfer._messages import check_fraction, check_limit, counted, listing, nea
 from hdinfer._typing import Array, Data
 from hdinfer.design.splines import Basis
 from hdinfer.inference.refit import Refit
+from hdinfer.models.findings import Findings
 from hdinfer.models.prediction import PredictionResults, by_response
 from hdinfer.models.selection_model import Search, SelectionModel
 
@@ -31,6 +32,7 @@ class SelectedFit:
         self.chosen = [values[self.rows] for values in self.design.sample.candidates.values(self.terms)]
         self.coded = [*self.design.kept, *map(self.design.coded, self.terms)]
         self.index_name = self.design.side_names.get("index") or "index"
+        self.findings = Findings(model, search.settings)
         #: Warnings that the summary repeats.
         self.cautions: list[str] = []
         for coded, values in zip(self.coded, [*self.sample.kept, *self.chosen], strict=True):
@@ -70,6 +72,12 @@ class SelectedFit:
             columns |= self.model._criteria_along(searched, self.search)
         return pd.DataFrame({name: columns[name] for name in _PATH_COLUMNS if name in columns})
 
+    @property
+    def pvalue_kind(self) -> str:
+        if self.search.halves is not None:
+            return "split"
+        return "conditional" if self.design.sample.candidates.n_usable else "fixed"
+
     def criterion(self, name: str) -> float:
         return float(self.path[name].iloc[self.search.path.chosen])
 
@@ -98,7 +106,8 @@ class SelectedFit:
         tables = {"estimate": refit.params.value, "se": refit.params.se, "statistic": refit.tvalues}
         tables |= {"pvalue": refit.pvalues} | self.limits(alpha)
         keys = {"response": np.repeat(self.responses, len(labels)), "term": np.tile(labels, len(self.responses))}
-        return pd.DataFrame(keys | {name: table.flatten(order="F") for name, table in tables.items()})
+        columns = {name: table.flatten(order="F") for name, table in tables.items()}
+        return pd.DataFrame(keys | columns).assign(pvalue_kind=self.pvalue_kind)
 
     def covariance(self, response: str | None) -> pd.DataFrame:
         refit, names = self.refit, self.responses

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,13 +10,18 @@ import numpy as np
 from hdinfer._messages import check_choice, check_optional_count, counted, warn
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Seed
+from hdinfer.design.effects import Layout
 from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
+from hdinfer.inference.findings.linearised import rough_directions
+from hdinfer.inference.findings.posterior import Linearise
 from hdinfer.inference.refit import Refit
 from hdinfer.models.base import Model
-from hdinfer.selection.path import SPARE_ROWS, Path, Settings, screening_size
+from hdinfer.selection.path import SPARE_ROWS, Path, Settings
 
 _MIN_HALF = 5
+#: What findings spend on wiggles: in all, and on one curve.
+_ROUGH_COLUMNS_PER_ROW, _MAX_ROUGH_COLUMNS = 0.125, 15
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class SelectionModel(Model):
     _width = 1
     #: Columns of the intercept and the kept terms.
     _n_base: int
+    #: The most columns that the response can inform, if that is fewer than the rows.
+    _supported_columns = np.inf
 
     @abstractmethod
     def _select(
@@ -51,6 +58,29 @@ class SelectionModel(Model):
     def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Refit:
         """Fit the kept terms and the `chosen` columns. `for_tests` skips the choice of spline sizes."""
 
+    @abstractmethod
+    def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
+        """The regression columns, by default with the spline size that the search uses."""
+
+    @abstractmethod
+    def _lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool = True) -> Linearise:
+        """A function from some terms to the linear form of the model near them, on all rows."""
+
+    def _base_beside(self, terms: Sequence[int]) -> Array:
+        """An orthonormal basis of the kept terms, and of the wiggles in all curves that the search's splines miss.
+
+        A correlated candidate would otherwise be credited with those wiggles.
+        """
+        sample = self._design.sample
+        base = self._layout(sample, []).basis
+        if self._width == 1:
+            return base
+        chosen = sample.candidates.values(terms)
+        spare = min(_ROUGH_COLUMNS_PER_ROW * self.nobs, self._supported_columns - self._width * (len(terms) + 1))
+        extra = int(np.clip(spare / (len(terms) + len(sample.kept) + 1), 0, _MAX_ROUGH_COLUMNS))
+        plain, rich = (self._layout(sample, chosen, df).basis for df in (self._width, self._width + extra))
+        return np.hstack([base, rough_directions(plain, rich)])
+
     def _room(self, n_rows: int) -> int:
         """The most candidates that so many rows can refit."""
         return (n_rows - self._n_base - SPARE_ROWS) // self._width
@@ -61,7 +91,7 @@ class SelectionModel(Model):
 
     def _testable_size(self) -> int:
         """The most terms that half of the rows can test at the nominal level."""
-        return (self._room(self.nobs // 2) + 1) // 2
+        return int(min((self._room(self.nobs // 2) + 1) // 2, max(2, self._supported_columns / (2 * self._width))))
 
     def _settings(
         self, method: str, criterion: str | None, size: int | None, max_size: int | None, **options: Any
@@ -110,26 +140,3 @@ class SelectionModel(Model):
             raise ValueError(f"Too few rows to split: half of {self.nobs} rows cannot fit and test even one term.")
         if strata is not None and (rarest := np.bincount(strata).min()) < 4:
             raise ValueError(f"Too few rows to split: the rarer outcome occurs in {rarest}, and at least 4 are needed.")
-
-    def _half_settings(self, settings: Settings, size: int | None, cap: int | None = None) -> Settings:
-        """Settings for repeated fixed-size searches on half of the rows."""
-        self._check_splittable()
-        half = self.nobs // 2
-        if size is None:
-            limits = screening_size(half / self._width), self._testable_size(), cap or half
-            size = min(*limits, self._design.sample.candidates.n_usable)
-        self._check_size(size, half)
-        return replace(settings, criterion=None, size=size, max_size=None, penalty=None)
-
-    def _screen_and_test(self, settings: Settings, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The terms that one half selects, and their p-values on the other."""
-        sample, (first, second) = self._design.sample, self._rows.halves(rng)
-        terms = self._select(sample.subset(first), settings, rng).selected
-        chosen = [values[second] for values in sample.candidates.values(terms)]
-        refit = self._refit(sample.subset(second, with_candidates=False), chosen, settings, for_tests=True)
-        pvalues = [refit.cautious_pvalue(len(sample.kept) + position) for position in range(len(terms))]
-        return np.array(terms, dtype=np.intp), np.array(pvalues)
-
-    def _screen_both_halves(self, settings: Settings, rng: np.random.Generator) -> list[Array]:
-        halves = (self._design.sample.subset(rows) for rows in self._rows.halves(rng))
-        return [np.array(self._select(half, settings, rng).selected, dtype=np.intp) for half in halves]

@@ -2,20 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property, partial
+from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from hdinfer._messages import check_count, check_optional_count, listing
+from hdinfer._messages import check_count, check_fraction, check_optional_count, listing
 from hdinfer._typing import Data, Seed
-from hdinfer.inference import splitting
-from hdinfer.inference.resampling import repeat
+from hdinfer.models.debiased import debiased_table
 from hdinfer.models.prediction import PredictionResults
 from hdinfer.models.selected_fit import SelectedFit
 from hdinfer.models.selection_model import Search, SelectionModel
+from hdinfer.models.splits import Splits
 from hdinfer.report import selection_plots
 
 
@@ -183,6 +183,8 @@ class SelectionResults(ABC):
 
         Returns:
             A row per `response` and `term`, with its `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`.
+            `pvalue_kind` is "conditional" on the selection, and so too small; "split", and valid; or "fixed", for a
+            model without candidates.
 
         Examples:
             >>> import hdinfer as hd
@@ -236,11 +238,66 @@ class SelectionResults(ABC):
         """
         return self._fit.prediction(exog, {"index": index, "offset": offset, "exposure": exposure})
 
+    @cached_property
+    def inclusion(self) -> pd.Series:
+        """Every candidate's posterior probability of being active; NaN for one that was set aside."""
+        return self._fit.findings.inclusion()
+
+    def findings(self, *, alpha: float = 0.05, rng: Seed = 0) -> pd.DataFrame:
+        """Sets of correlated terms, each of which holds at least one term with an effect.
+
+        They use all rows and allow for the search, and do not depend on what this fit selected. A term is active
+        if, given all other candidates, its coefficients or its curve are not zero for at least one response.
+
+        Args:
+            alpha: The chance that any of the findings holds no active term.
+            rng: A seed or generator for sampling the posterior.
+
+        Returns:
+            A row per finding, indexed by its `lead` term: its `terms`, lead first; the `probability` that one of
+            them is active; the lead's `pvalue` given the other leads, adjusted for all candidates; and the
+            smallest correlation within the set, `min_corr`. It may be empty.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> csf = hd.datasets.load_alzheimer_csf()
+            >>> hd.GeneralizedLinear.from_formula("Class ~ .", csf, family="binomial").fit().findings().index[0]
+            'tau'
+        """
+        return self._fit.findings.table(check_fraction("alpha", alpha), rng)
+
+    def debiased(self, terms: str | Iterable[str] | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimates, intervals and p-values of single terms, from all rows, that allow for the search.
+
+        Each term is refitted beside the terms that explain the response and those that predict the term itself. A term
+        with close correlates therefore gets a wide interval; `findings()` tests such terms as a set.
+
+        Args:
+            terms: Names of candidates, selected or not, or of kept terms; by default the selected ones.
+            alpha: One minus the confidence level.
+
+        Returns:
+            A row per term: `estimate`, `se`, `lower`, `upper`, the `pvalue` for a term named in advance, and
+            `pvalue_fwer`, which is adjusted for all candidates and so holds for a selected one. A term with several
+            columns or responses has only the p-values of its joint test.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
+            >>> (res.debiased(["x1", "x50"])["pvalue_fwer"] < 0.05).to_dict()
+            {'x1': True, 'x50': False}
+        """
+        if terms is not None and (isinstance(terms, str) or not isinstance(terms, Iterable)):
+            terms = [terms]
+        return debiased_table(self._fit, self.selected if terms is None else terms, check_fraction("alpha", alpha))
+
     def multisplit(
         self,
         n_splits: int = 50,
         *,
         size: int | None = None,
+        neighbours: bool = True,
         fdr: bool = False,
         n_jobs: int | None = 1,
         rng: Seed = 0,
@@ -254,6 +311,8 @@ class SelectionResults(ABC):
             n_splits: The number of random splits.
             size: Terms to screen in each; by default h / log h, for h rows per column in a half,
                 and no more than a binary response's events support.
+            neighbours: Test each term given the candidates that predict it too. False is the published method, under
+                which the correlates of a true term are found as well.
             fdr: Add `qvalue`, the smallest false discovery rate at which the candidate is found.
             n_jobs: Worker processes, as in joblib. The answer does not depend on it.
             rng: A seed or generator.
@@ -269,12 +328,8 @@ class SelectionResults(ABC):
             >>> res.multisplit(10).query("pvalue < 0.05").index.tolist()
             ['x1', 'x2']
         """
-        settings = self.model._half_settings(self._fit.search.settings, check_optional_count("size", size))
-        task = partial(self.model._screen_and_test, settings)
-        splits = repeat(task, check_count("n_splits", n_splits), rng, n_jobs, progress, "Splitting")
-        pvalues, frequencies = splitting.combine_splits(splits, len(self._fit.design.names))
-        table = {"pvalue": np.minimum(pvalues, 1.0), "frequency": frequencies}
-        return self._fit.design.labelled(table | ({"qvalue": splitting.false_discovery_values(pvalues)} if fdr else {}))
+        splits = Splits(self.model, self._fit.search.settings, check_optional_count("size", size))
+        return splits.pvalues(check_count("n_splits", n_splits), neighbours, fdr, rng, n_jobs, progress)
 
     def stability(
         self,
@@ -305,16 +360,21 @@ class SelectionResults(ABC):
             >>> res.stability(20, size=2).query("expected_false < 1").index.tolist()
             ['x1', 'x2']
         """
-        n_candidates = max(self._fit.design.sample.candidates.n_usable, 1)
-        cap = max(1, math.isqrt(n_candidates // 2))
-        settings = self.model._half_settings(self._fit.search.settings, check_optional_count("size", size), cap)
-        n_pairs = math.ceil(check_count("n_subsamples", n_subsamples, minimum=2) / 2)
-        pairs = repeat(partial(self.model._screen_both_halves, settings), n_pairs, rng, n_jobs, progress, "Subsampling")
-        frequencies = splitting.selection_frequencies(
-            [half for pair in pairs for half in pair], len(self._fit.design.names)
-        )
-        bound = splitting.expected_false_selections(frequencies, n_candidates)
-        return self._fit.design.labelled({"frequency": frequencies, "expected_false": bound})
+        cap = max(1, math.isqrt(self._fit.design.sample.candidates.n_usable // 2))
+        splits = Splits(self.model, self._fit.search.settings, check_optional_count("size", size), cap)
+        return splits.frequencies(check_count("n_subsamples", n_subsamples, minimum=2), rng, n_jobs, progress)
+
+    def plot_findings(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot every candidate's `inclusion`, with the terms of each finding marked.
+
+        Args:
+            alpha: The level of the findings.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        return selection_plots.plot_findings(self._fit.findings.inclusion(), self.findings(alpha=alpha), ax)
 
     def plot_path(self, *, ax: Any = None) -> Any:
         """Plot the criterion, or the score of each step, against the model size.
@@ -343,10 +403,10 @@ class SelectionResults(ABC):
         return selection_plots.plot_stability(self.stability() if table is None else table, check_count("top", top), ax)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """A one-screen report.
+        """A one-screen report: the findings, unless the data has over 10^8 values, and then the refit.
 
         Args:
-            alpha: One minus the confidence level of the intervals.
+            alpha: The level of the findings, and one minus the confidence level of the intervals.
 
         Returns:
             A statsmodels `Summary`, with `as_text()`, `as_html()`, `as_latex()` and `as_csv()`.

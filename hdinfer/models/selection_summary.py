@@ -7,15 +7,28 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from hdinfer._messages import listing
+from hdinfer._messages import check_fraction, counted, listing
+from hdinfer._typing import Array
+from hdinfer.inference.influence import decisive_rows
+from hdinfer.inference.refit import Refit
 from hdinfer.models.selected_fit import SelectedFit
-from hdinfer.report.summary import build_summary, format_pvalue
+from hdinfer.report.summary import MAX_ROWS, Section, build_summary, format_pvalue
 
-_REMEDIES = 'For valid p-values use fit(inference="split") or multisplit().'
+_MAX_VALUES_FOR_FINDINGS = 10**8
+_TITLES = {
+    "conditional": "Refit, conditional on the selection",
+    "split": "Refit on the held-out half",
+    "fixed": "Fit",
+}
 
 
 def summarise(
-    fit: SelectedFit, table: pd.DataFrame, source: str, own_facts: Mapping[str, Any], own_notes: Sequence[str]
+    fit: SelectedFit,
+    alpha: float,
+    table: pd.DataFrame,
+    source: str,
+    own_facts: Mapping[str, Any],
+    own_notes: Sequence[str],
 ) -> Summary:
     """`source` names where the whole of `table` is to be found."""
     settings, names, is_split = fit.search.settings, fit.responses, fit.search.halves is not None
@@ -29,8 +42,17 @@ def summarise(
     facts["Rows"] = f"{len(fit.searched_rows)} + {len(fit.rows)}" if is_split else len(fit.rows)
     facts |= {"Candidates": fit.design.sample.candidates.n_usable, "Selected": len(fit.terms)}
     facts |= {"Df residuals": fit.refit.df_resid, "HBIC": fit.criterion("hbic")}
-    notes = [*fit.cautions, *own_notes, *_data_notes(fit), _inference_note(fit)]
-    return build_summary(f"{type(fit.model).__name__} results", facts, [(table, source)], notes)
+    tables = [Section(_selected_first(fit, table), source, _TITLES[fit.pvalue_kind])]
+    notes = [*_inference_notes(fit), *fit.cautions, *_influence_notes(fit), *own_notes, *_data_notes(fit)]
+    candidates = fit.design.sample.candidates
+    if candidates.n_rows * candidates.n_terms > _MAX_VALUES_FOR_FINDINGS:
+        notes.insert(0, "For findings that allow for the search, call findings(). It reads the data up to five times.")
+    elif candidates.n_usable:
+        findings = fit.findings.table(check_fraction("alpha", alpha), 0)
+        facts["Findings"] = len(findings)
+        tables.insert(0, Section(_findings_table(findings), "findings()", f"Findings at level {alpha:g}"))
+        notes.insert(0, _findings_note(len(findings), alpha))
+    return build_summary(f"{type(fit.model).__name__} results", facts, tables, notes)
 
 
 def term_table(fit: SelectedFit, statistic: str = "F") -> pd.DataFrame:
@@ -59,15 +81,55 @@ def _data_notes(fit: SelectedFit) -> list[str]:
     return notes + fit.design.notes
 
 
-def _inference_note(fit: SelectedFit) -> str:
-    if fit.search.halves is not None:
-        return (
-            "Split-sample inference: one half of the rows selected the terms, and the held-out half gave all "
+def _findings_table(findings: pd.DataFrame) -> pd.DataFrame:
+    def others(terms: tuple[str, ...]) -> str:
+        return "-" if len(terms) == 1 else terms[1] if len(terms) == 2 else f"{terms[1]} + {len(terms) - 2}"
+
+    table = {"or": findings["terms"].map(others), "probability": findings["probability"].map("{:.3f}".format)}
+    table |= {"P(family-wise)": findings["pvalue"].map(format_pvalue)}
+    return pd.DataFrame(table | {"min corr": findings["min_corr"].map("{:.2f}".format)})
+
+
+def _findings_note(count: int, alpha: float) -> str:
+    if not count:
+        return f"There is no finding at level {alpha:g}. inclusion has each candidate's probability of being active."
+    return (
+        "Each finding is a set of terms of which at least one has an effect. Its p-value is given the other findings, "
+        "and allows for the search over all candidates."
+    )
+
+
+def _selected_first(fit: SelectedFit, table: pd.DataFrame) -> pd.DataFrame:
+    """Where the table will be cut short, it is the kept terms that go."""
+    n_kept = len(fit.design.kept)
+    selected = {*fit.labels[fit.refit.layout.owners >= n_kept], *(coded.name for coded in fit.coded[n_kept:])}
+    return table if len(table) <= MAX_ROWS else table.iloc[np.argsort(~table.index.isin(selected), kind="stable")]
+
+
+def _influence_notes(fit: SelectedFit) -> list[str]:
+    def refit_on(rows: Array) -> Refit:
+        part, chosen = fit.sample.subset(rows, with_candidates=False), [values[rows] for values in fit.chosen]
+        return fit.model._refit(part, chosen, fit.search.settings, for_tests=True)
+
+    notes, whole = [], refit_on(np.arange(len(fit.rows))) if fit.terms else fit.refit
+    for term in range(len(fit.design.kept), len(fit.coded)):
+        if len(rows := decisive_rows(whole, term, refit_on)):
+            labels = fit.design.row_labels[fit.rows[rows]].tolist()
+            named = f"{counted(len(rows), 'row')} ({listing(labels)})"
+            notes.append(f"{fit.coded[term].name!r} rests on {named}, and shows no clear effect in the others.")
+    return notes
+
+
+def _inference_notes(fit: SelectedFit) -> list[str]:
+    if fit.pvalue_kind == "fixed":
+        return ["The model has no candidates, so its p-values are the ordinary ones."]
+    if fit.pvalue_kind == "split":
+        return [
+            "Split-sample inference: one half of the rows selected the terms, and the held-out half gave the refit's "
             "estimates and p-values. They are valid after selection, one term at a time."
-        )
+        ]
+    note = "The refit's p-values are conditional on the selected model, so those of selected terms are too small. "
+    note += 'For valid ones use debiased(), fit(inference="split") or multisplit().'
     if fit.search.settings.criterion is None and fit.terms:
-        return (
-            "Warning: the number of terms was forced, so pure noise would be selected too. P-values are "
-            f"conditional on the selected model, and far too small. {_REMEDIES}"
-        )
-    return f"P-values are conditional on the selected model, so those of selected terms are too small. {_REMEDIES}"
+        return ["Warning: the number of terms was forced, so pure noise would be selected too.", note]
+    return [note]

@@ -21,7 +21,7 @@ from hdinfer.means.method import MeanTest, Settings
 from hdinfer.means.precision import Precision, jackknife
 from hdinfer.means.variables import simultaneous_multipliers, step_down_pvalues
 from hdinfer.report import mean_plots
-from hdinfer.report.summary import build_summary, format_pvalue, is_at_floor
+from hdinfer.report.summary import Section, build_summary, format_pvalue, is_at_floor
 
 #: Error rates begin to rise at a ratio of 1.5, which an estimate can fall a little short of.
 _NOTED_SPREAD_RATIO = 1.4
@@ -185,7 +185,7 @@ class TwoSampleResults:
         if test.components:
             cells = {name: (value, self._format(pvalue), aim) for name, (value, pvalue, aim) in test.components.items()}
             parts = pd.DataFrame.from_dict(cells, orient="index", columns=["statistic", "pvalue", "sensitive to"])
-            tables.append((parts.rename_axis("component"), "components"))
+            tables.append(Section(parts.rename_axis("component"), "components"))
         return build_summary("TwoSampleMean results", facts, tables, self._samples.notes + self._notes())
 
     def plot_null(self, *, ax: Any = None) -> Any:

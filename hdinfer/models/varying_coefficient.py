@@ -122,7 +122,7 @@ class VaryingCoefficientResults(SelectionResults):
         table.insert(0, "mean coef", pd.Series(averages, dtype=float))
         assert refit.layout.baseline is not None
         facts = {"Index": fit.index_name, "Spline columns": refit.layout.baseline.df}
-        return glm_summary(fit, table, "term_tests()", facts, [])
+        return glm_summary(fit, alpha, table, "term_tests()", facts, [])
 
 
 @suggests_options
@@ -231,8 +231,8 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         self._width = min(wanted, len(np.unique(index)))
         super()._configure(family)
 
-    def _layout(self, sample: Sample, chosen: Sequence[Array]) -> Layout:
-        return varying_layout(sample, chosen, self._width)
+    def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
+        return varying_layout(sample, chosen, df or self._width)
 
     def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Glm:
         screening = super()._refit(sample, chosen, settings)

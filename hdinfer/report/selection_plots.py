@@ -1,4 +1,4 @@
-"""Plots of a selection: its path, its stability, and its coefficient network."""
+"""Plots of a selection: its findings, its path, its stability, and its coefficient network."""
 
 from typing import Any
 
@@ -7,7 +7,34 @@ import pandas as pd
 
 from hdinfer.report.canvas import BLUE, GREY, ORANGE, axes, name_rows, plain, say
 
-_MAX_NAMES = 25
+_MAX_NAMES, _MAX_FINDINGS, _MAX_POINTS = 25, 16, 20_000
+_VISIBLE = 0.002
+#: Matplotlib's colours without its grey, which is for the other candidates.
+_COLOURS, _MARKERS = [f"C{number}" for number in (0, 1, 2, 3, 4, 5, 6, 8, 9)], "os^D"
+
+
+def plot_findings(inclusion: pd.Series, findings: pd.DataFrame, ax: Any) -> Any:
+    ax = axes(ax, (7.6, 4.0))
+    if inclusion.isna().all():
+        return say(ax, "The model has no candidates.")
+    # Nearly all of a wide matrix lies on the axis, and drawing it would only be slow.
+    shown = np.flatnonzero((inclusion > _VISIBLE) | (len(inclusion) <= _MAX_POINTS))
+    ax.axhline(0, color=GREY, linewidth=1)
+    ax.plot(shown + 1, inclusion.iloc[shown], ".", color=GREY, markersize=4)
+    for number, (lead, terms) in enumerate(findings["terms"].items()):
+        places, label = inclusion.index.get_indexer(terms), plain(lead, 22)
+        if len(terms) > 1:
+            label += f" + {len(terms) - 1}"
+        marker = _MARKERS[number // len(_COLOURS) % len(_MARKERS)]
+        style = {"color": _COLOURS[number % len(_COLOURS)], "label": label if number < _MAX_FINDINGS else None}
+        ax.plot(places + 1, inclusion.iloc[places], marker, markersize=6, **style)
+    ax.set(xlim=(0.5 - 0.01 * len(inclusion), 0.5 + 1.01 * len(inclusion)), ylim=(-0.03, 1.03))
+    ax.set(xlabel="candidate, in the order of the data", ylabel="probability of being active")
+    ax.set_title("Findings" if len(findings) else "No findings")
+    ax.locator_params(axis="x", integer=True)
+    if len(findings):
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, title="lead + other terms")
+    return ax.figure
 
 
 def plot_path(path: pd.DataFrame, column: str, chosen: int, ax: Any) -> Any:

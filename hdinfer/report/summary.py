@@ -8,7 +8,7 @@ import math
 import numbers
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from statsmodels.iolib.summary import Summary
@@ -18,7 +18,7 @@ from hdinfer._linalg import TINY
 from hdinfer._ties import TIE
 
 _WIDTH = 78
-_MAX_ROWS = 20
+MAX_ROWS = 20
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -30,20 +30,27 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
 }
 
 
-def build_summary(
-    title: str, facts: Mapping[str, Any], tables: Sequence[tuple[pd.DataFrame, str]], notes: Sequence[str]
-) -> Summary:
-    """Facts in two columns, then each table with the name of where its full version is, then notes."""
+class Section(NamedTuple):
+    table: pd.DataFrame
+    #: Where its full version is.
+    source: str
+    title: str | None = None
+
+
+def build_summary(title: str, facts: Mapping[str, Any], tables: Sequence[Section], notes: Sequence[str]) -> Summary:
+    """Facts in two columns, then the tables, then notes."""
     pairs = [[f"{label}:", format_value(value)] for label, value in facts.items()]
     half = math.ceil(len(pairs) / 2)
     rows = [left + right for left, right in itertools.zip_longest(pairs[:half], pairs[half:], fillvalue=["", ""])]
     built, cut = [_Table(rows, None, title, "lrlr")], []
-    for table, source in tables:
-        if len(table) > _MAX_ROWS:
-            cut.append(f"Only {_MAX_ROWS} of {len(table):,} rows are shown; see {source}.")
+    for table, source, heading in tables:
+        if len(table) > MAX_ROWS:
+            cut.append(f"Only {MAX_ROWS} of {len(table):,} rows are shown; see {source}.")
         if len(table):
-            cells = [[str(name), *map(format_value, values)] for name, *values in table[:_MAX_ROWS].itertuples()]
-            built.append(_Table(cells, [str(table.index.name or ""), *table.columns], None, "l" + "r" * table.shape[1]))
+            cells = [[str(name), *map(format_value, values)] for name, *values in table[:MAX_ROWS].itertuples()]
+            built.append(
+                _Table(cells, [str(table.index.name or ""), *table.columns], heading, "l" + "r" * table.shape[1])
+            )
     return _Summary(built, [*cut, *notes])
 
 

@@ -1,0 +1,58 @@
+"""Findings, labelled. They come from the model and all of its rows, whatever a fit selected."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._progress import progress_bar
+from hdinfer._typing import Array, Seed
+from hdinfer.inference.findings.evidence import Terms
+from hdinfer.inference.findings.posterior import Posterior, draw_posterior
+from hdinfer.inference.findings.sets import find_sets
+from hdinfer.models.selection_model import SelectionModel
+from hdinfer.selection.path import Settings
+
+
+class Findings:
+    """Keeps what takes passes over the candidates, so that a second question costs none."""
+
+    def __init__(self, model: SelectionModel, settings: Settings) -> None:
+        self._model, self._settings, self._design = model, settings, model._design
+        self._posteriors: dict[int, Posterior] = {}
+
+    @property
+    def best(self) -> Terms:
+        """The most probable model."""
+        return self._posterior(0).best
+
+    def inclusion(self) -> pd.Series:
+        return self._design.labelled({"inclusion": self._posterior(0).inclusion})["inclusion"]
+
+    def table(self, alpha: float, rng: Seed) -> pd.DataFrame:
+        found = find_sets(self._posterior(rng), self._design.sample.candidates, alpha, self._pvalues)
+        names = [tuple(self._design.names[term] for term in finding.terms) for finding in found]
+        leads = pd.Index([terms[0] for terms in names], name="lead", dtype=str)
+        table = pd.DataFrame({"terms": pd.Series(names, leads, dtype=object)})
+        for column in ("probability", "pvalue", "min_corr"):
+            table[column] = np.array([getattr(finding, column) for finding in found], dtype=float)
+        return table
+
+    def _posterior(self, rng: Seed) -> Posterior:
+        if isinstance(rng, int) and rng in self._posteriors:
+            return self._posteriors[rng]
+        with progress_bar("auto", "Sampling", "steps") as tick:
+            linearise = self._model._lineariser(self._settings, tick)
+            posterior = draw_posterior(linearise, np.random.default_rng(rng), tick)
+        if isinstance(rng, int):
+            self._posteriors[rng] = posterior
+        return posterior
+
+    def _pvalues(self, terms: Sequence[int]) -> Array:
+        sample = self._design.sample
+        linear = self._model._lineariser(self._settings, None, scans=False)(terms)
+        pvalues = np.array([linear.pvalue(term, [other for other in terms if other != term]) for term in terms])
+        if self._settings.cov_type != "nonrobust":
+            refit = self._model._refit(sample, sample.candidates.values(terms), self._settings, for_tests=True)
+            pvalues = np.fmax(pvalues, [refit.test(len(sample.kept) + place).pvalue for place in range(len(terms))])
+        return np.minimum(pvalues * sample.candidates.n_usable, 1.0)

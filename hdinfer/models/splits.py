@@ -1,0 +1,98 @@
+"""Repeat a model's search on halves of its rows: multi-splitting and stability selection."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._typing import Array, Seed
+from hdinfer.inference import splitting
+from hdinfer.inference.neighbours import MAX_NEIGHBOURS, find_neighbours
+from hdinfer.inference.resampling import repeat
+from hdinfer.models.selection_model import SelectionModel
+from hdinfer.selection.path import Settings, screening_size
+
+
+class _Split(NamedTuple):
+    """The terms that one half selected, and their p-values on the rows held out."""
+
+    terms: Array
+    pvalues: Array
+    held_out: Array
+
+
+class Splits:
+    """Searches of a fixed size, by default the usual one for half of the rows but no more than `cap`."""
+
+    def __init__(self, model: SelectionModel, settings: Settings, size: int | None, cap: int | None = None) -> None:
+        model._check_splittable()
+        half = model.nobs // 2
+        if size is None:
+            limits = screening_size(half / model._width), model._testable_size(), cap or half
+            size = min(*limits, model._design.sample.candidates.n_usable)
+        model._check_size(size, half)
+        self._model, self._sample, self._spare = model, model._design.sample, model._room(half) - size
+        self._settings = replace(settings, criterion=None, size=size, max_size=None, penalty=None)
+
+    def pvalues(
+        self, n_splits: int, neighbours: bool, fdr: bool, rng: Seed, n_jobs: int | None, progress: bool | str
+    ) -> pd.DataFrame:
+        splits = repeat(self._screen_and_test, n_splits, rng, n_jobs, progress, "Splitting")
+        if neighbours:
+            self._retest_beside_neighbours(splits)
+        pvalues, frequencies = splitting.combine_splits(
+            [split[:2] for split in splits], self._sample.candidates.n_terms
+        )
+        table = {"pvalue": np.minimum(pvalues, 1.0), "frequency": frequencies}
+        return self._model._design.labelled(
+            table | ({"qvalue": splitting.false_discovery_values(pvalues)} if fdr else {})
+        )
+
+    def frequencies(self, n_subsamples: int, rng: Seed, n_jobs: int | None, progress: bool | str) -> pd.DataFrame:
+        candidates = self._sample.candidates
+        pairs = repeat(self._screen_both_halves, math.ceil(n_subsamples / 2), rng, n_jobs, progress, "Subsampling")
+        frequencies = splitting.selection_frequencies([half for pair in pairs for half in pair], candidates.n_terms)
+        bound = splitting.expected_false_selections(frequencies, max(candidates.n_usable, 1))
+        return self._model._design.labelled({"frequency": frequencies, "expected_false": bound})
+
+    def _screen(self, rows: Array, rng: np.random.Generator) -> Array:
+        return np.array(self._model._select(self._sample.subset(rows), self._settings, rng).selected, dtype=np.intp)
+
+    def _screen_both_halves(self, rng: np.random.Generator) -> list[Array]:
+        return [self._screen(rows, rng) for rows in self._model._rows.halves(rng)]
+
+    def _screen_and_test(self, rng: np.random.Generator) -> _Split:
+        first, second = self._model._rows.halves(rng)
+        terms = self._screen(first, rng)
+        test = self._tester(self._sample.candidates.values(terms), second)
+        return _Split(terms, np.array([test(place) for place in range(len(terms))]), second)
+
+    def _tester(self, chosen: list[Array], rows: Array) -> Callable[[int], float]:
+        """From the position of one of the `chosen` columns to its p-value in their refit on some rows."""
+        part = self._sample.subset(rows, with_candidates=False)
+        refit = self._model._refit(part, [values[rows] for values in chosen], self._settings, for_tests=True)
+        return lambda place: refit.cautious_pvalue(len(part.kept) + place)
+
+    def _retest_beside_neighbours(self, splits: list[_Split]) -> None:
+        """Raise each p-value that could count towards a finding to the one given the term's correlates.
+
+        A true term that the screen missed makes its correlates significant. They are found without the response,
+        so all rows may serve.
+        """
+        promising = [split.terms[split.pvalues * len(split.terms) < 1] for split in splits]
+        tested = np.unique(np.concatenate(promising)).tolist()
+        candidates, limit = self._sample.candidates.prepared(), min(MAX_NEIGHBOURS, (self._spare + 1) // 2)
+        found = find_neighbours(candidates, candidates.take(tested), tested, self._sample.kept_basis(), limit)
+        neighbours = dict(zip(tested, found, strict=True))
+        needed = sorted(set().union(*found, *(split.terms.tolist() for split in splits)))
+        values = dict(zip(needed, candidates.values(needed), strict=True))
+        for split, terms in zip(splits, promising, strict=True):
+            for term in terms:
+                if added := [other for other in neighbours[term] if other not in split.terms]:
+                    # The term comes last, so that it is the one to be left out if others determine it.
+                    chosen = [values[other] for other in (*split.terms[split.terms != term], *added, term)]
+                    pvalue = np.nan_to_num(self._tester(chosen, split.held_out)(len(chosen) - 1), nan=1.0)
+                    np.maximum(split.pvalues, pvalue * (split.terms == term), out=split.pvalues)
