@@ -10,11 +10,22 @@ import warnings
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import additive, after_selection, generalized, multivariate, ranking, scale, speed, two_sample, varying
+from benchmarks import (
+    additive,
+    after_selection,
+    findings,
+    generalized,
+    multivariate,
+    ranking,
+    scale,
+    speed,
+    two_sample,
+    varying,
+)
 from benchmarks.harness import Run, Unavailable
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-MODULES = multivariate, generalized, varying, two_sample, additive, ranking, after_selection, speed, scale
+MODULES = findings, multivariate, generalized, varying, two_sample, additive, ranking, after_selection, speed, scale
 SECTIONS = {section.__name__: section for module in MODULES for section in module.SECTIONS}
 INTRODUCTION = """# Benchmarks
 
@@ -23,6 +34,7 @@ m runs has a Monte Carlo standard error of sqrt(r (1 - r) / m): 0.011 for 5% in 
 
 ```sh
 pip install ".[bench]"     # the R peers need R with glmnet and mgcv
+pip install --no-deps pysusie
 python -m benchmarks --outside DIR
 ```
 
@@ -36,6 +48,7 @@ quick look that leaves the page alone. `DIR` holds public data that is not bundl
 | `mice_eqtl` | spls | Lan et al. (2006) |
 | `gdsc` | BayesSUR | Garnett et al. (2012) |
 | `riboflavin` (response `y`) | hdi | Bühlmann, Kalisch and Meier (2014) |
+| `wheat` | BGLR | Crossa et al. (2010) |
 | `covid19` (groups in `group`) | HDNRA | Thair et al. (2021) |
 """
 
