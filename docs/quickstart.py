@@ -1,7 +1,7 @@
-"""Which of 120 genes affect 21 liver lipids in 40 mice?"""
+"""Which of 127 spinal-fluid biomarkers go with cognitive impairment in 333 adults?"""
 
 import hdinfer as hd
 
-mice = hd.datasets.load_nutrimouse()
-res = hd.MultivariateRandomEffects.from_formula("lipid_* ~ gene_*", mice).fit()
+csf = hd.datasets.load_alzheimer_csf()
+res = hd.GeneralizedLinear.from_formula("Class ~ keep(age + male) + .", csf, family="binomial").fit()
 print(res.summary())
