@@ -26,8 +26,7 @@ def test_a_term_is_refitted_with_what_predicts_it_and_the_response(rng, confound
     design = sm.add_constant(x[:, [0, 1, 2, 8]])
     fit = (sm.OLS if family == "gaussian" else sm.Logit)(y, design).fit(**({} if family == "gaussian" else {"disp": 0}))
     np.testing.assert_allclose(row[:4], [fit.params[1], fit.bse[1], *fit.conf_int(0.1)[1]], rtol=1e-6)
-    if family == "gaussian":
-        assert row["pvalue"] == pytest.approx(fit.pvalues[1], rel=1e-6)
+    assert row["pvalue"] == pytest.approx(fit.pvalues[1], rel=1e-4)
     assert 12 * row["pvalue"] <= row["pvalue_fwer"] * (1 + 1e-9) < 1e-3
 
 
@@ -84,3 +83,26 @@ def test_multisplit_does_not_credit_a_stand_in(rng):
     published, default = (res.multisplit(10, size=1, neighbours=flag) for flag in (False, True))
     assert published.loc["x3", "pvalue"] < 1e-6 and default.loc["x3", "pvalue"] > 0.05
     assert list(default.columns) == list(published.columns)
+
+
+def test_kept_terms_that_repeat_each_other_have_no_estimate():
+    data = make_data().assign(months=lambda data: 12 * data["u"])
+    with pytest.warns(UserWarning, match="determine 'u', 'months'"):
+        table = hd.GeneralizedLinear.from_formula("y1 ~ keep(u + months) + x*", data).fit().debiased(["u", "months"])
+    assert table["estimate"].isna().all()
+
+
+def test_overdispersed_counts_get_the_quasi_likelihoods_errors(rng):
+    x = rng.standard_normal((300, 2))
+    y = rng.poisson(rng.gamma(1, np.exp(2 + 0.5 * x[:, 0])))
+    with pytest.warns(UserWarning, match="overdispersed"):
+        table = hd.GeneralizedLinear(y, x, family="poisson").fit().debiased("x2")
+    expected = sm.GLM(y, sm.add_constant(x), sm.families.Poisson()).fit(scale="X2")
+    assert table.loc["x2", "se"] == pytest.approx(expected.bse[2], rel=1e-5)
+
+
+def test_an_effect_on_one_of_several_alike_responses_is_seen(rng):
+    x = rng.standard_normal((150, 10))
+    y = rng.standard_normal((150, 1)) + 0.1 * rng.standard_normal((150, 5))
+    y[:, 0] += 0.15 * x[:, 0]
+    assert hd.MultivariateLinear(y, x).fit().debiased("x1").loc["x1", "pvalue_fwer"] < 1e-10

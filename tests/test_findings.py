@@ -224,3 +224,34 @@ def test_tidy_says_what_its_pvalues_are():
     fixed = hd.GeneralizedLinear.from_formula("y1 ~ keep(x1)", make_data())
     fits = model.fit(), model.fit(inference="split"), fixed.fit()
     assert [set(res.tidy()["pvalue_kind"]) for res in fits] == [{"conditional"}, {"split"}, {"fixed"}]
+
+
+def test_a_wiggly_curve_is_not_credited_to_other_terms(rng):
+    found = []
+    for _ in range(6):
+        x = autoregressive(rng, 150, 30, 0.7)
+        found += (
+            hd.MultivariateAdditive(10 * np.sin(2 * x[:, 9]) + rng.standard_normal(150), x)
+            .fit()
+            .findings()["terms"]
+            .tolist()
+        )
+    assert found == [("x10",)] * 6
+
+
+def test_a_difference_of_two_candidates_is_in_the_sets_of_both(rng):
+    data = pd.DataFrame(rng.standard_normal((200, 3)), columns=["a", "b", "y"]).assign(
+        d=lambda data: data["a"] - data["b"]
+    )
+    data["y"] += 5 * data["b"] + 2 * data["d"]
+    found = hd.GeneralizedLinear.from_formula("y ~ .", data).fit().findings()["terms"]
+    assert len(found) == 2 and all(len(terms) == 2 for terms in found)
+
+
+def test_twins_given_a_kept_term_share_a_set(rng):
+    before, change = 5 * rng.standard_normal(200), rng.standard_normal(200)
+    data = pd.DataFrame(
+        {"before": before, "change": change, "after": before + change, "y": change + rng.standard_normal(200)}
+    )
+    found = hd.GeneralizedLinear.from_formula("y ~ keep(before) + .", data).fit().findings()
+    assert [sorted(terms) for terms in found["terms"]] == [["after", "change"]]

@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, orthonormal_basis, row_products, side_by_side
+from hdinfer._linalg import COLLINEAR, TINY, orthonormal_basis, row_products, side_by_side
 from hdinfer._typing import Array
 from hdinfer.design.sample import Sample
 from hdinfer.design.splines import Basis, bspline_basis, natural_basis
@@ -138,6 +138,16 @@ class Layout:
         rows = self.to_centred[self.owners == term]
         unit = (rows / np.linalg.norm(rows, axis=1, keepdims=True)).T
         return np.linalg.qr(unit)[0] if len(rows) > 1 else unit
+
+    def is_confounded(self, term: int) -> bool:
+        """Whether other columns could stand in for all of a term."""
+        if term not in self.owners:
+            return True
+        others = self._aliased[:, (self.all_owners != term)[~self.used]]
+        overlap = (
+            self.own_directions(term).T @ self.basis.T @ (others / np.maximum(np.linalg.norm(others, axis=0), TINY))
+        )
+        return bool(others.size and np.linalg.matrix_rank(overlap, np.sqrt(COLLINEAR)) == len(overlap))
 
     def basis_without(self, term: int, replacement: Array | None = None) -> Array:
         """An orthonormal basis of the model with one term dropped, or replaced by other columns."""

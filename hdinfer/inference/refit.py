@@ -40,6 +40,11 @@ class Refit(ABC):
     def test(self, term: int, *, shape_only: bool = False) -> Test:
         """Test that a term is zero; or, with `shape_only`, that it needs no spline."""
 
+    @property
+    def cautions(self) -> list[str]:
+        """Signs that the dispersion is not the one that the family fixes."""
+        return []
+
     def determines(self, term: int) -> bool:
         """Whether the data decides a term's estimate, as it may even where other terms separate."""
         return self.converged

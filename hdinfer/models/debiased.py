@@ -1,6 +1,7 @@
 """Estimates and tests of named terms that stay valid after selection, by double selection."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -29,23 +30,32 @@ def debiased_table(fit: SelectedFit, names: Iterable[str], alpha: float) -> pd.D
     neighbours = _neighbours(fit, best, terms, {name: kept[name] for name in names if name in kept})
     needed = sorted({*best, *terms.values()}.union(*neighbours.values()))
     values = dict(zip(needed, sample.candidates.values(needed), strict=True))
+    if model._refit(sample, [values[term] for term in best], settings, for_tests=True).cautions:
+        settings = replace(settings, quasi=True)
+    linear = model._lineariser(settings, None, scans=False)(best) if len(fit.responses) > 1 else None
     rows, aliased, failed = [], [], []
     with progress_bar("auto", "Refitting", "terms", len(names)) as tick:
         for name in names:
             own = [terms[name]] if name in terms else []
-            # The term comes last, so that it is the one to be left out if others determine it.
-            chosen = [term for term in dict.fromkeys([*best, *neighbours[name]]) if term not in own] + own
-            refit = model._refit(sample, [values[term] for term in chosen], settings, for_tests=True)
-            place = kept.get(name, len(kept) + len(chosen) - 1)
-            rows.append(_row(refit, place, alpha, max(sample.candidates.n_usable, 1)))
-            if place not in refit.layout.owners:
+            others = [term for term in dict.fromkeys([*best, *neighbours[name]]) if term not in own]
+            refit = model._refit(sample, [values[term] for term in others + own], settings, for_tests=True)
+            place = kept.get(name, len(kept) + len(others))
+            if refit.layout.is_confounded(place):
                 aliased.append(name)
-            elif not refit.determines(place):
+                rows.append([np.nan] * 4 + [1.0, 1.0])
+                continue
+            *estimates, pvalue, cautious = _row(refit, place, alpha)
+            if linear is not None and own:
+                # Pooling the responses is blind to a contrast between alike ones, and Wilks' test to what they share.
+                wilks = linear.pvalue(own[0], others)
+                pvalue, cautious = min(2 * pvalue, 2 * wilks, 1.0), 2 * min(cautious, wilks)
+            rows.append([*estimates, pvalue, min(cautious * max(sample.candidates.n_usable, 1), 1.0)])
+            if not refit.determines(place):
                 failed.append(name)
             if tick:
                 tick()
     if aliased:
-        warn(f"Other columns determine {listing(aliased)}, so no data could show its own effect. See findings().")
+        warn(f"Other columns determine {listing(aliased)}, so no data could show its own effect.")
     if failed:
         warn(
             f"The refit for {listing(failed)} did not converge, so only its p-values are reliable.", ConvergenceWarning
@@ -89,12 +99,11 @@ def _neighbours(
     }
 
 
-def _row(refit: Refit, place: int, alpha: float, n_candidates: int) -> list[float]:
-    layout, estimate, se = refit.layout, np.nan, np.nan
-    if place not in layout.owners:
-        return [np.nan] * 4 + [1.0, 1.0]
-    is_one_number = np.sum(layout.all_owners == place) == 1 and refit.coefficients.shape[1] == 1
-    if is_one_number:
-        estimate, se = (values[layout.owners == place].item() for values in (refit.params.value, refit.params.se))
-    margin, family_wise = refit.critical_value(alpha) * se, min(refit.cautious_pvalue(place) * n_candidates, 1.0)
-    return [estimate, se, estimate - margin, estimate + margin, refit.test(place).pvalue, family_wise]
+def _row(refit: Refit, place: int, alpha: float) -> list[float]:
+    """The estimate, its error and interval; its p-value; and one that can be trusted far out in the tail."""
+    is_own, cautious = refit.layout.owners == place, refit.cautious_pvalue(place)
+    if np.sum(refit.layout.all_owners == place) > 1 or refit.coefficients.shape[1] > 1:
+        return [np.nan] * 4 + [refit.test(place).pvalue, cautious]
+    estimate, se, wald = (values[is_own].item() for values in (refit.params.value, refit.params.se, refit.pvalues))
+    margin, pvalue = refit.critical_value(alpha) * se, wald if refit.determines(place) else refit.test(place).pvalue
+    return [estimate, se, estimate - margin, estimate + margin, pvalue, max(pvalue, cautious)]

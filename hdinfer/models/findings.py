@@ -30,7 +30,8 @@ class Findings:
         return self._design.labelled({"inclusion": self._posterior(0).inclusion})["inclusion"]
 
     def table(self, alpha: float, rng: Seed) -> pd.DataFrame:
-        found = find_sets(self._posterior(rng), self._design.sample.candidates, alpha, self._pvalues)
+        sample = self._design.sample
+        found = find_sets(self._posterior(rng), sample.candidates, sample.kept_basis(), alpha, self._pvalues)
         names = [tuple(self._design.names[term] for term in finding.terms) for finding in found]
         leads = pd.Index([terms[0] for terms in names], name="lead", dtype=str)
         table = pd.DataFrame({"terms": pd.Series(names, leads, dtype=object)})

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from hdinfer._linalg import orthonormal_basis
 from hdinfer._messages import check_choice, check_optional_count, counted, warn
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Seed
@@ -72,14 +73,17 @@ class SelectionModel(Model):
         A correlated candidate would otherwise be credited with those wiggles.
         """
         sample = self._design.sample
-        base = self._layout(sample, []).basis
         if self._width == 1:
-            return base
-        chosen = sample.candidates.values(terms)
+            return self._layout(sample, []).basis
         spare = min(_ROUGH_COLUMNS_PER_ROW * self.nobs, self._supported_columns - self._width * (len(terms) + 1))
-        extra = int(np.clip(spare / (len(terms) + len(sample.kept) + 1), 0, _MAX_ROUGH_COLUMNS))
-        plain, rich = (self._layout(sample, chosen, df).basis for df in (self._width, self._width + extra))
-        return np.hstack([base, rough_directions(plain, rich)])
+        rich = self._width + int(np.clip(spare / (len(terms) + len(sample.kept) + 1), 0, _MAX_ROUGH_COLUMNS))
+        # One term at a time: wiggles that were made orthogonal to another term would need that term beside them.
+        base = self._layout(sample, [], rich).basis
+        wiggles = [
+            rough_directions(base, *(self._layout(sample, [values], df).basis for df in (self._width, rich)))
+            for values in sample.candidates.values(terms)
+        ]
+        return orthonormal_basis(np.hstack([base, *wiggles]))[0]
 
     def _room(self, n_rows: int) -> int:
         """The most candidates that so many rows can refit."""

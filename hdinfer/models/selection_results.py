@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
@@ -328,6 +329,8 @@ class SelectionResults(ABC):
             >>> res.multisplit(10).query("pvalue < 0.05").index.tolist()
             ['x1', 'x2']
         """
+        if not isinstance(neighbours, bool | np.bool_):
+            raise ValueError(f"neighbours must be True or False; got {neighbours!r}.")
         splits = Splits(self.model, self._fit.search.settings, check_optional_count("size", size))
         return splits.pvalues(check_count("n_splits", n_splits), neighbours, fdr, rng, n_jobs, progress)
 

@@ -19,6 +19,7 @@ from hdinfer.selection.glm_problem import RIDGE, GlmProblem
 _RESPONSES_PER_ROW = 0.25
 #: A known dispersion is one estimated from this many times the rows.
 _KNOWN = 100
+_MOSTLY_NEW = 0.5
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,9 @@ def linearise_family(problem: GlmProblem, base: Array, terms: Sequence[int]) -> 
     return Linearised(problem.candidates, metric, working / np.sqrt(length + known), df + known, exact)
 
 
-def rough_directions(plain: Array, rich: Array) -> Array:
-    """What an orthonormal basis of larger splines adds to one of smaller splines."""
-    n_extra = max(rich.shape[1] - plain.shape[1], 0)
-    return np.linalg.svd(residualize(rich, plain), full_matrices=False)[0][:, :n_extra]
+def rough_directions(base: Array, plain: Array, rich: Array) -> Array:
+    """What an orthonormal basis of larger splines adds to `base` and one of smaller splines."""
+    smaller = np.hstack([base, extend_basis(base, plain)[0]])
+    vectors, singular, _ = np.linalg.svd(residualize(rich, smaller), full_matrices=False)
+    # Splines of different sizes are not nested, so what they nearly share must be left to the smaller.
+    return vectors[:, singular**2 > _MOSTLY_NEW]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR
+from hdinfer._linalg import COLLINEAR, TINY, orthonormal_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.inference.findings.posterior import Posterior
@@ -14,6 +14,8 @@ from hdinfer.inference.findings.posterior import Posterior
 MIN_CORRELATION = 0.5
 #: The share of alpha that sets are built to. The rest is for sampling error and for terms outside the working set.
 _SPENT = 0.7
+#: A sum or difference of columns that was stored with a few digits still correlates with it to within this.
+_ROUNDED_TWIN = 1e-5
 #: A term must add this share of alpha to a set's probability to be worth its place, or lead one with this much.
 _WORTHWHILE, _LEADING = 0.005, 0.005
 
@@ -28,12 +30,12 @@ class Finding:
 
 
 def find_sets(
-    posterior: Posterior, candidates: Candidates, alpha: float, test: Callable[[Sequence[int]], Array]
+    posterior: Posterior, candidates: Candidates, base: Array, alpha: float, test: Callable[[Sequence[int]], Array]
 ) -> list[Finding]:
-    """`test` gives the family-wise p-value of each of some terms, given the others."""
+    """`base` spans the kept terms. `test` gives the family-wise p-value of each of some terms, given the others."""
     if not len(posterior.terms):
         return []
-    draws = _Draws(posterior, candidates, _SPENT * alpha)
+    draws = _Draws(posterior, candidates, base, _SPENT * alpha)
     sets = draws.separate_sets()
     while sets:
         pvalues = test([int(posterior.terms[members[0]]) for members in sets])
@@ -42,7 +44,9 @@ def find_sets(
         elif (widened := draws.jointly_sure(sets)) is None:
             del sets[draws.least_sure(sets)]
         else:
-            findings = [draws.finding(members, pvalue) for members, pvalue in zip(widened, pvalues, strict=True)]
+            findings = [
+                draws.finding(members, widened, pvalue) for members, pvalue in zip(widened, pvalues, strict=True)
+            ]
             return sorted(findings, key=lambda finding: finding.pvalue)
     return []
 
@@ -50,11 +54,14 @@ def find_sets(
 class _Draws:
     """Sets are lists of positions in `Posterior.terms`."""
 
-    def __init__(self, posterior: Posterior, candidates: Candidates, alpha: float) -> None:
+    def __init__(self, posterior: Posterior, candidates: Candidates, base: Array, alpha: float) -> None:
         self._posterior, self._alpha = posterior, alpha
         self._holds, self._weights = posterior.holds, posterior.weights
         self._inclusion = posterior.inclusion[posterior.terms]
-        self._correlations = _correlations(candidates.take(posterior.working))
+        self._columns, self._base = candidates.take(posterior.working), base
+        self._correlations = _correlations(self._columns, base[:, :0])
+        if base.shape[1] > 1:
+            self._correlations = np.maximum(self._correlations, _correlations(self._columns, base))
         self._places = np.argsort(posterior.working)[np.searchsorted(np.sort(posterior.working), posterior.terms)]
         self._linked = self._correlations[np.ix_(self._places, self._places)] >= MIN_CORRELATION
         # A term that one chain alone drew would let a set fit the accidents of the draws.
@@ -90,10 +97,13 @@ class _Draws:
         free = self._free_of(sets)
         return int(np.argmin([self._probability(self._grown(members, free, 1.0)) for members in sets]))
 
-    def finding(self, members: list[int], pvalue: float) -> Finding:
-        """The set with any exact twins of its terms, which no data could tell from them."""
+    def finding(self, members: list[int], sets: list[list[int]], pvalue: float) -> Finding:
+        """The set with any twins of its terms, which no data could tell from them: alone, or given the other leads."""
         working, inclusion = self._posterior.working, self._posterior.inclusion
-        places = np.flatnonzero((self._correlations[self._places[members]] >= 1 - COLLINEAR).any(axis=0))
+        others = [self._columns[self._places[other[0]]] for other in sets if other is not members]
+        given = _correlations(self._columns, orthonormal_basis(np.hstack([self._base, *others]))[0])
+        is_twin = (self._correlations[self._places[members]] >= 1 - COLLINEAR).any(axis=0)
+        places = np.flatnonzero(is_twin | (given[self._places[members[0]]] >= 1 - _ROUNDED_TWIN))
         lead = int(self._posterior.terms[members[0]])
         terms = sorted(working[places].tolist(), key=lambda term: (term != lead, -inclusion[term], term))
         probability = self._probability(np.flatnonzero(np.isin(self._posterior.terms, terms)).tolist())
@@ -129,12 +139,11 @@ class _Draws:
         return min(float(self._weights @ self._covered(members)), 1.0)
 
 
-def _correlations(terms: list[Array]) -> Array:
-    """Between standardised terms. For factors it is the root mean square of their canonical correlations."""
-    columns = np.hstack(terms)
+def _correlations(terms: list[Array], given: Array) -> Array:
+    """Between standardised terms, given an orthonormal basis. Factors pool the correlations of their columns."""
+    columns = residualize(np.hstack(terms), given)
+    columns *= np.mean(columns**2, axis=0) > COLLINEAR
     starts = np.cumsum([0, *(term.shape[1] for term in terms[:-1])])
-    squares = np.add.reduceat(
-        np.add.reduceat((columns.T @ columns / len(columns)) ** 2, starts, axis=0), starts, axis=1
-    )
-    ranks = squares.diagonal()
-    return np.sqrt(np.minimum(squares / np.sqrt(np.outer(ranks, ranks)), 1.0))
+    squares = np.add.reduceat(np.add.reduceat((columns.T @ columns) ** 2, starts, axis=0), starts, axis=1)
+    lengths = np.sqrt(squares.diagonal())
+    return np.sqrt(np.minimum(squares / np.maximum(np.outer(lengths, lengths), TINY), 1.0))
