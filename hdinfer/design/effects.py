@@ -30,7 +30,7 @@ class Effect:
     varying: Basis | None = None
 
     def columns(self, values: Array, index: Array | None = None) -> Array:
-        # The basis sums to one, so its first function is redundant beside an intercept.
+        # The first function of the basis is redundant beside an intercept.
         centred = (values if self.curve is None else self.curve(values[:, 0])[:, 1:]) - self.centre
         return self.times_index(centred, index)
 
@@ -78,14 +78,18 @@ class Layout:
         self.intercept, self.index = sample.intercept, sample.side.get("index")
         parts = self._parts(sample.n_rows, self.values, self.index)
         matrix = side_by_side(sample.n_rows, parts)
-        self.basis, self.used = orthonormal_basis(matrix, ALIASED)
-        #: The term of each column: before, and after, dropping the aliased ones.
+        #: The term of each column, before dropping the aliased ones; `owners` is the same after.
         self.all_owners = np.repeat(np.arange(len(parts)) + INTERCEPT, [part.shape[1] for part in parts])
+        #: `to_centred` maps coefficients of `basis` to coefficients of `matrix`.
+        self.basis, self.used, self.to_centred = self._reduce(matrix)
         self.owners = self.all_owners[self.used]
         self.matrix, self._aliased = matrix[:, self.used], matrix[:, ~self.used]
-        lengths = np.linalg.norm(self.matrix, axis=0)
-        #: Maps coefficients of `basis` to coefficients of `matrix`.
-        self.to_centred = np.linalg.inv(np.triu(self.basis.T @ (self.matrix / lengths))) / lengths[:, None]
+
+    def _reduce(self, matrix: Array) -> tuple[Array, Array, Array]:
+        """The basis, which columns it needed, and the map from its coefficients to theirs."""
+        basis, used = orthonormal_basis(matrix, ALIASED)
+        lengths = np.linalg.norm(matrix[:, used], axis=0)
+        return basis, used, np.linalg.inv(np.triu(basis.T @ (matrix[:, used] / lengths))) / lengths[:, None]
 
     @property
     def n_columns(self) -> int:
@@ -100,16 +104,18 @@ class Layout:
         """Maps coefficients of `basis` to the reported ones, in which the intercept undoes the centring."""
         if not self.intercept:
             return self.to_centred
-        n_rows = len(self.basis)
+        own, result = self.owners == INTERCEPT, self.to_centred.copy()
         # Additive curves are reported centred, so they shift nothing.
         centres = [effect.centre if effect.curve is None else np.zeros_like(effect.centre) for effect in self.effects]
-        pairs = zip(self.effects, centres, strict=True)
-        shifts = [effect.times_index(np.tile(centre, (n_rows, 1)), self.index) for effect, centre in pairs]
-        own = self.owners == INTERCEPT
-        shift = side_by_side(n_rows, shifts)[:, self.used[self.all_owners != INTERCEPT]]
-        result = self.to_centred.copy()
-        result[own] -= np.linalg.pinv(self.matrix[:, own]) @ shift @ self.to_centred[~own]
+        result[own] -= self._in_intercept(centres) @ self.to_centred[~own]
         return result
+
+    def _in_intercept(self, centres: Sequence[Array]) -> Array:
+        """What centring took from each of the terms' columns, as coefficients of the intercept's columns."""
+        n_rows, pairs = len(self.basis), zip(self.effects, centres, strict=True)
+        shifts = [effect.times_index(np.tile(centre, (n_rows, 1)), self.index) for effect, centre in pairs]
+        shift = side_by_side(n_rows, shifts)[:, self.used[self.all_owners != INTERCEPT]]
+        return np.linalg.pinv(self.matrix[:, self.owners == INTERCEPT]) @ shift
 
     def rows(self, n_rows: int, values: Sequence[Array], index: Array | None) -> tuple[Array, Array]:
         """What `basis` would hold for new rows, and which rows break a relation that aliased a column.
@@ -118,8 +124,12 @@ class Layout:
         """
         matrix = side_by_side(n_rows, self._parts(n_rows, values, index))
         basis = matrix[:, self.used] @ self.to_centred
-        surprise = np.abs(matrix[:, ~self.used] - basis @ (self.basis.T @ self._aliased))
+        surprise = self._surprise(matrix[:, ~self.used], basis)
         return basis, (surprise > np.sqrt(COLLINEAR) * np.linalg.norm(self._aliased, axis=0)).any(axis=1)
+
+    def _surprise(self, aliased: Array, basis: Array) -> Array:
+        """How far new rows' aliased columns are from what their basis implies."""
+        return np.abs(aliased - basis @ (self.basis.T @ self._aliased))
 
     def labels(self, terms: Sequence[tuple[str, list[str]]]) -> list[str]:
         """Labels of all columns, aliased ones too, from each term's name and the labels of its values."""

@@ -1,6 +1,7 @@
 """Spline bases: one at a time for refits, and a block of candidates at a time for screening."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
@@ -8,10 +9,16 @@ from scipy.interpolate import BSpline, make_interp_spline
 from hdinfer._linalg import COLLINEAR
 from hdinfer._typing import Array
 
+#: Points per interval between knots at which the functions of a penalised basis are made orthonormal.
+_POINTS_PER_INTERVAL = 8
+#: An interval below this share of the mean one is penalised as if it were stretched to that. Otherwise a long tail
+#: would force a straight line on the bulk of the rows.
+_CROWDED = 0.5
+
 
 @dataclass(frozen=True)
 class Basis:
-    """Functions of one variable that sum to one. Outside [low, high] they keep their end values."""
+    """Functions of one variable whose first is redundant beside a constant. Beyond [low, high] they stay level."""
 
     spline: BSpline
     low: float
@@ -23,6 +30,49 @@ class Basis:
 
     def __call__(self, values: Array) -> Array:
         return self.spline(np.clip((values - self.low) / (self.high - self.low), 0.0, 1.0))
+
+
+@dataclass(frozen=True)
+class PenalisedBasis(Basis):
+    """The constant 1, a line, and then ever faster waves."""
+
+    #: Each function's integrated squared second derivative. That of a sum is the sum of theirs.
+    roughness: Array
+
+    def smoothest(self, df: int) -> Self:
+        spline = BSpline(self.spline.t, self.spline.c[:, :df], self.spline.k)
+        return replace(self, spline=spline, roughness=self.roughness[:df])
+
+
+def penalised_basis(values: Array, df: int) -> PenalisedBasis:
+    """Up to `df` cubic splines, of which all but two are penalised. All but the first have mean zero over `values`.
+
+    Half of the knots follow the distinct values and half are spread evenly, so a curve can also bend in a gap.
+    """
+    distinct, low, high = _unit_support(values)
+    unit = (values - low) / (high - low)
+    n_intervals = max(min(df, 2 * len(distinct)) - 3, 1)
+    levels = np.linspace(0, 1, n_intervals * _POINTS_PER_INTERVAL + 1)
+    points = np.interp(levels, (distinct + np.linspace(0, 1, len(distinct))) / 2, distinct)
+    knots = points[::_POINTS_PER_INTERVAL]
+
+    # Second derivatives are broken lines. Starting from orthonormal ones stays exact however uneven the knots are.
+    gaps = np.diff(knots)
+    gaps *= np.minimum(gaps * n_intervals / _CROWDED, 1) ** 3
+    products = np.diag(np.r_[gaps, 0] + np.r_[0, gaps]) / 3 + (np.diag(gaps, 1) + np.diag(gaps, -1)) / 6
+    waves = BSpline(np.r_[0, knots, 1], np.linalg.inv(np.linalg.cholesky(products)).T, 1).antiderivative(2)
+    n_splines = n_intervals + 3
+    # A line's B-spline coefficients are its values at these running means of the knots.
+    sites = np.convolve(waves.t[1:-1], np.ones(3) / 3, mode="valid")
+    line = np.column_stack([np.ones(n_splines), (sites - unit.mean()) / unit.std()])
+    if len(distinct) == 2:
+        return PenalisedBasis(BSpline(waves.t, line, 3), low, high, np.zeros(2))
+
+    curved = waves.c[:n_splines] - line @ (BSpline(waves.t, line, 3)(unit).T @ waves(unit) / len(unit))
+    _, sizes, rotation = np.linalg.svd(BSpline(waves.t, curved, 3)(points) / np.sqrt(len(points)), full_matrices=False)
+    curved = curved @ rotation.T / sizes
+    curved *= np.where(curved[0] < 0, -1, 1)
+    return PenalisedBasis(BSpline(waves.t, np.hstack([line, curved]), 3), low, high, np.r_[0, 0, sizes**-2])
 
 
 def bspline_basis(values: Array, df: int) -> Basis:

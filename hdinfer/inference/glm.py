@@ -45,9 +45,8 @@ class GlmOptions:
 class Glm(Refit):
     def __init__(self, layout: Layout, family: Family, options: GlmOptions) -> None:
         self.layout, self._options, root_n = layout, options, np.sqrt(len(layout.basis))
-        self.df_resid = len(layout.basis) - layout.n_columns
-        self.family = family = family.with_nuisance(layout.basis * root_n)
-        self.fit, self._ridge = _solve(family, layout.basis)
+        self._maximise(family)
+        family = self.family
         self.converged = self.fit.converged and not self._ridge
         self._coordinates = self.fit.coefficients * root_n
         self.coefficients = (self._coordinates + family.origin * layout.constant)[:, None]
@@ -58,6 +57,12 @@ class Glm(Refit):
         self._is_robust = options.cov_type != "nonrobust" and self.converged
         self.response_scale = np.ones(1) if self._is_robust else self.scale
         self.df_inference = self.df_resid if self._estimates_scale else np.inf
+
+    def _maximise(self, family: Family) -> None:
+        basis = self.layout.basis
+        self.df_resid = len(basis) - self.layout.n_columns
+        self.family = family.with_nuisance(basis * np.sqrt(len(basis)))
+        self.fit, self._ridge = _solve(self.family, basis)
 
     def mean(self, predictor: Array) -> Array:
         return self.family.mean(predictor)
@@ -94,10 +99,11 @@ class Glm(Refit):
 
     @cached_property
     def unscaled(self) -> Array:  # type: ignore[override]
+        whitening = self.fit.information.whitening(self.layout.basis, self._ridge / len(self.layout.basis))
+        return self._sandwich(whitening) if self._is_robust else whitening @ whitening.T
+
+    def _sandwich(self, whitening: Array) -> Array:
         basis, fit, cov_type = self.layout.basis, self.fit, self._options.cov_type
-        whitening = fit.information.whitening(basis, self._ridge / len(basis))
-        if not self._is_robust:
-            return whitening @ whitening.T
         whitened = basis @ whitening
         leverage = np.einsum("ij,ij->i", whitened, fit.information.times(whitened))
         score = np.abs(fit.score) * (np.sqrt(len(basis) / self.df_resid) if cov_type == "HC1" else 1)

@@ -31,7 +31,7 @@ class Refit(ABC):
     response_scale: Array
     #: The degrees of freedom of t statistics; infinite for z statistics.
     df_inference: float
-    df_resid: int
+    df_resid: float
     llf: float
     scale: Array
     converged: bool = True
@@ -44,6 +44,16 @@ class Refit(ABC):
     def cautions(self) -> list[str]:
         """Signs that the dispersion is not the one that the family fixes."""
         return []
+
+    @property
+    def edf(self) -> Array:
+        """Each column's effective degrees of freedom."""
+        return np.ones(self.layout.n_columns)
+
+    @property
+    def unpenalised(self) -> "Refit":
+        """The fit that tests and variance components come from."""
+        return self
 
     def determines(self, term: int) -> bool:
         """Whether the data decides a term's estimate, as it may even where other terms separate."""

@@ -1,71 +1,44 @@
-"""Choose spline sizes for a refit. Bands need the bias to be small, so the choice errs on the rough side."""
+"""Spline sizes for the unpenalised companion of a penalised fit, which err on the rough side."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from hdinfer._linalg import TINY, extend_basis, residualize
 from hdinfer._typing import Array
-from hdinfer.design.effects import ALIASED, additive_layout, smooth_effect, varying_layout
+from hdinfer.design.effects import INTERCEPT, Effect, Layout, varying_effect
 from hdinfer.design.sample import Sample
-from hdinfer.families.base import Family
-from hdinfer.families.newton import newton
+from hdinfer.design.splines import PenalisedBasis
 
-_MAX_DF = 20
-#: Columns added to the size that AIC prefers.
+#: Columns beyond a curve's effective degrees of freedom.
 _ROUGHER = 2
-#: Sizes tried past the best one.
-_PATIENCE = 4
-#: Loose, since the fits are only compared.
-_TOLERANCE = 1e-7
 
 
-def additive_dfs(sample: Sample, chosen: Sequence[Array], smallest: int) -> list[int]:
-    """A size for each kept and chosen term, using at most half of the rows in all."""
-    responses, layout = sample.standardised_endog(), additive_layout(sample, chosen, smallest)
-    curves = [term for term, effect in enumerate(layout.effects) if effect.curve is not None]
-    dfs = [smallest] * len(layout.effects)
-    largest = min(_MAX_DF, smallest + (sample.n_rows // 2 - layout.n_columns) // max(len(curves), 1))
-    if largest <= smallest:
-        return dfs
-    # The second sweep judges each term with the others' curves already out of the residuals.
-    for term in curves * 2:
-        others = additive_layout(sample, chosen, dfs).basis_without(term)
-        residuals, values = residualize(responses, others), layout.values[term]
-        criteria = []
-        for df in range(smallest, largest + 1):
-            added, _ = extend_basis(others, smooth_effect(values, df, True).columns(values), ALIASED)
-            variances = np.maximum(np.sum(residualize(residuals, added) ** 2, axis=0), TINY)
-            criteria.append(np.mean(np.log(variances)) + _aic_per_row(others.shape[1] + added.shape[1], len(values)))
-        dfs[term] = min(smallest + int(np.argmin(criteria)) + _ROUGHER, largest)
-    return dfs
+def unpenalised_layout(
+    sample: Sample, layout: Layout, edf: Array, smallest: int, most_columns: float = np.inf
+) -> Layout:
+    """Cut each curve's basis to its smoothest functions: at least `smallest`, and within half of the rows in all.
 
+    `edf` has the effective degrees of freedom of each column of `layout`, for each predictor in turn.
+    """
+    edf = edf.reshape(-1, layout.n_columns).max(axis=0)
+    bases = [layout.baseline, *(effect.varying or effect.curve for effect in layout.effects)]
+    copies = np.array([sample.intercept, *(values.shape[1] for values in layout.values)], dtype=int)
+    is_curve = np.array([isinstance(basis, PenalisedBasis) for basis in bases])
+    own = np.bincount(layout.owners - INTERCEPT, edf, len(bases))
+    # An additive curve's basis also holds the constant, which takes no column.
+    spare = int(layout.baseline is None)
+    sizes = np.maximum(np.round(own / np.maximum(copies, 1)).astype(int) + _ROUGHER + spare, smallest)
+    room = min(sample.n_rows / 2, most_columns) - own[~is_curve].sum()
+    while sizes.max() > smallest and (sizes - spare)[is_curve] @ copies[is_curve] > room:
+        sizes = np.minimum(sizes, sizes.max() - 1)
 
-def varying_df(sample: Sample, chosen: Sequence[Array], family: Family, smallest: int, quasi: bool) -> int:
-    """One size for all coefficient functions, among those for which the fit exists."""
-    most_columns = min(sample.n_rows / 2, family.supported_columns)
-    criteria: dict[int, float] = {}
-    best, predictor = smallest, None
-    for df in range(smallest, _MAX_DF + 1):
-        layout = varying_layout(sample, chosen, df)
-        assert layout.baseline is not None
-        if df > best + _PATIENCE or layout.baseline.df < df or layout.n_columns > most_columns:
-            break
-        columns = layout.basis * np.sqrt(sample.n_rows)
-        fit = newton(
-            family, columns, None if predictor is None else predictor @ columns / len(columns), tolerance=_TOLERANCE
-        )
-        if not (fit.converged and family.has_maximum(columns, fit)):
-            break
-        predictor = fit.predictor
-        if quasi or family.has_free_scale:
-            criteria[df] = np.log(max(fit.deviance, TINY)) + _aic_per_row(layout.n_columns, sample.n_rows)
-        else:
-            criteria[df] = fit.deviance + 2 * layout.n_columns
-        best = min(criteria, key=criteria.__getitem__)
-    return min(best + _ROUGHER, max(criteria, default=smallest))
+    def cut(effect: Effect, values: Array, size: int) -> Effect:
+        if isinstance(effect.curve, PenalisedBasis):
+            return replace(effect, centre=effect.centre[: size - 1], curve=effect.curve.smoothest(size))
+        if isinstance(effect.varying, PenalisedBasis) and layout.index is not None:
+            return varying_effect(values, layout.index, effect.varying.smoothest(size), sample.intercept)
+        return effect
 
-
-def _aic_per_row(n_columns: int, n_rows: int) -> float:
-    """The corrected AIC's penalty; the plain one runs to the largest size when rows are few."""
-    return 2 * (n_columns + 1) / max(n_rows - n_columns - 2, 1)
+    effects = [cut(*term) for term in zip(layout.effects, layout.values, sizes[1:], strict=True)]
+    baseline = layout.baseline.smoothest(sizes[0]) if isinstance(layout.baseline, PenalisedBasis) else None
+    return Layout(sample, layout.values, effects, baseline)

@@ -18,7 +18,7 @@ CHECKED_BELOW = 0.01
 _HEAVY_ROWS = 32
 
 
-def pvalue_floor(directions: Array, residuals: Array, df_resid: int) -> float:
+def pvalue_floor(directions: Array, residuals: Array, df_resid: float) -> float:
     """`directions` are the term's orthonormal columns, and `residuals` those of the model without it."""
     unit = residuals / np.maximum(np.linalg.norm(residuals, axis=0), TINY)
     left, _, right = np.linalg.svd(directions.T @ unit, full_matrices=False)

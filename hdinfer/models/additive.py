@@ -13,11 +13,12 @@ from hdinfer._messages import check_count, suggests_options
 from hdinfer._typing import Array, Data, Seed
 from hdinfer.design.effects import Layout, additive_layout
 from hdinfer.design.inputs import read_arrays
+from hdinfer.design.penalised_layout import penalised_additive_layout
 from hdinfer.design.sample import Sample
 from hdinfer.design.splines import natural_blocks
 from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.penalised_refits import PenalisedLeastSquares
 from hdinfer.inference.resampling import repeat
-from hdinfer.inference.smoothness import additive_dfs
 from hdinfer.models.curves import Curves
 from hdinfer.models.least_squares_model import LeastSquaresModel
 from hdinfer.models.random_effects import variance_table
@@ -39,7 +40,7 @@ class MultivariateAdditive(LeastSquaresModel):
         exog: The candidates: an array, DataFrame, memory map, sparse matrix or Dask array.
         keep: Columns that are always in the model: their values, or names of columns of `exog`.
         const: As `keep`, for columns that enter linearly.
-        df: Spline columns per term. "auto" screens with 3, and lets the refit choose a number for each term.
+        df: Spline columns per term. "auto" screens with 3, and refits each term with a penalty of its own.
         missing: "drop", "impute" or "raise".
         exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
 
@@ -157,8 +158,7 @@ class MultivariateAdditive(LeastSquaresModel):
     ) -> LeastSquares:
         if for_tests or not self._chooses_df:
             return super()._refit(sample, chosen, settings)
-        layout = additive_layout(sample, chosen, additive_dfs(sample, chosen, self._width))
-        return LeastSquares(layout, sample.endog, tested_df=self._width)
+        return PenalisedLeastSquares(sample, penalised_additive_layout(sample, chosen), tested_df=self._width)
 
 
 class AdditiveResults(SelectionResults):
@@ -171,6 +171,11 @@ class AdditiveResults(SelectionResults):
         This compares responses with each other, so they should be in the same units.
         """
         return variance_table(self._fit, of_curves=True)
+
+    @cached_property
+    def edf(self) -> pd.Series:
+        """Each term's effective degrees of freedom per response: 1 for a line, and more as it bends."""
+        return Curves(self._fit).edf()
 
     def conf_band(
         self, term: str, at: Data = None, *, response: str | None = None, alpha: float = 0.05, simultaneous: bool = True
@@ -185,7 +190,8 @@ class AdditiveResults(SelectionResults):
             simultaneous: Whether the band holds for the whole curve at once, or point by point.
 
         Returns:
-            `estimate`, `se`, `lower` and `upper`, indexed by the grid.
+            `estimate`, `se`, `lower` and `upper`, indexed by the grid. With `df="auto"` the band reaches further
+            on the side where the penalty may have flattened the curve.
 
         Examples:
             >>> import hdinfer as hd
@@ -209,7 +215,7 @@ class AdditiveResults(SelectionResults):
 
         Args:
             terms: Whose curves; by default the first twelve.
-            response: With several responses, whose curves; by default each one's is a faint line behind their mean.
+            response: With several responses, whose curves; by default each one's is a labelled line behind their mean.
             alpha: One minus the confidence level.
             simultaneous: Whether each band holds for the whole curve at once, or point by point.
             ax: One set of matplotlib axes for all curves, or one for each; by default new ones.
@@ -261,6 +267,8 @@ class AdditiveResults(SelectionResults):
 
     def _summary(self, alpha: float) -> Summary:
         fit, table, notes = self._fit, term_table(self._fit), []
+        if isinstance(fit.refit, PenalisedLeastSquares):
+            table.insert(0, "edf", self.edf.map("{:.1f}".format))
         table["P(linear)"] = self.linearity_tests()["pvalue"].reindex(table.index).map(format_pvalue)
         if len(fit.responses) > 1 and fit.coded:
             components = variance_table(fit, of_curves=True)

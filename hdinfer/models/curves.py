@@ -1,6 +1,7 @@
 """Confidence bands and their plots, for the additive and the varying-coefficient results."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import pandas as pd
 from hdinfer._messages import check_fraction, nearest
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import INTERCEPT
-from hdinfer.inference.bands import simultaneous_critical_value
+from hdinfer.inference.bands import curve_band
 from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.refit import Refit
 from hdinfer.models.selected_fit import SelectedFit, warn_if_outside
 from hdinfer.report import curve_plots
 
@@ -41,20 +43,30 @@ class Curves:
         layout, refit, position = self._fit.refit.layout, self._fit.refit, 0
         if response is not None:
             position = self._fit.response_position(response)
-        elif isinstance(refit, LeastSquares):
-            refit = refit.of_combination(refit.responses.mean(axis=1, keepdims=True))
+        else:
+            refit = self._of_mean_response
         grid = _grid(observed, _GRID_POINTS) if at is None else np.array(at, dtype=float).ravel()
         if not np.isfinite(grid).all():
             raise ValueError("at must hold finite numbers.")
         warn_if_outside([(name, layout.baseline or layout.effects[number].curve, grid)])
-        estimate = refit.estimate(refit.curve_functions(number, grid, column))
-        critical = refit.critical_value(alpha)
-        if simultaneous:
-            whole = refit.curve_functions(number, _grid(observed, _FINE_POINTS), column)
-            critical = simultaneous_critical_value(whole, refit.unscaled, refit.df_inference, alpha)
-        value, se = estimate.value[:, position], estimate.se[:, position]
-        band = {"estimate": value, "se": se, "lower": value - critical * se, "upper": value + critical * se}
-        return pd.DataFrame(band, index=pd.Index(grid, name=name))
+        whole = _grid(observed, _FINE_POINTS) if simultaneous else None
+        band = curve_band(refit, number, column, position, grid, whole, alpha)
+        return pd.DataFrame(band._asdict(), index=pd.Index(grid, name=name))
+
+    def edf(self) -> pd.Series:
+        refit = self._fit.refit
+        names = {INTERCEPT: "Intercept"} if "Intercept" in self.places else {}
+        names |= {number: coded.name for number, coded in enumerate(self._fit.coded)}
+        by_column = refit.edf.reshape(-1, refit.layout.n_columns).sum(axis=0)
+        sums = [by_column[refit.layout.owners == number].sum() for number in names]
+        return pd.Series(sums, pd.Index(names.values(), name="term", dtype=str), dtype=float, name="edf")
+
+    @cached_property
+    def _of_mean_response(self) -> Refit:
+        refit = self._fit.refit
+        if isinstance(refit, LeastSquares) and len(self._fit.responses) > 1:
+            return refit.of_combination(refit.responses.mean(axis=1, keepdims=True))
+        return refit
 
     def plot(
         self, terms: str | Sequence[str] | None, response: str | None, alpha: float, simultaneous: bool, ax: Any
@@ -67,13 +79,12 @@ class Curves:
         for term in [terms] if isinstance(terms, str) else terms:
             band = self.band(term, None, response, alpha, simultaneous)
             number, column = self._find_curve(str(term))
-            every = self._fit.refit.estimate(
-                self._fit.refit.curve_functions(number, band.index.to_numpy(), column)
-            ).value
+            functions = self._fit.refit.curve_functions(number, band.index.to_numpy(), column)
+            every = pd.DataFrame(functions @ self._fit.refit.coefficients, columns=self._fit.responses)
             panels.append(curve_plots.Panel(term, band, self._argument(number)[1], every if shows_all else None))
         caption = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} bands"
         if shows_all:
-            caption += " for the mean curve; grey: each response"
+            caption += " for the mean curve"
         is_varying = self._fit.refit.layout.baseline is not None
         ylabel = "coefficient" if is_varying else "effect" if response is None else f"effect on {response}"
         return curve_plots.plot_curves(panels, ylabel, caption, ax)

@@ -41,6 +41,6 @@ def glm_summary(
         facts["Scale"] = glm.scale[0]
     if cov_type != "nonrobust":
         facts["Covariance"] = cov_type
-    if glm.layout.n_columns - glm.layout.intercept > glm.family.supported_columns:
+    if glm.edf.sum() - glm.layout.intercept > glm.family.supported_columns:
         notes = ["The rarer outcome has under five rows per coefficient, so p-values tend to be too small.", *notes]
     return summarise(fit, alpha, table, source, facts | own_facts, notes)

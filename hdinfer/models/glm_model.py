@@ -11,7 +11,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from hdinfer._messages import check_choice
 from hdinfer._penalties import PENALTIES
 from hdinfer._typing import Array, Seed
-from hdinfer.design.effects import Layout
 from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
 from hdinfer.families import choose_family
@@ -123,8 +122,9 @@ class GlmModel(SelectionModel, Generic[Results]):
         if not self._family.is_least_squares:
             fit = results._fit
             check = self._refit(fit.sample, fit.chosen, search.settings, for_tests=True)
-            if check.failure:
-                fit.caution(check.failure, ConvergenceWarning)
+            # A penalised refit often exists where the unpenalised one does not.
+            if check.failure and isinstance(fit.refit, Glm) and fit.refit.failure:
+                fit.caution(fit.refit.failure, ConvergenceWarning)
             for caution in check.cautions:
                 fit.caution(caution)
         return results
@@ -158,15 +158,11 @@ class GlmModel(SelectionModel, Generic[Results]):
         return problem.criteria([problem.refit(support) for support in search.path.supports])
 
     def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Glm:
-        return self._glm(sample, self._layout(sample, chosen), settings)
+        return Glm(self._layout(sample, chosen), self._family.on(sample), GlmOptions(settings.quasi, settings.cov_type))
 
     def _lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool = True) -> Linearise:
         problem = self._problem(self._design.sample, settings, np.random.default_rng(0), tick, scans)
         return lambda terms: linearise_family(problem, self._base_beside(terms), terms)
-
-    def _glm(self, sample: Sample, layout: Layout, settings: Settings, tested_df: int | None = None) -> Glm:
-        options = GlmOptions(settings.quasi, settings.cov_type, tested_df)
-        return Glm(layout, self._family.on(sample), options)
 
     def _problem(
         self,

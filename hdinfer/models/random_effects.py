@@ -105,10 +105,11 @@ def variance_table(fit: SelectedFit, *, of_curves: bool) -> pd.DataFrame:
 
 
 def _components(fit: SelectedFit) -> VarianceComponents:
-    assert isinstance(fit.refit, LeastSquares)
+    refit = fit.refit.unpenalised
+    assert isinstance(refit, LeastSquares)
     if len(fit.responses) < 2:
         raise ValueError("Variance components need at least two responses.")
-    return VarianceComponents(fit.refit)
+    return VarianceComponents(refit)
 
 
 class RandomEffectsResults(SelectionResults):

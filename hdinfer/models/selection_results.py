@@ -106,13 +106,13 @@ class SelectionResults(ABC):
         return len(self._fit.rows)
 
     @property
-    def df_model(self) -> int:
-        """The number of coefficients per response, not counting a constant."""
-        return self._fit.refit.layout.n_columns - self._fit.sample.intercept
+    def df_model(self) -> float:
+        """The number of coefficients per response, not counting a constant; with a penalty, the effective number."""
+        return self.nobs - self.df_resid - self._fit.sample.intercept
 
     @property
-    def df_resid(self) -> int:
-        """Rows less coefficients."""
+    def df_resid(self) -> float:
+        """Rows less coefficients, or less their effective number."""
         return self._fit.refit.df_resid
 
     @property

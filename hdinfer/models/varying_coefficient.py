@@ -12,9 +12,10 @@ from hdinfer._messages import check_count, suggests_options
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import Layout, varying_layout
 from hdinfer.design.inputs import read_arrays
+from hdinfer.design.penalised_layout import penalised_varying_layout
 from hdinfer.design.sample import Sample
-from hdinfer.inference.glm import Glm
-from hdinfer.inference.smoothness import varying_df
+from hdinfer.inference.glm import Glm, GlmOptions
+from hdinfer.inference.penalised_refits import PenalisedGlm
 from hdinfer.models.curves import Curves
 from hdinfer.models.glm_fit import glm_of, glm_summary, penalized_coefficients, search_history
 from hdinfer.models.glm_model import GlmModel
@@ -52,8 +53,13 @@ class VaryingCoefficientResults(SelectionResults):
 
     @cached_property
     def penalized_params(self) -> pd.Series:
-        """After `fit_regularized`, the shrunken coefficients. `params` holds the unpenalised refit."""
+        """After `fit_regularized`, the shrunken coefficients. `params` holds the refit."""
         return penalized_coefficients(self._fit)
+
+    @cached_property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of the intercept and each term: 2 for a line, and more as it bends."""
+        return Curves(self._fit).edf()
 
     def conf_band(
         self, term: str, at: Data = None, *, response: str | None = None, alpha: float = 0.05, simultaneous: bool = True
@@ -68,7 +74,8 @@ class VaryingCoefficientResults(SelectionResults):
             simultaneous: Whether the band holds for the whole curve at once, or point by point.
 
         Returns:
-            `estimate`, `se`, `lower` and `upper`, indexed by the grid.
+            `estimate`, `se`, `lower` and `upper`, indexed by the grid. With `df="auto"` the band reaches further
+            on the side where the penalty may have flattened the curve.
 
         Examples:
             >>> import hdinfer as hd
@@ -120,6 +127,8 @@ class VaryingCoefficientResults(SelectionResults):
             functions = refit.curve_functions(number, fit.sample.side["index"], column)
             averages[name] = refit.estimate(functions.mean(axis=0, keepdims=True)).value.item()
         table.insert(0, "mean coef", pd.Series(averages, dtype=float))
+        if isinstance(refit, PenalisedGlm):
+            table.insert(1, "edf", self.edf.map("{:.1f}".format))
         assert refit.layout.baseline is not None
         facts = {"Index": fit.index_name, "Spline columns": refit.layout.baseline.df}
         return glm_summary(fit, alpha, table, "term_tests()", facts, [])
@@ -135,7 +144,7 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         keep: Columns that are always in the model: their values, or names of columns of `exog`.
         index: The variable that coefficients change with: its values, or a column's name.
         const: As `keep`, for columns whose coefficient does not change.
-        df: B-spline columns per coefficient. "auto" screens with 5, and lets the refit choose its own number.
+        df: B-spline columns per coefficient. "auto" screens with 5, and refits each with a penalty of its own.
         family: "gaussian", "binomial", "poisson", "gamma" (log link), "negative_binomial" (alpha is
             estimated), or one of these as a statsmodels family with any of its links.
         offset: Added to the linear predictor. This and the next two take values or a column's name.
@@ -235,8 +244,7 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         return varying_layout(sample, chosen, df or self._width)
 
     def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Glm:
-        screening = super()._refit(sample, chosen, settings)
         if for_tests or not self._chooses_df:
-            return screening
-        df = varying_df(sample, chosen, screening.family, self._width, settings.quasi)
-        return self._glm(sample, varying_layout(sample, chosen, df), settings, tested_df=self._width)
+            return super()._refit(sample, chosen, settings)
+        options = GlmOptions(settings.quasi, settings.cov_type, tested_df=self._width)
+        return PenalisedGlm(penalised_varying_layout(sample, chosen), self._family.on(sample), options)

@@ -1,0 +1,129 @@
+"""Refits whose curves are penalised splines.
+
+A penalty biases what it shrinks, so tests and variance components come from an unpenalised companion, in which each
+curve has a few more columns than it has effective degrees of freedom.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from hdinfer._linalg import TINY
+from hdinfer._typing import Array
+from hdinfer.design.effects import Layout
+from hdinfer.design.penalised_layout import PenalisedLayout
+from hdinfer.design.sample import Sample
+from hdinfer.families.base import Family
+from hdinfer.inference.glm import Glm, _solve
+from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.penalised_fits import PenalisedFit, penalised_glm, penalised_least_squares
+from hdinfer.inference.refit import Refit
+from hdinfer.inference.rotation import Test
+from hdinfer.inference.smoothness import unpenalised_layout
+
+
+class PenalisedRefit(Refit):
+    """What a band needs beyond the estimate."""
+
+    layout: PenalisedLayout
+    penalised: PenalisedFit
+    #: As `unscaled`, under the lighter penalty of a band.
+    band_unscaled: Array
+    #: An estimate of what the penalty has added to `coefficients`.
+    bias: Array
+
+    @cached_property
+    def edf(self) -> Array:
+        return self.penalised.edf
+
+    def test(self, term: int, *, shape_only: bool = False) -> Test:
+        return self.unpenalised.test(term, shape_only=shape_only)
+
+    def without(self, term: int) -> tuple[Array, Array]:
+        return self.unpenalised.without(term)
+
+
+class PenalisedLeastSquares(PenalisedRefit, LeastSquares):
+    def __init__(self, sample: Sample, layout: PenalisedLayout, tested_df: int) -> None:
+        self.layout, self.responses, self._sample, self._smallest = layout, sample.endog, sample, tested_df
+        # Removing the level first keeps the digits of responses that sit far from zero.
+        level, n_rows = self.responses[0], sample.n_rows
+        self.penalised = fit = penalised_least_squares(layout.basis, layout.penalties, self.responses - level)
+        self.residuals = self.responses - level - layout.basis @ fit.coefficients
+        self.coefficients = fit.coefficients + np.outer(layout.constant, level)
+        self.df_inference = self.df_resid = n_rows - float(self.edf.sum())
+        self.rss = np.sum(self.residuals**2, axis=0)
+        self.unscaled, self.band_unscaled = (
+            root @ root.T for root in (fit.root, fit.quadratic.root(fit.smoothing.band_ridge))
+        )
+        self.bias = fit.bias
+        self.scale = self.response_scale = self.rss / self.df_resid
+        self.llf = float(-n_rows / 2 * np.sum(np.log(2 * np.pi * np.maximum(self.rss, TINY) / n_rows) + 1))
+
+    @cached_property
+    def unpenalised(self) -> LeastSquares:
+        layout = unpenalised_layout(self._sample, self.layout, self.edf, self._smallest + 1)
+        return LeastSquares(layout, self.responses, self._smallest)
+
+    def of_combination(self, responses: Array) -> "PenalisedLeastSquares":
+        """A mean of responses has less noise than they do, so it gets smoothing parameters of its own."""
+        return PenalisedLeastSquares(replace(self._sample, endog=responses), self.layout, self._smallest)
+
+
+class PenalisedGlm(PenalisedRefit, Glm):
+    """Takes a `PenalisedLayout`. The options' `tested_df` is also the fewest columns of a curve in the companion."""
+
+    def _maximise(self, family: Family) -> None:
+        layout = self.layout
+        self._fit_penalised(family.with_nuisance(self._scaled(layout.basis[:, ~layout.penalties.any(axis=0)])))
+        if family.has_nuisance:
+            # The first estimate took the curves for noise.
+            self._fit_penalised(family.with_nuisance(self._scaled(self._companion(family).basis)))
+        self.df_resid = len(layout.basis) - float(self.edf.sum())
+        if self.fit.deviance < family.separating_deviance:
+            # Only the penalty keeps such a fit finite.
+            self._ridge = max(self._ridge, TINY)
+
+    def _fit_penalised(self, family: Family) -> None:
+        basis, penalties = self.layout.basis, self.layout.penalties
+        start, self._ridge = _solve(family, basis[:, ~penalties.any(axis=0)])
+        self.penalised, self.fit = penalised_glm(
+            family, self._scaled(basis), penalties, start, free_ridge=self._ridge, quasi=self._options.quasi
+        )
+        self.family, self.edf = family, self.penalised.edf
+
+    def _companion(self, family: Family) -> Layout:
+        assert self._options.tested_df is not None
+        return unpenalised_layout(
+            family.sample, self.layout, self.edf, self._options.tested_df, family.supported_columns
+        )
+
+    @cached_property
+    def unpenalised(self) -> Glm:
+        return Glm(self._companion(self.family), self.family, self._options)
+
+    @cached_property
+    def unscaled(self) -> Array:  # type: ignore[override]
+        return self._bayesian(self.penalised.smoothing.ridge)
+
+    @cached_property
+    def band_unscaled(self) -> Array:  # type: ignore[override]
+        return self._bayesian(self.penalised.smoothing.band_ridge)
+
+    @cached_property
+    def bias(self) -> Array:  # type: ignore[override]
+        return self.penalised.bias * np.sqrt(len(self.layout.basis))
+
+    def _bayesian(self, ridge: Array) -> Array:
+        n_rows = len(self.layout.basis)
+        root = self.penalised.quadratic.root(ridge) * np.sqrt(n_rows)
+        if not self._is_robust:
+            return root @ root.T
+        # A sandwich replaces the share that is due to noise, and the penalty's share stays.
+        from_penalty = root @ root.T * np.sqrt(ridge / n_rows)
+        return self._sandwich(root) + self.scale[0] * from_penalty @ from_penalty.T
+
+    @staticmethod
+    def _scaled(basis: Array) -> Array:
+        return basis * np.sqrt(len(basis))
