@@ -51,7 +51,7 @@ class MultivariateAdditive(LeastSquaresModel):
         ['x1', 'x2', 'x3', 'x4']
     """
 
-    _methods = ("snr", "power", "forward", "marginal")
+    _methods = ("snr+forward", "snr", "power", "forward", "marginal")
     _screeners = ("marginal",)
     _criteria = ("permutation", "elbow", "bic", "hbic")
 
@@ -110,8 +110,10 @@ class MultivariateAdditive(LeastSquaresModel):
         """Select terms and fit their curves.
 
         Args:
-            method: Null-beamforming by "snr" (the default) or "power"; group "forward" regression, which is
-                the default for one response; or "marginal" screening, which keeps n / log n columns' worth.
+            method: Null-beamforming by "snr" or "power"; group "forward" regression; "snr+forward", which goes on
+                by regression where the permutation test stops beamforming; or "marginal" screening, which keeps
+                n / log n columns' worth. The default is "forward" for one response. For several it is
+                "snr+forward" with `df="auto"` and that test, and otherwise "snr".
             criterion: "permutation" (the default), the paper's "elbow" rule, "bic" or "hbic".
             size: Keep exactly this many terms, in place of the criterion.
             max_size: The longest path to consider.
@@ -134,8 +136,9 @@ class MultivariateAdditive(LeastSquaresModel):
         """
         is_single = len(self.endog_names) == 1
         if method is None:
-            method = "forward" if is_single else "snr"
-        if is_single and method in ("snr", "power"):
+            goes_on = self._chooses_df and size is None and criterion in (None, "permutation")
+            method = "forward" if is_single else "snr+forward" if goes_on else "snr"
+        if is_single and method in ("snr+forward", "snr", "power"):
             raise ValueError(f"method={method!r} compares several responses. For one, use method='forward'.")
         settings = self._stepwise_settings(
             method, criterion, size, max_size, alpha=alpha, n_resamples=n_resamples, threshold=threshold, c0=c0

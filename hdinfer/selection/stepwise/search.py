@@ -54,6 +54,8 @@ def select_multivariate(problem: LeastSquaresProblem, settings: Settings, rng: n
         return Path.empty(problem.candidates)
     if settings.method in _SEPARATELY:
         return _select_separately(problem, settings, rng)
+    if settings.method == "snr+forward":
+        return _beamform_then_regress(problem, settings, rng)
     stepwise = _stepwise(problem, settings)
     limit = _size_limit(problem, settings)
     pvalues: Array = np.empty(0)
@@ -72,6 +74,25 @@ def select_multivariate(problem: LeastSquaresProblem, settings: Settings, rng: n
     path.columns["pvalue"] = from_size_one(pvalues, len(path.supports))
     truncated = settings.criterion is not None and chosen == limit < problem.candidates.n_usable
     return replace(path, chosen=chosen, truncated=truncated)
+
+
+def _beamform_then_regress(problem: LeastSquaresProblem, settings: Settings, rng: np.random.Generator) -> Path:
+    """Beamforming is blind to an effect that all responses share, so forward regression goes on where it stops.
+
+    That needs a test to stop it, and a first step that passed: noise then still gets only one chance.
+    """
+    first = select_multivariate(problem, replace(settings, method="snr"), rng)
+    room = _size_limit(problem, settings) - first.chosen
+    if settings.criterion != "permutation" or not first.chosen or room <= 0:
+        return first
+    added, _ = extend_basis(problem.base, np.hstack(problem.candidates.take(first.selected)))
+    rest = replace(problem, base=np.hstack([problem.base, added]))
+    second = select_multivariate(rest, replace(settings, method="forward", max_size=room), rng)
+    if not second.chosen:
+        return first
+    supports = first.supports[: first.chosen] + [first.selected + support for support in second.supports]
+    columns = {name: np.r_[own[: first.chosen + 1], second.columns[name][1:]] for name, own in first.columns.items()}
+    return Path(supports, first.chosen + second.chosen, first.scores, columns, truncated=second.truncated)
 
 
 def _size_limit(problem: LeastSquaresProblem, settings: Settings) -> int:
