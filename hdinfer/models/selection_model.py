@@ -57,7 +57,7 @@ class SelectionModel(Model):
 
     @abstractmethod
     def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Refit:
-        """Fit the kept terms and the `chosen` columns. `for_tests` skips the choice of spline sizes."""
+        """Fit the kept terms and the `chosen` columns. `for_tests` keeps the search's unpenalised splines."""
 
     @abstractmethod
     def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
