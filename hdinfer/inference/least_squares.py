@@ -43,7 +43,9 @@ class LeastSquares(Refit):
     def test(self, term: int, *, shape_only: bool = False) -> Test:
         layout = self.layout
         if not shape_only and (self._tested_df is None or layout.effects[term].curve is None):
-            return rotation_test(layout.own_directions(term).T @ self._coordinates, self._error_root, self.df_resid)
+            return rotation_test(
+                layout.own_directions(term).T @ self._coordinates, self._error_root, int(self.df_resid)
+            )
         values = layout.values[term]
         effect = layout.effects[term] if self._tested_df is None else smooth_effect(values, self._tested_df, True)
         smaller = layout.basis_without(term, linear_effect(values, True).columns(values) if shape_only else None)

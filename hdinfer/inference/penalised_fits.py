@@ -62,7 +62,7 @@ def penalised_glm(
     """
     design, penalties = family.stacked(columns), np.tile(penalties, family.n_predictors)
     free, n_rows = ~penalties.any(axis=0), len(columns)
-    fit = replace(start, coefficients=np.zeros(len(free)))
+    fit = replace(start, coefficients=np.zeros(design.shape[1]))
     fit.coefficients[free] = start.coefficients
 
     def expansion() -> Quadratic:
