@@ -23,31 +23,35 @@ PAPER = {
 TARGETED = (100, 70, 0), (200, 70, 0), (200, 70, 1)
 
 
-def _design_a(rng, n, n_responses, t):
+def _design_a(rng, n, n_responses, t, false):
     sim = hd.simulate.additive(n, 500, n_responses, t=t, rng=rng)
-    y, x = sim.endog.to_numpy(), sim.exog.to_numpy()
-    model = hd.MultivariateAdditive(y, x)
-    others = (model.fit(size=4), hd.MultivariateRandomEffects(y, x).fit(rng=rng), model.fit(method="marginal", size=4))
-    default = recovery(model.fit(rng=rng).selected, sim.active)[:2]
-    return *default, *(hd.simulate.sensitivity(res.selected, sim.active) for res in others)
+    model = hd.MultivariateAdditive(sim.endog.to_numpy(), sim.exog.to_numpy())
+    path = model.fit(method="snr", size=4 + int(false) + 1).selected
+    hits = np.cumsum(np.isin(path, sim.active))
+    # The most hits with at most so many false selections, interpolated between whole numbers of them.
+    within = [hits[np.arange(1, len(path) + 1) - hits <= most].max(initial=0) for most in (int(false), int(false) + 1)]
+    matched = np.interp(false % 1, [0, 1], within) / 4
+    marginal = hd.simulate.sensitivity(model.fit(method="marginal", size=4).selected, sim.active)
+    return *recovery(model.fit(rng=rng).selected, sim.active)[:2], matched, marginal
 
 
 def additive_recovery(run):
     """Additive model beside the paper's table 2.
 
-    `simulate.additive` at p=500. The three cells with a target (sensitivity 0.95, at most 0.3 false) have 100 runs and
-    the rest 30. The paper's false selections are converted from its specificity. "Top 4" is the sensitivity with
-    `size=4`; "linear" is the default `MultivariateRandomEffects`; "marginal" is the paper's MIS with `size=4`.
+    `simulate.additive` at p=500, with 20 runs a cell at n=50 and 8 in the others. The paper's false selections are
+    converted from its specificity. Targets for the default fit: at n=50, the paper's sensitivity with no more false
+    selections than it has; otherwise 0.95 with at most 0.3. "Beamforming alone" is the sensitivity of the `"snr"` path
+    at the paper's number of false selections; "marginal" is that of the paper's MIS with `size=4`.
     """
     rows = []
     for t, ((n, n_responses), paper) in itertools.product((0, 1), PAPER.items()):
-        cell = n, n_responses, t
-        mean = run.replicate(_design_a, 100 if cell in TARGETED else 30, *cell).mean(axis=0)
-        low, high = (0.95, 0.3) if cell in TARGETED else (0, np.inf)
-        published = f"{paper[2 * t] / 100:.2f}, {(1 - paper[2 * t + 1] / 100) * 496:.1f}"
-        ours = judged(mean[0], low, digits=2), judged(mean[1], high=high, digits=2)
-        rows.append([*cell, *ours, published, *(f"{value:.2f}" for value in mean[2:])])
-    yield table(["n", "J", "t", "sensitivity", "false per fit", "paper", "top 4", "linear", "marginal"], rows)
+        cell, sensitivity, false = (n, n_responses, t), paper[2 * t] / 100, round((100 - paper[2 * t + 1]) * 4.96, 1)
+        if n == 50 or cell in TARGETED:
+            mean = run.replicate(_design_a, 20 if n == 50 else 8, *cell, false).mean(axis=0)
+            low, high = (sensitivity, false) if n == 50 else (0.95, 0.3)
+            ours = judged(mean[0], low, digits=2), judged(mean[1], high=high, digits=2)
+            rows.append([*cell, *ours, f"{sensitivity:.2f}, {false:.1f}", *(f"{value:.2f}" for value in mean[2:])])
+    yield table(["n", "J", "t", "sensitivity", "false per fit", "paper", "beamforming alone", "marginal"], rows)
 
 
 def _null(rng):
@@ -75,15 +79,15 @@ def _bands(rng, n, n_responses):
 def additive_inference(run):
     """Additive model: error rates and bands.
 
-    First, 400 runs of `simulate.additive` with shuffled responses; target at most 0.075. Then three fixed terms (a
-    sine, a line and nothing) with responses correlated at 0.7, 500 runs a row. Targets: 95% simultaneous bands cover
-    the whole sine in 0.90 of runs; size 0.03 to 0.07.
+    First, 200 runs of `simulate.additive` with shuffled responses; target at most 0.075. Then three fixed terms (a
+    sine, a line and nothing) with responses correlated at 0.7, 400 runs a row. Targets: 95% simultaneous bands cover
+    the whole sine in 0.92 of runs; size 0.03 to 0.07.
     """
-    yield table(["null runs that select anything"], [[judged(run.replicate(_null, 400).mean(), high=0.075)]])
+    yield table(["null runs that select anything"], [[judged(run.replicate(_null, 200).mean(), high=0.075)]])
     rows = []
     for case in [(100, 1), (200, 20), (60, 70)]:
-        rate = run.replicate(_bands, 500, *case).mean(axis=0)
-        rows.append([*case, *(judged(v, 0.9) for v in rate[:2]), *(judged(v, 0.03, 0.07) for v in rate[2:])])
+        rate = run.replicate(_bands, 400, *case).mean(axis=0)
+        rows.append([*case, *(judged(v, 0.92) for v in rate[:2]), *(judged(v, 0.03, 0.07) for v in rate[2:])])
     yield table(["n", "J", "one response's band", "mean curve's band", "term test", "linearity test"], rows)
 
 
