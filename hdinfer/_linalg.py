@@ -72,6 +72,23 @@ def orthonormal_basis(columns: Array, tolerance: float = COLLINEAR) -> tuple[Arr
     return extend_basis(columns[:, :0], columns, tolerance)
 
 
+def orthonormalised(block: Array, least: float = 0.0) -> Array:
+    """Make each term's columns orthogonal with mean square one, in place. Dependent ones become zeros.
+
+    A column is judged against its own mean square, or against `least` if that is more.
+    """
+    n_rows = len(block)
+    for i in range(block.shape[1]):
+        column = block[:, i]
+        length = np.einsum("nb,nb->b", column, column)
+        floor = COLLINEAR * np.maximum(length, least * n_rows) + TINY
+        for earlier in block[:, :i].transpose(1, 0, 2):
+            column -= earlier * (np.einsum("nb,nb->b", earlier, column) / n_rows)
+        length = np.einsum("nb,nb->b", column, column) if i else length
+        column *= (length > floor) * np.sqrt(n_rows / np.maximum(length, floor))
+    return block
+
+
 def residualize(values: Array, basis: Array) -> Array:
     """What an orthonormal basis leaves of `values`, whose first axis is the rows."""
     flat = values.reshape(len(values), -1)

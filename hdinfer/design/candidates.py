@@ -16,11 +16,14 @@ from hdinfer._linalg import orthonormal_basis
 from hdinfer._typing import Array
 from hdinfer.design.moments import Moments, column_moments
 from hdinfer.design.sources import Combine, DenseSource, Source, block_width
+from hdinfer.design.whitening import BlockWhitener
 
 Transform: TypeAlias = Callable[[Array], Array]
 
 #: Most values in a standardised copy of an in-memory matrix (512 MB).
 _CACHE_ELEMENTS = 2**26
+#: The same for a copy that a kinship has whitened (2 GB).
+_WHITENED_ELEMENTS = 2**28
 _PAIR_WIDTH = 1024
 #: Columns per block for jobs that return n x n matrices, which narrow blocks would spend their time adding.
 KERNEL_WIDTH = 2048
@@ -34,15 +37,17 @@ class _Reader:
     rows: Array | None
     has_gaps: bool
     transform: Transform | None = None
+    whiten: BlockWhitener | None = None
 
-    def __call__(self, raw: Array, centre: Array, gain: Array, fill: Array) -> Array:
+    def __call__(self, raw: Array, centre: Array, gain: Array, fill: Array, *labels: Array) -> Array:
         raw = raw if self.rows is None else raw[self.rows]
         block = raw.astype(np.float64, order="C")
         if self.has_gaps:
             np.copyto(block, fill, where=~np.isfinite(block))
         block -= centre
         block *= gain
-        return block[:, None, :] if self.transform is None else self.transform(block[:, None, :])
+        block = block[:, None, :] if self.whiten is None else self.whiten(block[:, None, :], *labels)
+        return block if self.transform is None else self.transform(block)
 
 
 class Candidates:
@@ -74,7 +79,11 @@ class Candidates:
 
         mean, varies = self.moments.mean, self.moments.spread > 0
         length = self.moments.spread if centred else np.hypot(self.moments.spread, mean)
-        self._scaling = (mean if centred else np.zeros_like(mean), varies / np.where(varies, length, 1.0), mean)
+        self._scaling: tuple[Array, ...] = (
+            mean if centred else np.zeros_like(mean),
+            varies / np.where(varies, length, 1.0),
+            mean,
+        )
         self._group_blocks = {term: self._standardised_group(term) for term in self._groups}
         self.usable = np.zeros(self.n_terms, dtype=bool)
         self.usable[self.singles] = varies
@@ -95,7 +104,7 @@ class Candidates:
 
     def width(self, term: int) -> int:
         """How many independent columns a term has."""
-        return int(self._group_blocks[term].any(axis=0).sum()) if self.is_group(term) else 1
+        return int(self._group_blocks[term].any(axis=0).sum()) if self.is_group(term) else self.n_columns
 
     def is_group(self, term: int) -> bool:
         return term in self._groups
@@ -120,10 +129,30 @@ class Candidates:
         `tick` is called after each pass over the data.
         """
         view = copy.copy(self)
+        if self._reader.whiten is not None and transform is None:
+            view._cache, view._tick = self._cache, tick or self._tick
+            return view
         view._reader, view.n_columns = replace(self._reader, transform=transform), expansion
         view._tick = tick or self._tick
         if cache and self._source.in_memory and self.n_rows * self.n_terms * expansion <= _CACHE_ELEMENTS:
             view._cache = view._map_singles(_listed, _chained) if len(self.singles) else []
+        return view
+
+    def whitened(self, whiten: BlockWhitener, labels: Array | None, width: int, is_dense: bool) -> "Candidates":
+        """A view with independent rows, and `width` columns to a term. `labels` picks each term's map of the rows.
+
+        A dense whitening costs far more than a scan, so its blocks are kept for more data, wherever that lives.
+        """
+        view, labels = copy.copy(self), np.zeros(self.n_terms, dtype=np.intp) if labels is None else labels
+        view._reader, view._scaling = replace(self._reader, whiten=whiten), (*self._scaling, labels[self.singles])
+        view.n_columns = width
+        view._group_blocks = {
+            term: whiten(block[:, :, None], labels[[term]])[:, :, 0] for term, block in self._group_blocks.items()
+        }
+        room = _WHITENED_ELEMENTS if is_dense else _CACHE_ELEMENTS if self._source.in_memory else 0
+        if len(self.singles) and self.n_rows * self.n_terms * width <= room:
+            split = partial(_split, block_width(self.n_rows * width))
+            view._cache = view._map_singles(split, _chained, KERNEL_WIDTH if is_dense else None)
         return view
 
     def squared(self) -> "Candidates | None":
@@ -167,8 +196,11 @@ class Candidates:
 
     def fold(self, job: Callable[[Array], Any], merge: Callable[[Any, Any], Any], *, width: int | None = None) -> Any:
         """Merge job(block) over the blocks, from the first column to the last. `width` suggests their size."""
-        results = [self._map_singles(job, partial(reduce, merge), width)] if len(self.singles) else []
+        results = [self.fold_singles(job, merge, width)] if len(self.singles) else []
         return reduce(merge, results + [job(block) for _, block in self._stacked_groups()])
+
+    def fold_singles(self, job: Callable[[Array], Any], merge: Callable[[Any, Any], Any], width: int | None) -> Any:
+        return self._map_singles(job, partial(reduce, merge), width)
 
     def fold_pairs(self, job: Callable[..., Any], merge: Callable[[Any, Any], Any], reach: int) -> Any:
         """Merge job(left, its first column, right, its first column) over pairs of blocks of `singles`.
@@ -184,6 +216,10 @@ class Candidates:
     def take(self, terms: Sequence[int] | Array) -> list[Array]:
         """The standardised columns of a few terms."""
         return self._gather(terms, self.take_singles, self._group_blocks.__getitem__)
+
+    def standardised(self, raw: Array, columns: Array) -> Array:
+        """Other rows of some of the source's columns, scaled as the fitted rows are. A gap gets the mean."""
+        return _Reader(None, True)(raw, *(array[columns] for array in self._scaling))
 
     def take_singles(self, columns: Array) -> Array:
         """A block of the source's columns."""
@@ -252,6 +288,10 @@ def _concatenate(results: Iterable[Array]) -> Array:
 
 def _listed(block: Array) -> list[Array]:
     return [block]
+
+
+def _split(width: int, block: Array) -> list[Array]:
+    return [np.ascontiguousarray(block[..., start : start + width]) for start in range(0, block.shape[2], width)]
 
 
 def _chained(results: Iterable[list[Array]]) -> list[Array]:

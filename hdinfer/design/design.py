@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from hdinfer._linalg import orthonormal_basis, side_by_side
-from hdinfer._messages import listing, warn
+from hdinfer._messages import check_choice, counted, listing, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.arguments import read_vector
 from hdinfer.design.inputs import Inputs
@@ -16,6 +17,7 @@ from hdinfer.design.labels import positions_by_label, row_labels
 from hdinfer.design.leaks import copied_columns, separating_columns
 from hdinfer.design.missing import RESPONSE, complete_candidates, omissions
 from hdinfer.design.namesakes import agree, check_namesake
+from hdinfer.design.related_inputs import build_relations
 from hdinfer.design.sample import Sample
 from hdinfer.formula.coding import CodedTerm
 from hdinfer.formula.table import Table
@@ -38,12 +40,28 @@ class Design:
     def __init__(self, inputs: Inputs, missing: str) -> None:
         responses = inputs.responses
         others = list(zip(responses.names, responses.values.T, strict=True))
+        if check_choice("missing", missing, ("drop", "impute", "available", "raise")) == "available":
+            # A gap counts only where a row has no response at all.
+            is_empty = np.isnan(responses.values).all(axis=1)
+            others = [(name, np.where(np.isnan(values) & ~is_empty, 0.0, values)) for name, values in others]
+        others += [(one.name, one.gaps) for one in inputs.related.clusterings]
         others += [(term.coded.name, term.values) for term in inputs.kept]
         others += [(inputs.side_names[role] or role, values) for role, values in inputs.side.items()]
         copies = RESPONSE, partial(copied_columns, responses.values, inputs.candidates.source)
         candidates, rows, self.excluded = complete_candidates(
-            inputs.candidates, others, missing, inputs.intercept, copies if inputs.from_arrays else None
+            inputs.candidates,
+            others,
+            "drop" if missing == "available" else missing,
+            inputs.intercept,
+            copies if inputs.from_arrays else None,
         )
+        related, n_gaps = inputs.related, int(np.isnan(responses.values[rows]).sum())
+        relations, self.clusterings = build_relations(
+            related, rows, candidates, inputs.candidates.names, inputs.candidates.hidden
+        )
+        self.has_own_kinship = related.is_auto
+        #: The sources of likeness between rows, in the order of the relations.
+        self.sources = [*([] if related.kinship is None else ["kinship"]), *(one.name for one in self.clusterings)]
         self.sample = Sample(
             endog=responses.values[rows],
             candidates=candidates,
@@ -51,12 +69,15 @@ class Design:
             constant=[term.constant for term in inputs.kept],
             intercept=inputs.intercept,
             side={role: values[rows] for role, values in inputs.side.items()},
+            relations=relations if self.sources or n_gaps else None,
         )
         self.response_names, self.event = responses.names, responses.event
         self.kept = [term.coded for term in inputs.kept]
         self.names, self.side_names = inputs.candidates.names, inputs.side_names
         self.row_labels = inputs.row_labels[rows]
         self.notes = omissions(len(inputs.row_labels) - len(rows), self.excluded, candidates)
+        if n_gaps:
+            self.notes.append(f"Each response uses the rows that it has; they lack {counted(n_gaps, 'value')} in all.")
         self._coded, self._hidden = inputs.candidates.coded, inputs.candidates.hidden
         self._columns, self._namesakes = inputs.columns, inputs.namesakes
         self._imputes = missing == "impute"
@@ -103,6 +124,25 @@ class Design:
             self._check_namesakes(table, terms, reads_index=side.get("index") is None)
         return NewRows(kept + chosen, vectors, table.frame.index.copy(deep=True))
 
+    def new_columns(self, data: Data, names: list[str]) -> tuple[Table, pd.Index | None]:
+        """A table with those of some columns that the new rows have, and the rows' labels."""
+        return self._columns.read(data, names, self.names)
+
+    def new_values(self, data: Data, terms: Array) -> Array:
+        """The new rows' values of many one-column terms, which is what a kinship needs."""
+        plain = np.array([term not in self._coded for term in terms.tolist()])
+        names = [self.names[term] for term in terms]
+        table, _ = self.new_columns(data, names)
+        if absent := [name for name in compress(names, plain) if name not in table.positions]:
+            raise ValueError(
+                f"kinship='auto' relates new rows by all candidates, and they lack {listing(absent)}. "
+                "Add those, or pass random_effects=False."
+            )
+        values = np.empty((len(table), len(terms)))
+        values[:, plain] = table.numbers(list(compress(names, plain)))
+        values[:, ~plain] = side_by_side(len(table), [self._coded[term].encode(table) for term in terms[~plain]])
+        return values
+
     def _check_namesakes(self, table: Table, terms: Sequence[int], reads_index: bool) -> None:
         old, new = self.row_labels.to_flat_index(), table.frame.index.to_flat_index()
         if old.is_unique:
@@ -144,5 +184,10 @@ class Design:
         needed = sample.intercept + kept + _MIN_RESIDUAL_ROWS
         if sample.n_rows < needed:
             raise ValueError(f"Too few rows: {sample.n_rows} are usable, and this model needs at least {needed}.")
-        if constant := [self.response_names[j] for j in np.flatnonzero(np.ptp(sample.endog, axis=0) == 0)]:
+        if sparse := [self.response_names[j] for j in np.flatnonzero(np.isfinite(sample.endog).sum(axis=0) < needed)]:
+            raise ValueError(
+                f"The response {listing(sparse)} has fewer than the {needed} values that this model needs."
+            )
+        is_constant = np.nanmax(sample.endog, axis=0) == np.nanmin(sample.endog, axis=0)
+        if constant := [self.response_names[j] for j in np.flatnonzero(is_constant)]:
             raise ValueError(f"The response {listing(constant)} is constant, so there is nothing to explain.")

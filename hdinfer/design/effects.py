@@ -1,6 +1,7 @@
 """How a term enters a regression: linearly, through its own spline, or times a spline of the index."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
@@ -86,6 +87,15 @@ class Layout:
         lengths = np.linalg.norm(self.matrix, axis=0)
         #: Maps coefficients of `basis` to coefficients of `matrix`.
         self.to_centred = np.linalg.inv(np.triu(self.basis.T @ (self.matrix / lengths))) / lengths[:, None]
+
+    def whitened(self, whiten: Callable[[Array], Array]) -> "Layout":
+        """The same terms with a `basis` for whitened rows, reflected so that its first column is as it was."""
+        other, basis = copy.copy(self), np.linalg.qr(whitened := whiten(self.basis))[0]
+        basis *= np.sign(np.einsum("ij,ij->j", basis, whitened))
+        other.to_centred = self.to_centred @ np.linalg.inv(basis.T @ whitened)
+        mirror = orthonormal_basis(basis[:, :1] - self.basis[:, :1])[0]
+        other.basis = basis if np.allclose(basis[:, :1], self.basis[:, :1]) else basis - 2 * mirror @ (mirror.T @ basis)
+        return other
 
     @property
     def n_columns(self) -> int:

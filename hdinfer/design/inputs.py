@@ -23,6 +23,7 @@ from hdinfer.design.arguments import (
 from hdinfer.design.columns import Columns
 from hdinfer.design.labels import as_text, column_labels, is_data_array, named_dimensions, row_labels, samples_first
 from hdinfer.design.leaks import check_not_response, is_recoding
+from hdinfer.design.related_inputs import Related, cluster_argument, given_clusterings, named_clusterings, read_kinship
 from hdinfer.design.sources import DenseSource, Source, as_source
 from hdinfer.formula.coding import CodedTerm, TermCoder
 from hdinfer.formula.frames import is_table
@@ -83,15 +84,18 @@ class Inputs:
     from_arrays: bool = False
     #: The role of each name that came with values, and so may be that of a column they were computed from.
     namesakes: dict[str, str] = field(default_factory=dict)
+    related: Related = field(default_factory=Related)
 
 
-def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data]) -> Inputs:
+def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data], related: Related) -> Inputs:
     table = as_table(data)
     side = {role: value for role, value in side.items() if value is not None}
     result_labels, labels = table.frame.index, row_labels(data)
     has_coordinate = labels is not None and not labels.equals(result_labels)
     given = {role: value for role, value in side.items() if not isinstance(value, str)}
-    shared_rows({"data": data if has_coordinate else table.frame} | given)
+    cluster = cluster_argument(related.cluster, len(table))
+    is_given = cluster is not None and not isinstance(cluster, list)
+    shared_rows({"data": data if has_coordinate else table.frame} | given | ({"cluster": cluster} if is_given else {}))
     if has_coordinate:
         table = Table(table.frame.set_axis(labels))
     vectors = {
@@ -99,11 +103,18 @@ def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data]) 
         for role, value in side.items()
     }
     side_names = {role: _source_column(value, vectors[role], table) for role, value in side.items()}
-    if subset is not None:
-        rows = subset_rows(table.frame, subset)
+    clusterings = (
+        given_clusterings(cluster, table) if is_given else named_clusterings(table, [[n] for n in cluster or ()])
+    )
+    rows = None if subset is None else subset_rows(table.frame, subset)
+    kinship = read_kinship(related.kinship, labels, len(table), rows)
+    if rows is not None:
+        clusterings = [one.on(rows) for one in clusterings]
         table, vectors = Table(table.frame, rows), {k: v[rows] for k, v in vectors.items()}
         result_labels = result_labels[rows]
-    formula = expand(text, table.names, filter(None, side_names.values()), caller_namespace())
+    reserved = [*filter(None, side_names.values()), *(one.name for one in clusterings if one.is_named)]
+    formula = expand(text, table.names, reserved, caller_namespace())
+    clusterings += named_clusterings(table, formula.groups)
     coder = TermCoder(table, formula)
     kept = _code_kept(coder, formula)
     responses = _code_responses(table, formula.responses, formula)
@@ -117,14 +128,23 @@ def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data]) 
         side_names=side_names,
         row_labels=result_labels,
         columns=_formula_columns(table, formula, candidates),
+        related=Related(None, kinship, related.blocks, clusterings),
     )
 
 
 def read_arrays(
-    endog: Data, exog: Data, keep: Data, const: Data, exog_names: Sequence[str] | None, side: Mapping[str, Data]
+    endog: Data,
+    exog: Data,
+    keep: Data,
+    const: Data,
+    exog_names: Sequence[str] | None,
+    side: Mapping[str, Data],
+    related: Related,
 ) -> Inputs:
     """`keep`, `const` and the `side` options each hold values, or name columns of `exog`."""
-    roles = {role: value for role, value in {"keep": keep, "const": const, **side}.items() if value is not None}
+    cluster = None if related.cluster is None else cluster_argument(related.cluster, len(named_table(endog, "y")))
+    roles = {"keep": keep, "const": const, "cluster": cluster, **side}
+    roles = {role: value for role, value in roles.items() if value is not None}
     named = {role: _as_names(value) for role, value in roles.items() if _as_names(value) is not None}
     given = {role: value for role, value in roles.items() if role not in named}
     given = samples_first({"endog": endog, "exog": exog} | given)
@@ -162,6 +182,13 @@ def read_arrays(
             namesakes[name] = "index"
         elif not _holds(candidates, name, vectors["index"]):
             side_names["index"] = None
+    clusterings = []
+    if "cluster" in named:
+        clusterings = named_clusterings(table_of("cluster"), [[name] for name in named["cluster"] or ()])
+    elif cluster is not None:
+        clusterings = given_clusterings(cluster)
+    labelled = [labels for part in given.values() if (labels := row_labels(part)) is not None]
+    kinship = read_kinship(related.kinship, labelled[0] if labelled else None, len(result_labels))
     return Inputs(
         responses=responses,
         candidates=replace(candidates, responses=_terms_named_as_responses(candidates, responses, response_names)),
@@ -173,6 +200,7 @@ def read_arrays(
         columns=columns,
         from_arrays=True,
         namesakes=namesakes,
+        related=Related(None, kinship, related.blocks, clusterings),
     )
 
 

@@ -10,19 +10,38 @@ from hdinfer._typing import Array
 
 #: With this many rows outside the largest group, there are over 2^64 relabellings, and counting them is slow.
 _TOO_MANY_TO_COUNT = 64
+_FEWEST_UNITS = 6
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Independent rows. Draws are row positions, or a row of them for each of `count` draws."""
+    """Draws are row positions, or a row of them for each of `count` draws. Permutations are for whitened rows."""
 
     n: int
     #: Whole-number labels that each part of a split holds in equal shares, and values that it spreads evenly over.
     strata: Array | None = None
     index: Array | None = None
+    #: A label from 0 up for each row. Halves, bootstraps and signs keep the rows of one label together.
+    units: Array | None = None
+    #: Whether a kinship links all rows, so that no part of them is independent of the rest.
+    is_entangled: bool = False
+
+    def check_divisible(self, work: str, way_round: str) -> None:
+        if self.is_entangled:
+            raise ValueError(f"{work} needs independent parts of the rows, and a kinship links them all. {way_round}")
+        if self.units is not None and (count := self.units.max() + 1) < _FEWEST_UNITS:
+            raise ValueError(
+                f"{work} keeps clusters whole, and needs at least {_FEWEST_UNITS} groups of rows that share none; "
+                f"there are {count}. {way_round}"
+            )
 
     def halves(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Two halves, the first never the larger."""
+        """Two halves, the first never the larger unless clusters differ in size."""
+        if self.units is not None:
+            sizes = np.bincount(self.units)
+            mostly = None if self.strata is None else (np.bincount(self.units, self.strata) / sizes).round()
+            is_first = np.isin(self.units, Rows(len(sizes), mostly, sizes).halves(rng)[0])
+            return np.flatnonzero(is_first), np.flatnonzero(~is_first)
         keys = [key for key in (self.index, self.strata) if key is not None]
         order = np.lexsort([rng.random(self.n), *keys])
         # Neighbours in that order form pairs, and a coin sends one of each pair to either half.
@@ -36,7 +55,10 @@ class Rows:
         return rng.permuted(np.tile(np.arange(self.n, dtype=np.int32), (count, 1)), axis=1)
 
     def bootstrap(self, rng: np.random.Generator) -> Array:
-        return rng.integers(self.n, size=self.n)
+        if self.units is None:
+            return rng.integers(self.n, size=self.n)
+        n_units = self.units.max() + 1
+        return np.repeat(np.arange(self.n), np.bincount(Rows(n_units).bootstrap(rng), minlength=n_units)[self.units])
 
     def relabellings(self, labels: Array, rng: np.random.Generator, count: int) -> tuple[Array, bool]:
         """The labels 0, 1, ... as given, then `count` shuffles; or every arrangement, if no more. Also says which."""
@@ -47,6 +69,8 @@ class Rows:
         return np.vstack([labels, labels[self.permutations(rng, count)]]), False
 
     def signs(self, rng: np.random.Generator, count: int) -> Array:
+        if self.units is not None:
+            return Rows(self.units.max() + 1).signs(rng, count)[:, self.units]
         return 1 - 2.0 * rng.integers(2, size=(count, self.n), dtype=bool)
 
     def contrasts(self, rng: np.random.Generator, count: int) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from hdinfer._linalg import orthonormal_basis, side_by_side
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
+from hdinfer.design.relations import Relations
 from hdinfer.design.rows import Rows
 
 
@@ -21,6 +22,8 @@ class Sample:
     intercept: bool
     #: Per-row options: index, offset, exposure, weights.
     side: dict[str, Array]
+    #: None if the rows are independent and every response has all of them.
+    relations: Relations | None = None
 
     @property
     def n_rows(self) -> int:
@@ -28,7 +31,8 @@ class Sample:
 
     @property
     def rows(self) -> Rows:
-        return Rows(self.n_rows, index=self.side.get("index"))
+        rows = Rows(self.n_rows) if self.relations is None else self.relations.rows
+        return replace(rows, index=self.side.get("index"))
 
     def subset(self, rows: Array, *, with_candidates: bool = True) -> "Sample":
         """Some of the rows. A refit does without the candidates, which spares a pass over them."""
@@ -38,6 +42,7 @@ class Sample:
             candidates=self.candidates.subset(rows) if with_candidates else self.candidates,
             kept=[values[rows] for values in self.kept],
             side={role: values[rows] for role, values in self.side.items()},
+            relations=self.relations and self.relations.subset(rows),
         )
 
     def centred(self, values: Array) -> Array:
@@ -51,6 +56,11 @@ class Sample:
         """An orthonormal basis of the intercept and the kept terms, taken as linear."""
         columns = [np.ones((self.n_rows, int(self.intercept))), *map(self.centred, self.kept)]
         return orthonormal_basis(side_by_side(self.n_rows, columns))[0]
+
+    @property
+    def levels(self) -> Array:
+        """What the intercept would absorb of each response. Taking it off first keeps the digits of the rest."""
+        return np.nanmedian(self.endog, axis=0) if self.intercept else np.zeros(self.endog.shape[1])
 
     def standardised_endog(self) -> Array:
         centred = self.centred(self.endog)

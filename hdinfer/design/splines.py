@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 
-from hdinfer._linalg import COLLINEAR
+from hdinfer._linalg import COLLINEAR, orthonormalised
 from hdinfer._typing import Array
 
 
@@ -57,16 +57,7 @@ def natural_blocks(block: Array, df: int) -> Array:
     spans = knots[-1] - knots[:-1]
     cubes = ramps * ramps * ramps / np.where(spans > 0, spans, 1.0)
     basis = np.concatenate([block, cubes[:, :-1] - cubes[:, -1:]], axis=1)
-    basis -= basis.mean(axis=0)
-    n_rows = len(block)
-    for i in range(df):
-        column = basis[:, i]
-        floor = COLLINEAR * np.maximum(np.einsum("nb,nb->b", column, column), COLLINEAR * n_rows)
-        for earlier in basis[:, :i].transpose(1, 0, 2):
-            column -= earlier * (np.einsum("nb,nb->b", earlier, column) / n_rows)
-        length = np.einsum("nb,nb->b", column, column)
-        column *= (length > floor) * np.sqrt(n_rows / np.maximum(length, floor))
-    return basis
+    return orthonormalised(basis - basis.mean(axis=0), COLLINEAR)
 
 
 def _distinct_quantiles(values: Array, levels: Array) -> Array:

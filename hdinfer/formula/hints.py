@@ -22,7 +22,7 @@ _INSTEAD_OF_OPERATOR = {
     "^": "'^' is not a power here. Write I(x**2) for a square, and (a + b)**2 for interactions.",
     "%in%": "For R's b %in% a, write a:b, or a/b to include a; to test membership, I(x.isin([...])).",
     "$": "Name a column by itself, without the table and '$'.",
-    "|": "Random terms such as (1 | g) are not supported; keep(C(g)) gives each group its own intercept.",
+    "|": "A random intercept is written (1 | g), with the name of a column in place of g.",
 }
 
 

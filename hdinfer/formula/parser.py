@@ -6,7 +6,7 @@ from hdinfer.formula.tokens import Token, error_at, tokenize
 
 _LOOSEST_FIRST = (("+", "-"), ("*", "/"), (":",), ("**",))
 _PRECEDENCE = {operator: level for level, operators in enumerate(_LOOSEST_FIRST) for operator in operators}
-_LEAVES = {"name", "prefix", "matches", "code", "number", "."}
+_LEAVES = {"name", "prefix", "matches", "code", "number", "random", "."}
 _MAX_NESTING = 50
 
 

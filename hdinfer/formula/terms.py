@@ -12,7 +12,7 @@ from hdinfer.formula.expressions import Expression
 from hdinfer.formula.hints import syntax_hint
 from hdinfer.formula.misreadings import check_unquoted_names
 from hdinfer.formula.parser import Node, parse
-from hdinfer.formula.tokens import Token, error_at
+from hdinfer.formula.tokens import NAME, Token, error_at
 
 #: A column's name, or code.
 Factor: TypeAlias = str | Expression
@@ -20,6 +20,7 @@ Factor: TypeAlias = str | Expression
 Term: TypeAlias = tuple[Factor, ...]
 
 _MAX_INTERACTIONS = 200_000
+_LIFTED = {"keep": "keep()", "const": "const()", "random": "(1 | g)"}
 _LAG = re.compile(r"\b(shift|roll|lag\w*)\(")
 _PADDING = " \t\u00a0\ufeff"
 _STRIP = "data.columns = data.columns.str.strip()"
@@ -34,6 +35,8 @@ class Formula:
     intercept: bool
     #: Columns that only `.` brought in, so the user may not know they are there.
     swept: set[str]
+    #: For each random intercept, the columns whose values together make a cluster.
+    groups: list[tuple[str, ...]] = field(default_factory=list)
 
 
 def expand(formula: str, columns: Collection[str], reserved: Iterable[str], namespace: Mapping[str, Any]) -> Formula:
@@ -50,8 +53,10 @@ def expand(formula: str, columns: Collection[str], reserved: Iterable[str], name
     expander.taken.update(columns_of(responses.terms.values()))
 
     special = {"keep": _Terms(), "const": _Terms()}
-    without_intercept = None
-    for call in expander.lift_calls(right):
+    without_intercept, calls = None, expander.lift_calls(right)
+    groups = [group for call in calls if call.token.kind == "random" for group in expander.groups(call.token)]
+    expander.taken.update(columns_of(groups))
+    for call in calls:
         for argument in map(expander.evaluate, call.children):
             special[call.token.kind].add(argument)
             if argument.intercept_removed:
@@ -72,6 +77,7 @@ def expand(formula: str, columns: Collection[str], reserved: Iterable[str], name
         constant=list(special["const"].terms.values()),
         intercept=not (screened.intercept_removed or without_intercept),
         swept=expander.swept - expander.named,
+        groups=list(dict.fromkeys(groups)),
     )
 
 
@@ -149,15 +155,29 @@ class _Expander:
         self.named: set[str] = set()
 
     def lift_calls(self, node: Node) -> list[Node]:
-        """The keep() and const() calls that are added at the top level; `evaluate` then skips them."""
+        """The keep(), const() and random terms that are added at the top level; `evaluate` then skips them."""
         if node.operators and node.operators[0].kind in ("+", "-"):
             signs = ["+", *(operator.kind for operator in node.operators)]
             added = (child for sign, child in zip(signs, node.children, strict=True) if sign == "+")
             return [call for child in added for call in self.lift_calls(child)]
-        if not node.operators and node.token.kind in ("keep", "const"):
+        if not node.operators and node.token.kind in _LIFTED:
             self._lifted.add(node.token)
             return [node]
         return []
+
+    def groups(self, token: Token) -> list[tuple[str, ...]]:
+        """The clusterings of (1 | g), where g may be a:b, or a/b for both a and a:b."""
+        slope, _, group = token.text[1:-1].partition("|")
+        if slope.strip() != "1":
+            message = "Random slopes are not supported. Write (1 | g) for a random intercept, and keep() the covariate."
+            raise self._error(token, message)
+        if not re.fullmatch(rf"\s*({NAME}|`[^`]*`)\s*([:/]\s*({NAME}|`[^`]*`)\s*)*", group):
+            raise self._error(token, "Right of '|' must stand a column, a:b or a/b. For two, write (1 | a) + (1 | b).")
+        parts = re.findall(rf"({NAME}|`[^`]*`)\s*([:/]?)", group)
+        names = [name.strip("`") for name, _ in parts]
+        for name in names:
+            self._require(token, name)
+        return [tuple(names[: place + 1]) for place, (_, joint) in enumerate(parts) if joint != ":"]
 
     def evaluate_responses(self, node: Node) -> _Terms:
         for operator, child in zip(node.operators, node.children[1:], strict=False):
@@ -173,9 +193,9 @@ class _Expander:
             for operator, child in zip(node.operators, node.children[1:], strict=True):
                 result = self._apply(operator, result, child)
             return result
-        if token.kind in ("keep", "const"):
+        if token.kind in _LIFTED:
             if token not in self._lifted:
-                raise self._error(token, f"{token.kind}() must be added with '+' on the right of '~'.")
+                raise self._error(token, f"{_LIFTED[token.kind]} must be added with '+' on the right of '~'.")
             return _Terms()
         if token.kind in ("cbind", "+"):
             return reduce(_Terms.add, map(self.evaluate, node.children))

@@ -11,6 +11,7 @@ STRING = r"""[rR]?(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
 _TOKEN = re.compile(
     rf"""\s*(?:
         (?P<quoted>`[^`]*`)
+      | (?P<random>\([^()|]*\|[^()]*\))
       | (?P<special>(?:keep|const|cbind)\s*\()
       | (?P<literal>(?:Q|matches)\s*\(\s*{STRING}\s*\)(?![.(\[]))
       | (?P<prefix>{NAME}\*(?=\s*(?:$|[-+~:/),])|\s+\*))
@@ -28,7 +29,7 @@ _CONTEXT = 40
 
 
 class Token(NamedTuple):
-    """`kind` is an operator itself, or name, prefix, matches, code, number, keep, const, cbind or end."""
+    """`kind` is an operator itself, or name, prefix, matches, code, number, keep, const, cbind, random or end."""
 
     kind: str
     text: str

@@ -9,6 +9,7 @@ from scipy import special
 from hdinfer._linalg import TINY, extend_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.design.effects import ALIASED, Layout, linear_effect, varying_effect
+from hdinfer.design.relations import indicators
 from hdinfer.design.splines import bspline_basis
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.newton import newton
@@ -23,7 +24,7 @@ _RIDGE_SHARE = 0.1
 _HIGH_LEVERAGE, _FULL_LEVERAGE = 0.3, 0.99
 #: Keeps the jackknife's 1 / (1 - leverage) finite for such a row.
 _LEAST_RESIDUAL_SHARE = 1e-4
-_SEPARATED = (
+SEPARATED = (
     "The fit did not converge, because of separation: the terms predict some responses perfectly. "
     "Estimates come from a slightly penalised fit, and their standard errors are unreliable; prefer term_tests(), "
     "or fit fewer terms."
@@ -40,6 +41,8 @@ class GlmOptions:
     cov_type: str = "nonrobust"
     #: The size of the spline that tests use, where the fitted size came from the data.
     tested_df: int | None = None
+    #: A label from 0 up for each row, where the sandwich is summed within clusters.
+    clusters: Array | None = None
 
 
 class Glm(Refit):
@@ -47,7 +50,7 @@ class Glm(Refit):
         self.layout, self._options, root_n = layout, options, np.sqrt(len(layout.basis))
         self.df_resid = len(layout.basis) - layout.n_columns
         self.family = family = family.with_nuisance(layout.basis * root_n)
-        self.fit, self._ridge = _solve(family, layout.basis)
+        self.fit, self._ridge = solve_glm(family, layout.basis)
         self.converged = self.fit.converged and not self._ridge
         self._coordinates = self.fit.coefficients * root_n
         self.coefficients = (self._coordinates + family.origin * layout.constant)[:, None]
@@ -58,6 +61,8 @@ class Glm(Refit):
         self._is_robust = options.cov_type != "nonrobust" and self.converged
         self.response_scale = np.ones(1) if self._is_robust else self.scale
         self.df_inference = self.df_resid if self._estimates_scale else np.inf
+        if options.clusters is not None:
+            self.df_inference = int(options.clusters.max())
 
     def mean(self, predictor: Array) -> Array:
         return self.family.mean(predictor)
@@ -75,7 +80,7 @@ class Glm(Refit):
         """Why the fit did not converge, if it did not."""
         if self.converged:
             return None
-        return _SEPARATED if self._ridge else _STALLED
+        return SEPARATED if self._ridge else _STALLED
 
     def determines(self, term: int) -> bool:
         if not self._ridge or self.deviance < self.family.separating_deviance:
@@ -99,6 +104,9 @@ class Glm(Refit):
         if not self._is_robust:
             return whitening @ whitening.T
         whitened = basis @ whitening
+        if (clusters := self._options.clusters) is not None:
+            influence = indicators(clusters).T @ (whitened * fit.score[:, None]) @ whitening.T
+            return influence.T @ influence * len(influence) / (len(influence) - 1) * (len(basis) - 1) / self.df_resid
         leverage = np.einsum("ij,ij->i", whitened, fit.information.times(whitened))
         score = np.abs(fit.score) * (np.sqrt(len(basis) / self.df_resid) if cov_type == "HC1" else 1)
         if cov_type in ("HC", "HC3"):
@@ -142,7 +150,7 @@ class Glm(Refit):
         constant = linear_effect(values, layout.intercept).columns(values) if shape_only else None
         smaller = layout.basis_without(term, constant)
         both = np.hstack([smaller, extend_basis(smaller, effect.columns(values, layout.index), ALIASED)[0]])
-        fit, _ = _solve(self.family, smaller, self.fit.predictor)
+        fit, _ = solve_glm(self.family, smaller, self.fit.predictor)
         nuisance, directions = np.split(both @ fit.information.whitening(both), [smaller.shape[1]], axis=1)
         # A ridge leaves some score along the smaller model's own columns.
         score = fit.score - fit.information.times(nuisance) @ (fit.score @ nuisance)
@@ -165,6 +173,8 @@ class Glm(Refit):
         score = residuals @ directions
         if self._options.cov_type != "nonrobust":
             contributions = directions * residuals[:, None]
+            if self._options.clusters is not None:
+                contributions = indicators(self._options.clusters).T @ contributions
             statistic = score @ np.linalg.pinv(contributions.T @ contributions) @ score * df_smaller / len(residuals)
             if not self.family.is_normal:
                 # If a term's few carriers have no events, their empirical variance is near zero.
@@ -177,7 +187,7 @@ class Glm(Refit):
         return Test(statistic, q, special.fdtrc(q, df_smaller - q, statistic))
 
 
-def _solve(family: Family, basis: Array, guess: Array | None = None) -> tuple[Fit, float]:
+def solve_glm(family: Family, basis: Array, guess: Array | None = None) -> tuple[Fit, float]:
     """The fit on the basis scaled to mean square one, and the ridge that it needed."""
     columns = basis * np.sqrt(len(basis))
     start = family.starting_coefficients(columns)

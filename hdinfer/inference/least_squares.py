@@ -35,6 +35,9 @@ class LeastSquares(Refit):
         """The same model for other responses, such as the mean of these."""
         return LeastSquares(self.layout, responses, self._tested_df)
 
+    def independent(self) -> "LeastSquares":
+        return self
+
     def simulate(self, rng: np.random.Generator) -> Array:
         """New responses: the fitted values plus normal noise with the residuals' covariance."""
         noise = rng.standard_normal((len(self.responses), len(self._error_root))) @ self._error_root

@@ -19,6 +19,15 @@ class Estimate:
 
     value: Array
     se: Array
+    #: The degrees of freedom of each standard error.
+    df: Array
+
+    def critical_values(self, alpha: float) -> Array:
+        distinct, places = np.unique(self.df, return_inverse=True)
+        return -special.stdtrit(distinct, alpha / 2)[places].reshape(self.df.shape)
+
+    def margin(self, alpha: float) -> Array:
+        return self.critical_values(alpha) * self.se
 
 
 class Refit(ABC):
@@ -72,10 +81,20 @@ class Refit(ABC):
         """Whether a new observation is its mean plus normal noise of variance `scale`."""
         return True
 
+    @property
+    def total_variance(self) -> Array:
+        """Of each response about its fixed part."""
+        return self.scale
+
     def estimate(self, functions: Array) -> Estimate:
         """`functions` has a row of weights on the basis coefficients for each function."""
         variance = np.einsum("ij,ij->i", functions @ self.unscaled, functions)
-        return Estimate(functions @ self.coefficients, np.sqrt(np.outer(np.maximum(variance, 0), self.response_scale)))
+        se = np.sqrt(np.outer(np.maximum(variance, 0), self.response_scale))
+        return Estimate(functions @ self.coefficients, se, np.broadcast_to(self.df_inference, se.shape))
+
+    def covariance(self, response: int) -> Array:
+        """Of one response's coefficients."""
+        return self.unscaled * self.response_scale[response]
 
     @cached_property
     def to_user(self) -> Array:
@@ -92,10 +111,7 @@ class Refit(ABC):
 
     @property
     def pvalues(self) -> Array:
-        return 2 * special.stdtr(self.df_inference, -np.abs(self.tvalues))
-
-    def critical_value(self, alpha: float) -> float:
-        return -special.stdtrit(self.df_inference, alpha / 2)
+        return 2 * special.stdtr(self.params.df, -np.abs(self.tvalues))
 
     def curve_functions(self, term: int, grid: Array, column: int = 0) -> Array:
         """The functions that give a term's curve on a grid of the index, or of its own values.

@@ -13,9 +13,12 @@ from hdinfer._messages import check_count, suggests_options
 from hdinfer._typing import Array, Data, Seed
 from hdinfer.design.effects import Layout, additive_layout
 from hdinfer.design.inputs import read_arrays
+from hdinfer.design.related_inputs import Related
 from hdinfer.design.sample import Sample
 from hdinfer.design.splines import natural_blocks
 from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.mixed.refit import MixedRefit
+from hdinfer.inference.refit import Refit
 from hdinfer.inference.resampling import repeat
 from hdinfer.inference.smoothness import additive_dfs
 from hdinfer.models.curves import Curves
@@ -40,7 +43,10 @@ class MultivariateAdditive(LeastSquaresModel):
         keep: Columns that are always in the model: their values, or names of columns of `exog`.
         const: As `keep`, for columns that enter linearly.
         df: Spline columns per term. "auto" screens with 3, and lets the refit choose a number for each term.
-        missing: "drop", "impute" or "raise".
+        cluster: A label per row, or names of columns that hold them: a random intercept for each.
+        kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
+        blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
+        missing: "drop", "impute", "raise", or "available", under which each response uses the rows that it has.
         exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
 
     Examples:
@@ -62,23 +68,39 @@ class MultivariateAdditive(LeastSquaresModel):
         keep: Data = None,
         const: Data = None,
         df: int | str = "auto",
+        cluster: Data = None,
+        kinship: Data = None,
+        blocks: Data = None,
         missing: str = "drop",
         exog_names: Sequence[str] | None = None,
     ) -> None:
-        self._load(read_arrays(endog, exog, keep, const, exog_names, {}), missing, df=df)
+        related = Related(cluster, kinship, blocks)
+        self._load(read_arrays(endog, exog, keep, const, exog_names, {}, related), missing, df=df)
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Data, *, df: int | str = "auto", subset: Data = None, missing: str = "drop"
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        df: int | str = "auto",
+        subset: Data = None,
+        cluster: Data = None,
+        kinship: Data = None,
+        blocks: Data = None,
+        missing: str = "drop",
     ) -> Self:
         """Build the model from a formula such as `"lipid_* ~ const(genotype) + gene_*"`.
 
         Args:
-            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()` and `(1|g)`.
             data: A pandas, polars or Arrow table, or a dict of columns.
             df: Spline columns per term, as in the constructor.
             subset: A mask over the rows, or the labels of the rows to use.
-            missing: "drop", "impute" or "raise".
+            cluster: A label per row, or names of columns that hold them: a random intercept for each.
+            kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
+            blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
+            missing: "drop", "impute", "raise", or "available", under which each response uses the rows that it has.
 
         Returns:
             The model, ready to fit.
@@ -89,7 +111,7 @@ class MultivariateAdditive(LeastSquaresModel):
             >>> hd.MultivariateAdditive.from_formula("lipid_* ~ const(genotype) + gene_*", mice)
             <MultivariateAdditive: 40 rows, 120 candidates>
         """
-        return cls._from_formula(formula, data, subset, missing, {}, df=df)
+        return cls._from_formula(formula, data, subset, missing, {}, Related(cluster, kinship, blocks), df=df)
 
     def fit(
         self,
@@ -152,10 +174,8 @@ class MultivariateAdditive(LeastSquaresModel):
     def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
         return additive_layout(sample, chosen, df or self._width)
 
-    def _refit(
-        self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False
-    ) -> LeastSquares:
-        if for_tests or not self._chooses_df:
+    def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Refit:
+        if for_tests or not self._chooses_df or sample.relations is not None:
             return super()._refit(sample, chosen, settings)
         layout = additive_layout(sample, chosen, additive_dfs(sample, chosen, self._width))
         return LeastSquares(layout, sample.endog, tested_df=self._width)
@@ -245,6 +265,7 @@ class AdditiveResults(SelectionResults):
         Returns:
             A row per resample: the `size` selected, and its `sensitivity` and `specificity` for this fit's terms.
         """
+        self.model._rows.check_divisible("The bootstrap", "Use findings(), which allows for related rows.")
         task = partial(self._search_resample, self._fit.design.sample.subset(self._fit.rows))
         found = repeat(task, check_count("n_resamples", n_resamples), rng, n_jobs, progress, "Bootstrapping")
         sizes = np.array([len(terms) for terms in found])
@@ -255,7 +276,7 @@ class AdditiveResults(SelectionResults):
         return pd.DataFrame(table).rename_axis("resample")
 
     def _search_resample(self, sample: Sample, rng: np.random.Generator) -> tuple[int, ...]:
-        assert isinstance(self._fit.refit, LeastSquares)
+        assert isinstance(self._fit.refit, LeastSquares | MixedRefit)
         resample = replace(sample, endog=self._fit.refit.simulate(rng))
         return self.model._select(resample, self._fit.search.settings, rng).selected
 

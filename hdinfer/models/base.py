@@ -9,6 +9,7 @@ import pandas as pd
 from hdinfer._typing import Data
 from hdinfer.design.design import Design
 from hdinfer.design.inputs import Inputs, read_arrays, read_formula
+from hdinfer.design.related_inputs import Related
 
 
 class Model(ABC):
@@ -21,20 +22,37 @@ class Model(ABC):
         exog: Data,
         *,
         keep: Data = None,
+        cluster: Data = None,
+        kinship: Data = None,
+        blocks: Data = None,
         missing: str = "drop",
         exog_names: Sequence[str] | None = None,
     ) -> None:
-        self._load(read_arrays(endog, exog, keep, None, exog_names, {}), missing)
+        related = Related(cluster, kinship, blocks)
+        self._load(read_arrays(endog, exog, keep, None, exog_names, {}, related), missing)
 
     @classmethod
-    def from_formula(cls, formula: str, data: Data, *, subset: Data = None, missing: str = "drop") -> Self:
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        subset: Data = None,
+        cluster: Data = None,
+        kinship: Data = None,
+        blocks: Data = None,
+        missing: str = "drop",
+    ) -> Self:
         """Build the model from a formula such as `"lipid_* ~ keep(sex) + gene_*"`.
 
         Args:
-            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()` and `(1|g)`.
             data: A pandas, polars or Arrow table, or a dict of columns.
             subset: A mask over the rows, or the labels of the rows to use.
-            missing: "drop", "impute" or "raise".
+            cluster: A label per row, or names of columns that hold them: a random intercept for each.
+            kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
+            blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
+            missing: "drop", "impute", "raise", or "available", under which each response uses the rows that it has.
 
         Returns:
             The model, ready to fit.
@@ -45,7 +63,7 @@ class Model(ABC):
             >>> hd.MultivariateLinear.from_formula("lipid_* ~ keep(diet) + gene_*", mice)
             <MultivariateLinear: 40 rows, 120 candidates>
         """
-        return cls._from_formula(formula, data, subset, missing, {})
+        return cls._from_formula(formula, data, subset, missing, {}, Related(cluster, kinship, blocks))
 
     @property
     def endog_names(self) -> list[str]:
@@ -72,11 +90,18 @@ class Model(ABC):
 
     @classmethod
     def _from_formula(
-        cls, formula: str, data: Data, subset: Data, missing: str, side: Mapping[str, Data], **options: Any
+        cls,
+        formula: str,
+        data: Data,
+        subset: Data,
+        missing: str,
+        side: Mapping[str, Data],
+        related: Related,
+        **options: Any,
     ) -> Self:
         model = cls.__new__(cls)
         model.formula = formula
-        model._load(read_formula(formula, data, subset, side), missing, **options)
+        model._load(read_formula(formula, data, subset, side, related), missing, **options)
         return model
 
     def _load(self, inputs: Inputs, missing: str, **options: Any) -> None:

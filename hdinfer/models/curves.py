@@ -11,6 +11,7 @@ from hdinfer._typing import Array, Data
 from hdinfer.design.effects import INTERCEPT
 from hdinfer.inference.bands import simultaneous_critical_value
 from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.mixed.refit import MixedRefit
 from hdinfer.models.selected_fit import SelectedFit, warn_if_outside
 from hdinfer.report import curve_plots
 
@@ -41,19 +42,21 @@ class Curves:
         layout, refit, position = self._fit.refit.layout, self._fit.refit, 0
         if response is not None:
             position = self._fit.response_position(response)
-        elif isinstance(refit, LeastSquares):
-            refit = refit.of_combination(refit.responses.mean(axis=1, keepdims=True))
+        elif isinstance(refit, LeastSquares | MixedRefit) and len(self._fit.responses) > 1:
+            whole = refit.independent()
+            refit = whole.of_combination(whole.responses.mean(axis=1, keepdims=True))
         grid = _grid(observed, _GRID_POINTS) if at is None else np.array(at, dtype=float).ravel()
         if not np.isfinite(grid).all():
             raise ValueError("at must hold finite numbers.")
         warn_if_outside([(name, layout.baseline or layout.effects[number].curve, grid)])
         estimate = refit.estimate(refit.curve_functions(number, grid, column))
-        critical = refit.critical_value(alpha)
-        if simultaneous:
-            whole = refit.curve_functions(number, _grid(observed, _FINE_POINTS), column)
-            critical = simultaneous_critical_value(whole, refit.unscaled, refit.df_inference, alpha)
         value, se = estimate.value[:, position], estimate.se[:, position]
-        band = {"estimate": value, "se": se, "lower": value - critical * se, "upper": value + critical * se}
+        margin = estimate.margin(alpha)[:, position]
+        if simultaneous:
+            fine = refit.curve_functions(number, _grid(observed, _FINE_POINTS), column)
+            df = np.median(refit.estimate(fine).df[:, position])
+            margin = simultaneous_critical_value(fine, refit.covariance(position), df, alpha) * se
+        band = {"estimate": value, "se": se, "lower": value - margin, "upper": value + margin}
         return pd.DataFrame(band, index=pd.Index(grid, name=name))
 
     def plot(

@@ -32,7 +32,11 @@ def debiased_table(fit: SelectedFit, names: Iterable[str], alpha: float) -> pd.D
     values = dict(zip(needed, sample.candidates.values(needed), strict=True))
     if model._refit(sample, [values[term] for term in best], settings, for_tests=True).cautions:
         settings = replace(settings, quasi=True)
-    linear = model._lineariser(settings, None, scans=False)(best) if len(fit.responses) > 1 else None
+    linear = (
+        model._lineariser(settings, None, scans=False)(best)
+        if len(fit.responses) > 1 and sample.relations is None
+        else None
+    )
     rows, aliased, failed = [], [], []
     with progress_bar("auto", "Refitting", "terms", len(names)) as tick:
         for name in names:
@@ -81,13 +85,18 @@ def _neighbours(
 ) -> dict[str, list[int]]:
     """Under the rows' information in the most probable model (Belloni, Chernozhukov and Wei 2016)."""
     model, sample = fit.model, fit.design.sample
-    root = np.abs(model._lineariser(fit.search.settings, None, scans=False)(best).metric.factors[:, :1])
     room = min(model._room(sample.n_rows) / 2, model._supported_columns / model._width)
     limit = int(
         np.clip(room - len(best), min(_FEWEST_NEIGHBOURS, model._room(sample.n_rows) - len(best) - 1), MAX_NEIGHBOURS)
     )
-    candidates = sample.candidates.prepared()
     always = [*map(sample.centred, sample.kept), np.ones((sample.n_rows, int(sample.intercept)))]
+    if sample.relations is None:
+        root = np.abs(model._lineariser(fit.search.settings, None, scans=False)(best).metric.factors[:, :1])
+        candidates = sample.candidates.prepared()
+    else:
+        stand_in = model._stand_in(sample, fit.search.settings, None)
+        root, always = np.ones((sample.n_rows, 1)), [stand_in.whiten(columns) for columns in always]
+        candidates = stand_in.candidates if model._width == 1 else stand_in.unexpanded(sample.candidates)
 
     def search(targets: list[Array], own: list[int | None], given: list[Array]) -> list[list[int]]:
         base, _ = orthonormal_basis(side_by_side(sample.n_rows, given) * root)
@@ -105,5 +114,6 @@ def _row(refit: Refit, place: int, alpha: float) -> list[float]:
     if np.sum(refit.layout.all_owners == place) > 1 or refit.coefficients.shape[1] > 1:
         return [np.nan] * 4 + [refit.test(place).pvalue, cautious]
     estimate, se, wald = (values[is_own].item() for values in (refit.params.value, refit.params.se, refit.pvalues))
-    margin, pvalue = refit.critical_value(alpha) * se, wald if refit.determines(place) else refit.test(place).pvalue
+    margin = refit.params.margin(alpha)[is_own].item()
+    pvalue = wald if refit.determines(place) else refit.test(place).pvalue
     return [estimate, se, estimate - margin, estimate + margin, pvalue, max(pvalue, cautious)]

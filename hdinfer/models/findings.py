@@ -53,7 +53,9 @@ class Findings:
         sample = self._design.sample
         linear = self._model._lineariser(self._settings, None, scans=False)(terms)
         pvalues = np.array([linear.pvalue(term, [other for other in terms if other != term]) for term in terms])
-        if self._settings.cov_type != "nonrobust":
+        # The linear form takes the shares of variance as known, and the gaps of a response as filled.
+        is_approximate = sample.relations is not None and (sample.relations.clusters or np.isnan(sample.endog).any())
+        if self._settings.cov_type != "nonrobust" or is_approximate:
             refit = self._model._refit(sample, sample.candidates.values(terms), self._settings, for_tests=True)
             pvalues = np.fmax(pvalues, [refit.test(len(sample.kept) + place).pvalue for place in range(len(terms))])
         return np.minimum(pvalues * sample.candidates.n_usable, 1.0)

@@ -11,6 +11,7 @@ from hdinfer._messages import suggests_options
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import Layout, linear_layout
 from hdinfer.design.inputs import read_arrays
+from hdinfer.design.related_inputs import Related
 from hdinfer.design.sample import Sample
 from hdinfer.models.glm_fit import glm_of, glm_summary, penalized_coefficients, search_history
 from hdinfer.models.glm_model import GlmModel
@@ -69,6 +70,9 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
         offset: Added to the linear predictor. This and the next two take values or a column's name.
         exposure: Its logarithm is added to the linear predictor.
         weights: Precision weights, as statsmodels' `var_weights`; for a proportion, the number of trials.
+        cluster: A label per row, or names of columns that hold them: a random intercept for each.
+        kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
+        blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
         missing: "drop", "impute" or "raise".
         exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
 
@@ -95,11 +99,15 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
         offset: Data = None,
         exposure: Data = None,
         weights: Data = None,
+        cluster: Data = None,
+        kinship: Data = None,
+        blocks: Data = None,
         missing: str = "drop",
         exog_names: Sequence[str] | None = None,
     ) -> None:
         side = {"offset": offset, "exposure": exposure, "weights": weights}
-        self._load(read_arrays(endog, exog, keep, None, exog_names, side), missing, family=family)
+        related = Related(cluster, kinship, blocks)
+        self._load(read_arrays(endog, exog, keep, None, exog_names, side, related), missing, family=family)
 
     @classmethod
     def from_formula(
@@ -112,18 +120,24 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
         exposure: Data = None,
         weights: Data = None,
         subset: Data = None,
+        cluster: Data = None,
+        kinship: Data = None,
+        blocks: Data = None,
         missing: str = "drop",
     ) -> Self:
         """Build the model from a formula such as `"Class ~ keep(age) + ."`.
 
         Args:
-            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()` and `(1|g)`.
             data: A pandas, polars or Arrow table, or a dict of columns.
             family: The kind of response, as in the constructor.
             offset: Added to the linear predictor: values, or a column's name.
             exposure: Its logarithm is added to the linear predictor.
             weights: Precision weights; for a proportion, the number of trials.
             subset: A mask over the rows, or the labels of the rows to use.
+            cluster: A label per row, or names of columns that hold them: a random intercept for each.
+            kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
+            blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
             missing: "drop", "impute" or "raise".
 
         Returns:
@@ -136,7 +150,7 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
             <GeneralizedLinear: 333 rows, 129 candidates>
         """
         side = {"offset": offset, "exposure": exposure, "weights": weights}
-        return cls._from_formula(formula, data, subset, missing, side, family=family)
+        return cls._from_formula(formula, data, subset, missing, side, Related(cluster, kinship, blocks), family=family)
 
     def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
         return linear_layout(sample, chosen)

@@ -7,13 +7,14 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from hdinfer.inference.glm import Glm
+from hdinfer.inference.mixed.refit import MixedGlm
 from hdinfer.models.glm_model import GlmModel
 from hdinfer.models.selected_fit import SelectedFit
 from hdinfer.models.selection_summary import summarise
 
 
-def glm_of(fit: SelectedFit) -> Glm:
-    assert isinstance(fit.refit, Glm)
+def glm_of(fit: SelectedFit) -> Glm | MixedGlm:
+    assert isinstance(fit.refit, Glm | MixedGlm)
     return fit.refit
 
 
@@ -27,7 +28,11 @@ def penalized_coefficients(fit: SelectedFit) -> pd.Series:
         raise AttributeError("Only the results of fit_regularized() have penalized_params.")
     part = sample.subset(rows, with_candidates=False)
     layout = fit.model._layout(part, [values[rows] for values in sample.candidates.values(fit.terms)])
-    coefficients = predictor @ layout.basis + fit.model._family.on(part).origin * layout.constant
+    coefficients = predictor @ layout.basis
+    if sample.relations is not None:
+        whiten = fit.model._stand_in(fit.searched, fit.search.settings, None).whiten
+        coefficients = np.linalg.lstsq(whiten(layout.basis), predictor, rcond=None)[0]
+    coefficients += fit.model._family.on(part).origin * layout.constant
     labels = pd.Index(layout.labels([(coded.name, coded.labels) for coded in fit.coded]), name="term")
     return pd.Series(layout.to_user() @ coefficients, labels[layout.used], name="penalized_params")
 
@@ -37,7 +42,7 @@ def glm_summary(
 ) -> Summary:
     glm, cov_type = glm_of(fit), fit.search.settings.cov_type
     facts = glm.family.facts()
-    if np.isfinite(glm.df_inference):
+    if np.isfinite(glm.df_inference) and cov_type != "cluster":
         facts["Scale"] = glm.scale[0]
     if cov_type != "nonrobust":
         facts["Covariance"] = cov_type

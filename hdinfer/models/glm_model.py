@@ -12,15 +12,19 @@ from hdinfer._messages import check_choice
 from hdinfer._penalties import PENALTIES
 from hdinfer._typing import Array, Seed
 from hdinfer.design.effects import Layout
+from hdinfer.design.relations import Relations
 from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
+from hdinfer.design.whitening import BlockWhitener
 from hdinfer.families import choose_family
 from hdinfer.inference.findings.linearised import linearise_family
 from hdinfer.inference.findings.posterior import Linearise
 from hdinfer.inference.glm import Glm, GlmOptions
+from hdinfer.inference.mixed.fit import MixedFit, fit_family
+from hdinfer.inference.mixed.refit import MixedGlm
 from hdinfer.models.selection_model import Search, SelectionModel
 from hdinfer.models.selection_results import SelectionResults
-from hdinfer.selection.glm_problem import GlmProblem, build_problem
+from hdinfer.selection.glm_problem import GlmProblem, build_problem, index_basis
 from hdinfer.selection.joint.marginal import select_marginally
 from hdinfer.selection.joint.search import select_jointly
 from hdinfer.selection.path import Path, Settings
@@ -58,7 +62,8 @@ class GlmModel(SelectionModel, Generic[Results]):
             inference: "refit" uses all rows twice; "split" selects on one half and infers on the other.
             scale: "X2" estimates the dispersion from Pearson's statistic (quasi-likelihood).
             cov_type: "nonrobust", or a sandwich covariance: "HC0", "HC1", "HC3", or "HC", which is HC3
-                with a floor under the variance of high-leverage rows.
+                with a floor under the variance of high-leverage rows. With clusters, "cluster" refits without
+                random effects, and sums the sandwich within each cluster.
             rng: A seed or generator, for splitting and for the permutations of "strict".
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
 
@@ -72,7 +77,7 @@ class GlmModel(SelectionModel, Generic[Results]):
             >>> model.fit().selected
             ['tau', 'Cystatin_C', 'VEGF', 'Clusterin_Apo_J']
         """
-        settings = self._settings(method, criterion, size, max_size, **_variance_options(scale, cov_type))
+        settings = self._settings(method, criterion, size, max_size, **self._variance_options(method, scale, cov_type))
         return self._checked(self._search(settings, inference, rng, progress))
 
     def fit_regularized(
@@ -111,7 +116,8 @@ class GlmModel(SelectionModel, Generic[Results]):
             >>> model.fit_regularized(criterion="ebic").selected
             ['tau', 'VEGF', 'Pancreatic_polypeptide', 'Cystatin_C', 'TRAIL_R3']
         """
-        options = _variance_options(scale, cov_type) | {"penalty": check_choice("penalty", penalty, PENALTIES)}
+        options = self._variance_options(method, scale, cov_type)
+        options["penalty"] = check_choice("penalty", penalty, PENALTIES)
         check_choice("criterion", criterion, self._criteria)
         self._check_size(self._settings(method, None, size, None).size, self.nobs)
         settings = self._settings(method, criterion, None, size, **options)
@@ -157,16 +163,45 @@ class GlmModel(SelectionModel, Generic[Results]):
         problem = self._problem(sample, search.settings, np.random.default_rng(0), None, scans=False)
         return problem.criteria([problem.refit(support) for support in search.path.supports])
 
-    def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Glm:
+    def _refit(
+        self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False
+    ) -> Glm | MixedGlm:
         return self._glm(sample, self._layout(sample, chosen), settings)
 
-    def _lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool = True) -> Linearise:
-        problem = self._problem(self._design.sample, settings, np.random.default_rng(0), tick, scans)
-        return lambda terms: linearise_family(problem, self._base_beside(terms), terms)
+    def _mixed_fits(self, sample: Sample, settings: Settings, relations: Relations, basis: Array) -> list[MixedFit]:
+        return [fit_family(relations, basis, self._family.on(sample), settings.quasi)]
 
-    def _glm(self, sample: Sample, layout: Layout, settings: Settings, tested_df: int | None = None) -> Glm:
-        options = GlmOptions(settings.quasi, settings.cov_type, tested_df)
+    def _expansion(self, sample: Sample) -> BlockWhitener:
+        return BlockWhitener((), factors=index_basis(self._layout(sample, [])) if self._width > 1 else None)
+
+    def _plain_lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool) -> Linearise:
+        sample = self._design.sample
+        problem = self._problem(sample, settings, np.random.default_rng(0), tick, scans)
+        return lambda terms: linearise_family(problem, self._base_beside(sample, terms), terms)
+
+    def _glm(self, sample: Sample, layout: Layout, settings: Settings, tested_df: int | None = None) -> Glm | MixedGlm:
+        relations = sample.relations
+        if relations is not None and settings.cov_type != "cluster":
+            return MixedGlm(layout, relations, self._mixed_fits(sample, settings, relations, layout.basis)[0])
+        options = GlmOptions(settings.quasi, settings.cov_type, tested_df, sample.rows.units)
         return Glm(layout, self._family.on(sample), options)
+
+    def _variance_options(self, method: str, scale: str | None, cov_type: str) -> dict[str, Any]:
+        if scale is not None:
+            check_choice("scale", "X2" if scale == "x2" else scale, ("X2",))
+        check_choice("cov_type", cov_type, ("nonrobust", "HC", "HC0", "HC1", "HC3", "cluster"))
+        relations = self._design.sample.relations
+        if cov_type == "cluster":
+            if relations is None or not relations.clusters:
+                raise ValueError(
+                    "cov_type='cluster' needs the clusters: give the model cluster=, or (1|g) in its formula."
+                )
+            self._rows.check_divisible("cov_type='cluster'", "Leave it out, for the mixed model's errors.")
+        elif relations is not None and cov_type != "nonrobust":
+            raise ValueError(f"cov_type={cov_type!r} takes the rows as independent. Use 'cluster', or leave it out.")
+        if relations is not None and method == "ccsis":
+            raise ValueError("method='ccsis' cannot allow for related rows. Use 'nis' or 'joint'.")
+        return {"quasi": scale is not None, "cov_type": cov_type}
 
     def _problem(
         self,
@@ -176,13 +211,8 @@ class GlmModel(SelectionModel, Generic[Results]):
         tick: Callable[[], object] | None,
         scans: bool = True,
     ) -> GlmProblem:
-        candidates = sample.candidates.prepared(tick=tick, cache=scans)
         family, layout = self._family.on(sample), self._layout(sample, [])
+        if sample.relations is not None:
+            return self._stand_in(sample, settings, tick).problem(layout.basis, rng)
+        candidates = sample.candidates.prepared(tick=tick, cache=scans)
         return build_problem(family, layout, sample.kept_basis(), candidates, settings.quasi, rng)
-
-
-def _variance_options(scale: str | None, cov_type: str) -> dict[str, Any]:
-    if scale is not None:
-        check_choice("scale", "X2" if scale == "x2" else scale, ("X2",))
-    check_choice("cov_type", cov_type, ("nonrobust", "HC", "HC0", "HC1", "HC3"))
-    return {"quasi": scale is not None, "cov_type": cov_type}

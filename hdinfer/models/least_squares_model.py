@@ -9,10 +9,16 @@ from hdinfer._messages import check_fraction, check_nonnegative, check_optional_
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Transform
 from hdinfer.design.effects import Layout, linear_layout
+from hdinfer.design.relations import Relations
+from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
+from hdinfer.design.whitening import BlockWhitener
 from hdinfer.inference.findings.linearised import linearise_least_squares
 from hdinfer.inference.findings.posterior import Linearise
 from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.mixed.fit import MixedFit, fit_responses
+from hdinfer.inference.mixed.refit import MixedRefit
+from hdinfer.inference.refit import Refit
 from hdinfer.models.selection_model import Search, SelectionModel
 from hdinfer.selection.path import Path, Settings
 from hdinfer.selection.stepwise.search import LeastSquaresProblem, select_multivariate
@@ -37,22 +43,38 @@ class LeastSquaresModel(SelectionModel):
     def _select(
         self, sample: Sample, settings: Settings, rng: np.random.Generator, tick: Callable[[], object] | None = None
     ) -> Path:
-        return select_multivariate(self._problem(sample, tick), settings, rng)
+        return select_multivariate(self._problem(sample, settings, tick), settings, rng)
 
     def _criteria_along(self, sample: Sample, search: Search) -> dict[str, Array]:
-        return self._problem(sample, None, scans=False).criteria(search.path.supports[-1])
+        return self._problem(sample, search.settings, None, scans=False).criteria(search.path.supports[-1])
 
-    def _refit(
-        self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False
-    ) -> LeastSquares:
-        return LeastSquares(self._layout(sample, chosen), sample.endog)
+    def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Refit:
+        layout = self._layout(sample, chosen)
+        if sample.relations is None:
+            return LeastSquares(layout, sample.endog)
+        fits = self._mixed_fits(sample, settings, sample.relations, layout.basis)
+        return MixedRefit(layout, sample.relations, fits, sample.levels)
 
-    def _lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool = True) -> Linearise:
-        problem = self._problem(self._design.sample, tick, scans)
-        return lambda terms: linearise_least_squares(problem.candidates, self._base_beside(terms), problem.responses)
+    def _mixed_fits(self, sample: Sample, settings: Settings, relations: Relations, basis: Array) -> list[MixedFit]:
+        return fit_responses(relations, basis, sample.endog - sample.levels)
 
-    def _problem(self, sample: Sample, tick: Callable[[], object] | None, scans: bool = True) -> LeastSquaresProblem:
-        candidates = sample.candidates.prepared(self._transform, self._width, tick, cache=scans)
-        return LeastSquaresProblem(
-            sample.standardised_endog(), self._layout(sample, []).basis, candidates, sample.rows, self._width
+    def _expansion(self, sample: Sample) -> BlockWhitener:
+        return BlockWhitener((), self._transform)
+
+    def _plain_lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool) -> Linearise:
+        sample = self._design.sample
+        problem = self._problem(sample, settings, tick, scans)
+        return lambda terms: linearise_least_squares(
+            problem.candidates, self._base_beside(sample, terms), problem.responses
         )
+
+    def _problem(
+        self, sample: Sample, settings: Settings, tick: Callable[[], object] | None, scans: bool = True
+    ) -> LeastSquaresProblem:
+        base = self._layout(sample, []).basis
+        if sample.relations is None:
+            candidates = sample.candidates.prepared(self._transform, self._width, tick, cache=scans)
+            return LeastSquaresProblem(sample.standardised_endog(), base, candidates, sample.rows, self._width)
+        stand_in = self._stand_in(sample, settings, tick)
+        responses = stand_in.standardised_responses(sample.intercept)
+        return LeastSquaresProblem(responses, stand_in.basis(base), stand_in.candidates, Rows(len(base)), self._width)

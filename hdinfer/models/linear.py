@@ -19,7 +19,10 @@ class MultivariateLinear(LeastSquaresModel):
         endog: One or more responses, a row per sample.
         exog: The candidates: an array, DataFrame, memory map, sparse matrix or Dask array.
         keep: Columns that are always in the model: their values, or names of columns of `exog`.
-        missing: "drop", "impute" or "raise".
+        cluster: A label per row, or names of columns that hold them: a random intercept for each.
+        kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
+        blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
+        missing: "drop", "impute", "raise", or "available", under which each response uses the rows that it has.
         exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
 
     Examples:

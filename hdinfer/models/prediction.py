@@ -6,6 +6,7 @@ import pandas as pd
 from hdinfer._messages import check_fraction
 from hdinfer._typing import Array
 from hdinfer.design.sample import total_offset
+from hdinfer.inference.mixed.prediction import RandomPart
 from hdinfer.inference.refit import Refit
 
 
@@ -19,11 +20,19 @@ class PredictionResults:
     """What `get_prediction` returns."""
 
     def __init__(
-        self, refit: Refit, functions: Array, side: dict[str, Array], rows: pd.Index, responses: list[str]
+        self,
+        refit: Refit,
+        functions: Array,
+        side: dict[str, Array],
+        rows: pd.Index,
+        responses: list[str],
+        random: RandomPart | None,
     ) -> None:
         self._refit, self._rows, self._responses = refit, rows, responses
-        estimate = refit.estimate(functions)
-        self._predictor, self._se = estimate.value + total_offset(side, len(rows))[:, None], estimate.se
+        self._functions, self._estimate, self._random = functions, refit.estimate(functions), random
+        self._predictor = self._estimate.value + total_offset(side, len(rows))[:, None]
+        if random is not None:
+            self._predictor += random.effects()
 
     @property
     def predicted_mean(self) -> pd.Series | pd.DataFrame:
@@ -41,16 +50,17 @@ class PredictionResults:
             of one variance there are also `obs_ci_lower` and `obs_ci_upper`.
         """
         refit, predictor = self._refit, self._predictor
-        critical = refit.critical_value(check_fraction("alpha", alpha))
-        ends = refit.mean(predictor - critical * self._se), refit.mean(predictor + critical * self._se)
+        critical = self._estimate.critical_values(check_fraction("alpha", alpha))
+        se = self._estimate.se if self._random is None else self._random.errors(self._functions)
+        ends = refit.mean(predictor - critical * se), refit.mean(predictor + critical * se)
         columns = {
             "mean": refit.mean(predictor),
-            "mean_se": self._se * np.abs(refit.mean_slope(predictor)),
+            "mean_se": se * np.abs(refit.mean_slope(predictor)),
             "mean_ci_lower": np.minimum(*ends),
             "mean_ci_upper": np.maximum(*ends),
         }
         if refit.has_normal_errors:
-            margin = critical * np.sqrt(self._se**2 + refit.scale)
+            margin = critical * np.sqrt(se**2 + (refit.total_variance if self._random is None else refit.scale))
             columns |= {"obs_ci_lower": predictor - margin, "obs_ci_upper": predictor + margin}
         frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
         frame.index = self._rows.repeat(len(self._responses))

@@ -10,6 +10,7 @@ from statsmodels.iolib.summary import Summary
 from hdinfer._messages import check_fraction, suggests_options
 from hdinfer._typing import Seed
 from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.mixed.refit import MixedRefit
 from hdinfer.inference.network import coefficient_correlations
 from hdinfer.inference.variance import VarianceComponents
 from hdinfer.models.least_squares_model import LeastSquaresModel
@@ -30,7 +31,10 @@ class MultivariateRandomEffects(LeastSquaresModel):
         endog: Two or more responses, a row per sample.
         exog: The candidates: an array, DataFrame, memory map, sparse matrix or Dask array.
         keep: Columns that are always in the model: their values, or names of columns of `exog`.
-        missing: "drop", "impute" or "raise".
+        cluster: A label per row, or names of columns that hold them: a random intercept for each.
+        kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
+        blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
+        missing: "drop", "impute", "raise", or "available", under which each response uses the rows that it has.
         exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
 
     Examples:
@@ -105,10 +109,10 @@ def variance_table(fit: SelectedFit, *, of_curves: bool) -> pd.DataFrame:
 
 
 def _components(fit: SelectedFit) -> VarianceComponents:
-    assert isinstance(fit.refit, LeastSquares)
+    assert isinstance(fit.refit, LeastSquares | MixedRefit)
     if len(fit.responses) < 2:
         raise ValueError("Variance components need at least two responses.")
-    return VarianceComponents(fit.refit)
+    return VarianceComponents(fit.refit.independent())
 
 
 class RandomEffectsResults(SelectionResults):

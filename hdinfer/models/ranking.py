@@ -21,11 +21,19 @@ from hdinfer._messages import (
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Data, Seed
 from hdinfer.design.inputs import read_arrays
+from hdinfer.design.related_inputs import Related
+from hdinfer.design.relations import Relations
+from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
+from hdinfer.design.whitening import BlockWhitener
 from hdinfer.families import choose_family
+from hdinfer.inference.findings.linearised import linearise_least_squares
+from hdinfer.inference.mixed.fit import MixedFit, fit_family
+from hdinfer.inference.mixed.stand_in import StandIns
 from hdinfer.inference.ranks import family_wise_pvalues, ranks_of
 from hdinfer.inference.resampling import repeat
 from hdinfer.models.base import Model
+from hdinfer.models.related import relatedness_notes, shares_note, variance_shares
 from hdinfer.report import ranking_plots
 from hdinfer.report.summary import Section, build_summary
 from hdinfer.selection.path import best_first
@@ -33,6 +41,8 @@ from hdinfer.selection.ranking.factors import principal_components
 from hdinfer.selection.ranking.search import Ranking, RankingSettings, rank_candidates
 
 _FAMILIES = ("gaussian", "binomial", "poisson")
+#: The candidates among which the summary looks for clear effects.
+_LEADERS = 40
 _SCORES = {
     "facar": "largest drop in scaled deviance within a neighbourhood",
     "marginal": "drop in scaled deviance",
@@ -52,6 +62,9 @@ class VariableRanking(Model):
         exog: The candidates: an array, DataFrame, memory map, sparse matrix or Dask array.
         keep: Columns to adjust for: their values, or names of columns of `exog`.
         family: "gaussian", "binomial" or "poisson", by name or as a statsmodels family.
+        cluster: A label per row, or names of columns that hold them: a random intercept for each.
+        kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
+        blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
         missing: "drop", "impute" or "raise".
         exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
 
@@ -69,22 +82,38 @@ class VariableRanking(Model):
         *,
         keep: Data = None,
         family: Any = "gaussian",
+        cluster: Data = None,
+        kinship: Data = None,
+        blocks: Data = None,
         missing: str = "drop",
         exog_names: Sequence[str] | None = None,
     ) -> None:
-        self._load(read_arrays(endog, exog, keep, None, exog_names, {}), missing, family=family)
+        related = Related(cluster, kinship, blocks)
+        self._load(read_arrays(endog, exog, keep, None, exog_names, {}, related), missing, family=family)
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Data, *, family: Any = "gaussian", subset: Data = None, missing: str = "drop"
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        family: Any = "gaussian",
+        subset: Data = None,
+        cluster: Data = None,
+        kinship: Data = None,
+        blocks: Data = None,
+        missing: str = "drop",
     ) -> Self:
         """Build the model from a formula such as `"fat ~ x_*"`.
 
         Args:
-            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()` and `(1|g)`.
             data: A pandas, polars or Arrow table, or a dict of columns.
             family: The kind of response, as in the constructor.
             subset: A mask over the rows, or the labels of the rows to use.
+            cluster: A label per row, or names of columns that hold them: a random intercept for each.
+            kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
+            blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
             missing: "drop", "impute" or "raise".
 
         Returns:
@@ -95,7 +124,7 @@ class VariableRanking(Model):
             >>> hd.VariableRanking.from_formula("fat ~ x_*", hd.datasets.load_tecator())
             <VariableRanking: 215 rows, 100 candidates>
         """
-        return cls._from_formula(formula, data, subset, missing, {}, family=family)
+        return cls._from_formula(formula, data, subset, missing, {}, Related(cluster, kinship, blocks), family=family)
 
     def fit(
         self,
@@ -154,8 +183,23 @@ class VariableRanking(Model):
             raise ValueError("There is no candidate to rank: all are kept, constant or missing.")
 
     def _rank(self, sample: Sample, settings: RankingSettings, tick: Callable[[], object] | None = None) -> Ranking:
+        if sample.relations is not None:
+            if settings.method in ("kendall", "generalized"):
+                raise ValueError(
+                    f"method={settings.method!r} cannot allow for related rows. Use 'marginal' or 'facar'."
+                )
+            base = sample.kept_basis()
+            stand_in = StandIns(sample, partial(self._mixed_fits, sample), BlockWhitener(()), 1).at(
+                base, without_blocks=True
+            )
+            return rank_candidates(
+                stand_in.candidates.prepared(tick=tick), stand_in.family(), stand_in.basis(base), settings
+            )
         candidates = sample.candidates.prepared(tick=tick, cache=False)
         return rank_candidates(candidates, self._family.on(sample), sample.kept_basis(), settings)
+
+    def _mixed_fits(self, sample: Sample, relations: Relations, basis: Array) -> list[MixedFit]:
+        return [fit_family(relations, basis, self._family.on(sample), quasi=False)]
 
     def _bootstrap_ranks(self, settings: RankingSettings, rng: np.random.Generator) -> Array:
         while True:
@@ -201,6 +245,13 @@ class RankingResults:
     def excluded(self) -> pd.Series:
         """The candidates that were set aside, each with the reason."""
         return self.model.excluded
+
+    @cached_property
+    def row_variance(self) -> pd.DataFrame:
+        """The share of variance, given the kept terms, that each source of related rows and the residual has."""
+        sample = self._design.sample
+        fits = [] if sample.relations is None else self.model._mixed_fits(sample, sample.relations, sample.kept_basis())
+        return variance_shares(self._design, fits)
 
     def top(self, k: int = 10) -> list[str]:
         """The names of the best candidates.
@@ -250,7 +301,7 @@ class RankingResults:
             >>> res.pvalues(99).nsmallest(2).to_dict()
             {'x1': 0.01, 'x2': 0.01}
         """
-        generator, rows = np.random.default_rng(self._rng if rng is None else rng), self._design.sample.rows
+        generator, rows = np.random.default_rng(self._rng if rng is None else rng), Rows(self.nobs)
         with progress_bar(progress, "Permuting", "batches") as tick:
             pvalues = family_wise_pvalues(self._ranking, rows, check_count("n_resamples", n_resamples), generator, tick)
         return self._design.labelled({"pvalue": pvalues})["pvalue"]
@@ -277,6 +328,7 @@ class RankingResults:
             A row per scored candidate, best first: its `rank`, and the bootstrap's `lower` and `upper` ranks.
         """
         tail = check_fraction("alpha", alpha) / 2
+        self._design.sample.rows.check_divisible("The bootstrap", "Use pvalues(), or findings() of GeneralizedLinear.")
         task = partial(self.model._bootstrap_ranks, replace(self._settings, n_factors=self.n_factors))
         seed = self._rng if rng is None else rng
         ranks = np.array(repeat(task, check_count("n_resamples", n_resamples), seed, n_jobs, progress, "Bootstrapping"))
@@ -314,6 +366,7 @@ class RankingResults:
         notes = [f"The score is the {_SCORES[method]}."]
         if design.kept:
             notes.append(f"Adjusted for {listing(coded.name for coded in design.kept)}.")
+        notes += [shares_note(design, self.row_variance)] if design.sources else self._relatedness_notes()
         notes.append(
             "Scores are not p-values, and noise has a top ten too. pvalues() tests, adjusted for all candidates, "
             "the null that none is related to the response; rank_intervals() shows how firm the order is."
@@ -348,6 +401,11 @@ class RankingResults:
 
     def __repr__(self) -> str:
         return f"<RankingResults: {listing(self.top(3))} lead {len(self._order):,} candidates>"
+
+    def _relatedness_notes(self) -> list[str]:
+        sample = self._design.sample
+        linear = linearise_least_squares(sample.candidates, sample.kept_basis(), sample.endog)
+        return relatedness_notes(self._design, linear, self._order[:_LEADERS].tolist())
 
     @cached_property
     def _order(self) -> Array:

@@ -1,7 +1,7 @@
 """A search with the refit of what it selected, and the names of both. Every selection result holds one."""
 
-from collections.abc import Iterable, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,15 @@ import pandas as pd
 
 from hdinfer._messages import check_fraction, check_limit, counted, listing, nearest, warn
 from hdinfer._typing import Array, Data
+from hdinfer.design.design import Design
+from hdinfer.design.sample import Sample
 from hdinfer.design.splines import Basis
+from hdinfer.inference.mixed.prediction import Link, RandomPart
+from hdinfer.inference.mixed.refit import MixedRefit
 from hdinfer.inference.refit import Refit
 from hdinfer.models.findings import Findings
 from hdinfer.models.prediction import PredictionResults, by_response
+from hdinfer.models.related import fitted_links, new_links, variance_shares
 from hdinfer.models.selection_model import Search, SelectionModel
 
 _MAX_COVARIANCE_SIDE = 5000
@@ -60,7 +65,7 @@ class SelectedFit:
 
     @cached_property
     def path(self) -> pd.DataFrame:
-        path, sample = self.search.path, self.design.sample
+        path = self.search.path
         entered = [
             ", ".join(self.design.names[term] for term in support if term not in previous)
             for previous, support in zip([(), *path.supports], path.supports, strict=False)
@@ -68,9 +73,20 @@ class SelectedFit:
         columns = {"size": list(map(len, path.supports)), "term": entered, "score": np.nan, "pvalue": np.nan}
         columns |= path.columns
         if "aic" not in columns:
-            searched = sample if self.search.halves is None else sample.subset(self.searched_rows)
-            columns |= self.model._criteria_along(searched, self.search)
+            columns |= self.model._criteria_along(self.searched, self.search)
         return pd.DataFrame({name: columns[name] for name in _PATH_COLUMNS if name in columns})
+
+    @property
+    def searched(self) -> Sample:
+        return self.design.sample if self.search.halves is None else self.design.sample.subset(self.searched_rows)
+
+    @cached_property
+    def row_variance(self) -> pd.DataFrame:
+        refit, relations = self.refit, self.sample.relations
+        if isinstance(refit, MixedRefit) or relations is None:
+            return variance_shares(self.design, refit.fits if isinstance(refit, MixedRefit) else [])
+        fits = self.model._mixed_fits(self.sample, self.search.settings, relations, refit.layout.basis)
+        return variance_shares(self.design, fits)
 
     @property
     def pvalue_kind(self) -> str:
@@ -98,7 +114,7 @@ class SelectedFit:
 
     def limits(self, alpha: float) -> dict[str, Array]:
         params = self.refit.params
-        margin = self.refit.critical_value(check_fraction("alpha", alpha)) * params.se
+        margin = params.margin(check_fraction("alpha", alpha))
         return {"lower": params.value - margin, "upper": params.value + margin}
 
     def tidy(self, alpha: float) -> pd.DataFrame:
@@ -111,10 +127,12 @@ class SelectedFit:
 
     def covariance(self, response: str | None) -> pd.DataFrame:
         refit, names = self.refit, self.responses
-        unscaled = refit.to_user @ refit.unscaled @ refit.to_user.T
         if response is not None or len(names) == 1:
-            scale = refit.response_scale[0 if response is None else self.response_position(response)]
-            return pd.DataFrame(scale * unscaled, index=self.labels, columns=self.labels)
+            own = refit.covariance(0 if response is None else self.response_position(response))
+            return pd.DataFrame(refit.to_user @ own @ refit.to_user.T, index=self.labels, columns=self.labels)
+        if isinstance(refit, MixedRefit):
+            raise ValueError("Each response has a mixed model, or rows, of its own. Pass response= for its covariance.")
+        unscaled = refit.to_user @ refit.unscaled @ refit.to_user.T
         side = len(names) * len(unscaled)
         check_limit("The joint covariance", side, _MAX_COVARIANCE_SIDE, "coefficients", "Pass response= for one block.")
         residuals = self.residuals().to_numpy()
@@ -125,13 +143,18 @@ class SelectedFit:
         fitted = self.prediction(None, {}).predicted_mean
         return by_response(self.sample.endog, fitted.index, self.responses) - fitted
 
-    def prediction(self, exog: Data, side: Mapping[str, Data]) -> PredictionResults:
+    def prediction(
+        self, exog: Data, side: Mapping[str, Data], cluster: Data = None, random_effects: bool = True
+    ) -> PredictionResults:
         layout = self.refit.layout
+        if cluster is not None and not self.design.clusterings:
+            raise ValueError("The model was fitted without cluster=.")
         if exog is None:
-            if any(value is not None for value in side.values()):
-                raise ValueError("index=, offset= and exposure= describe new rows, so pass those rows too.")
+            if any(value is not None for value in (*side.values(), cluster)):
+                raise ValueError("index=, offset=, exposure= and cluster= describe new rows, so pass those rows too.")
             labels = self.design.row_labels[self.rows]
-            return PredictionResults(self.refit, layout.basis, self.sample.side, labels, self.responses)
+            random = self._random_part(random_effects, fitted_links)
+            return PredictionResults(self.refit, layout.basis, self.sample.side, labels, self.responses, random)
         new = self.design.new_rows(exog, self.terms, side)
         curves = zip(self.coded, layout.effects, new.terms, strict=True)
         warn_if_outside(
@@ -145,7 +168,13 @@ class SelectedFit:
                 f"{counted(int(unknown.sum()), 'prediction')} set to NaN: the refit left out "
                 f"{listing(self.all_labels[~layout.used])}, so it cannot describe a level that it did not see."
             )
-        return PredictionResults(self.refit, functions, new.side, new.row_labels, self.responses)
+        random = self._random_part(random_effects, partial(new_links, data=exog, cluster=cluster, n_new=len(functions)))
+        return PredictionResults(self.refit, functions, new.side, new.row_labels, self.responses, random)
+
+    def _random_part(self, is_wanted: bool, links: Callable[[Design, Array], list[Link]]) -> RandomPart | None:
+        if not (is_wanted and self.design.sources and isinstance(self.refit, MixedRefit)):
+            return None
+        return RandomPart(self.refit, links(self.design, self.rows))
 
     def response_position(self, response: str) -> int:
         if str(response) not in self.responses:

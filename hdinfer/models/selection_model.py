@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,10 +13,15 @@ from hdinfer._messages import check_choice, check_optional_count, counted, warn
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Seed
 from hdinfer.design.effects import Layout
+from hdinfer.design.relations import Relations
 from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
-from hdinfer.inference.findings.linearised import rough_directions
+from hdinfer.design.whitening import BlockWhitener
+from hdinfer.inference.findings.linearised import Linearised, rough_directions
 from hdinfer.inference.findings.posterior import Linearise
+from hdinfer.inference.mixed.clear_effects import clear_effects
+from hdinfer.inference.mixed.fit import MixedFit
+from hdinfer.inference.mixed.stand_in import StandIn, StandIns
 from hdinfer.inference.refit import Refit
 from hdinfer.models.base import Model
 from hdinfer.selection.path import SPARE_ROWS, Path, Settings
@@ -64,18 +70,62 @@ class SelectionModel(Model):
         """The regression columns, by default with the spline size that the search uses."""
 
     @abstractmethod
+    def _plain_lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool) -> Linearise: ...
+
+    @abstractmethod
+    def _mixed_fits(self, sample: Sample, settings: Settings, relations: Relations, basis: Array) -> list[MixedFit]:
+        """Each response's mixed model on an orthonormal basis."""
+
+    @abstractmethod
+    def _expansion(self, sample: Sample) -> BlockWhitener:
+        """What turns a candidate into the columns that the search scores."""
+
     def _lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool = True) -> Linearise:
         """A function from some terms to the linear form of the model near them, on all rows."""
+        sample = self._design.sample
+        if sample.relations is None:
+            return self._plain_lineariser(settings, tick, scans)
+        stand_in = self._stand_in(sample, settings, tick)
+        return lambda terms: stand_in.linearised(self._base_beside(sample, terms))
 
-    def _base_beside(self, terms: Sequence[int]) -> Array:
+    def _stand_in(self, sample: Sample, settings: Settings, tick: Callable[[], object] | None) -> StandIn:
+        """Independent rows in place of related ones. Those for all of the rows are made once."""
+        known = self._stand_ins if sample is self._design.sample else {}
+        if settings.quasi not in known:
+            known[settings.quasi] = self._settled_stand_in(sample, settings, tick)
+        stand_in = known[settings.quasi]
+        return replace(stand_in, candidates=stand_in.candidates.prepared(tick=tick))
+
+    @cached_property
+    def _stand_ins(self) -> dict[bool, StandIn]:
+        return {}
+
+    def _settled_stand_in(self, sample: Sample, settings: Settings, tick: Callable[[], object] | None) -> StandIn:
+        """Estimate the shares afresh as clear effects enter, so that those are not taken for background."""
+        maker = StandIns(sample, partial(self._mixed_fits, sample, settings), self._expansion(sample), self._width)
+
+        def linearise(terms: Sequence[int]) -> Linearised:
+            stand_in = maker.at(self._layout(sample, sample.candidates.values(terms)).basis)
+            stand_in = replace(stand_in, candidates=stand_in.candidates.prepared(tick=tick))
+            return stand_in.linearised(self._base_beside(sample, terms))
+
+        def test(terms: Sequence[int]) -> Array:
+            chosen, mixed = sample.candidates.values(terms), replace(settings, cov_type="nonrobust")
+            refit = self._refit(sample, chosen, mixed, for_tests=True)
+            return np.array([refit.cautious_pvalue(len(sample.kept) + place) for place in range(len(terms))])
+
+        assert sample.relations is not None
+        terms = clear_effects(linearise, test, sample.relations)
+        return maker.at(self._layout(sample, sample.candidates.values(terms)).basis, without_blocks=True)
+
+    def _base_beside(self, sample: Sample, terms: Sequence[int]) -> Array:
         """An orthonormal basis of the kept terms, and of the wiggles in all curves that the search's splines miss.
 
         A correlated candidate would otherwise be credited with those wiggles.
         """
-        sample = self._design.sample
         if self._width == 1:
             return self._layout(sample, []).basis
-        spare = min(_ROUGH_COLUMNS_PER_ROW * self.nobs, self._supported_columns - self._width * (len(terms) + 1))
+        spare = min(_ROUGH_COLUMNS_PER_ROW * sample.n_rows, self._supported_columns - self._width * (len(terms) + 1))
         rich = self._width + int(np.clip(spare / (len(terms) + len(sample.kept) + 1), 0, _MAX_ROUGH_COLUMNS))
         # One term at a time: wiggles that were made orthogonal to another term would need that term beside them.
         base = self._layout(sample, [], rich).basis
@@ -140,6 +190,7 @@ class SelectionModel(Model):
 
     def _check_splittable(self) -> None:
         strata = self._rows.strata
+        self._rows.check_divisible("Splitting", "Use findings() and debiased(), which allow for related rows.")
         if self.nobs // 2 < _MIN_HALF or self._room(self.nobs // 2) < 1:
             raise ValueError(f"Too few rows to split: half of {self.nobs} rows cannot fit and test even one term.")
         if strata is not None and (rarest := np.bincount(strata).min()) < 4:

@@ -130,6 +130,11 @@ class SelectionResults(ABC):
         """The responses less `fittedvalues`."""
         return self._fit.residuals()
 
+    @cached_property
+    def row_variance(self) -> pd.DataFrame:
+        """The share of each response's unexplained variance that each source of related rows, and the residual, has."""
+        return self._fit.row_variance.copy()
+
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals for `params`.
 
@@ -197,7 +202,14 @@ class SelectionResults(ABC):
         return self._fit.tidy(alpha)
 
     def predict(
-        self, exog: Data = None, *, index: Data = None, offset: Data = None, exposure: Data = None
+        self,
+        exog: Data = None,
+        *,
+        index: Data = None,
+        offset: Data = None,
+        exposure: Data = None,
+        cluster: Data = None,
+        random_effects: bool = True,
     ) -> pd.Series | pd.DataFrame:
         """The expected responses of new rows, or of the fitted ones.
 
@@ -208,6 +220,9 @@ class SelectionResults(ABC):
                 that the model took them from. Labelled values are matched to the new rows by label.
             offset: The new rows' offset.
             exposure: The new rows' exposure.
+            cluster: The new rows' clusters; by default the columns that the model took them from.
+            random_effects: With related rows, whether to add the predicted effect of each cluster that the fit saw,
+                and that of `kinship="auto"`, for which the new rows need all candidates.
 
         Returns:
             A value per row, and per response if there are several.
@@ -219,10 +234,18 @@ class SelectionResults(ABC):
             >>> res.predict({"x1": [0, 1], "x2": [0, 0]}).round(1).tolist()
             [0.1, 2.6]
         """
-        return self.get_prediction(exog, index=index, offset=offset, exposure=exposure).predicted_mean
+        side = {"index": index, "offset": offset, "exposure": exposure}
+        return self._fit.prediction(exog, side, cluster, random_effects).predicted_mean
 
     def get_prediction(
-        self, exog: Data = None, *, index: Data = None, offset: Data = None, exposure: Data = None
+        self,
+        exog: Data = None,
+        *,
+        index: Data = None,
+        offset: Data = None,
+        exposure: Data = None,
+        cluster: Data = None,
+        random_effects: bool = True,
     ) -> PredictionResults:
         """As `predict`, with standard errors and intervals.
 
@@ -233,11 +256,16 @@ class SelectionResults(ABC):
                 that the model took them from. Labelled values are matched to the new rows by label.
             offset: The new rows' offset.
             exposure: The new rows' exposure.
+            cluster: The new rows' clusters; by default the columns that the model took them from.
+            random_effects: With related rows, whether to add the predicted effect of each cluster that the fit saw,
+                and that of `kinship="auto"`, for which the new rows need all candidates.
 
         Returns:
             The predictions, whose `summary_frame()` has their standard errors and intervals.
         """
-        return self._fit.prediction(exog, {"index": index, "offset": offset, "exposure": exposure})
+        return self._fit.prediction(
+            exog, {"index": index, "offset": offset, "exposure": exposure}, cluster, random_effects
+        )
 
     @cached_property
     def inclusion(self) -> pd.Series:

@@ -11,6 +11,7 @@ from hdinfer._messages import check_fraction, counted, listing
 from hdinfer._typing import Array
 from hdinfer.inference.influence import decisive_rows
 from hdinfer.inference.refit import Refit
+from hdinfer.models.related import relatedness_notes, shares_note
 from hdinfer.models.selected_fit import SelectedFit
 from hdinfer.report.summary import MAX_ROWS, Section, build_summary, format_pvalue
 
@@ -43,7 +44,14 @@ def summarise(
     facts |= {"Candidates": fit.design.sample.candidates.n_usable, "Selected": len(fit.terms)}
     facts |= {"Df residuals": fit.refit.df_resid, "HBIC": fit.criterion("hbic")}
     tables = [Section(_selected_first(fit, table), source, _TITLES[fit.pvalue_kind])]
-    notes = [*_inference_notes(fit), *fit.cautions, *_influence_notes(fit), *own_notes, *_data_notes(fit)]
+    notes = [
+        *_inference_notes(fit),
+        *fit.cautions,
+        *_row_notes(fit),
+        *_influence_notes(fit),
+        *own_notes,
+        *_data_notes(fit),
+    ]
     candidates = fit.design.sample.candidates
     if candidates.n_rows * candidates.n_terms > _MAX_VALUES_FOR_FINDINGS:
         notes.insert(0, "For findings that allow for the search, call findings(). It reads the data up to five times.")
@@ -104,6 +112,18 @@ def _selected_first(fit: SelectedFit, table: pd.DataFrame) -> pd.DataFrame:
     n_kept = len(fit.design.kept)
     selected = {*fit.labels[fit.refit.layout.owners >= n_kept], *(coded.name for coded in fit.coded[n_kept:])}
     return table if len(table) <= MAX_ROWS else table.iloc[np.argsort(~table.index.isin(selected), kind="stable")]
+
+
+def _row_notes(fit: SelectedFit) -> list[str]:
+    if fit.design.sources:
+        return [shares_note(fit.design, fit.row_variance)]
+    sample, settings = fit.design.sample, fit.search.settings
+    if not sample.candidates.n_usable:
+        return []
+    is_small = sample.n_rows * sample.candidates.n_terms <= _MAX_VALUES_FOR_FINDINGS
+    terms = sorted({*fit.terms, *(fit.findings.best if is_small else ())})
+    linear = fit.model._lineariser(settings, None, scans=False)(())
+    return relatedness_notes(fit.design, linear, terms)
 
 
 def _influence_notes(fit: SelectedFit) -> list[str]:

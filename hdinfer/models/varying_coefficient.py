@@ -12,8 +12,10 @@ from hdinfer._messages import check_count, suggests_options
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import Layout, varying_layout
 from hdinfer.design.inputs import read_arrays
+from hdinfer.design.related_inputs import Related
 from hdinfer.design.sample import Sample
 from hdinfer.inference.glm import Glm
+from hdinfer.inference.mixed.refit import MixedGlm
 from hdinfer.inference.smoothness import varying_df
 from hdinfer.models.curves import Curves
 from hdinfer.models.glm_fit import glm_of, glm_summary, penalized_coefficients, search_history
@@ -141,6 +143,9 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         offset: Added to the linear predictor. This and the next two take values or a column's name.
         exposure: Its logarithm is added to the linear predictor.
         weights: Precision weights, as statsmodels' `var_weights`; for a proportion, the number of trials.
+        cluster: A label per row, or names of columns that hold them: a random intercept for each.
+        kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
+        blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
         missing: "drop", "impute" or "raise".
         exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
 
@@ -169,11 +174,15 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         offset: Data = None,
         exposure: Data = None,
         weights: Data = None,
+        cluster: Data = None,
+        kinship: Data = None,
+        blocks: Data = None,
         missing: str = "drop",
         exog_names: Sequence[str] | None = None,
     ) -> None:
         side = {"index": index, "offset": offset, "exposure": exposure, "weights": weights}
-        self._load(read_arrays(endog, exog, keep, const, exog_names, side), missing, family=family, df=df)
+        related = Related(cluster, kinship, blocks)
+        self._load(read_arrays(endog, exog, keep, const, exog_names, side, related), missing, family=family, df=df)
 
     @classmethod
     def from_formula(
@@ -188,12 +197,15 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         exposure: Data = None,
         weights: Data = None,
         subset: Data = None,
+        cluster: Data = None,
+        kinship: Data = None,
+        blocks: Data = None,
         missing: str = "drop",
     ) -> Self:
         """Build the model from a formula such as `"Class ~ const(male) + ."`, with `index="age"`.
 
         Args:
-            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()` and `(1|g)`.
             data: A pandas, polars or Arrow table, or a dict of columns.
             index: The variable that coefficients change with: its values, or a column's name.
             family: The kind of response, as in the constructor.
@@ -202,6 +214,9 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
             exposure: Its logarithm is added to the linear predictor.
             weights: Precision weights; for a proportion, the number of trials.
             subset: A mask over the rows, or the labels of the rows to use.
+            cluster: A label per row, or names of columns that hold them: a random intercept for each.
+            kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
+            blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
             missing: "drop", "impute" or "raise".
 
         Returns:
@@ -214,7 +229,9 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
             <GeneralizedVaryingCoefficient: 333 rows, 128 candidates>
         """
         side = {"index": index, "offset": offset, "exposure": exposure, "weights": weights}
-        return cls._from_formula(formula, data, subset, missing, side, family=family, df=df)
+        return cls._from_formula(
+            formula, data, subset, missing, side, Related(cluster, kinship, blocks), family=family, df=df
+        )
 
     def _configure(self, family: Any = "gaussian", df: int | str = "auto") -> None:
         index = self._design.sample.side.get("index")
@@ -234,9 +251,11 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
     def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
         return varying_layout(sample, chosen, df or self._width)
 
-    def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Glm:
+    def _refit(
+        self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False
+    ) -> Glm | MixedGlm:
         screening = super()._refit(sample, chosen, settings)
-        if for_tests or not self._chooses_df:
+        if for_tests or not self._chooses_df or sample.relations is not None:
             return screening
         df = varying_df(sample, chosen, screening.family, self._width, settings.quasi)
         return self._glm(sample, varying_layout(sample, chosen, df), settings, tested_df=self._width)

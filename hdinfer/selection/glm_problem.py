@@ -74,6 +74,11 @@ class GlmProblem:
         return self.basis.shape[1]
 
     @property
+    def term_width(self) -> int:
+        """A candidate's columns in a fit. Whitened candidates come already multiplied by their index basis."""
+        return self.width * self.candidates.n_columns
+
+    @property
     def estimates_scale(self) -> bool:
         return self.quasi or self.family.has_free_scale
 
@@ -84,7 +89,7 @@ class GlmProblem:
 
     @property
     def usual_size(self) -> int:
-        return min(screening_size(len(self.base) / self.width), self.room)
+        return min(screening_size(len(self.base) / self.term_width), self.room // self.candidates.n_columns)
 
     @cached_property
     def base_fit(self) -> Fit:
@@ -123,7 +128,7 @@ class GlmProblem:
         n_columns = np.array([model.columns.shape[1] - n_base for model in models])
 
         def criteria_of(misfit: Array) -> dict[str, Array]:
-            return likelihood_criteria(misfit, n_columns, n_base, n_rows, self.candidates.n_usable, self.width)
+            return likelihood_criteria(misfit, n_columns, n_base, n_rows, self.candidates.n_usable, self.term_width)
 
         if family.is_normal or not self.estimates_scale:
             return criteria_of(np.array([model.misfit for model in models]))
@@ -138,11 +143,16 @@ class GlmProblem:
         return orthonormal_basis(np.hstack([self.base, *self.expand(terms)]))[0] * np.sqrt(len(self.base))
 
 
+def index_basis(base: Layout) -> Array:
+    """What multiplies a candidate: the constant and any splines of the index, orthogonal with mean square one."""
+    ones = np.ones((len(base.basis), 1))
+    if base.baseline is None or base.index is None:
+        return ones
+    return orthonormal_basis(np.hstack([ones, base.baseline(base.index)[:, 1:]]))[0] * np.sqrt(len(ones))
+
+
 def build_problem(
     family: Family, base: Layout, linear_base: Array, candidates: Candidates, quasi: bool, rng: np.random.Generator
 ) -> GlmProblem:
-    root_n, basis = np.sqrt(candidates.n_rows), np.ones((candidates.n_rows, 1))
-    if base.baseline is not None and base.index is not None:
-        basis = orthonormal_basis(np.hstack([basis, base.baseline(base.index)[:, 1:]]))[0] * root_n
-    columns = base.basis * root_n
+    columns, basis = base.basis * np.sqrt(candidates.n_rows), index_basis(base)
     return GlmProblem(family.with_nuisance(columns), columns, basis, linear_base, candidates, base.index, quasi, rng)

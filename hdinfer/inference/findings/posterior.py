@@ -30,9 +30,11 @@ _MAX_PASSES_TO_CLIMB = 3
 _USUAL_TERMS, _USUAL_COLUMNS, _MAX_COLUMNS = 224, 360, 2000
 #: A term is plausible if models with it have this share of the best model's probability.
 _PLAUSIBLE = 1e-3
-_N_CHAINS = 48
+#: A model with more columns than the usual one gets fewer chains.
+_N_CHAINS, _FEWEST_CHAINS, _USUAL_MODEL = 48, 6, 25
 #: In sweeps, each of as many steps as a model is likely to have terms.
 _COOLING, _SETTLING, _SAMPLING = 12, 2, 24
+_LONGEST_SWEEP = 12
 _FIRST_HEAT = 0.7
 #: The best of the models that the chains meet as they cool, among which they may then jump.
 _N_LANDMARKS = 1000
@@ -63,14 +65,16 @@ class Posterior:
 
 
 def draw_posterior(linearise: Linearise, rng: np.random.Generator, tick: Callable[[], object] | None) -> Posterior:
-    best, working = _climbed(linearise)
+    best, working = climb_from_nothing(linearise)
     if not working.terms:
         return Posterior.empty(working.linear.candidates)
-    sweep = np.zeros(len(best) + 3)
-    # A step with a true likelihood costs several fits.
-    chains = Chains(working, [best, ()] * (_N_CHAINS // (2 if working.linear.exact is None else 4)), rng)
+    sweep = np.zeros(min(len(best) + 3, _LONGEST_SWEEP))
+    # A step with a true likelihood costs several fits, and any step costs the square of the model's columns.
+    load = max((sum(part.shape[1] for part in working.linear.take(best)) / _USUAL_MODEL) ** 2, 1.0)
+    n_pairs = max(int(_N_CHAINS / (2 if working.linear.exact is None else 4) / load), _FEWEST_CHAINS // 2)
+    chains = Chains(working, [best, ()] * n_pairs, rng)
     visits = chains.run([*np.linspace(_FIRST_HEAT, 0, _COOLING * len(sweep)), *sweep], tick)
-    for attempt in range(_MAX_ATTEMPTS):
+    for attempt in range(_MAX_ATTEMPTS if load == 1 else 1):
         met = list(dict.fromkeys([best, *(model for models in visits for model in models)]))
         heights = log_posterior(working, met)
         if attempt and heights.max() < heights[0] + _SURPRISE:
@@ -98,7 +102,7 @@ def _outside_scores(chains: Chains) -> Array:
     return working.scan(rests, odds - totals + np.log(per_rest))
 
 
-def _climbed(linearise: Linearise) -> tuple[Terms, WorkingSet]:
+def climb_from_nothing(linearise: Linearise) -> tuple[Terms, WorkingSet]:
     """The best model that climbing finds, and a working set around it: an empty one if there is nothing to explain."""
     model: Terms = ()
     working = _centred(linearise, model, [])

@@ -85,7 +85,7 @@ class Submodel:
         excess = (gains[wide] - self.unit * n_columns[wide]) * np.sqrt(problem.width / n_columns[wide])
         gains[wide] = self.unit * problem.width + excess
         promise = (gains / np.maximum(novelty, COLLINEAR))[candidates.singles]
-        if self.terms and len(shortlist := best_first(promise, _SHORTLIST)):
+        if self.terms and candidates.n_columns == 1 and len(shortlist := best_first(promise, _SHORTLIST)):
             block = candidates.take_singles(shortlist)
             gains[candidates.singles[shortlist]] = self._conditional_gains(directions, weights, block)
         return gains

@@ -1,0 +1,258 @@
+"""Read and check `cluster=`, `kinship=` and `blocks=`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import check_limit, counted, listing
+from hdinfer._typing import Array, Data
+from hdinfer.design.arguments import as_array, named_table
+from hdinfer.design.candidates import KERNEL_WIDTH, Candidates
+from hdinfer.design.labels import as_text, column_labels, positions_by_label, positions_by_name, row_labels
+from hdinfer.design.relations import Relations, renumbered
+from hdinfer.formula.frames import are_row_numbers, is_table
+from hdinfer.formula.levels import warn_of_slips
+from hdinfer.formula.table import Table
+
+MAX_KINSHIP_ROWS = 12_000
+#: Levels of all clusterings but the largest, or of all of them beside a kinship: they form a dense matrix.
+_MAX_FURTHER_LEVELS = 4000
+_MAX_BLOCK_VALUES = 5 * 10**8
+#: Asymmetry, and a negative eigenvalue, up to these shares of the mean diagonal entry are taken for rounding.
+_ROUNDED_ENTRY, _ROUNDED_EIGENVALUE = 1e-4, 0.1
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """One random intercept: a level for each combination of the values of some columns."""
+
+    labels: pd.DataFrame
+    #: Whether the labels are columns of the data, which new rows may have too.
+    is_named: bool
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.labels.columns)
+
+    @cached_property
+    def keys(self) -> pd.Index:
+        columns = [column.tolist() for _, column in self.labels.items()]
+        keys = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+        return pd.Index(keys, dtype=object, tupleize_cols=False)
+
+    @property
+    def gaps(self) -> Array:
+        return np.where(self.labels.isna().any(axis=1), np.nan, 0.0)
+
+    def on(self, rows: Array) -> "Clustering":
+        return replace(self, labels=self.labels.iloc[rows])
+
+
+@dataclass(frozen=True)
+class Related:
+    """The three options as the user gave them. Reading the data turns `cluster` into `clusterings`."""
+
+    cluster: Data = None
+    kinship: Data = None
+    blocks: Data = None
+    clusterings: list[Clustering] = field(default_factory=list)
+
+    @property
+    def is_auto(self) -> bool:
+        return isinstance(self.kinship, str)
+
+
+def cluster_argument(cluster: Data, n_rows: int) -> Data:
+    """A list of column names, or labels in a form that cannot be taken for one."""
+    if isinstance(cluster, str):
+        return [cluster]
+    if not isinstance(cluster, list | tuple | pd.Index):
+        return cluster
+    if len(cluster) != n_rows and all(isinstance(name, str) for name in cluster):
+        return list(cluster) or None
+    if len(cluster) != n_rows and all(np.ndim(labels) == 1 for labels in cluster):
+        return {str(getattr(part, "name", None) or f"cluster{n + 1}"): part for n, part in enumerate(cluster)}
+    return pd.Series(list(cluster)).to_numpy()
+
+
+def given_clusterings(cluster: Data, data: Table | None = None) -> list[Clustering]:
+    """One for each column of labels. One that is a column of `data` counts as named."""
+    table = named_table(cluster, "cluster")
+    is_bare = len(table.names) == 1 and not (is_table(cluster) and getattr(cluster, "name", "") is not None)
+    found = []
+    for name in table.names:
+        labels = table.column(name).reset_index(drop=True)
+        is_own = data is not None and name in data.names and labels.equals(data.column(name).reset_index(drop=True))
+        found.append(Clustering(labels.to_frame("cluster" if is_bare else name), is_own))
+    return found
+
+
+def named_clusterings(data: Table, groups: Sequence[Sequence[str]]) -> list[Clustering]:
+    columns = ({name: data.column(name).reset_index(drop=True) for name in names} for names in groups)
+    return [Clustering(pd.DataFrame(labels), True) for labels in columns]
+
+
+def read_kinship(kinship: Data, labels: pd.Index | None, n_rows: int, rows: Array | None = None) -> Data:
+    """The matrix for the data's `rows`, or "auto". `labels` are those of all `n_rows` rows, if they have any."""
+    rows = np.arange(n_rows) if rows is None else rows
+    if kinship is None:
+        return None
+    if isinstance(kinship, str) and kinship != "auto":
+        raise ValueError(f"kinship must be a matrix or 'auto'; got {kinship!r}. For a column of labels use cluster=.")
+    check_limit("A kinship", len(rows), MAX_KINSHIP_ROWS, "rows", "Use cluster=, or keep() principal components.")
+    if isinstance(kinship, str):
+        return kinship
+    own, across = row_labels(kinship), column_labels(kinship)
+    shape = kinship.shape if hasattr(kinship, "shape") else np.shape(kinship)
+    problem = f"kinship must have a row and a column for each of the {n_rows:,} rows; got shape {tuple(shape)}."
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"{problem} For labels use cluster=, and for markers pass Z @ Z.T / p or 'auto'.")
+    places = None if own is None or labels is None else _places_by_label(own, labels, rows)
+    if places is None and shape[0] != n_rows:
+        raise ValueError(f"{problem} To pick rows from a larger one, give it the data's row labels.")
+    places = rows if places is None else places
+    table = named_table(kinship, "kinship")
+    matrix = table.numbers(table.names)
+    if own is not None and across is not None and not are_row_numbers(across) and as_text(own) != as_text(across):
+        if sorted(as_text(own)) == sorted(as_text(across)):
+            matrix = matrix[:, pd.Index(as_text(across)).get_indexer(as_text(own))]
+        elif not are_row_numbers(own):
+            raise ValueError("The rows and columns of kinship have different labels. Give both those of the data.")
+    return matrix[np.ix_(places, places)]
+
+
+def _places_by_label(own: pd.Index, labels: pd.Index, rows: Array) -> Array | None:
+    if own.equals(labels):
+        return rows
+    if are_row_numbers(own) or are_row_numbers(labels):
+        order = positions_by_label(own, labels, "kinship", "the data")
+        return None if order is None else order[rows]
+    if not own.is_unique:
+        raise ValueError(f"The labels of kinship repeat: {listing(own[own.duplicated()].unique())}. Keep one of each.")
+    places = own.get_indexer(labels[rows])
+    if (places < 0).any():
+        raise ValueError(
+            f"kinship lacks the row labels {listing(labels[rows][places < 0].unique().tolist())}; it has "
+            f"{listing(own.tolist(), 3)}. Relabel it, or pass .to_numpy() to match by position."
+        )
+    return places
+
+
+def build_relations(
+    related: Related, rows: Array, candidates: Candidates, names: list[str], hidden: Sequence[int]
+) -> tuple[Relations, list[Clustering]]:
+    """The relations among the `rows` that stay, and the clusterings in their order."""
+    clusterings = sorted((one.on(rows) for one in related.clusterings), key=lambda one: -one.keys.nunique())
+    codes = [_checked_codes(one) for one in clusterings]
+    for (first, a), (second, b) in combinations(zip(clusterings, codes, strict=True), 2):
+        if np.array_equal(a, b):
+            raise ValueError(f"{first.name!r} and {second.name!r} form the same clusters. Use one of them.")
+    further = sum(labels.max() + 1 for labels in (codes[1:] if related.kinship is None else codes))
+    check_limit("A second source of relatedness", further, _MAX_FURTHER_LEVELS, "clusters", "Leave one source out.")
+    relations = Relations(len(rows), tuple(codes))
+    if related.blocks is not None and not related.is_auto:
+        raise ValueError("blocks= says what kinship='auto' leaves out, so it needs that option.")
+    if related.is_auto:
+        blocks = None if related.blocks is None else _read_blocks(related.blocks, names, hidden)
+        relations = _with_own_kinship(relations, candidates, blocks)
+    elif related.kinship is not None:
+        relations = replace(relations, kinship=_checked_kinship(related.kinship[np.ix_(rows, rows)]))
+    return relations, clusterings
+
+
+def _checked_codes(clustering: Clustering) -> Array:
+    codes, levels = pd.factorize(clustering.keys)
+    if len(levels) < 2:
+        raise ValueError(f"{clustering.name!r} puts all rows in one cluster, which the intercept covers. Leave it out.")
+    if len(levels) == len(codes):
+        raise ValueError(
+            f"{clustering.name!r} makes every row its own cluster, so the rows are independent. Leave it out, "
+            "or give the label that related rows share."
+        )
+    warn_of_slips(clustering.name, levels.tolist())
+    return codes
+
+
+def _checked_kinship(matrix: Array) -> Array:
+    if not np.isfinite(matrix).all():
+        raise ValueError("kinship has missing or infinite entries. Fill them, with 0 for unrelated rows.")
+    unit = np.abs(matrix.diagonal()).mean()
+    if (gap := np.abs(matrix - matrix.T).max()) > _ROUNDED_ENTRY * unit:
+        raise ValueError(
+            f"kinship is not symmetric: mirrored entries differ by up to {gap:.3g}. Check the order of its columns; "
+            "if only one triangle is filled, mirror it."
+        )
+    matrix = (matrix + matrix.T) / 2
+    try:
+        np.linalg.cholesky(matrix + _ROUNDED_EIGENVALUE * unit * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "kinship is not positive semidefinite, so it is no covariance. It must hold similarities, not distances; "
+            "if it does, set its negative eigenvalues to zero."
+        ) from None
+    if np.ptp(matrix[~np.eye(len(matrix), dtype=bool)]) == 0:
+        raise ValueError("kinship relates every two rows alike, so they are as good as independent. Leave it out.")
+    return matrix
+
+
+def _read_blocks(blocks: Data, names: list[str], hidden: Sequence[int]) -> Array:
+    """Labels may be given for the candidates, or for all columns of an array of which some have another role."""
+    blocks = pd.Series(blocks) if isinstance(blocks, Mapping) else blocks
+    if np.ndim(blocks) != 1:
+        raise ValueError("blocks must hold one label for each candidate, such as its chromosome.")
+    visible = np.delete(np.arange(len(names)), list(hidden))
+    wanted, labels = [names[term] for term in visible], np.asarray(as_array(blocks), dtype=object)
+    if (own := row_labels(blocks)) is not None and not are_row_numbers(own):
+        if absent := sorted(set(wanted) - set(as_text(own))):
+            raise ValueError(
+                f"blocks has no label for {listing(absent)}. Add one, or pass .to_numpy() to go by position."
+            )
+        order = positions_by_name(own, wanted, "blocks", "the candidates")
+        labels = labels if order is None else labels[order]
+    elif len(labels) == len(names):
+        labels = labels[visible]
+    if len(labels) != len(wanted):
+        raise ValueError(f"blocks has {counted(len(labels), 'label')} for {counted(len(wanted), 'candidate')}.")
+    codes = np.zeros(len(names), dtype=np.intp)
+    codes[visible] = pd.factorize(labels)[0]
+    if (codes < 0).any():
+        raise ValueError(
+            f"blocks has a missing label for {listing(names[term] for term in np.flatnonzero(codes < 0))}."
+        )
+    return codes
+
+
+def _with_own_kinship(relations: Relations, candidates: Candidates, blocks: Array | None) -> Relations:
+    """ZZ' / p over the standardised candidates of one column."""
+    usable = candidates.usable[candidates.singles]
+    if usable.sum() < 2:
+        raise ValueError("kinship='auto' is computed from the numeric candidates, and there are too few of them.")
+    if blocks is None:
+        return replace(relations, kinship=candidates.fold_singles(_row_products, np.add, KERNEL_WIDTH) / usable.sum())
+    blocks = renumbered(blocks)
+    n_blocks, labels = blocks.max() + 1, blocks[candidates.singles]
+    size = n_blocks * relations.n_rows**2
+    check_limit("blocks=", size, _MAX_BLOCK_VALUES, "values (blocks x rows^2)", "Merge blocks, or leave it out.")
+    counts = np.bincount(labels[usable], minlength=n_blocks)
+    if np.count_nonzero(counts) < 2:
+        raise ValueError("blocks puts all candidates in one block, so leaving it out leaves no kinship.")
+    parts = np.zeros((n_blocks, relations.n_rows, relations.n_rows))
+    for start in range(0, len(labels), KERNEL_WIDTH):
+        own = labels[start : start + KERNEL_WIDTH]
+        block = candidates.take_singles(start + np.arange(len(own)))
+        for label in np.unique(own):
+            parts[label] += _row_products(block[..., own == label])
+    total = parts.sum(axis=0)
+    np.subtract(total, parts, out=parts)
+    parts /= (counts.sum() - counts)[:, None, None]
+    others = tuple(replace(relations, kinship=part) for part in parts)
+    return replace(relations, kinship=total / counts.sum(), blocks=blocks, without_blocks=others)
+
+
+def _row_products(block: Array) -> Array:
+    flat = block.reshape(len(block), -1)
+    return flat @ flat.T

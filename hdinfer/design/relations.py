@@ -1,0 +1,141 @@
+"""The sources of likeness between rows: clusters, and a kinship."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hdinfer._linalg import NEGLIGIBLE
+from hdinfer._typing import Array
+from hdinfer.design.rows import Rows
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The sources' covariances between weighted rows: the first by its eigenvectors, the rest by their indicators."""
+
+    #: Each row's root weight.
+    root: Array
+    #: Dense for a kinship, and sparse for clusters.
+    vectors: Any
+    values: Array
+    indicators: Any
+    #: The source of each indicator, counting the first as 0.
+    owners: Array
+
+    @property
+    def is_dense(self) -> bool:
+        return not sparse.issparse(self.vectors)
+
+    @cached_property
+    def variances(self) -> Array:
+        """Each source's mean variance in a row."""
+        if not len(self.values):
+            return np.zeros(0)
+        others = np.bincount(self.owners, self.indicators.power(2).sum(axis=0))[1:]
+        return np.r_[self.values.sum(), others] / len(self.root)
+
+    @cached_property
+    def overlaps(self) -> tuple[Array, Array]:
+        """The indicators' products with the eigenvectors, and with each other outside those."""
+        along = (self.indicators.T @ self.vectors).T
+        return along, (self.indicators.T @ self.indicators).toarray() - weighted_gram(along, np.ones(len(self.values)))
+
+
+@dataclass(frozen=True)
+class Relations:
+    """Its sources are the kinship, if there is one, and then the clusterings from the one with the most levels.
+
+    With no source the rows are independent, but some responses have gaps.
+    """
+
+    n_rows: int
+    #: A whole-number label per row, for each clustering.
+    clusters: tuple[Array, ...] = ()
+    kinship: Array | None = None
+    #: A whole-number label per candidate; and for each label, the relations whose kinship leaves that block out.
+    blocks: Array | None = None
+    without_blocks: tuple["Relations", ...] = ()
+    _subsets: dict[bytes, "Relations"] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def subset(self, rows: Array) -> "Relations":
+        """A row that repeats, as in a bootstrap, starts a cluster of its own each time."""
+        if np.array_equal(rows, np.arange(self.n_rows)):
+            return self
+        order = np.argsort(rows, kind="stable")
+        repeat = np.empty(len(rows), dtype=np.intp)
+        repeat[order] = np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
+        clusters = tuple(renumbered(codes[rows] + repeat * self.n_rows) for codes in self.clusters)
+        kinship = None if self.kinship is None else self.kinship[np.ix_(rows, rows)]
+        others = tuple(other.subset(rows) for other in self.without_blocks)
+        return replace(self, n_rows=len(rows), clusters=clusters, kinship=kinship, without_blocks=others)
+
+    def observed(self, is_observed: Array) -> "Relations":
+        """The relations among the rows that one response has. Each refit asks again, so they are kept."""
+        key = np.packbits(is_observed).tobytes()
+        if key not in self._subsets:
+            self._subsets[key] = self.whole_kinship.subset(np.flatnonzero(is_observed))
+        return self._subsets[key]
+
+    @cached_property
+    def whole_kinship(self) -> "Relations":
+        return replace(self, blocks=None, without_blocks=()) if self.without_blocks else self
+
+    @cached_property
+    def units(self) -> Array | None:
+        """A label per row such that rows with different labels share no cluster."""
+        if len(self.clusters) < 2:
+            return self.clusters[0] if self.clusters else None
+        from scipy.sparse.csgraph import connected_components
+
+        links = sparse.hstack([indicators(codes) for codes in self.clusters])
+        _, labels = connected_components(sparse.bmat([[None, links], [links.T, None]]), directed=False)
+        return renumbered(labels[: self.n_rows])
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.n_rows, units=self.units, is_entangled=self.kinship is not None)
+
+    def spectrum(self, root: Array) -> Spectrum:
+        if np.ptp(root) > NEGLIGIBLE * root[0]:
+            return self._decomposed(root)
+        even = self._even
+        return replace(even, root=root, values=even.values * root[0] ** 2, indicators=even.indicators * root[0])
+
+    @cached_property
+    def _even(self) -> Spectrum:
+        return self._decomposed(np.ones(self.n_rows))
+
+    def _decomposed(self, root: Array) -> Spectrum:
+        rest, nothing = [indicators(codes, root) for codes in self.clusters], sparse.csr_array((self.n_rows, 0))
+        if self.kinship is not None:
+            values, vectors = np.linalg.eigh(root[:, None] * self.kinship * root)
+            is_real = values > NEGLIGIBLE * values[-1]
+            values, vectors = values[is_real], vectors[:, is_real]
+        elif rest:
+            codes, rest = self.clusters[0], rest[1:]
+            values = np.bincount(codes, root**2)
+            vectors = indicators(codes, root / np.sqrt(values)[codes])
+        else:
+            values, vectors = np.zeros(0), nothing
+        owners = np.repeat(np.arange(len(rest)) + 1, [part.shape[1] for part in rest]).astype(np.intp)
+        return Spectrum(root, vectors, values, sparse.csr_array(sparse.hstack([nothing, *rest])), owners)
+
+
+def indicators(codes: Array, weights: Array | None = None, n_levels: int | None = None) -> Array:
+    """A sparse column for each label. A negative label belongs to none."""
+    rows = np.flatnonzero(codes >= 0)
+    values = np.ones(len(rows)) if weights is None else weights[rows]
+    return sparse.csr_array((values, (rows, codes[rows])), shape=(len(codes), n_levels or codes.max() + 1))
+
+
+def renumbered(labels: Array) -> Array:
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def weighted_gram(matrix: Array, weights: Array) -> Array:
+    """M' diag(weights) M as an array, for a dense or sparse M."""
+    gram = matrix.T @ (matrix * weights[:, None])
+    return gram.toarray() if sparse.issparse(gram) else gram

@@ -1,0 +1,1 @@
+"""Mixed models: for related rows, and for responses that each have rows of their own."""

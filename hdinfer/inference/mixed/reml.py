@@ -1,0 +1,147 @@
+"""One response's linear mixed model, by restricted maximum likelihood."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from hdinfer._linalg import COLLINEAR, TINY
+from hdinfer._typing import Array
+from hdinfer.design.relations import Spectrum, weighted_gram
+from hdinfer.design.whitening import Whitener
+
+#: A source's place is log(1 + its variance over the residual's). That is smooth at zero, and spans any ratio.
+_GRID = np.array([0.0, 0.1, 0.3, 0.7, 1.5, 3.0, 6.0, 12.0, 25.0])
+_PLACE_TOLERANCE = 1e-7
+#: The step of numerical derivatives. A place nearer than this to an end of its range counts as known.
+_STEP = 1e-3
+#: A criterion that varies by less than this over the whole grid cannot tell the source from the fixed terms.
+_FLAT = 1e-6
+_AS_GOOD_AS_INFINITE = 1e9
+
+
+class Solution(NamedTuple):
+    #: -2 restricted log-likelihood, less a constant.
+    criterion: float
+    coefficients: Array
+    scale: float
+    covariance: Array
+
+
+class Reml:
+    """`columns` must be independent. The scale is one unless `free_scale`; a `ridge` applies to every coefficient."""
+
+    def __init__(
+        self, spectrum: Spectrum, columns: Array, response: Array, free_scale: bool = True, ridge: float = 0.0
+    ) -> None:
+        self._spectrum, self.free_scale, self._ridge = spectrum, free_scale, ridge * np.eye(columns.shape[1])
+        self.df = len(columns) - columns.shape[1]
+        weighted, response = columns * spectrum.root[:, None], response * spectrum.root
+        # Working from the ordinary fit keeps the digits that a large effect would take.
+        self._start = np.linalg.solve(weighted.T @ weighted + self._ridge, response @ weighted)
+        both = np.column_stack([weighted, response - weighted @ self._start])
+        self._along = spectrum.vectors.T @ both
+        both = both - spectrum.vectors @ self._along
+        self._outside, self._indicated = both.T @ both, spectrum.indicators.T @ both
+        self._outside[:-1, :-1] += self._ridge
+        self._outside[-1, -1] += self._start @ self._ridge @ self._start
+        self._outside[-1, :-1] = self._outside[:-1, -1] = self._outside[-1, :-1] - self._ridge @ self._start
+        self.places = self._best_places()
+        self.solution = self.at(self.places)
+        self.whitener = Whitener(spectrum, self.ratios(self.places))
+
+    def ratios(self, places: Array) -> Array:
+        return np.expm1(places) / self._spectrum.variances
+
+    def at(self, places: Array) -> Solution:
+        gram, log_determinant = self._forms(self.ratios(places))
+        inverse = np.linalg.inv(gram[:-1, :-1])
+        step = inverse @ gram[:-1, -1]
+        squares = max(gram[-1, -1] - step @ gram[:-1, -1], TINY)
+        scale = squares / self.df if self.free_scale else 1.0
+        criterion = log_determinant + np.linalg.slogdet(gram[:-1, :-1])[1] + self.df * np.log(scale) + squares / scale
+        return Solution(criterion, self._start + step, scale, scale * inverse)
+
+    @property
+    def log_determinant(self) -> float:
+        """Of the weighted rows' covariance over the scale."""
+        return self._forms(self.whitener.ratios)[1]
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Of the coefficients, allowing for how they move with the estimated variances: the observed information."""
+        slopes = np.array([slope.coefficients for slope in self._slopes]).reshape(len(self._slopes), len(self._start))
+        return self.solution.covariance + slopes.T @ slopes
+
+    def degrees_of_freedom(self, functions: Array) -> Array:
+        """Satterthwaite's, for each row of `functions`: few clusters say little about a term that is theirs."""
+
+        def variances(covariance: Array) -> Array:
+            return np.einsum("ij,ij->i", functions @ covariance, functions)
+
+        own = np.maximum(variances(self.solution.covariance), TINY)
+        noise = sum(((variances(slope.covariance) / own) ** 2 for slope in self._slopes), np.zeros(len(functions)))
+        return 1 / np.clip(noise / 2 + (1 / self.df if self.free_scale else 0.0), 1 / _AS_GOOD_AS_INFINITE, 1.0)
+
+    def _forms(self, ratios: Array) -> tuple[Array, float]:
+        spectrum = self._spectrum
+        kept = 1 / (1 + ratios[:1] * spectrum.values)
+        shrunk = self._along * kept[:, None]
+        gram, log_determinant = self._outside + self._along.T @ shrunk, -np.log(kept).sum()
+        if not len(spectrum.owners):
+            return gram, log_determinant
+        (along, outside), spread = spectrum.overlaps, np.sqrt(ratios[spectrum.owners])
+        inner = np.eye(len(spread)) + spread[:, None] * (outside + weighted_gram(along, kept)) * spread
+        cross = spread[:, None] * (self._indicated + along.T @ shrunk)
+        return gram - cross.T @ np.linalg.solve(inner, cross), log_determinant + np.linalg.slogdet(inner)[1]
+
+    def _best_places(self) -> Array:
+        places = np.zeros(len(self._spectrum.variances))
+        if not self._outside[-1, -1] + np.sum(self._along[:, -1] ** 2) > 0:
+            return places
+        is_told = np.array([self._move(places, source) for source in range(len(places))], dtype=bool)
+        if is_told.sum() > 1:
+            bounds = [(0, _GRID[-1] if told else 0) for told in is_told]
+            options = {"ftol": 1e-14, "gtol": _PLACE_TOLERANCE}
+            return optimize.minimize(
+                lambda point: self.at(point).criterion, places, jac="3-point", bounds=bounds, options=options
+            ).x
+        return places
+
+    def _move(self, places: Array, source: int) -> bool:
+        """Put one source at its best place given the others; False if the data cannot tell."""
+
+        def criterion(place: float) -> float:
+            places[source] = place
+            return self.at(places).criterion
+
+        heights = np.array([criterion(place) for place in _GRID[:-2]])
+        if np.ptp(heights) < _FLAT * max(1.0, self.df / 1000):
+            places[source] = 0.0
+            return False
+        best = int(heights.argmin())
+        bracket = _GRID[max(best - 1, 0)], _GRID[best + 1 if best + 1 < len(heights) else -1]
+        found = optimize.minimize_scalar(criterion, bounds=bracket, options={"xatol": _PLACE_TOLERANCE})
+        places[source] = found.x if found.fun < heights[0] else 0.0
+        return True
+
+    @cached_property
+    def _slopes(self) -> list[Solution]:
+        """How the solution changes along each independent error of the places, per standard error."""
+        moves = _STEP * np.eye(len(self.places))[(self.places > 2 * _STEP) & (self.places < _GRID[-1] - 2 * _STEP)]
+
+        def curvature(first: Array, second: Array) -> float:
+            signs = (1, 1), (-1, -1), (1, -1), (-1, 1)
+            return sum(a * b * self.at(self.places + a * first + b * second).criterion for a, b in signs) / 4
+
+        hessian = np.array([[curvature(first, second) for first in moves] for second in moves])
+        values, vectors = np.linalg.eigh(hessian.reshape(len(moves), len(moves)))
+        slopes = []
+        for value, vector in zip(values, vectors.T, strict=True):
+            if value > COLLINEAR:
+                up, down = self.at(self.places + vector @ moves), self.at(self.places - vector @ moves)
+                pairs: Iterable[tuple[Any, Any]] = zip(up, down, strict=True)
+                slopes.append(Solution(*((a - b) / np.sqrt(2 * value) for a, b in pairs)))
+        return slopes
