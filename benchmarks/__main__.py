@@ -17,6 +17,7 @@ from benchmarks import (
     generalized,
     multivariate,
     ranking,
+    related,
     scale,
     speed,
     two_sample,
@@ -25,7 +26,19 @@ from benchmarks import (
 from benchmarks.harness import Run, Unavailable
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-MODULES = findings, multivariate, generalized, varying, two_sample, additive, ranking, after_selection, speed, scale
+MODULES = (
+    findings,
+    related,
+    multivariate,
+    generalized,
+    varying,
+    two_sample,
+    additive,
+    ranking,
+    after_selection,
+    speed,
+    scale,
+)
 SECTIONS = {section.__name__: section for module in MODULES for section in module.SECTIONS}
 INTRODUCTION = """# Benchmarks
 

@@ -1,0 +1,216 @@
+"""Related rows and incomplete responses: false selections, power, the warning, and cost."""
+
+import numpy as np
+from scipy import special
+
+import hdinfer as hd
+from benchmarks.harness import confirmed, judged, seconds_in_turns, table
+from benchmarks.planted import covariates, plant
+
+RUNS = 400
+SIZES = {
+    "50 clusters of 6": lambda rng: np.full(50, 6),
+    "sizes from 1 to 30": lambda rng: rng.integers(1, 31, 25),
+    "15 clusters of 20": lambda rng: np.full(15, 20),
+}
+#: The standard deviation of the clusters' effects, and a draw at a linear predictor.
+FAMILIES = {
+    "gaussian": (1.0, lambda rng, eta: eta + rng.standard_normal(len(eta))),
+    "binomial": (1.5, lambda rng, eta: rng.binomial(1, special.expit(eta))),
+    "poisson": (0.7, lambda rng, eta: rng.poisson(np.exp(eta + 0.5))),
+}
+PLANTED = {"x1", "x2", "x3"}
+
+
+def design_k(rng, sizes, family, signal=0.0, spread=None, p=1000):
+    usual, draw = FAMILIES[family]
+    sizes = SIZES[sizes](rng)
+    labels = np.repeat(np.arange(len(sizes)), sizes)
+    x = 0.8 * rng.standard_normal((len(sizes), p))[labels] + 0.6 * rng.standard_normal((len(labels), p))
+    effects = (usual if spread is None else spread) * rng.standard_normal(len(sizes))
+    return draw(rng, signal * x[:, :3].sum(axis=1) + effects[labels]), x, labels
+
+
+def _anything(model):
+    res = model.fit()
+    return bool(res.selected), len(res.findings()) > 0
+
+
+def _null(rng, sizes, family):
+    y, x, labels = design_k(rng, sizes, family)
+    return _anything(hd.GeneralizedLinear(y, x, family=family, cluster=labels))
+
+
+def _polygenic(rng, x, kinship):
+    y = x @ rng.standard_normal(x.shape[1]) / np.sqrt(x.shape[1]) + rng.standard_normal(len(x))
+    return _anything(hd.GeneralizedLinear(y, x, kinship=kinship))
+
+
+def related_null(run):
+    """Related rows: nothing to find.
+
+    Design K has 1,000 covariates, of whose variance 64% is their cluster's. The clusters' effects have a standard
+    deviation of 1 over unit noise, of 1.5 on the logit, or of 0.7 on the log. The wheat response is drawn from
+    N(0, kinship + I). `GeneralizedLinear` with its defaults, 400 runs a row. Targets: at most 0.07.
+    """
+    rates = {(sizes, family): run.replicate(_null, RUNS, sizes, family) for family in FAMILIES for sizes in SIZES}
+    rates['wheat, `kinship="auto"`', "gaussian"] = run.replicate(_polygenic, RUNS, covariates(run, "wheat"), "auto")
+    rows = [[*key, *(judged(rate, high=0.07) for rate in runs.mean(axis=0))] for key, runs in rates.items()]
+    yield table(["rows", "family", "anything selected", "any finding"], rows)
+
+
+def _share(res):
+    return len(PLANTED & set(res.selected)) / 3, bool(set(res.selected) - PLANTED)
+
+
+def _power(rng, spread, is_independent):
+    y, x, labels = design_k(rng, "50 clusters of 6", "gaussian", 0.45 if spread else 0.28, spread)
+    if is_independent:
+        x = rng.standard_normal(x.shape)
+        y = 0.28 * x[:, :3].sum(axis=1) + rng.standard_normal(len(x))
+    ours = hd.GeneralizedLinear(y, x, cluster=labels).fit()
+    # With equal clusters, the true whitening shrinks each cluster's mean.
+    means = np.eye(50)[labels] @ np.eye(50)[labels].T / 6
+    whiten = np.eye(len(y)) - (1 - (1 + 6 * spread**2) ** -0.5) * means
+    return *_share(ours), *_share(hd.GeneralizedLinear(whiten @ y, whiten @ x).fit())
+
+
+def related_power(run):
+    """Related rows: power.
+
+    Three equal effects in design K, 400 runs a row: the share of them that is selected, and in brackets the share of
+    runs that select another term too. The comparison is a plain fit to rows that the true covariance has whitened,
+    which for independent rows is the plain fit. Targets: within 0.05, and within 0.03.
+    """
+    rows = []
+    designs = {
+        "design K": (1.0, False, 0.05),
+        "independent rows": (0.0, True, 0.03),
+        "clustered covariates, independent errors": (0.0, False, 0.03),
+    }
+    for name, (*design, margin) in designs.items():
+        ours, false, told, told_false = run.replicate(_power, RUNS, *design).mean(axis=0)
+        rows.append([name, f"{judged(ours, told - margin)} ({false:.3f})", f"{told:.3f} ({told_false:.3f})"])
+    yield table(["rows", "with `cluster=`", "told the covariance"], rows)
+
+
+def _intervals(rng, sizes, family):
+    y, x, labels = design_k(rng, sizes, family, p=3)
+    x[:, 0] = rng.standard_normal(labels.max() + 1)[labels]
+    model = hd.GeneralizedLinear(y, x, keep=["x1", "x2", "x3"], family=family, cluster=labels)
+    limits = [model.fit(cov_type=kind).conf_int().loc[["x1", "x2"]] for kind in ("nonrobust", "cluster")]
+    return np.concatenate([(ends["lower"] <= 0) & (ends["upper"] >= 0) for ends in limits])
+
+
+def related_intervals(run):
+    """Related rows: coverage.
+
+    95% intervals for two kept terms without an effect in design K: one that is constant within clusters, and one that
+    is not. 400 runs a row. Target: at least 0.92.
+    """
+    rows = [
+        [sizes, family, *(judged(share, 0.92) for share in run.replicate(_intervals, RUNS, sizes, family).mean(axis=0))]
+        for family in FAMILIES
+        for sizes in ("50 clusters of 6", "15 clusters of 20")
+    ]
+    headers = [f"{kind}, {term}" for kind in ("mixed model", "sandwich") for term in ("between", "within")]
+    yield table(["rows", "family", *headers], rows)
+
+
+def _available(rng, signal):
+    sim = hd.simulate.random_effects(signal=signal, rng=rng)
+    gappy = sim.endog.mask(rng.random(sim.endog.shape) < 0.2)
+    found = set(hd.MultivariateRandomEffects(gappy, sim.exog, missing="available").fit(rng=rng).selected)
+    if not signal:
+        return bool(found)
+    whole = hd.MultivariateRandomEffects(sim.endog, sim.exog).fit(rng=rng).selected
+    return (
+        hd.simulate.sensitivity(found, sim.active),
+        hd.simulate.sensitivity(whole, sim.active),
+        len(found - set(sim.active)),
+    )
+
+
+def available_responses(run):
+    """Incomplete responses.
+
+    Design R with a random 20% of the responses' values missing, and `missing="available"`; 400 runs a column. Targets:
+    sensitivity within 0.1 of that for the complete data, and anything selected from noise in at most 0.07 of runs.
+    """
+    ours, whole, false = run.replicate(_available, RUNS, 0.45).mean(axis=0)
+    row = [
+        judged(ours, whole - 0.1),
+        f"{whole:.3f}",
+        f"{false:.3f}",
+        judged(run.replicate(_available, RUNS, 0.0).mean(), high=0.07),
+    ]
+    yield table(["sensitivity", "with complete data", "false terms per fit", "anything from noise"], [row])
+
+
+def _warns(res):
+    return "kinship=" in res.summary().as_text()
+
+
+def _false_alarm(rng, label, x, kind, k, size):
+    return _warns(plant(rng, x, kind, k, size).model.fit())
+
+
+def relatedness_warning(run):
+    """The warning of related rows.
+
+    How often the summary of a plain fit gives it for independent rows with a few planted effects, in 100 runs a row;
+    the target is at most 0.05. It must give it for each of wheat's yields, whose shares under `kinship="auto"` follow.
+    """
+    designs = [
+        ("AR(0.5)", "gaussian", 4, 0.5),
+        ("alzheimer_csf", "gaussian", 5, 0.3),
+        ("riboflavin", "gaussian", 3, 1.0),
+        ("alzheimer_csf", "binary", 3, 0.9),
+    ]
+    rows = [
+        [
+            name,
+            kind,
+            judged(run.replicate(_false_alarm, 100, name, covariates(run, name), kind, *rest).mean(), high=0.05),
+        ]
+        for name, kind, *rest in designs
+    ]
+    yield table(["covariates", "response", "warned"], rows)
+    wheat = run.load("wheat")
+    y, x = wheat.filter(regex="^y_"), wheat.filter(regex="^x_")
+    shares = hd.MultivariateLinear(y, x, kinship="auto").fit(size=0).row_variance.loc["kinship"]
+    warned = {name: _warns(hd.GeneralizedLinear(y[name], x).fit()) for name in y}
+    rows = [[name, confirmed(warned[name], "yes" if warned[name] else "no"), f"{shares[name]:.4f}"] for name in y]
+    yield table(["yield", "warned", "share of the kinship"], rows)
+
+
+def related_cost(run):
+    """Related rows: cost.
+
+    `GeneralizedLinear` from the data to `params`, with three planted terms and int8 genotypes; one run each. The second
+    baseline adds the time to form and decompose the kinship. Targets: ratios of at most 3 and 2.
+    """
+    rng, rows = np.random.default_rng(run.seed), []
+    for n, p, limit in (100_000, 500, 3), (2000, 100_000, 2):
+        x, labels = rng.integers(3, size=(n, p), dtype=np.int8), np.arange(n) // 5
+        y = 0.3 * x[:, :3].sum(axis=1) + rng.standard_normal(n // 5)[labels] + rng.standard_normal(n)
+        options = {"cluster": labels} if n > p else {"kinship": "auto"}
+
+        def baseline(x=x, y=y):
+            if x.shape[1] > len(x):
+                blocks = ((block - block.mean(axis=0)) / block.std(axis=0) for block in np.array_split(x, 50, axis=1))
+                np.linalg.eigh(sum(block @ block.T for block in blocks))
+            return hd.GeneralizedLinear(y, x).fit().params
+
+        def related(x=x, y=y, options=options):
+            return hd.GeneralizedLinear(y, x, **options).fit().params
+
+        ours, plain = seconds_in_turns(related, baseline, repeats=1)
+        name = "20,000 clusters" if n > p else '`kinship="auto"`'
+        rows.append(
+            [f"{n:,} x {p:,}, {name}", f"{ours:.1f}", f"{plain:.1f}", judged(ours / plain, high=limit, digits=2)]
+        )
+    yield table(["data", "seconds", "baseline", "ratio"], rows)
+
+
+SECTIONS = related_null, related_power, related_intervals, available_responses, relatedness_warning, related_cost
