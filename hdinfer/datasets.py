@@ -1,10 +1,10 @@
-"""Four public data sets that ship with the package, each with its licence."""
+"""Public data sets that ship with the package, each with its licence."""
 
 from pathlib import Path
 
 import pandas as pd
 
-__all__ = ["load_alzheimer_csf", "load_khan", "load_nutrimouse", "load_tecator"]
+__all__ = ["load_alzheimer_csf", "load_head_neck", "load_khan", "load_nutrimouse", "load_tecator"]
 
 
 def load_nutrimouse() -> pd.DataFrame:
@@ -33,6 +33,21 @@ def load_khan() -> pd.DataFrame:
         (83, 2310)
     """
     return _load("khan")
+
+
+def load_head_neck() -> pd.DataFrame:
+    """Tumour and normal tissue of 22 patients (Kuriakose et al. 2004, Cell Mol Life Sci 61:1372; GEO GSE6631).
+
+    Returns:
+        A table with the columns `patient`, `tissue` (normal or tumor), and 2,000 `probe_*`, a random subset of the
+        array. The values are not logged, and so are very skewed.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> hd.datasets.load_head_neck().shape
+        (44, 2002)
+    """
+    return _load("head_neck")
 
 
 def load_tecator() -> pd.DataFrame:

@@ -49,10 +49,15 @@ class Rows:
     def signs(self, rng: np.random.Generator, count: int) -> Array:
         return 1 - 2.0 * rng.integers(2, size=(count, self.n), dtype=bool)
 
-    def contrasts(self, rng: np.random.Generator, count: int) -> Array:
-        """Weights on the rows that sum to zero, in uniformly random directions."""
-        weights = rng.standard_normal((count, self.n))
-        return weights - weights.mean(axis=1, keepdims=True)
+    def flips(self, rng: np.random.Generator, count: int) -> tuple[Array, bool]:
+        """All ones, then `count` rows of random signs; or every row that starts with 1, if no more. Also says which."""
+        if self.n < _TOO_MANY_TO_COUNT and 2 ** (self.n - 1) <= count + 1:
+            return np.array([(1.0, *rest) for rest in itertools.product((1.0, -1.0), repeat=self.n - 1)]), True
+        return np.vstack([np.ones(self.n), self.signs(rng, count)]), False
+
+    def directions(self, rng: np.random.Generator, count: int) -> Array:
+        """Weights on the rows, in uniformly random directions."""
+        return rng.standard_normal((count, self.n))
 
     def folds(self, labels: Array, count: int) -> Array:
         """The fold of each row. They are dealt in turn, label by label, so that every fold has its share of each."""

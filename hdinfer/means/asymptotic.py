@@ -24,15 +24,14 @@ class NormalLimit:
     mean: float
     variance: float
 
-    def power(self, groups: Groups, distance: float, alpha: float) -> float:
-        """Power at a squared Mahalanobis distance between the means."""
-        spread = np.sqrt(self.variance + 4 * groups.n**2 * groups.contrast_variance * distance)
-        return float(special.ndtr((special.ndtri(alpha) * np.sqrt(self.variance) + groups.n * distance) / spread))
+    def power(self, groups: Groups, distance: float, n: int, alpha: float) -> float:
+        """Power at a squared Mahalanobis distance between the means, with n rows in the groups' proportions."""
+        spread = np.sqrt(self.variance + 4 * n * groups.n * groups.contrast_variance * distance)
+        return float(special.ndtr((special.ndtri(alpha) * np.sqrt(self.variance) + n * distance) / spread))
 
     def distance(self, groups: Groups, difference: Array) -> float:
         """The squared Mahalanobis distance of a difference in the standardised variables that vary."""
-        pooled_variance = groups.squared_errors(equal_cov=True)[0] / groups.contrast_variance
-        scaled = difference / np.sqrt(pooled_variance[groups.variables.usable])
+        scaled = difference / np.sqrt(groups.pooled_variances[groups.variables.usable])
         return float(scaled @ self.precision.matrix() @ scaled)
 
 

@@ -1,17 +1,16 @@
 """Tests with a closed-form reference distribution (Yang 2018, section 2.3), and their permutation forms."""
 
-from functools import partial
-
 import numpy as np
 from scipy import special
 
 from hdinfer._linalg import orthonormal_basis
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
-from hdinfer.means.groups import Groups, in_pooled_units
+from hdinfer.means.adaptive import diagonal_kernel
+from hdinfer.means.groups import Groups
 from hdinfer.means.largest import resampled_largest
 from hdinfer.means.method import MeanTest, Method, Pools, Settings, normal_test
-from hdinfer.means.permutation import kernel_test, permutation_test, u_statistics, without_spread_bias
+from hdinfer.means.permutation import kernel_test, permutation_test, u_statistics
 
 _MAX_HOTELLING_ELEMENTS = 10**8
 #: Stand in for the zeros of data that is constant within each group. Unlike TINY, their ratios and squares are finite.
@@ -34,41 +33,46 @@ def explained_share(contrast: Array, basis: Array) -> Array:
     return np.minimum(np.sum((contrast @ basis) ** 2, axis=-1) / np.sum(contrast**2, axis=-1), _BELOW_ONE)
 
 
-def hotelling_of(columns: Array, contrast: Array) -> MeanTest:
-    """Hotelling's T^2 of centred columns, through its identity with regressing the labels on them."""
+def hotelling_of(columns: Array, contrast: Array, df: int) -> MeanTest:
+    """Hotelling's T^2 of columns without their nuisance, through its identity with regressing the labels on them."""
     basis, _ = orthonormal_basis(columns)
-    (n, k), share = basis.shape, float(explained_share(contrast, basis))
+    k, share = basis.shape[1], float(explained_share(contrast, basis))
     if k == 0:
-        return f_test(0.0, 1, n - 2)
-    return f_test(share / (1 - share) * (n - k - 1) / k, k, n - k - 1, (n - 2) * k / (n - k - 1))
+        return f_test(0.0, 1, df)
+    return f_test(share / (1 - share) * (df - k + 1) / k, k, df - k + 1, df * k / (df - k + 1))
+
+
+def hotelling_columns(groups: Groups, name: str) -> Array:
+    """All variables without their nuisance, if they are few enough for a test that inverts their covariance."""
+    if groups.p > groups.df:
+        raise ValueError(
+            f"{name} needs at most n - {groups.n - groups.df} = {groups.df} variables; there are {groups.p:,}. "
+            "Use method='adaptive' (the default), 'precision', 'cq' or 'sd'."
+        )
+    check_limit(name, groups.n * groups.p, _MAX_HOTELLING_ELEMENTS, "values (n x p)", "Use method='max'.")
+    return groups.label_free(groups.variables.take_singles(np.flatnonzero(groups.variables.usable))[:, 0])
 
 
 def hotelling(groups: Groups, settings: Settings) -> MeanTest:
-    alternatives = "Use method='adaptive' (the default), 'precision', 'cq', 'sd' or 'projection'."
-    if groups.p > groups.n - 2:
-        raise ValueError(
-            f"Hotelling's test needs at most n - 2 = {groups.n - 2} variables; there are {groups.p:,}. {alternatives}"
-        )
-    check_limit("Hotelling's test", groups.n * groups.p, _MAX_HOTELLING_ELEMENTS, "values (n x p)", "Use method='max'.")
-    return hotelling_of(groups.variables.take_singles(np.flatnonzero(groups.variables.usable))[:, 0], groups.contrast)
+    return hotelling_of(hotelling_columns(groups, "Hotelling's test"), groups.contrast, groups.df)
 
 
 HOTELLING = Method("Hotelling", {"asymptotic": (hotelling, Pools.ALWAYS)})
 
 
 def dempster(groups: Groups, settings: Settings) -> MeanTest:
-    distance, trace, square = _summaries(groups, groups.raw_kernel())
-    df = trace**2 / _unbiased(trace, square, groups.n - 2)
-    return f_test(distance / trace, df, (groups.n - 2) * df)
+    distance, trace, square = summaries(groups, groups.raw_kernel())
+    df = trace**2 / unbiased_square(trace, square, groups.df)
+    return f_test(distance / trace, df, groups.df * df)
 
 
 DEMPSTER = Method("Dempster", {"asymptotic": (dempster, Pools.ALWAYS)})
 
 
 def bai_saranadasa(groups: Groups, settings: Settings) -> MeanTest:
-    distance, trace, square = _summaries(groups, groups.raw_kernel())
-    df = groups.n - 2
-    return normal_test((distance - trace) / np.sqrt(2 * (df + 1) / df * _unbiased(trace, square, df)))
+    distance, trace, square = summaries(groups, groups.raw_kernel())
+    df = groups.df
+    return normal_test((distance - trace) / np.sqrt(2 * (df + 1) / df * unbiased_square(trace, square, df)))
 
 
 BAI_SARANADASA = Method("Bai-Saranadasa", {"asymptotic": (bai_saranadasa, Pools.ALWAYS)})
@@ -79,7 +83,7 @@ def chen_qin(groups: Groups, settings: Settings) -> MeanTest:
     (estimate,), (variance,) = u_statistics(kernel, (groups.labels == 0)[None].astype(np.float64))
     if settings.equal_cov:
         weight = sum(2 / (size * (size - 1)) for size in sizes) + 4 / np.prod(sizes)
-        variance = weight * _unbiased(*_summaries(groups, kernel)[1:], groups.n - 2)
+        variance = weight * unbiased_square(*summaries(groups, kernel)[1:], groups.df)
     else:
         groups.check_sizes("cq", " Use equal_cov=True or calibration='permutation'.")
     return normal_test(estimate / np.sqrt(max(variance, _SQUARE_FLOOR)))
@@ -97,16 +101,16 @@ CHEN_QIN = Method(
 
 
 def srivastava_du(groups: Groups, settings: Settings) -> MeanTest:
-    df, p = groups.n - 2, groups.p
+    df, p = groups.df, groups.p
     if df <= 2:
-        raise ValueError(f"method='sd' needs at least 5 rows; there are {groups.n}.")
-    distance, _, square = _summaries(groups, groups.kernel(partial(in_pooled_units, groups.labels)))
+        raise ValueError(f"method='sd' needs at least {groups.n - df + 3} rows; there are {groups.n}.")
+    distance, _, square = summaries(groups, groups.kernel(groups.pooled_units))
     variance = 2 * (square - p**2 / df) * (1 + square / p**1.5 if settings.correction else 1)
     return normal_test((distance - df * p / (df - 2)) / np.sqrt(max(variance, _SQUARE_FLOOR)))
 
 
 def permuted_srivastava_du(groups: Groups, settings: Settings) -> MeanTest:
-    return kernel_test(without_spread_bias(groups, groups.kernel())[0], settings.relabellings(groups))
+    return kernel_test(diagonal_kernel(groups), settings.relabellings(groups))
 
 
 SRIVASTAVA_DU = Method(
@@ -135,13 +139,15 @@ MAXIMUM = Method(
 )
 
 
-def _summaries(groups: Groups, kernel: Array) -> tuple[float, float, float]:
+def summaries(groups: Groups, kernel: Array) -> tuple[float, float, float]:
     """The squared mean difference over the contrast's variance, tr S and tr S^2."""
-    within = groups.within(kernel) / (groups.n - 2)
+    within = groups.within(kernel) / groups.df
     distance = groups.contrast @ kernel @ groups.contrast / groups.contrast_variance
     return distance, max(np.trace(within), _TRACE_FLOOR), float(np.vdot(within, within))
 
 
-def _unbiased(trace: float, square: float, df: int) -> float:
+def unbiased_square(trace: float, square: float, df: int) -> float:
     """The unbiased estimate of tr(Sigma^2) for normal data."""
+    if df < 2:
+        raise ValueError("This test needs 2 residual degrees of freedom, and so one more row.")
     return max(df**2 / ((df + 2) * (df - 1)) * (square - trace**2 / df), _SQUARE_FLOOR)

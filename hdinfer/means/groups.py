@@ -10,9 +10,9 @@ from hdinfer._messages import check_limit
 from hdinfer._typing import Array
 from hdinfer.design.candidates import KERNEL_WIDTH, MAX_KERNEL_ROWS, Candidates, Transform
 from hdinfer.design.rows import Rows
+from hdinfer.means.nuisance import Nuisance
+from hdinfer.means.skew import VARIANCE_FLOOR, shared_skewness, squared_skewness
 
-#: Stands in for the variance of a standardised variable that is constant within each group.
-VARIANCE_FLOOR = 1e-12
 #: Allowing for unequal spreads, or splitting the rows, needs this many rows in each group.
 MIN_STUDENTISED_ROWS = 4
 
@@ -53,6 +53,35 @@ class Groups:
     def sizes(self) -> list[int]:
         return np.bincount(self.labels).tolist()
 
+    @property
+    def df(self) -> int:
+        """The residual degrees of freedom."""
+        return self.n - len(self.sizes)
+
+    @cached_property
+    def nuisance(self) -> Nuisance:
+        """What is fitted if the means are equal."""
+        return Nuisance(np.full((self.n, 1), self.n**-0.5), np.arange(self.n))
+
+    @cached_property
+    def fitted(self) -> Nuisance:
+        """What is fitted if they are not."""
+        return Nuisance(np.eye(len(self.sizes))[self.labels] / np.sqrt(self.sizes), np.arange(self.n))
+
+    @property
+    def label_free(self) -> Transform:
+        """Takes the nuisance out of standardised columns. They have no common mean to begin with."""
+        return np.asarray
+
+    @property
+    def pooled_units(self) -> Transform:
+        return partial(in_pooled_units, self.labels)
+
+    @property
+    def scales(self) -> Array:
+        """What standardising divided each variable by."""
+        return self.variables.moments.spread
+
     @cached_property
     def contrast(self) -> Array:
         """Weights on the rows that give mean 1 - mean 2."""
@@ -79,6 +108,24 @@ class Groups:
         variances = self.moments[1][:, self.variables.usable].mean(axis=1)
         return float(np.sqrt(variances.max() / max(variances.min(), VARIANCE_FLOOR)))
 
+    @cached_property
+    def spreads_may_differ(self) -> bool:
+        """Whether the groups' squares differ more than relabelling would make them, by one standard deviation.
+
+        That is of independent variables, so the bar is low: a false alarm costs only a little power.
+        """
+        ratios = self.variables.scan(partial(_block_spread_ratios, self.contrast))[self.variables.usable]
+        return bool(ratios.mean() > 1 + np.sqrt(2 / self.p))
+
+    @cached_property
+    def skewness(self) -> float:
+        """Of a typical variable's mean difference."""
+        return shared_skewness(self.variables.scan(partial(_block_skewness, self.labels))[self.variables.usable])
+
+    @cached_property
+    def pooled_variances(self) -> Array:
+        return self.squared_errors(equal_cov=True)[0] / self.contrast_variance
+
     def squared_errors(self, equal_cov: bool) -> tuple[Array, Array]:
         """The squared standard error of each mean difference, and its degrees of freedom."""
         sizes, variances = np.array(self.sizes)[:, None], np.maximum(self.moments[1], VARIANCE_FLOOR)
@@ -88,15 +135,21 @@ class Groups:
         shares = variances / sizes
         return shares.sum(axis=0), shares.sum(axis=0) ** 2 / np.sum(shares**2 / (sizes - 1), axis=0)
 
-    def kernel(self, prepare: Transform = np.asarray) -> Array:
-        """The n x n inner products of the rows, after `prepare` has been applied to the standardised variables."""
+    def kernel(self, prepare: Transform | None = None, variables: Candidates | None = None) -> Array:
+        """The n x n inner products of the rows, after `prepare`, by default `label_free`, has been applied."""
         self.check_kernel_size()
-        return self.variables.fold(partial(_block_kernel, prepare), operator.iadd, width=KERNEL_WIDTH)
+        job = partial(_block_kernel, prepare or self.label_free)
+        return (variables or self.variables).fold(job, operator.iadd, width=KERNEL_WIDTH)
 
     def raw_kernel(self) -> Array:
-        """The kernel in the user's units, up to one factor."""
-        spread = self.variables.moments.spread
-        return Groups(self.variables.rescaled(spread / spread.max()), self.labels).kernel()
+        """The kernel in the user's units, over the square of the largest of the `scales`."""
+        return self.kernel(self.nuisance.residuals, self.variables.rescaled(self.scales / self.scales.max()))
+
+    def subset(self, rows: Array) -> "Groups":
+        return Groups(self.variables.subset(rows), np.unique(self.labels[rows], return_inverse=True)[1])
+
+    def folds(self, count: int) -> Array:
+        return self.rows.folds(self.labels, count)
 
     def check_sizes(self, method: str, way_round: str = "") -> None:
         if min(self.sizes) < MIN_STUDENTISED_ROWS:
@@ -121,8 +174,8 @@ class Groups:
 
 
 def contrast_of(labels: Array) -> Array:
-    first, second = np.bincount(labels)
-    return np.where(labels == 0, 1 / first, -1 / second)
+    """Weights for mean 1 - mean 2, or for the mean of a single group."""
+    return np.where(labels == 0, 1.0, -1.0) / np.bincount(labels)[labels]
 
 
 def members(labels: Array) -> list[Array | slice]:
@@ -145,6 +198,18 @@ def in_pooled_units(labels: Array, values: Array) -> Array:
 def _block_moments(groups: list[Array | slice], block: Array) -> Array:
     parts = (block[rows, 0] for rows in groups)
     return np.stack([(part.mean(axis=0), part.var(axis=0, ddof=1)) for part in parts], axis=1)
+
+
+def _block_spread_ratios(contrast: Array, block: Array) -> Array:
+    """The squared contrast of each variable's squares, over its mean under relabelling."""
+    squares = block[:, 0] ** 2
+    return (contrast @ squares) ** 2 / np.maximum(squares.var(axis=0, ddof=1), VARIANCE_FLOOR) / (contrast @ contrast)
+
+
+def _block_skewness(labels: Array, block: Array) -> Array:
+    sizes = np.bincount(labels)[labels]
+    weights = contrast_of(labels) * np.sqrt(sizes / (sizes - 1))
+    return squared_skewness(centre_groups(labels, block[:, 0]) * weights[:, None], members(labels), weights**2)
 
 
 def _block_kernel(prepare: Transform, block: Array) -> Array:

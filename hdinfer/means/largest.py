@@ -1,7 +1,8 @@
 """Each variable's t^2, and the largest of them, under two references for the null.
 
 Relabelling is exact for exchangeable rows, but too light in the tail if the groups differ in spread. Flipping
-the signs of the residuals keeps each group's spread, but hides skewness. So a finding must beat both.
+the signs of the residuals keeps each group's spread, but hides skewness, for which the observed t is shortened.
+Unless the spreads look equal, a finding must beat both.
 """
 
 from functools import partial
@@ -10,7 +11,8 @@ import numpy as np
 
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates, Transform
-from hdinfer.means.groups import VARIANCE_FLOOR, Groups, Relabellings, centre_groups, members
+from hdinfer.means.groups import Groups, Relabellings, centre_groups, members
+from hdinfer.means.skew import VARIANCE_FLOOR, shortened
 
 _BATCH_ELEMENTS, _SMALLEST_BATCH = 2**18, 64
 
@@ -46,12 +48,17 @@ def flipped_squared_t(signs: Array, labels: Array, equal_cov: bool, values: Arra
     return result
 
 
+def needs_flips(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> bool:
+    return not equal_cov and relabellings.signs is not None and groups.spreads_may_differ
+
+
 def references(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> list[Transform]:
     """Functions from columns to their t^2, as (draws, columns). The observed values are the first draw of each."""
     relabelled = partial(relabelled_squared_t, relabellings.marks, equal_cov)
-    if equal_cov or relabellings.signs is None:
+    if relabellings.signs is None or not needs_flips(groups, relabellings, equal_cov):
         return [relabelled]
-    return [relabelled, partial(_observed_then_flipped, relabellings.marks[:1], relabellings.signs, groups.labels)]
+    observed = relabellings.marks[:1]
+    return [relabelled, partial(_observed_then_flipped, observed, relabellings.signs, groups.labels, groups.skewness)]
 
 
 def resampled_largest(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> Array:
@@ -69,9 +76,9 @@ def _block_largest(draws: list[Transform], width: int, block: Array) -> Array:
     return np.max([[draw(piece).max(axis=1) for draw in draws] for piece in pieces], axis=0)
 
 
-def _observed_then_flipped(observed: Array, signs: Array, labels: Array, values: Array) -> Array:
+def _observed_then_flipped(observed: Array, signs: Array, labels: Array, skewness: float, values: Array) -> Array:
     result = flipped_squared_t(signs, labels, False, values)
-    result[0] = relabelled_squared_t(observed, False, values)[0]
+    result[0] = shortened(np.sqrt(relabelled_squared_t(observed, False, values)[0]), skewness) ** 2
     return result
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -62,8 +63,8 @@ class Pools(Enum):
 @dataclass(frozen=True)
 class Method:
     title: str
-    #: Name -> the function that gives the statistic and its p-value, and what it assumes. The first is the default.
-    calibrations: Mapping[str, tuple[Callable[[Groups, Settings], MeanTest], Pools]]
+    #: Name -> the function from `Groups` or `Contrasts` to the test, and what it assumes. The first is the default.
+    calibrations: Mapping[str, tuple[Callable[[Any, Settings], MeanTest], Pools]]
     #: Which of "bases" and "penalty" it takes. The other settings are accepted by every test.
     options: tuple[str, ...] = ()
     #: Whether it keeps its level when the groups differ in spread, unless it pools them.

@@ -11,7 +11,7 @@ import numpy as np
 from hdinfer._linalg import NEGLIGIBLE, TINY
 from hdinfer._ties import count_at_least
 from hdinfer._typing import Array
-from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups, Relabellings
+from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Relabellings
 from hdinfer.means.method import MeanTest
 
 
@@ -50,41 +50,32 @@ def studentised(kernel: Array, marks: Array) -> Array:
     return estimate / np.sqrt(np.where(np.isnan(variance), overall, np.maximum(variance, NEGLIGIBLE * overall)))
 
 
-def without_spread_bias(groups: Groups, *kernels: Array) -> list[Array]:
-    """Adjust kernels of the standardised variables, if the groups are large enough to show their spreads.
-
-    Dividing by a variance that depends on the means adds about 2 (var1 - var2)^2 / n^2 to each variable's
-    expected statistic, and thousands of variables turn that into a false finding. The sum of those terms is
-    the same statistic of the squares, so it comes off without using the labels, and relabelling stays exact.
-    """
-    if min(groups.sizes) < MIN_STUDENTISED_ROWS:
-        return list(kernels)
-    n, squares = groups.n, groups.kernel(np.square)
-    # Each variable adds 1 to the mean of `squares`, and n times its weight to a kernel's trace.
-    per_trace = 2 / ((n - 2) * (n - 3)) * squares / (n * squares.mean())
-    return [kernel - np.trace(kernel) * per_trace for kernel in kernels]
-
-
 def permutation_test(statistics: Array, relabellings: Relabellings) -> MeanTest:
     """`statistics` is as for `_ranks`."""
-    return resampled_test(np.atleast_2d(statistics)[0], _ranks(statistics)[0], "permutation", relabellings.exact)
+    return ranked_test(statistics, "permutation", relabellings.exact)
+
+
+def ranked_test(statistics: Array, reference: str, listed: bool) -> MeanTest:
+    """`listed` says that the draws are all that there are. Further references are random, so they end exactness."""
+    rows = np.atleast_2d(statistics)
+    return resampled_test(rows[0], _ranks(rows)[0], reference, listed and len(rows) == 1)
 
 
 def kernel_test(kernel: Array, relabellings: Relabellings) -> MeanTest:
     return permutation_test(studentised(kernel, relabellings.marks), relabellings)
 
 
-def combined_test(parts: dict[str, tuple[Array, str]], relabellings: Relabellings) -> MeanTest:
-    """Calibrate the smallest of the parts' p-values on the relabellings that gave them.
+def combined_test(parts: dict[str, tuple[Array, str]], reference: str, listed: bool) -> MeanTest:
+    """Calibrate the smallest of the parts' p-values on the draws that gave them.
 
     Each part is its statistics, as for `_ranks`, and what it is sensitive to.
     """
-    count = len(relabellings.marks)
     ranks = np.array([_ranks(values) for values, _ in parts.values()])
+    count, exact = ranks.shape[1], listed and all(len(np.atleast_2d(values)) == 1 for values, _ in parts.values())
     # Each part has its own best relabelling, so the smallest p-value ties often; the other parts break ties.
     ordering = ranks.min(axis=0) + np.log(ranks).mean(axis=0) / np.log(count + 1)
     rank = count_at_least(-ordering, -ordering[:1])[0]
-    test = resampled_test(ranks.min(axis=0) / count, rank, "permutation", relabellings.exact)
+    test = resampled_test(ranks.min(axis=0) / count, rank, reference, exact)
     observed = zip(parts.items(), ranks[:, 0] / count, strict=True)
     return replace(test, components={name: (values.flat[0], p, aim) for (name, (values, aim)), p in observed})
 

@@ -1,7 +1,6 @@
 """Estimate the inverse correlation as a combination of bases (Yang 2018, section 4.1.1)."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import special
@@ -11,7 +10,7 @@ from hdinfer._linalg import NEGLIGIBLE, TINY, inverse_root
 from hdinfer._penalties import penalty_slope
 from hdinfer._typing import Array
 from hdinfer.means.bases import Bases
-from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups, in_pooled_units
+from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups
 
 #: Most values in the stack of kernels (800 MB).
 _MAX_KERNEL_ELEMENTS = 10**8
@@ -72,13 +71,12 @@ def jackknife(groups: Groups, precision: Precision, alpha: float) -> tuple[Array
     Folds of rows are left out and everything is redone, because standardising the variables removes
     much of the variance. The bias, of order 1 / n, can be many standard errors when p is large.
     """
-    kept, n_folds = precision.theta != 0, min(_JACKKNIFE_FOLDS, groups.n)
+    kept, n_folds = precision.theta != 0, min(_JACKKNIFE_FOLDS, groups.nuisance.n_units)
     if min(groups.sizes) < MIN_STUDENTISED_ROWS:
         return (np.full(len(kept), np.nan),) * 3
-    estimates, folds = [], groups.rows.folds(groups.labels, n_folds)
+    estimates, folds = [], groups.folds(n_folds)
     for fold in range(n_folds):
-        rows = np.flatnonzero(folds != fold)
-        part = Groups(groups.variables.subset(rows), groups.labels[rows])
+        part = groups.subset(np.flatnonzero(folds != fold))
         *_, quadratic, linear, df = _loss(part, precision.bases, precision.pooled)
         estimates.append(_minimise(quadratic, linear, kept) * (1 + part.p / df))
     se = np.where(kept, np.sqrt((n_folds - 1) * np.var(estimates, axis=0)), np.nan)
@@ -87,10 +85,15 @@ def jackknife(groups: Groups, precision: Precision, alpha: float) -> tuple[Array
     return se, corrected - margin, corrected + margin
 
 
+def standardising_variances(groups: Groups, pooled: bool) -> Array:
+    """The variances of the standardised variables whose inverse correlation was estimated."""
+    return groups.pooled_variances if pooled else groups.variables.scan(groups.nuisance.block_variances)
+
+
 def _loss(groups: Groups, bases: Bases, pooled: bool) -> tuple[Array, Array, Array, Array, int]:
     """tr(R W - I)^2 = theta' B theta - 2 b' theta + p. Returns `bases.kernels`, B, b and R's degrees of freedom."""
-    kernels, plain = bases.kernels(groups.variables, partial(in_pooled_units, groups.labels) if pooled else np.asarray)
-    df = groups.n - (len(groups.sizes) if pooled else 1)
+    kernels, plain = bases.kernels(groups.variables, groups.pooled_units if pooled else groups.label_free)
+    df = groups.df if pooled else groups.n - groups.nuisance.basis.shape[1]
     scaled = np.array([groups.within(kernel) for kernel in kernels]) / df if pooled else kernels / groups.n
     flat = scaled.reshape(len(scaled), -1)
     return kernels, plain, flat @ flat.T, np.einsum("kii->k", scaled), df

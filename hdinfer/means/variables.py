@@ -8,35 +8,66 @@ from scipy import special
 from hdinfer._ties import TIE, count_at_least
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates, Transform
-from hdinfer.means.groups import Groups, Relabellings
+from hdinfer.means.contrasts import Contrasts
+from hdinfer.means.flips import Flips, skewness
+from hdinfer.means.groups import Groups
 from hdinfer.means.largest import flipped_squared_t, largest_squared_t, references, relabelled_squared_t
+from hdinfer.means.method import Settings
+from hdinfer.means.skew import lengthened, shortened
 
 #: Stepping down reads columns in order of significance, which is slow on disk, so it ends here.
 _MAX_STEPS = 50_000
 _COLUMNS_AT_ONCE = 512
 
 
-def step_down_pvalues(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> Array:
+def step_down_pvalues(groups: Groups, settings: Settings) -> Array:
     """Westfall and Young's adjusted p-values. Past the strongest 50,000 variables they are conservative."""
+    if isinstance(groups, Contrasts):
+        flips = Flips(groups, settings)
+        counts = _step_down(groups.variables, flips.observed_scores(), flips.flipped_scores, len(flips.signs) - 1)
+        return (1 + counts) / len(flips.signs)
+    relabellings, equal_cov = settings.relabellings(groups), settings.equal_cov
     observed = groups.variables.scan(partial(_observed, relabellings.marks[:1], equal_cov))
-    n_draws, draws = len(relabellings.marks), references(groups, relabellings, equal_cov)
-    return np.max([_step_down(groups.variables, observed, draw, n_draws) for draw in draws], axis=0) / n_draws
+    n_draws, (relabelled, *guards) = len(relabellings.marks), references(groups, relabellings, equal_cov)
+    counts = _step_down(groups.variables, observed, relabelled, n_draws)
+    for flipped in guards:
+        shorter = shortened(np.sqrt(observed), groups.skewness) ** 2
+        counts = np.maximum(counts, _step_down(groups.variables, shorter, flipped, n_draws))
+    return np.maximum(counts, 1) / n_draws
 
 
-def simultaneous_multipliers(groups: Groups, relabellings: Relabellings, equal_cov: bool, alpha: float) -> Array:
+def simultaneous_multipliers(groups: Groups, settings: Settings, alpha: float) -> Array:
     """Standard errors that cover every mean difference at once: the larger of the two references' quantiles.
 
-    Too few rows or resamples fall back to Bonferroni.
+    Rows that cannot be relabelled, and too few rows or resamples, fall back to Bonferroni.
     """
+    equal_cov = settings.equal_cov
+    df = groups.squared_errors(equal_cov)[1]
+    if isinstance(groups, Contrasts):
+        return lengthened(-special.stdtrit(df, alpha / (2 * groups.p * len(groups.weights))), skewness(groups))
+    relabellings, skew = settings.relabellings(groups), 0.0 if equal_cov else groups.skewness
     place = int(alpha * len(relabellings.marks))
     if not place or relabellings.signs is None or relabellings.exact:
-        return -special.stdtrit(groups.squared_errors(equal_cov)[1], alpha / (2 * groups.p))
+        return lengthened(-special.stdtrit(df, alpha / (2 * groups.p)), skew)
     # Only the flips are free of the true differences, so intervals need them even under equal covariances.
     draws: list[Transform] = [
         partial(relabelled_squared_t, relabellings.marks[1:], equal_cov),
         partial(flipped_squared_t, relabellings.signs[1:], groups.labels, equal_cov),
     ]
-    return np.sqrt(np.sort(largest_squared_t(groups.variables, draws, len(relabellings.marks)))[:, -place].max())
+    largest = largest_squared_t(groups.variables, draws, len(relabellings.marks))
+    relabelled, flipped = np.sqrt(np.sort(largest)[:, -place])
+    return np.maximum(relabelled, lengthened(flipped, skew))
+
+
+def anova(contrasts: Contrasts, equal_cov: bool) -> tuple[Array, Array]:
+    """Each variable's F ratio for all groups at once, and its p-value."""
+    rank = contrasts.tested.shape[1]
+    if equal_cov:
+        between = contrasts.variables.scan(partial(_explained, contrasts.tested))
+        ratio, df = between / rank / contrasts.pooled_variances, contrasts.df
+    else:
+        ratio, df = contrasts.variables.scan(contrasts.sandwich.joint_tests)
+    return ratio, special.fdtrc(rank, df, ratio)
 
 
 def _step_down(variables: Candidates, observed: Array, draw: Transform, n_draws: int) -> Array:
@@ -54,8 +85,12 @@ def _step_down(variables: Candidates, observed: Array, draw: Transform, n_draws:
         running = np.maximum.accumulate(draw(variables.take_singles(columns)[:, 0]), axis=1)
         running = np.maximum(running, largest[:, None])
         counts[columns], largest = np.sum(running >= observed[columns] * (1 - TIE), axis=0), running[:, -1]
-    counts[order] = np.maximum.accumulate(np.maximum(counts[order], 1))
+    counts[order] = np.maximum.accumulate(counts[order])
     return counts
+
+
+def _explained(basis: Array, block: Array) -> Array:
+    return np.sum((basis.T @ block[:, 0]) ** 2, axis=0)
 
 
 def _observed(marks: Array, equal_cov: bool, block: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Plots of a two-sample test."""
+"""Plots of a test of means."""
 
 from typing import Any
 
@@ -23,14 +23,14 @@ def plot_null(statistic: float, draws: np.ndarray | None, law: Any, label: str, 
     return ax.figure
 
 
-def plot_difference(table: pd.DataFrame, groups: tuple[str, str], level: float, ax: Any) -> Any:
+def plot_difference(table: pd.DataFrame, label: str, level: float, ax: Any) -> Any:
     """`table` has the estimate, lower and upper of the variables to show."""
     ax = row_axes(ax, len(table))
     colours = np.where((table["lower"] > 0) | (table["upper"] < 0), BLUE, GREY).tolist()
     ax.hlines(range(len(table)), table["lower"], table["upper"], colors=colours)
     ax.scatter(table["estimate"], range(len(table)), c=colours, s=18, zorder=3)
     ax.axvline(0, color="k", linewidth=0.6, linestyle=":")
-    name_rows(ax, table.index)
-    ax.set_xlabel(f"mean of {plain(groups[0])} minus mean of {plain(groups[1])}")
+    name_rows(ax, [": ".join(name) if isinstance(name, tuple) else name for name in table.index])
+    ax.set_xlabel(plain(label))
     ax.set_title(f"Clearest differences, with {100 * level:g}% simultaneous intervals")
     return ax.figure

@@ -9,8 +9,6 @@ from hdinfer._messages import check_limit
 from hdinfer._typing import Array
 from hdinfer.design.candidates import MAX_KERNEL_ROWS, Candidates
 
-_MAX_AUTOMATIC_FACTORS = 20
-
 
 def principal_components(candidates: Candidates, base: Array, way_round: str) -> tuple[Array, Array]:
     """The non-zero eigenvalues of XX' / n, largest first, and their eigenvectors, with `base` removed."""
@@ -27,14 +25,6 @@ def principal_components(candidates: Candidates, base: Array, way_round: str) ->
         eigenvalues, vectors = eigenvalues[::-1], vectors[:, ::-1]
     nonzero = eigenvalues > NEGLIGIBLE * max(eigenvalues[0], n_rows)
     return eigenvalues[nonzero] / n_rows, vectors[:, nonzero]
-
-
-def count_factors(eigenvalues: Array) -> int:
-    """The position of the largest ratio of successive eigenvalues. A mock zeroth one lets zero win."""
-    if len(eigenvalues) < 3:
-        return 0
-    leading = eigenvalues[: min(_MAX_AUTOMATIC_FACTORS, len(eigenvalues) // 2) + 1]
-    return int(np.argmax(np.r_[eigenvalues.sum() / np.log(len(eigenvalues)), leading[:-1]] / leading))
 
 
 def adjusted(basis: Array, block: Array) -> Array:

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from hdinfer._factors import count_factors
 from hdinfer._linalg import COLLINEAR, TINY, project, residualize
 from hdinfer._messages import check_limit
 from hdinfer._ties import TIE_DECIMALS
@@ -18,7 +19,7 @@ from hdinfer.families.newton import newton
 from hdinfer.selection.criteria import on_equal_degrees
 from hdinfer.selection.local_fits import least_squares_drops, local_fits
 from hdinfer.selection.ranking.facar import Neighbourhoods, likelihood_scores, linear_scores, neighbourhoods
-from hdinfer.selection.ranking.factors import adjusted, count_factors, principal_components
+from hdinfer.selection.ranking.factors import adjusted, principal_components
 from hdinfer.selection.ranking.graph import Graph, check_graph_size, correlation_graph, count_partners
 
 #: The paper's 0.5 sits on the correlation of its own tridiagonal design, and loses half of those edges.

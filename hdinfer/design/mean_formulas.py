@@ -1,0 +1,142 @@
+"""Read the formula of a test of means: variables on the left, and the groups and kept terms on the right."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import listing
+from hdinfer._typing import Array, Data
+from hdinfer.design.arguments import as_table, caller_namespace, subset_rows
+from hdinfer.design.differences import partners
+from hdinfer.design.grouped import Measurements
+from hdinfer.design.inputs import CandidateTerms
+from hdinfer.design.labels import row_labels
+from hdinfer.design.row_options import categories_of, clusters_of, coded_terms, given_frame, named_columns
+from hdinfer.design.sources import DenseSource
+from hdinfer.formula.coding import TermCoder, factor_values
+from hdinfer.formula.table import Table
+from hdinfer.formula.terms import Factor, expand, term_name
+
+
+class MeanFormula:
+    def __init__(self, text: str, data: Data, subset: Data, *, cluster: Data = None, pairs: Data = None) -> None:
+        table, index = as_table(data), row_labels(data)
+        has_coordinate = index is not None and not index.equals(table.frame.index)
+        whole = {"data": data if has_coordinate else table.frame}
+        options = {role: value for role, value in {"cluster": cluster, "pairs": pairs}.items() if value is not None}
+        named = named_columns(options, table.names, len(table))
+        frames = {
+            role: pd.DataFrame({name: table.column(name) for name in named[role]})
+            if role in named
+            else given_frame(value, role, whole)
+            for role, value in options.items()
+        }
+        if has_coordinate:
+            table = Table(table.frame.set_axis(index))
+        if subset is not None:
+            rows = subset_rows(table.frame, subset)
+            table, frames = Table(table.frame, rows), {role: frame.iloc[rows] for role, frame in frames.items()}
+        # A Series that is a column of the data must no more be swept up by a wildcard than one that is named.
+        reserved = [name for frame in frames.values() for name in map(str, frame.columns) if name in table.positions]
+        self._table, self._frames = table, frames
+        self._formula = expand(text, table.names, reserved, caller_namespace())
+
+    def one_sample(self) -> Measurements:
+        if self._formula.candidates or not self._formula.intercept:
+            raise ValueError(
+                "The right of '~' must be 1, or kept terms as in 'gene_* ~ keep(age)'. "
+                "To compare groups, use TwoSampleMean or KSampleMean."
+            )
+        return self._read(np.arange(len(self._table)), np.zeros(len(self._table)), "sample", ["sample"])
+
+    def two_samples(self, groups: Data) -> Measurements:
+        by, column = self._grouping()
+        levels = column.cat.categories.tolist()
+        if groups is None and len(levels) != 2:
+            remedy = f" Pick two, as in groups={tuple(levels[:2])!r}, or use KSampleMean." if len(levels) > 2 else ""
+            raise ValueError(f"{by!r} must have two levels, but has {len(levels)}: {listing(levels, 12)}.{remedy}")
+        if groups is not None:
+            levels = _chosen_levels(levels, by, groups, "two", 2)
+        labels = _codes(column, levels)
+        # Rows are taken group by group, so that a seed draws the same resamples as it does for two matrices.
+        rows = np.concatenate([np.flatnonzero(mask) for mask in (labels == 0, labels == 1, column.isna())])
+        given = self._read(rows, labels[rows], by, levels)
+        return self._paired(given, rows) if "pairs" in self._frames else given
+
+    def several_samples(self, groups: Data) -> Measurements:
+        by, column = self._grouping()
+        levels = column.cat.categories.tolist()
+        if groups is not None:
+            levels = _chosen_levels(levels, by, groups, "two or more", len(levels))
+        check_several(by, levels)
+        labels = _codes(column, levels)
+        rows = np.flatnonzero(~np.isnan(labels) | column.isna())
+        return self._read(rows, labels[rows], by, levels)
+
+    def _grouping(self) -> tuple[str, pd.Series]:
+        terms = self._formula.candidates
+        if len(terms) == 1 and len(terms[0]) == 1:
+            factor: Factor = terms[0][0]
+            if isinstance(factor, str):
+                return factor, factor_values(factor, self._table)
+            if len(factor.columns) == 1 and factor.name.startswith("C(") and factor.name.count("(") == 1:
+                return factor.columns[0], factor_values(factor, self._table)
+        raise ValueError(
+            "The right of '~' must be one grouping column, as in 'gene_* ~ group'. "
+            "Covariates go in keep(), as in 'gene_* ~ group + keep(age)'."
+        )
+
+    def _read(self, rows: Array, labels: Array, by: str, levels: list[object]) -> Measurements:
+        table, formula = self._table, self._formula
+        table.check_no_row_numbers(formula.swept)
+        names = [term_name(term) for term in formula.responses]
+        if all(len(term) == 1 and isinstance(term[0], str) for term in formula.responses):
+            matrix = table.numbers(names)
+        else:
+            coder = TermCoder(table, formula)
+            coded = [coder.code(term) for term in formula.responses]
+            names, matrix = [label for term, _ in coded for label in term.labels], np.hstack([v for _, v in coded])
+        covariates = coded_terms(table, replace(formula, intercept=True))
+        return Measurements(
+            CandidateTerms(DenseSource(matrix[rows]), names),
+            labels,
+            tuple(f"{by}={level}" for level in levels),
+            by,
+            [(name, values[rows]) for name, values in covariates],
+            clusters_of(self._frames["cluster"].iloc[rows] if "cluster" in self._frames else None),
+            levels=levels,
+        )
+
+    def _paired(self, given: Measurements, rows: Array) -> Measurements:
+        pairs = categories_of(self._frames["pairs"].iloc[rows], "pairs")
+        if (unknown := pairs.isna().to_numpy() | np.isnan(given.labels)).any():
+            raise ValueError(
+                f"These rows lack their pair or their {given.by}: "
+                f"{listing(self._table.frame.index[rows[unknown]].tolist())}. Remove them and their partners."
+            )
+        names = pd.Index(pairs.astype(object), tupleize_cols=False)
+        first, second = (np.flatnonzero(given.labels == label) for label in (0, 1))
+        return given.differenced(first, second[partners(names[first], names[second], given.groups)])
+
+
+def check_several(by: str, levels: list[object]) -> None:
+    if len(levels) < 2:
+        raise ValueError(f"{by!r} must have at least two levels, but has {len(levels)}. For one, use OneSampleMean.")
+
+
+def _codes(column: pd.Series, levels: list[object]) -> Array:
+    """NaN for a gap, and for any other level."""
+    codes, values = np.full(len(column), np.nan), column.astype(object)
+    for code, level in enumerate(levels):
+        codes[values.isin([level]).to_numpy()] = code
+    return codes
+
+
+def _chosen_levels(levels: list[object], by: str, groups: Data, count: str, most: int) -> list[object]:
+    chosen = list(groups) if np.ndim(groups) == 1 else []
+    if not 2 <= len(chosen) <= most or not all(level in levels and chosen.count(level) == 1 for level in chosen):
+        raise ValueError(
+            f"groups must be {count} different levels of {by!r}, which has {listing(levels, 12)}; got {groups!r}."
+        )
+    return chosen

@@ -1,0 +1,228 @@
+"""Read the data of a test of means from one matrix or two, and the options that go with their rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import listing
+from hdinfer._typing import Array, Data
+from hdinfer.design.arguments import as_array, column_names, named_table, needs_table, shared_rows
+from hdinfer.design.differences import partners
+from hdinfer.design.grouped import Measurements
+from hdinfer.design.inputs import CandidateTerms
+from hdinfer.design.labels import (
+    as_text,
+    column_labels,
+    is_data_array,
+    named_dimensions,
+    positions_by_label,
+    positions_by_name,
+    row_labels,
+    samples_first,
+)
+from hdinfer.design.mean_formulas import check_several
+from hdinfer.design.row_options import (
+    as_names,
+    categories_of,
+    clusters_of,
+    codes_of,
+    covariates_of,
+    given_frame,
+    named_columns,
+)
+from hdinfer.design.sources import DenseSource, Source, as_source, stack
+from hdinfer.formula.frames import is_table, warn_if_renumbered
+from hdinfer.formula.table import Table
+from hdinfer.formula.terms import unknown_column
+
+
+@dataclass(frozen=True)
+class _Sample:
+    source: Source
+    #: The names of a table's variables.
+    names: list[str] | None
+    #: The columns of a table that options named, which are no variables.
+    reserved: pd.DataFrame | None = None
+
+
+def one_matrix(x: Data, names: Sequence[str] | None, **options: Data) -> Measurements:
+    """The options are `keep`, `cluster` and, for several groups, `labels`."""
+    options = {role: value for role, value in options.items() if value is not None}
+    x = samples_first({"x": x} | {role: value for role, value in options.items() if not as_names(value)})["x"]
+    named = named_columns(options, _known_names(x, names), _length(x)) if options else {}
+    sample = _read_sample(x, "x", named)
+    own = sample.names or _coordinate(x)
+    names = column_names(names if names is not None else sample.names, sample.source.shape[1], own)
+    terms, frames = _split_off(CandidateTerms(sample.source, names), sample.reserved, named)
+    frames |= {role: given_frame(value, role, {"x": x}) for role, value in options.items() if role not in named}
+    given = _measurements(terms, np.zeros(sample.source.shape[0]), ("x",), frames, None if sample.names else own)
+    if "labels" not in frames:
+        return given
+    column = categories_of(frames["labels"], "labels")
+    levels, by = column.cat.categories.tolist(), "group" if column.name == "labels1" else str(column.name)
+    check_several(by, levels)
+    return replace(given, labels=codes_of(column), groups=tuple(f"{by}={v}" for v in levels), by=by, levels=levels)
+
+
+def two_matrices(x1: Data, x2: Data, names: Sequence[str] | None, paired: bool, **options: Data) -> Measurements:
+    """The options are `keep` and `cluster`."""
+    options = {role: value for role, value in options.items() if value is not None}
+    x1, x2 = _variables_across(x1, x2)
+    named = named_columns(options, _known_names(x1, names), _length(x1), _length(x1) + _length(x2)) if options else {}
+    first, second = _read_sample(x1, "x1", named), _read_sample(x2, "x2", named)
+    if named and (first.reserved is None) != (second.reserved is None):
+        raise ValueError(f"For {' and '.join(named)} to name columns, x1 and x2 must both be tables, or neither.")
+    terms, coordinate = _stacked(x1, x2, first, second, names)
+    reserved = None if first.reserved is None or not named else pd.concat([first.reserved, second.reserved])
+    terms, frames = _split_off(terms, reserved, named)
+    sizes = first.source.shape[0], second.source.shape[0]
+    order = _partners(x1, x2, sizes) if paired else None
+    for role in options.keys() - named:
+        frames[role] = _both_frames(options[role], role, {"x1": x1, "x2": x2}, sizes, order)
+    given = _measurements(terms, np.repeat([0.0, 1.0], sizes), ("x1", "x2"), frames, coordinate)
+    return given if order is None else given.differenced(np.arange(sizes[0]), sizes[0] + order)
+
+
+def _measurements(
+    terms: CandidateTerms,
+    labels: Array,
+    groups: tuple[str, ...],
+    frames: Mapping[str, pd.DataFrame],
+    coordinate: list[str] | None,
+) -> Measurements:
+    covariates, clusters = covariates_of(frames.get("keep")), clusters_of(frames.get("cluster"))
+    return Measurements(terms, labels, groups, covariates=covariates, clusters=clusters, coordinate=coordinate)
+
+
+def _stacked(
+    x1: Data, x2: Data, top: _Sample, bottom: _Sample, names: Sequence[str] | None
+) -> tuple[CandidateTerms, list[str] | None]:
+    """Both samples with their columns in the order of the first, and the coordinate of those columns."""
+    first, first_names, second, second_names = top.source, top.names, bottom.source, bottom.names
+    if first_names and second_names and first_names != second_names:
+        if lonely := sorted(set(first_names) ^ set(second_names)):
+            hint = " If rows are variables, transpose both." if first.shape[0] == second.shape[0] else ""
+            raise ValueError(f"x1 and x2 must have the same columns, but only one has {listing(lonely)}.{hint}")
+        second = DenseSource(second.take(pd.Index(second_names).get_indexer(first_names)))
+    first_labels, second_labels = first_names or _coordinate(x1), second_names or _coordinate(x2)
+    if second_labels and not (first_names and second_names) and first.shape[1] == second.shape[1]:
+        order = positions_by_name(pd.Index(second_labels), first_labels, "the columns of x2", "those of x1")
+        if order is not None and is_data_array(x2):
+            second = _read_sample(x2[:, order], "x2", {}).source
+        elif order is not None:
+            second, second_names = DenseSource(second.take(order)), first_labels
+    if first.shape[1] != second.shape[1]:
+        flipped = set(first.shape) & set(second.shape)
+        hint = " It looks as if a sample is transposed: rows must be observations." if flipped else ""
+        raise ValueError(f"x1 has {first.shape[1]:,} columns but x2 has {second.shape[1]:,}.{hint}")
+    own = first_labels or second_labels
+    names = column_names(names if names is not None else first_names or second_names, first.shape[1], own)
+    return CandidateTerms(stack(first, second), names), None if first_names or second_names else own
+
+
+def _split_off(
+    terms: CandidateTerms, reserved: pd.DataFrame | None, named: Mapping[str, list[str]]
+) -> tuple[CandidateTerms, dict[str, pd.DataFrame]]:
+    """The columns that each option names. Those of an array are masked, which saves a copy of it."""
+    if named and reserved is None:
+        wanted = _all_named(named)
+        hidden = pd.Index(terms.names).get_indexer(wanted)
+        if (hidden < 0).any():
+            raise ValueError(unknown_column(wanted[hidden.argmin()], terms.names))
+        terms, reserved = replace(terms, hidden=hidden.tolist()), pd.DataFrame(terms.values(hidden), columns=wanted)
+    return terms, {} if reserved is None else {role: reserved[names] for role, names in named.items()}
+
+
+def _partners(x1: Data, x2: Data, sizes: tuple[int, int]) -> Array:
+    """The row of x2 that goes with each row of x1: by label, if they have labels in common."""
+    first, second = row_labels(x1), row_labels(x2)
+    if first is not None and second is not None and not first.equals(second):
+        first, second = first.to_flat_index(), second.to_flat_index()
+        if first.isin(second).any():
+            order = partners(first, second, ("x1", "x2"))
+            warn_if_renumbered(second, first, "x2", "x1")
+            return order
+    if sizes[0] != sizes[1]:
+        raise ValueError(
+            f"Paired samples need a row each for every pair, but x1 has {sizes[0]:,} and x2 has {sizes[1]:,}. "
+            "Index both by the pair to see which are unmatched."
+        )
+    positions_by_label(second, first, "x2", "x1")  # It warns if their labels differ.
+    return np.arange(sizes[0])
+
+
+def _both_frames(
+    value: Data, role: str, samples: Mapping[str, Data], sizes: tuple[int, int], pairing: Array | None
+) -> pd.DataFrame:
+    """An option for the rows of x1 and then of x2, from a part for each, one for both, or a value for each pair."""
+    if isinstance(value, tuple) and len(value) == 2 and all(np.ndim(part) or is_table(part) for part in value):
+        top, bottom = (
+            given_frame(part, role, {name: samples[name]}) for part, name in zip(value, samples, strict=True)
+        )
+        if set(top.columns) != set(bottom.columns):
+            raise ValueError(f"The two parts of {role} must have the same columns; got {[*top]} and {[*bottom]}.")
+        return pd.concat([top, bottom])
+    frame, own = named_table(value, role).frame, row_labels(value)
+    first, second = map(row_labels, samples.values())
+    if pairing is not None and len(frame) == sizes[0]:
+        shared_rows({"x1": samples["x1"], role: value})
+        return pd.concat([frame, frame.iloc[np.argsort(pairing)]])
+    if first is not None and second is not None:
+        order = positions_by_label(own, first.append(second), role, "x1 and x2")
+        frame = frame if order is None else frame.iloc[order]
+    if len(frame) != sum(sizes):
+        raise ValueError(
+            f"{role} has {len(frame):,} rows, but x1 and x2 have {sizes[0]:,} and {sizes[1]:,}. "
+            "Give the rows of x1 and then those of x2, or a tuple of both parts."
+        )
+    return frame
+
+
+def _length(data: Data) -> int:
+    return len(shared_rows({"the data": data}))
+
+
+def _known_names(data: Data, names: Sequence[str] | None) -> list[str]:
+    if is_table(data):
+        return named_table(data, "x").names
+    return [] if names is None else list(map(str, names))
+
+
+def _all_named(named: Mapping[str, list[str]]) -> list[str]:
+    return list(dict.fromkeys(name for names in named.values() for name in names))
+
+
+def _variables_across(x1: Data, x2: Data) -> tuple[Data, Data]:
+    """Transpose a DataArray that has down its rows what the other sample has across its columns."""
+
+    def is_swapped(sample: Data, other: Data) -> bool:
+        if not is_data_array(sample) or sample.ndim != 2:
+            return False
+        name, down, across = named_dimensions(sample)[0], row_labels(sample), column_labels(other)
+        if name is not None and [name] == named_dimensions(other)[1:]:
+            return True
+        if down is None or across is None or down.dtype.kind != "O":
+            return False
+        return set(as_text(down)) == set(as_text(across)) != set(_coordinate(sample) or ())
+
+    if is_swapped(x2, x1):
+        return x1, x2.T
+    return (x1.T, x2) if is_swapped(x1, x2) else (x1, x2)
+
+
+def _coordinate(data: Data) -> list[str] | None:
+    labels = column_labels(data) if is_data_array(data) else None
+    return None if labels is None else as_text(labels)
+
+
+def _read_sample(data: Data, role: str, named: Mapping[str, list[str]]) -> _Sample:
+    if not needs_table(data):
+        return _Sample(as_source(as_array(data), role), None)
+    table, reserved = named_table(data, "x"), None
+    if named and is_table(data):
+        reserved = pd.DataFrame({name: table.column(name) for name in _all_named(named)})
+        table = Table(table.frame.loc[:, [name not in reserved for name in table.names]])
+    table.check_no_row_numbers(table.names)
+    return _Sample(DenseSource(table.numbers(table.names)), table.names if is_table(data) else None, reserved)

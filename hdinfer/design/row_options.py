@@ -1,0 +1,82 @@
+"""The options of a test of means that say something of each row: its group, covariates, cluster or pair."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import listing
+from hdinfer._typing import Array, Data
+from hdinfer.design.arguments import named_table, shared_rows
+from hdinfer.formula.coding import TermCoder, factor_values
+from hdinfer.formula.table import Table
+from hdinfer.formula.terms import Formula, Term
+
+
+def as_names(value: Data) -> list[str]:
+    """The columns that an option names; none if it holds values."""
+    if isinstance(value, str):
+        return [value]
+    is_names = isinstance(value, list | tuple | pd.Index) and all(isinstance(name, str) for name in value)
+    return list(value) if is_names else []
+
+
+def named_columns(options: Mapping[str, Data], columns: list[str], *n_rows: int) -> dict[str, list[str]]:
+    """The options that name columns. A list of as many words as there are rows is labels, unless all are columns."""
+    named = {role: names for role, value in options.items() if (names := as_names(value))}
+    return {
+        role: names
+        for role, names in named.items()
+        if isinstance(options[role], str) or len(names) not in n_rows or set(names) <= set(columns)
+    }
+
+
+def given_frame(value: Data, role: str, data: Mapping[str, Data]) -> pd.DataFrame:
+    """An option's values, refused unless its rows line up with those of the data."""
+    shared_rows({**data, role: value})
+    return named_table(value, role).frame.reset_index(drop=True)
+
+
+def covariates_of(frame: pd.DataFrame | None) -> list[tuple[str, Array]]:
+    if frame is None:
+        return []
+    table = Table(frame)
+    terms: list[Term] = [(name,) for name in table.names]
+    return coded_terms(table, Formula([], [], terms, [], True, set()))
+
+
+def coded_terms(table: Table, formula: Formula) -> list[tuple[str, Array]]:
+    """The name and columns of each kept term."""
+    terms = formula.kept + formula.constant
+    if not terms:
+        return []
+    coder = TermCoder(table, formula)
+    return [(coded.name, values) for coded, values in (coder.code(term, kept=True) for term in terms)]
+
+
+def categories_of(frame: pd.DataFrame, role: str) -> pd.Series:
+    table = Table(frame)
+    if len(table.names) != 1:
+        raise ValueError(f"{role} must be one column; got {len(table.names)}.")
+    return factor_values(table.names[0], table)
+
+
+def codes_of(categories: pd.Series) -> Array:
+    return np.where(categories.isna(), np.nan, categories.cat.codes)
+
+
+def clusters_of(frame: pd.DataFrame | None) -> Array | None:
+    """Codes of the clusters. Of nested ones, only the outermost are independent, and they allow for the rest."""
+    if frame is None:
+        return None
+    table = Table(frame)
+    codes = np.column_stack([codes_of(factor_values(name, table)) for name in table.names])
+    gaps = np.isnan(codes).any(axis=1)
+    for outer in codes.T:
+        pairs = (np.column_stack([inner, outer])[~gaps] for inner in codes.T)
+        if all(len(np.unique(pair, axis=0)) == len(np.unique(pair[:, 0])) for pair in pairs):
+            return np.where(gaps, np.nan, outer)
+    raise ValueError(
+        f"The clusters {listing(table.names)} are crossed, and a test of means takes only nested ones. "
+        "Keep the one with the fewest levels as a covariate."
+    )

@@ -1,0 +1,73 @@
+"""Statistics for all flips of the units' signs at once.
+
+Flipping keeps each unit's spread and whatever correlates within it. For one sample or pairs, it is exact if the rows
+are symmetric about the mean under test. Otherwise it acts on residuals, and is approximate.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from hdinfer._linalg import NEGLIGIBLE, TINY
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Transform
+from hdinfer.design.rows import Rows
+from hdinfer.means.contrasts import Contrasts
+from hdinfer.means.largest import largest_squared_t
+from hdinfer.means.method import Settings
+from hdinfer.means.nuisance import Nuisance
+from hdinfer.means.skew import VARIANCE_FLOOR, shared_skewness, shortened
+
+
+class Flips:
+    """Rows of signs, one for each unit. Row 0 stands for the data. A seed always gives the same ones."""
+
+    def __init__(self, contrasts: Contrasts, settings: Settings) -> None:
+        self._contrasts, nuisance = contrasts, contrasts.nuisance
+        self.signs, listed = Rows(nuisance.n_units).flips(np.random.default_rng(settings.seed), settings.n_resamples)
+        self.exact = listed and not nuisance.basis.size
+        self._pattern: Array | None = None
+
+    def quadratic(self, kernel: Array) -> Array:
+        """The products of different units along the contrasts, over their standard deviation under flipping."""
+        nuisance, tested = self._contrasts.nuisance, self._contrasts.tested
+        if self._pattern is None:
+            self._pattern = nuisance.hollow(tested @ tested.T)
+        hollow = nuisance.hollow(kernel)
+        restored = nuisance.restoring @ (nuisance.restoring @ hollow).T
+        terms = nuisance.summing @ (nuisance.summing @ (self._pattern * restored)).T
+        draws = np.einsum("rm,rm->r", self.signs @ terms, self.signs)
+        draws[0] = np.vdot(self._pattern, hollow)
+        spread = np.sqrt(2 * np.vdot(terms, terms))
+        # Too few units leave no products, only their rounding errors.
+        return draws / spread if spread > max(NEGLIGIBLE * np.abs(kernel).max(), TINY) else np.zeros(len(draws))
+
+    def observed_scores(self) -> Array:
+        """Each variable's largest t^2, shortened for skew, on the bounded scale of a sum over its own length."""
+        estimate, variance, df, _ = self._contrasts.estimates
+        squared = shortened(np.abs(estimate) / np.sqrt(variance), skewness(self._contrasts)) ** 2
+        return np.max((df + 1) * squared / (df + squared), axis=0)
+
+    @property
+    def flipped_scores(self) -> Transform:
+        """From columns to the same for every flip but the first, as (flips, columns)."""
+        return partial(_flipped_scores, self._contrasts.nuisance, self._contrasts.weights, self.signs[1:])
+
+    def largest(self) -> Array:
+        draws = largest_squared_t(self._contrasts.variables, [self.flipped_scores], len(self.signs))[0]
+        return np.r_[self.observed_scores().max(), draws]
+
+
+def skewness(contrasts: Contrasts) -> float:
+    """Of the most skewed contrast."""
+    return max(map(shared_skewness, contrasts.estimates[3][:, contrasts.variables.usable]))
+
+
+def _flipped_scores(nuisance: Nuisance, weights: Array, signs: Array, values: Array) -> Array:
+    restored, largest = nuisance.restoring @ nuisance.residuals(values), np.zeros((len(signs), values.shape[1]))
+    for row in weights:
+        scores = nuisance.summing @ (restored * row[:, None])
+        scores /= np.sqrt(np.maximum(np.einsum("mb,mb->b", scores, scores), VARIANCE_FLOOR * (row @ row)))
+        sums = signs @ scores
+        np.maximum(largest, np.square(sums, out=sums), out=largest)
+    return largest

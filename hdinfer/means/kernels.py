@@ -1,0 +1,95 @@
+"""Kernels of scaled variables that stay unbiased when the data is skewed or its spreads are unequal.
+
+A scale that was estimated from the same rows correlates with what it divides. That biases each variable's statistic
+a little, and thousands of variables add it up to a false finding. So the product of two rows is scaled by the
+variance of the other rows. No label is used, which keeps relabelling and flipping signs exact.
+"""
+
+import operator
+from functools import partial
+from math import comb
+
+import numpy as np
+from scipy import linalg
+
+from hdinfer._factors import count_factors
+from hdinfer._linalg import COLLINEAR, NEGLIGIBLE
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates
+from hdinfer.means.nuisance import Nuisance
+
+#: Where the series 1 + s + s^2 + ... for 1 / (1 - s) is cut. That also bounds the weight of an outlier.
+_DEGREE = 3
+#: Factors are taken out only if there are this many independent rows for each.
+_UNITS_PER_FACTOR = 3
+
+
+def left_out_kernel(variables: Candidates, nuisance: Nuisance) -> Array:
+    """For each two rows, the products of their residuals from a fit without them, over that fit's variance.
+
+    With r the standardised residuals, h the hat matrix, and s = a_i + a_j the two rows' share of the sum of squares,
+    that is r_i r_j / (1 - s) + h_ij n (s / (1 - s) + 2 a_i a_j / (1 - s)^2), to first order in h. As a series in s,
+    it is a few matrix products. A row's whole cluster is left out with it. Entries within a unit mean nothing.
+    """
+    products, refitting = variables.fold(partial(_half_kernels, nuisance), operator.iadd)
+    half = products + refitting * (nuisance.basis @ nuisance.basis.T)
+    return half + half.T
+
+
+def corrected(kernel: Array, plain: Array, left_out: Array) -> Array:
+    """Give a kernel Z W Z' the correction that turned `plain`, which is Z Z', into `left_out`, at its own scale."""
+    return kernel + np.trace(kernel) / max(np.trace(plain), COLLINEAR) * (left_out - plain)
+
+
+def factor_free_kernel(variables: Candidates, nuisance: Nuisance, plain: Array) -> Array | None:
+    """The left-out kernel with the rows' leading factors as further covariates. None if there are no factors."""
+    # Rows are brought to one length, or a wider group would pass for as many factors as it has rows.
+    lengths = np.sqrt(np.maximum(plain.diagonal(), COLLINEAR))
+    cosines = plain / np.outer(lengths, lengths)
+    eigenvalues = np.linalg.eigvalsh(cosines)[::-1]
+    count = count_factors(eigenvalues[eigenvalues > NEGLIGIBLE * len(plain)])
+    if not 0 < count * _UNITS_PER_FACTOR <= nuisance.n_units - nuisance.basis.shape[1]:
+        return None
+    _, vectors = linalg.eigh(cosines, subset_by_index=(len(plain) - count, len(plain) - 1))
+    wider = nuisance.extended(vectors * lengths[:, None])
+    return wider.hollow(left_out_kernel(variables, wider))
+
+
+def _half_kernels(nuisance: Nuisance, block: Array) -> Array:
+    """Matrices that, added to their transposes, are the two sums of `left_out_kernel`."""
+    residuals = nuisance.standardised(block[:, 0])
+    n, restored = len(residuals), nuisance.restoring @ residuals
+    shares = restored * restored / n
+    pulls = shares
+    if nuisance.has_clusters:
+        # A row moves the fit together with the rest of its cluster.
+        shares = (nuisance.summing @ shares)[nuisance.units]
+        pulls = restored * (nuisance.summing @ restored)[nuisance.units] / n
+    halves, left = np.zeros((2, n, n)), residuals
+    for k in range(_DEGREE // 2 + 1):
+        # The terms a_i^k a_j^m with m >= k; the transpose supplies the rest.
+        weights = [comb(2 * k, k) / 2, *(comb(k + m, k) for m in range(k + 1, _DEGREE - k + 1))]
+        halves[0] += left @ (left * _polynomial(weights, shares)).T
+        left = left * shares
+    left = pulls * n
+    for k in range(_DEGREE):
+        weights = [comb(k + m, k) for m in range(_DEGREE - k)]
+        slopes = [m * weight for m, weight in enumerate(weights)][1:]
+        if slopes:
+            halves[1] += left @ (_polynomial(weights, shares) + pulls * _polynomial(slopes, shares)).T
+            left = left * shares
+        else:
+            halves[1] += left.sum(axis=1, keepdims=True)
+    return halves
+
+
+def _polynomial(weights: list[float] | list[int], values: Array) -> Array | float:
+    """Horner's rule, lowest power first, in place: NumPy's own makes a new array at every step."""
+    if len(weights) == 1:
+        return weights[0]
+    result = values * weights[-1]
+    for weight in weights[-2:0:-1]:
+        result += weight
+        result *= values
+    result += weights[0]
+    return result

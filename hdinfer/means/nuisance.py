@@ -1,0 +1,96 @@
+"""What a test must not mistake for a difference: a common mean, covariates, and the likeness within a cluster."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, extend_basis, residualize
+from hdinfer._typing import Array
+from hdinfer.means.skew import VARIANCE_FLOOR
+
+_MAX_ITERATIONS = 500
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """An orthonormal basis of what is regressed out, and each row's unit: 0, 1, ... Units are independent."""
+
+    basis: Array
+    units: Array
+
+    @property
+    def n_units(self) -> int:
+        return int(self.units.max()) + 1
+
+    @property
+    def has_clusters(self) -> bool:
+        return self.n_units < len(self.units)
+
+    def extended(self, columns: Array) -> "Nuisance":
+        return Nuisance(np.hstack([self.basis, extend_basis(self.basis, columns)[0]]), self.units)
+
+    def residuals(self, values: Array) -> Array:
+        return residualize(values, self.basis)
+
+    def standardised(self, values: Array) -> Array:
+        """The residuals of standardised columns, back at mean square one. Zeros if nothing is left."""
+        rest = self.residuals(values)
+        mean_square = np.einsum("nb,nb->b", rest, rest) / len(rest)
+        rest *= (mean_square > COLLINEAR) / np.sqrt(np.maximum(mean_square, COLLINEAR))
+        return rest
+
+    def variances(self, values: Array) -> Array:
+        """The residual variance of each standardised column."""
+        residuals, df = self.residuals(values), len(values) - self.basis.shape[1]
+        return np.maximum(np.einsum("nb,nb->b", residuals, residuals) / df, VARIANCE_FLOOR)
+
+    def block_variances(self, block: Array) -> Array:
+        return self.variances(block[:, 0])
+
+    @cached_property
+    def summing(self) -> Any:
+        """The sparse matrix that adds up the rows of each unit."""
+        n = len(self.units)
+        return sparse.csr_array((np.ones(n), (self.units, np.arange(n))))
+
+    @cached_property
+    def restoring(self) -> Any:
+        """The sparse matrix that gives each unit's residuals back the variance that the fit took from them.
+
+        It is the inverse root of the unit's block of the residual projection (Bell and McCaffrey 2002).
+        """
+        sizes, order = np.bincount(self.units), np.argsort(self.units, kind="stable")
+        entries = []
+        for size in np.unique(sizes):
+            rows = order[sizes[self.units[order]] == size].reshape(-1, size)
+            shares, vectors = np.linalg.eigh(np.eye(size) - self.basis[rows] @ self.basis[rows].swapaxes(1, 2))
+            gains = (shares > COLLINEAR) / np.sqrt(np.maximum(shares, COLLINEAR))
+            blocks = vectors * gains[:, None] @ vectors.swapaxes(1, 2)
+            entries.append((blocks.ravel(), rows.repeat(size, axis=1).ravel(), np.tile(rows, size).ravel()))
+        values, down, across = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (down, across)))
+
+    def hollow(self, matrix: Array) -> Array:
+        """The nearest symmetric matrix that is orthogonal to the basis, and zero within each unit.
+
+        Of a kernel, that leaves products of independent rows, whose mean is zero whatever their variances. With only
+        a common mean, it is the U-centring behind Chen and Qin's statistic.
+        """
+        inside = self.units[:, None] == self.units
+
+        def projected(square: Array) -> Array:
+            return self.residuals(self.residuals(square).T)
+
+        def placed(entries: Array) -> Array:
+            square = np.zeros(inside.shape)
+            square[inside] = entries
+            return square + square.T
+
+        operator = LinearOperator((inside.sum(),) * 2, lambda entries: projected(placed(entries))[inside], dtype=float)
+        matrix, accuracy = projected(matrix), NEGLIGIBLE * np.linalg.norm(matrix)
+        entries, _ = cg(operator, matrix[inside], rtol=0.0, atol=accuracy, maxiter=_MAX_ITERATIONS)
+        return np.where(inside, 0.0, matrix - projected(placed(entries)))

@@ -1,0 +1,381 @@
+"""What the results of all tests of means share."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.iolib.summary import Summary
+
+from hdinfer._messages import check_count, check_fraction, check_limit, check_nonnegative, listing, warn
+from hdinfer._typing import Array, Data
+from hdinfer.design.grouped import Samples, per_variable
+from hdinfer.means.asymptotic import normal_limit
+from hdinfer.means.contrasts import Contrasts
+from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups
+from hdinfer.means.method import MeanTest, Method, Settings
+from hdinfer.means.power import POWER_FUNCTIONS, PowerFunction, precision_power
+from hdinfer.means.precision import Precision, jackknife, standardising_variances
+from hdinfer.means.variables import simultaneous_multipliers, step_down_pvalues
+from hdinfer.report import mean_plots
+from hdinfer.report.summary import Section, build_summary, format_pvalue, is_at_floor
+
+#: Error rates begin to rise at a ratio of 1.5, which an estimate can fall a little short of.
+_NOTED_SPREAD_RATIO = 1.4
+#: Fewer independent units than this have too few flips to show a difference, or to be trusted.
+_FEW_UNITS = 10
+_MAX_DENSE_VARIABLES = 5000
+
+
+class MeanResults:
+    def __init__(
+        self, model: Any, groups: Groups, method: Method, settings: Settings, test: MeanTest, bases: Any
+    ) -> None:
+        self.model, self._groups, self._method, self._settings, self._test = model, groups, method, settings, test
+        self._samples: Samples = model._samples
+        #: The option as it was given.
+        self._bases = bases
+        self.statistic, self.pvalue = float(test.statistic), float(test.pvalue)
+        self.null_mean, self.null_var = float(test.null_mean), float(test.null_var)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in all groups, or of pairs."""
+        return self._groups.n
+
+    @property
+    def excluded(self) -> pd.Series:
+        """The variables that were set aside, each with the reason."""
+        return self._samples.excluded.copy()
+
+    @cached_property
+    def mean_diff(self) -> pd.Series:
+        """The difference in means of each variable that is not constant, adjusted for any covariates."""
+        return self._per_difference({"mean_diff": self._differences})["mean_diff"]
+
+    @cached_property
+    def components(self) -> pd.DataFrame:
+        """The `statistic` and unadjusted `pvalue` of each part of the test. Only "adaptive" has several."""
+        parts = {name: part[:2] for name, part in self._test.components.items()}
+        parts = parts or {self._settings.method: (self.statistic, self.pvalue)}
+        return pd.DataFrame(parts, index=["statistic", "pvalue"]).T.rename_axis("component")
+
+    @cached_property
+    def precision_params(self) -> pd.DataFrame:
+        """Per basis of the inverse correlation: its `estimate`, jackknife `se`, and whether it was `kept`.
+
+        `lower` and `upper` give a 95% interval, which also corrects the estimate's bias of order 1 / n.
+        """
+        precision = self._precision
+        se, lower, upper = jackknife(self._groups, precision, alpha=0.05)
+        table = {"estimate": precision.theta, "se": se, "lower": lower, "upper": upper, "kept": precision.theta != 0}
+        return pd.DataFrame(table, index=pd.Index(precision.bases.names, name="basis"))
+
+    @cached_property
+    def precision_path(self) -> pd.DataFrame:
+        """With a `penalty`: for each `lambda`, the `bic` and the coefficients of the bases that it keeps."""
+        path = self._precision.path
+        if path is None:
+            raise AttributeError("Only a fit with penalty='scad' or 'mcp' has a precision_path.")
+        levels = pd.Index(path.levels, name="lambda")
+        return pd.DataFrame(path.thetas, levels, self._precision.bases.names, copy=True).assign(bic=path.bic)
+
+    @property
+    def precision_shift(self) -> float:
+        """The multiple of the identity added to make the estimate positive definite; 0 if it already was."""
+        return self._precision.shift
+
+    def precision_matrix(self, *, standardized: bool = False) -> pd.DataFrame:
+        """The fitted inverse covariance of "adaptive" or "precision", for up to 5,000 variables.
+
+        Args:
+            standardized: Whether to give the inverse correlation, and not the matrix in the variables' units.
+
+        Returns:
+            A row and a column for each variable that is not constant. It includes `precision_shift`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(rho=0.5, shift=0)
+            >>> res = hd.TwoSampleMean.from_formula(sim.formula, sim.data).fit(bases="ar1")
+            >>> res.precision_matrix(standardized=True).loc["x2", ["x1", "x2", "x4"]].round(1).tolist()
+            [-0.7, 1.6, 0.0]
+        """
+        precision, groups, usable = self._precision, self._groups, self._samples.variables.usable
+        way_round = "precision_params has the weight of each of its bases."
+        check_limit("The dense precision matrix", groups.p, _MAX_DENSE_VARIABLES, "variables", way_round)
+        matrix, names = precision.matrix(), self._variable_index[usable]
+        if not standardized:
+            spread = (np.sqrt(standardising_variances(groups, precision.pooled)) * groups.scales)[usable]
+            matrix = matrix / np.outer(spread, spread)
+        return pd.DataFrame(matrix, names, names)
+
+    def power(self, delta: Data, alpha: float = 0.05, *, nobs: int | None = None) -> float:
+        """The power of the fitted test, with the data as a pilot sample for the covariance (Yang 2018).
+
+        It is known for "hotelling", "dempster", "bs", "cq", "sd" and "projection", without clusters and for at most
+        two groups. For two plain groups, "precision" and "adaptive" give that of the asymptotic precision test.
+
+        Args:
+            delta: A difference in means for each variable, or one number: their squared distance. That is Euclidean
+                for "dempster", "bs" and "cq", in standard deviations for "sd", and Mahalanobis's for the rest.
+                Labelled differences are matched to the variables by name.
+            alpha: The level of the test.
+            nobs: The number of rows in all, in the fitted proportions, or of pairs; by default as fitted.
+
+        Returns:
+            The probability of rejecting equal means.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50, shift=2.0, n_active=2)
+            >>> res = hd.TwoSampleMean.from_formula(sim.formula, sim.data).fit()
+            >>> round(res.power(0.0), 2), res.power(10.0) > 0.9
+            (0.05, True)
+        """
+        function = self._power_function()
+        n = self.nobs if nobs is None else check_count("nobs", nobs, function.fewest_rows)
+        return function.power(self._distance(function, delta), n, check_fraction("alpha", alpha))
+
+    def sample_size(self, delta: Data, power: float = 0.8, alpha: float = 0.05) -> int:
+        """The smallest `nobs` at which the fitted test has a wanted power.
+
+        Args:
+            delta: The difference in means, as for `power`.
+            power: The wanted probability of rejecting equal means.
+            alpha: The level of the test.
+
+        Returns:
+            The number of rows in all, with the groups in the fitted proportions; or the number of pairs.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50)
+            >>> res = hd.TwoSampleMean.from_formula(sim.formula, sim.data).fit(method="cq")
+            >>> res.power(1.0, nobs=res.sample_size(1.0, power=0.9)) >= 0.9
+            True
+        """
+        function, wanted = self._power_function(), check_fraction("power", power)
+        return function.rows_needed(self._distance(function, delta), wanted, check_fraction("alpha", alpha))
+
+    def variable_tests(self) -> pd.DataFrame:
+        """Which variables differ: a t test of each, which allows for unequal spreads unless the fit had `equal_cov`.
+
+        Returns:
+            `mean_diff`, `se`, `statistic`, the unadjusted `pvalue`, the family-wise step-down `pvalue_maxt`,
+            and Benjamini and Hochberg's `pvalue_bh`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50, shift=2.0, n_active=2)
+            >>> res = hd.TwoSampleMean.from_formula(sim.formula, sim.data).fit()
+            >>> res.variable_tests().query("pvalue_maxt < 0.01").index.tolist()
+            ['x1', 'x2']
+        """
+        return self._variable_tests.copy()
+
+    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = True) -> pd.DataFrame:
+        """Confidence intervals for `mean_diff`.
+
+        Args:
+            alpha: One minus the confidence level.
+            simultaneous: Whether they hold for all variables at once, or for each alone.
+
+        Returns:
+            The `lower` and `upper` limit of each variable.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50, shift=2.0, n_active=2)
+            >>> res = hd.TwoSampleMean.from_formula(sim.formula, sim.data).fit()
+            >>> res.conf_int(0.01).query("upper < 0").index.tolist()
+            ['x1', 'x2']
+        """
+        if self._samples.n_imputed:
+            warn(
+                "Imputing a mean that the groups share keeps the tests valid, but pulls the differences of variables "
+                "with gaps toward zero, so their intervals undercover. Use missing='drop' for intervals."
+            )
+        squared_errors, df = self._groups.squared_errors(self._settings.equal_cov)
+        multipliers = -special.stdtrit(df, check_fraction("alpha", alpha) / 2)
+        if simultaneous:
+            multipliers = simultaneous_multipliers(self._groups, self._settings, alpha)
+        margin = multipliers * np.sqrt(squared_errors) * self._groups.scales
+        return self._per_difference({"lower": self._differences - margin, "upper": self._differences + margin})
+
+    def summary(self) -> Summary:
+        """A one-screen report of the test.
+
+        Returns:
+            A statsmodels `Summary`, with `as_text()`, `as_html()`, `as_latex()` and `as_csv()`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50, shift=2.0, n_active=2)
+            >>> res = hd.TwoSampleMean.from_formula(sim.formula, sim.data).fit()
+            >>> res.summary().as_text().split()[:2]
+            ['TwoSampleMean', 'results']
+        """
+        test = self._test
+        facts = self._facts() | {"Test": self._method.title, "Reference": test.reference}
+        facts |= {"Statistic": self.statistic, "P-value": self._format(self.pvalue)}
+        tables = []
+        if test.components:
+            cells = {name: (value, self._format(pvalue), aim) for name, (value, pvalue, aim) in test.components.items()}
+            parts = pd.DataFrame.from_dict(cells, orient="index", columns=["statistic", "pvalue", "sensitive to"])
+            tables.append(Section(parts.rename_axis("component"), "components"))
+        return build_summary(f"{type(self.model).__name__} results", facts, tables, self._samples.notes + self._notes())
+
+    def plot_null(self, *, ax: Any = None) -> Any:
+        """Plot the statistic against its null distribution.
+
+        Args:
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        from scipy import stats
+
+        test, pvalue = self._test, self._format(self.pvalue)
+        law = None if test.null_law is None else getattr(stats, test.null_law[0])(*test.null_law[1])
+        if test.components and test.null_draws is not None:
+            label = "-log10 of the parts' smallest p-value"
+            return mean_plots.plot_null(-np.log10(self.statistic), -np.log10(test.null_draws), None, label, pvalue, ax)
+        return mean_plots.plot_null(self.statistic, test.null_draws, law, "statistic", pvalue, ax)
+
+    def plot_difference(self, top: int = 20, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the differences with the largest t statistics, with simultaneous intervals.
+
+        Args:
+            top: How many.
+            alpha: One minus the confidence level.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        table = self.conf_int(alpha).join(self._per_difference({"estimate": self._differences}))
+        clearness = (table["estimate"].abs() / (table["upper"] - table["lower"])).nlargest(check_count("top", top))
+        return mean_plots.plot_difference(table.loc[clearness.index], self._difference_label(), 1 - alpha, ax)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._settings.method}, p-value {self._format(self.pvalue)}>"
+
+    @property
+    def _precision(self) -> Precision:
+        if self._test.precision is None:
+            raise AttributeError("Only method='precision' and 'adaptive' estimate the precision matrix.")
+        return self._test.precision
+
+    @property
+    def _variable_index(self) -> pd.Index:
+        return pd.Index(self._samples.names, name="variable")
+
+    @property
+    def _differences(self) -> Array:
+        return self._groups.difference * self._groups.scales
+
+    @cached_property
+    def _variable_tests(self) -> pd.DataFrame:
+        from statsmodels.stats.multitest import multipletests
+
+        maxt = step_down_pvalues(self._groups, self._settings)
+        table = self._per_variable(self._single_tests() | {"pvalue_maxt": maxt})
+        return table.assign(pvalue_bh=multipletests(table["pvalue"], method="fdr_bh")[1])
+
+    def _single_tests(self) -> dict[str, Array]:
+        groups = self._groups
+        squared_errors, df = groups.squared_errors(self._settings.equal_cov)
+        t = groups.difference / np.sqrt(squared_errors)
+        columns = {"mean_diff": self._differences, "se": np.sqrt(squared_errors) * groups.scales, "statistic": t}
+        return columns | {"pvalue": 2 * special.stdtr(df, -np.abs(t))}
+
+    def _per_variable(self, columns: dict[str, Array]) -> pd.DataFrame:
+        table = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index=self._variable_index)
+        return table[self._samples.variables.usable]
+
+    def _per_difference(self, columns: dict[str, Array]) -> pd.DataFrame:
+        return self._per_variable(columns)
+
+    def _power_function(self) -> PowerFunction:
+        groups, settings = self._groups, self._settings
+        if self._test.precision is not None and not isinstance(groups, Contrasts):
+            limit = self._test.limit or normal_limit(groups, self._test.precision.bases, settings.penalty)
+            return precision_power(groups, limit)
+        if groups.nuisance.has_clusters or len(groups.sizes) > 2:
+            raise ValueError("Power is known for one or two groups of independent rows or pairs. Simulate it instead.")
+        if settings.method not in POWER_FUNCTIONS:
+            known = listing(POWER_FUNCTIONS, len(POWER_FUNCTIONS))
+            raise ValueError(f"The power of method={settings.method!r} is not known here. Fit one of {known}.")
+        return POWER_FUNCTIONS[settings.method](groups, settings)
+
+    def _distance(self, function: PowerFunction, delta: Data) -> float:
+        if not isinstance(delta, Mapping) and np.ndim(delta) == 0:
+            return check_nonnegative("delta", delta)
+        samples, usable = self._samples, self._samples.variables.usable
+        values = per_variable(delta, "delta", "difference", samples.names, samples.coordinate, usable)
+        return function.distance(values / self._groups.scales[usable])
+
+    def _difference_label(self) -> str:
+        first, second = self._samples.groups
+        return f"mean of {first} minus mean of {second}"
+
+    def _facts(self) -> dict[str, Any]:
+        samples, nuisance = self._samples, self._groups.nuisance
+        facts: dict[str, Any] = {}
+        if len(samples.groups) > 1:
+            facts = {f"Group {number}": name for number, name in enumerate(samples.groups, start=1)}
+        facts["Pairs" if samples.paired else "Rows"] = " + ".join(map(str, samples.sizes))
+        if nuisance.has_clusters:
+            facts["Clusters"] = nuisance.n_units
+        return facts | {"Variables": self._groups.p}
+
+    def _hypothesis(self) -> str:
+        return "all means are equal"
+
+    def _format(self, pvalue: float) -> str:
+        return format_pvalue(pvalue, 0.0 if self._test.exact else self._test.floor)
+
+    def _notes(self) -> list[str]:
+        test, settings, precision = self._test, self._settings, self._test.precision
+        groups, is_single = self._groups, len(self._groups.sizes) == 1
+        notes = [f"The p-value tests that {self._hypothesis()}; variable_tests() shows which differ."]
+        if test.exact and isinstance(groups, Contrasts):
+            notes.append(f"It is exact for symmetric data: all {round(1 / test.floor):,} sign flips were enumerated.")
+        elif test.exact:
+            notes.append(f"It is exact: all {round(1 / test.floor):,} relabellings were enumerated.")
+        elif test.floor:
+            notes.append(f"It comes from {round(1 / test.floor) - 1:,} resamples.")
+        if is_at_floor(self.pvalue, test.floor):
+            is_listed = test.exact or round(1 / test.floor) <= settings.n_resamples
+            remedy = "groups this small allow" if is_listed else "they can give; raise n_resamples to go lower"
+            notes[-1] += f" It is at its floor, the smallest that {remedy}."
+        if test.components:
+            notes.append("The parts' p-values are unadjusted; the overall one allows for taking the smallest.")
+        if kept := self._samples.kept:
+            where = " Means are those where the covariates are zero, or at their first level." if is_single else ""
+            if self._samples.paired:
+                where = " Only their changes within a pair count."
+            notes.append(f"Adjusted for {listing(kept)}.{where}")
+        if groups.nuisance.has_clusters and groups.nuisance.n_units < _FEW_UNITS:
+            notes.append(f"With fewer than {_FEW_UNITS} clusters, the p-value is rough and the test has little power.")
+        if (pools := self._method.assumes_equal_cov(settings)) and not is_single:
+            notes.append("This test assumes equal covariances in the groups.")
+        is_studentised = settings.calibration == "permutation" and min(groups.sizes) >= MIN_STUDENTISED_ROWS
+        is_robust = (self._method.withstands_spread or is_studentised) and not pools
+        if not is_robust and (ratio := groups.spread_ratio) >= _NOTED_SPREAD_RATIO:
+            notes.append(
+                f"One group is {ratio:.2g} times as variable as the other, which can make this p-value too small. "
+                f"The default test allows for that, given {MIN_STUDENTISED_ROWS} rows in each group."
+            )
+        if precision is not None and precision.shift:
+            notes.append(
+                f"The estimated inverse correlation was not positive definite, so {precision.shift:.3g} was added to "
+                "its diagonal."
+            )
+            if test.limit is not None:
+                notes[-1] += " Its asymptotic p-value is unreliable here."
+        return notes

@@ -1,0 +1,96 @@
+"""OneSampleMean: do the variables have the given means?"""
+
+from collections.abc import Sequence
+from typing import Self
+
+from hdinfer._messages import suggests_options
+from hdinfer._typing import Data
+from hdinfer.design.mean_formulas import MeanFormula
+from hdinfer.design.mean_matrices import one_matrix
+from hdinfer.models.mean_model import MeanModel
+from hdinfer.models.mean_results import MeanResults
+
+
+class OneSampleResults(MeanResults):
+    """The result of `OneSampleMean.fit`. Differences, and their intervals, are the mean minus `value`.
+
+    Attributes:
+        statistic: The test statistic; for "adaptive", the smallest of its parts' p-values.
+        pvalue: The p-value for equal means.
+        null_mean: The statistic's mean if the means are equal.
+        null_var: Its variance then.
+        model: The model that was fitted.
+    """
+
+    def _difference_label(self) -> str:
+        return "mean minus the value under test"
+
+    def _hypothesis(self) -> str:
+        return "every mean equals its given value"
+
+
+@suggests_options
+class OneSampleMean(MeanModel[OneSampleResults]):
+    """Test whether the variables have the given means, when they may far outnumber the rows.
+
+    Args:
+        x: A row per sample: an array, DataFrame, memory map, sparse matrix or Dask array.
+        value: The mean under test: one number, or one for each variable. Labelled ones are matched by name.
+        keep: Covariates, or the names of their columns in `x`. The mean is then tested where they are zero.
+        cluster: A column name or labels. Rows of one cluster may be correlated in any way.
+        missing: "drop", "impute" (with `value`) or "raise".
+        exog_names: Names for the columns; by default x1, x2, and so on.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> x = hd.simulate.two_sample(20, 20, 50, shift=0).exog
+        >>> hd.OneSampleMean(x, value=0.3).fit().pvalue
+        0.001
+    """
+
+    _results = OneSampleResults
+
+    def __init__(
+        self,
+        x: Data,
+        value: Data = 0.0,
+        *,
+        keep: Data = None,
+        cluster: Data = None,
+        missing: str = "drop",
+        exog_names: Sequence[str] | None = None,
+    ) -> None:
+        self._load(one_matrix(x, exog_names, keep=keep, cluster=cluster).less(value), missing)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        value: Data = 0.0,
+        cluster: Data = None,
+        subset: Data = None,
+        missing: str = "drop",
+    ) -> Self:
+        """Build the model from a formula such as `"change_* ~ 1"`.
+
+        Args:
+            formula: The variables on the left. On the right, 1 or covariates in `keep()`.
+            data: A pandas, polars or Arrow table, or a dict of columns.
+            value: The mean under test: one number, or one for each variable. Labelled ones are matched by name.
+            cluster: A column name or labels. Rows of one cluster may be correlated in any way.
+            subset: A mask over the rows, or the labels of the rows to use.
+            missing: "drop", "impute" (with `value`) or "raise".
+
+        Returns:
+            The model, ready to fit.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> hd.OneSampleMean.from_formula("gene_* ~ 1", hd.datasets.load_nutrimouse())
+            <OneSampleMean: 40 rows, 120 variables>
+        """
+        model = cls._from_formula(formula)
+        model._load(MeanFormula(formula, data, subset, cluster=cluster).one_sample().less(value), missing)
+        return model
