@@ -15,6 +15,7 @@ from benchmarks import (
     after_selection,
     findings,
     generalized,
+    mean_designs,
     multivariate,
     ranking,
     scale,
@@ -25,7 +26,19 @@ from benchmarks import (
 from benchmarks.harness import Run, Unavailable
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-MODULES = findings, multivariate, generalized, varying, two_sample, additive, ranking, after_selection, speed, scale
+MODULES = (
+    findings,
+    multivariate,
+    generalized,
+    varying,
+    two_sample,
+    mean_designs,
+    additive,
+    ranking,
+    after_selection,
+    speed,
+    scale,
+)
 SECTIONS = {section.__name__: section for module in MODULES for section in module.SECTIONS}
 INTRODUCTION = """# Benchmarks
 

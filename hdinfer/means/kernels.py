@@ -19,7 +19,9 @@ from hdinfer.design.candidates import Candidates
 from hdinfer.means.nuisance import Nuisance
 
 #: Where the series 1 + s + s^2 + ... for 1 / (1 - s) is cut. That also bounds the weight of an outlier.
-_DEGREE = 3
+_DEGREE = 4
+#: A share is about 1 / n, so from this many units on a shorter series does as well.
+_MANY_UNITS, _DEGREE_FOR_MANY = 100, 3
 #: Factors are taken out only if there are this many independent rows for each.
 _UNITS_PER_FACTOR = 3
 
@@ -65,15 +67,16 @@ def _half_kernels(nuisance: Nuisance, block: Array) -> Array:
         # A row moves the fit together with the rest of its cluster.
         shares = (nuisance.summing @ shares)[nuisance.units]
         pulls = restored * (nuisance.summing @ restored)[nuisance.units] / n
+    degree = _DEGREE if nuisance.n_units < _MANY_UNITS else _DEGREE_FOR_MANY
     halves, left = np.zeros((2, n, n)), residuals
-    for k in range(_DEGREE // 2 + 1):
+    for k in range(degree // 2 + 1):
         # The terms a_i^k a_j^m with m >= k; the transpose supplies the rest.
-        weights = [comb(2 * k, k) / 2, *(comb(k + m, k) for m in range(k + 1, _DEGREE - k + 1))]
+        weights = [comb(2 * k, k) / 2, *(comb(k + m, k) for m in range(k + 1, degree - k + 1))]
         halves[0] += left @ (left * _polynomial(weights, shares)).T
         left = left * shares
     left = pulls * n
-    for k in range(_DEGREE):
-        weights = [comb(k + m, k) for m in range(_DEGREE - k)]
+    for k in range(degree):
+        weights = [comb(k + m, k) for m in range(degree - k)]
         slopes = [m * weight for m, weight in enumerate(weights)][1:]
         if slopes:
             halves[1] += left @ (_polynomial(weights, shares) + pulls * _polynomial(slopes, shares)).T

@@ -1,7 +1,8 @@
 """The power of the tests of Yang (2018), section 2.3, with the fitted data as a pilot sample.
 
 Each measures a difference by its own squared distance, and has a power that depends on nothing else about it.
-Differences are those of the standardised variables that vary.
+The normal limits keep the variance that the difference itself adds, which the theorems drop as small; it is that of a
+difference in no particular direction. Differences are those of the standardised variables that vary.
 """
 
 from collections.abc import Callable
@@ -103,8 +104,9 @@ def srivastava_du(groups: Groups, settings: Settings) -> PowerFunction:
 
     def power(distance: float, n: int, alpha: float) -> float:
         correction = 1 + (square + p**2 / (n - groups.n + groups.df)) / p**1.5 if is_corrected else 1.0
-        shift = distance * n / (groups.n * groups.contrast_variance * np.sqrt(2 * square))
-        return float(special.ndtr(special.ndtri(alpha) * np.sqrt(correction) + shift))
+        shift = distance * n / (groups.n * groups.contrast_variance)
+        critical = -special.ndtri(alpha) * np.sqrt(2 * square * correction)
+        return float(special.ndtr((shift - critical) / np.sqrt(2 * square + 4 * shift)))
 
     return PowerFunction(distance, power, _fewest_rows(groups))
 
@@ -128,8 +130,12 @@ def _euclidean_power(groups: Groups, spread: float) -> PowerFunction:
     """`spread` is the null standard deviation of the squared distance's estimate, in the units of `raw_kernel`."""
     scales = groups.scales[groups.variables.usable]
 
+    variances = groups.squared_errors(equal_cov=False)[0][..., groups.variables.usable]
+    error = np.mean(variances * (scales / scales.max()) ** 2)
+
     def power(distance: float, n: int, alpha: float) -> float:
-        return float(special.ndtr(special.ndtri(alpha) + distance / scales.max() ** 2 / spread * n / groups.n))
+        shift = distance / scales.max() ** 2 * n / groups.n
+        return float(special.ndtr((shift + special.ndtri(alpha) * spread) / np.sqrt(spread**2 + 4 * error * shift)))
 
     return PowerFunction(lambda difference: float(np.sum((difference * scales) ** 2)), power, _fewest_rows(groups))
 

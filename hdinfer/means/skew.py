@@ -13,6 +13,9 @@ from hdinfer._typing import Array
 VARIANCE_FLOOR = 1e-12
 #: A third moment needs three values, and its error one more.
 _MIN_UNITS = 4
+#: Small samples show only part of their skewness. With this, the far tail of t for 10 to 100 rows is about half as
+#: likely as it is taken to be for gamma(4) data, and under twice for exponential data; without, up to four times.
+_ALLOWANCE = 1.25
 #: Keeps an interval that says nothing finite.
 _LARGEST_EXPONENT = 100.0
 
@@ -45,11 +48,11 @@ def shortened(t: Array, skewness: float) -> Array:
     It starts as the Cornish-Fisher expansion t - skewness t^2 / 3 does, but keeps rising, like the logarithm that
     steadies a gamma variable's variance.
     """
-    bend = 2 * skewness / 3
+    bend = 2 * _ALLOWANCE * skewness / 3
     return np.log1p(bend * t) / bend if bend else t
 
 
 def lengthened(t: Array, skewness: float) -> Array:
     """The inverse of `shortened`."""
-    bend = 2 * skewness / 3
+    bend = 2 * _ALLOWANCE * skewness / 3
     return np.expm1(np.minimum(bend * t, _LARGEST_EXPONENT)) / bend if bend else t

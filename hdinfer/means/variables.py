@@ -22,6 +22,8 @@ _COLUMNS_AT_ONCE = 512
 
 def step_down_pvalues(groups: Groups, settings: Settings) -> Array:
     """Westfall and Young's adjusted p-values. Past the strongest 50,000 variables they are conservative."""
+    if isinstance(groups, Contrasts) and len(groups.sizes) > 2:
+        return _holm_pvalues(groups)
     if isinstance(groups, Contrasts):
         flips = Flips(groups, settings)
         counts = _step_down(groups.variables, flips.observed_scores(), flips.flipped_scores, len(flips.signs) - 1)
@@ -68,6 +70,17 @@ def anova(contrasts: Contrasts, equal_cov: bool) -> tuple[Array, Array]:
     else:
         ratio, df = contrasts.variables.scan(contrasts.sandwich.joint_tests)
     return ratio, special.fdtrc(rank, df, ratio)
+
+
+def _holm_pvalues(contrasts: Contrasts) -> Array:
+    """Bonferroni's bound on the step-down. In flips, the pairs of large groups would drown those of small ones."""
+    estimate, variance, df, _ = contrasts.estimates
+    t = shortened(np.abs(estimate) / np.sqrt(variance), skewness(contrasts))
+    smallest = 2 * len(t) * special.stdtr(df, -t).min(axis=0)
+    order = np.flatnonzero(contrasts.variables.usable)
+    order, adjusted = order[np.argsort(smallest[order])], np.full(len(smallest), np.nan)
+    adjusted[order] = np.minimum(np.maximum.accumulate(smallest[order] * np.arange(len(order), 0, -1)), 1)
+    return adjusted
 
 
 def _step_down(variables: Candidates, observed: Array, draw: Transform, n_draws: int) -> Array:

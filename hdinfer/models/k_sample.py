@@ -47,7 +47,7 @@ class KSampleResults(MeanResults):
 
         Returns:
             The F `statistic`, its unadjusted `pvalue`, the family-wise step-down `pvalue_maxt` of the variable's
-            largest t between two groups, and Benjamini and Hochberg's `pvalue_bh`.
+            clearest t between two groups, and Benjamini and Hochberg's `pvalue_bh`.
 
         Examples:
             >>> import hdinfer as hd
