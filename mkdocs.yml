@@ -32,6 +32,7 @@ nav:
       - Generalized linear: models/generalized-linear.md
       - Ranking: models/ranking.md
       - Two samples: models/two-sample.md
+      - One sample, pairs, several groups: models/means.md
   - Inference: inference.md
   - Large data: large-data.md
   - From R or statsmodels: coming-from.md

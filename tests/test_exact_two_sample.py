@@ -9,6 +9,7 @@ from scipy import linalg, stats
 from statsmodels.stats import multitest, multivariate
 
 import hdinfer as hd
+from hdinfer.means import kernels as mean_kernels
 
 
 def samples(rng, n1=9, n2=14, p=8, spread=1.0):
@@ -105,12 +106,15 @@ def enumerated_statistics(x1, x2):
     x, labellings = np.vstack([x1, x2]), [list(rows) for rows in itertools.combinations(range(9), 4)]
     z, bases = stats.zscore(x), compound_bases(x.shape[1])
     precision = np.tensordot(fitted_weights(np.corrcoef(x.T), bases, 8), bases, axes=1)
-    # Standardising without the labels biases each variable by a multiple of the statistic of its squares.
-    bias = 2 / (7 * 6) * z**2 @ (z**2).T / x.shape[1]
+    # Each product is scaled by the other rows' variance, as a series in the two rows' share s of the squares.
+    a = z**2 / 8
+    s, both = a[:, None] + a, a[:, None] * a
+    terms = z[:, None] * z * sum(s**k for k in range(5)) + sum(s**k for k in range(1, 5))
+    left_out = np.sum(terms + 2 * both * sum(k * s ** (k - 1) for k in range(1, 4)), axis=2)
     kernels = {
         "cq": x @ x.T,
-        "sd": z @ z.T - x.shape[1] * bias,
-        "precision": z @ precision @ z.T - np.sum(precision * np.corrcoef(x.T)) * bias,
+        "sd": left_out,
+        "precision": z @ precision @ z.T + np.trace(precision @ np.corrcoef(x.T)) / 8 * (left_out - z @ z.T),
     }
     statistics = {}
     for method, kernel in kernels.items():
@@ -140,16 +144,18 @@ def test_groups_too_small_to_studentise_use_the_spread_over_labellings(rng):
     assert_allclose((res.statistic, res.pvalue), expected)
 
 
-def test_the_adaptive_test_calibrates_the_smallest_of_its_parts_pvalues(rng):
+def test_the_adaptive_test_calibrates_the_smallest_of_its_parts_pvalues(rng, monkeypatch):
+    # Data without factors, whose fourth part repeats the second.
+    monkeypatch.setattr(mean_kernels, "count_factors", lambda eigenvalues: 0)
     for _ in range(8):
         x1, x2 = samples(rng, 4, 5)
         res = hd.TwoSampleMean(x1, x2).fit(method="adaptive", equal_cov=True, bases="compound")
         statistics = enumerated_statistics(x1, x2)
-        parts = np.array([statistics[method] for method in ("precision", "sd", "max")])
+        parts = np.array([statistics[method] for method in ("precision", "sd", "max", "sd")])
         ranks = stats.rankdata(-parts, method="max", axis=1)
         # The product of the parts' p-values breaks ties in the smallest.
         keys, smallest = list(zip(ranks.min(axis=0), ranks.prod(axis=0), strict=True)), ranks.min(axis=0) / 126
-        components = res.components.loc[["precision", "diagonal", "max"], ["statistic", "pvalue"]]
+        components = res.components.loc[["precision", "diagonal", "max", "factor"], ["statistic", "pvalue"]]
         assert_allclose(components, np.c_[parts[:, 0], ranks[:, 0] / 126])
         expected = smallest[0], np.mean([key <= keys[0] for key in keys]), smallest.mean(), smallest.var()
         assert_allclose((res.statistic, res.pvalue, res.null_mean, res.null_var), expected)
@@ -166,21 +172,42 @@ def resampled_t(x1, x2, equal_cov, count):
     return t[0], t[1 : count + 1], t[count + 1 :]
 
 
+def skew_bend(x1, x2):
+    """The rate of the logarithm that shortens t: 1.25 times two thirds of the mean difference's typical skewness."""
+    third = noise = variance = 0
+    for sign, x in ((1, x1), (-1, x2)):
+        n, errors = len(x), sign * (x - x.mean(0))
+        third += sign * stats.kstat(x, 3, axis=0) / n**2
+        noise += np.sum((errors**3 - 3 * errors * x.var(0)) ** 2, axis=0) / (n * (n - 1) ** 2 * (n - 2) ** 3)
+        variance += stats.sem(x) ** 2
+    return 1.25 * 2 / 3 * np.sqrt(max(np.mean((third**2 - noise) / variance**3), 0))
+
+
+def spreads_differ(x1, x2):
+    x = np.vstack([x1, x2])
+    shares = [stats.pearsonr(column, np.arange(len(x)) < len(x1))[0] ** 2 for column in stats.zscore(x).T ** 2]
+    return (len(x) - 1) * np.mean(shares) > 1 + np.sqrt(2 / x.shape[1])
+
+
 @pytest.mark.parametrize(("spread", "p"), [(0.5, 8), (1, 8), (4, 8), (2, 600)])
 @pytest.mark.parametrize("equal_cov", [True, False])
 def test_single_variables_must_beat_both_relabelling_and_sign_flips(rng, equal_cov, spread, p):
     x1, x2 = samples(rng, p=p, spread=spread)
     res = hd.TwoSampleMean(x1, x2).fit(method="max", calibration="permutation", equal_cov=equal_cov, n_resamples=99)
     observed, relabelled, flipped = resampled_t(x1, x2, equal_cov, 99)
-    order, references = np.argsort(-observed), [relabelled] if equal_cov else [relabelled, flipped]
-    counts = [[np.sum(t[:, order[k:]].max(axis=1) >= observed[order[k]]) for t in references] for k in range(p)]
+    order, bend = np.argsort(-observed), 1e-12 + (0 if equal_cov else skew_bend(x1, x2))
+    references = [(relabelled, observed)]
+    if not equal_cov and spreads_differ(x1, x2):
+        references.append((flipped, np.log1p(bend * observed) / bend))
+    counts = [[np.sum(t[:, order[k:]].max(axis=1) >= own[order[k]]) for t, own in references] for k in range(p)]
     stepped = np.maximum.accumulate((1 + np.max(counts, axis=1)) / 100)
     assert_allclose(res.variable_tests()["pvalue_maxt"].iloc[order], stepped)
     null = relabelled.max(axis=1) ** 2
     assert_allclose((res.pvalue, res.null_mean, res.null_var), (stepped[0], null.mean(), null.var()))
 
     difference = x1.mean(0) - x2.mean(0)
-    margin = max(np.sort(t.max(axis=1))[89] for t in (relabelled, flipped)) * np.abs(difference) / observed
+    first, second = (np.sort(t.max(axis=1))[89] for t in (relabelled, flipped))
+    margin = max(first, np.expm1(bend * second) / bend) * np.abs(difference) / observed
     assert_allclose(res.conf_int(0.1)[["lower", "upper"]], np.c_[difference - margin, difference + margin])
 
 
@@ -206,9 +233,10 @@ def test_single_variables_get_t_tests_and_tiny_groups_get_bonferroni_intervals(r
     expected = np.c_[difference, difference / t.statistic, t.statistic, t.pvalue, multitest.fdrcorrection(t.pvalue)[1]]
     assert_allclose(res.mean_diff, difference)
     assert_allclose(res.variable_tests()[["mean_diff", "se", "statistic", "pvalue", "pvalue_bh"]], expected)
-    for simultaneous, level in ((False, 0.9), (True, 1 - 0.1 / 8)):
-        limits = res.conf_int(0.1, simultaneous=simultaneous)[["lower", "upper"]]
-        assert_allclose(limits, np.transpose(t.confidence_interval(level)))
+    assert_allclose(res.conf_int(0.1, simultaneous=False), np.transpose(t.confidence_interval(0.9)))
+    bend = 1e-12 + (0 if equal_cov else skew_bend(x1, x2))
+    margin = np.expm1(bend * stats.t.isf(0.1 / 16, t.df)) / bend * expected[:, 1]
+    assert_allclose(res.conf_int(0.1), np.c_[difference - margin, difference + margin])
 
 
 def pooled_correlation(x1, x2):

@@ -139,7 +139,13 @@ def test_progress_stays_out_of_logs_unless_asked_for(capsys):
 
 @pytest.mark.parametrize(
     ("name", "shape"),
-    [("nutrimouse", (40, 143)), ("khan", (83, 2310)), ("tecator", (215, 103)), ("alzheimer_csf", (333, 131))],
+    [
+        ("nutrimouse", (40, 143)),
+        ("khan", (83, 2310)),
+        ("head_neck", (44, 2002)),
+        ("tecator", (215, 103)),
+        ("alzheimer_csf", (333, 131)),
+    ],
 )
 def test_bundled_data(name, shape):
     data = getattr(hd.datasets, f"load_{name}")()

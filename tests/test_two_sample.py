@@ -197,8 +197,8 @@ def test_unequal_spreads_do_not_add_up_over_many_variables(rng):
 
 def test_the_summary_points_out_unequal_spreads():
     equal, unequal = (hd.TwoSampleMean(*samples(spread=spread)) for spread in (1, 2))
-    assert "variable as the other" in " ".join(str(unequal.fit().summary()).split())
-    for res in (equal.fit(), unequal.fit(method="cq")):
+    assert "variable as the other" in " ".join(str(unequal.fit(method="bs").summary()).split())
+    for res in (equal.fit(method="bs"), unequal.fit(), unequal.fit(method="cq")):
         assert "variable as the other" not in " ".join(str(res.summary()).split())
 
 
@@ -206,7 +206,7 @@ def test_the_components_tell_sparse_from_hidden_differences():
     sparse_shift = hd.TwoSampleMean(*samples(40, 40, 400, n_active=1, shift=1.4)).fit()
     hidden = hd.TwoSampleMean(*samples(40, 40, 400, covariance="compound", rho=0.9, n_active=200, shift=0.1)).fit()
     assert sparse_shift.components["pvalue"].idxmin() == "max"
-    assert hidden.components["pvalue"].idxmin() == "precision"
+    assert set(hidden.components.query("pvalue < 0.05").index) == {"precision", "factor"}
     assert max(sparse_shift.pvalue, hidden.pvalue) < 0.01
 
 

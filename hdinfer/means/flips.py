@@ -46,6 +46,8 @@ class Flips:
         """Each variable's largest t^2, shortened for skew, on the bounded scale of a sum over its own length."""
         estimate, variance, df, _ = self._contrasts.estimates
         squared = shortened(np.abs(estimate) / np.sqrt(variance), skewness(self._contrasts)) ** 2
+        # Rounding must not lift a difference of zero above the flips that tie with it.
+        squared[squared < NEGLIGIBLE] = 0.0
         return np.max((df + 1) * squared / (df + squared), axis=0)
 
     @property
