@@ -250,3 +250,8 @@ def test_tiny_samples_give_pvalues_or_reasons(rng, n, p):
         table = model.compare(n_resamples=19)
         assert (table["pvalue"].between(0, 1) | table["note"].str.contains("needs")).all()
         assert 0 < table.loc["adaptive", "pvalue"] <= 1
+
+
+def test_a_random_intercept_in_the_formula_is_never_ignored():
+    with pytest.raises(ValueError):
+        hd.TwoSampleMean.from_formula("x* ~ half + (1|cage)", make_table())
