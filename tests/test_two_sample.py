@@ -190,9 +190,11 @@ def test_single_variables_hold_their_level_when_the_small_group_is_wide(rng):
 
 
 def test_unequal_spreads_do_not_add_up_over_many_variables(rng):
-    models = (hd.TwoSampleMean(rng.normal(size=(20, 6000)), rng.normal(0, 3, (20, 6000))) for _ in range(100))
-    statistics = [model.fit(method="sd", calibration="permutation", n_resamples=1).statistic for model in models]
-    assert abs(np.mean(statistics)) < 0.35
+    models = (hd.TwoSampleMean(rng.normal(size=(20, 6000)), rng.normal(0, 3, (20, 6000))) for _ in range(60))
+    # Chen and Qin's statistic scales nothing, so it has no bias, and it shares most of the noise.
+    options = {"calibration": "permutation", "n_resamples": 1}
+    biases = [m.fit(method="sd", **options).statistic - m.fit(method="cq", **options).statistic for m in models]
+    assert abs(np.mean(biases)) < 0.35
 
 
 def test_the_summary_points_out_unequal_spreads():

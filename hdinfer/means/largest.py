@@ -34,9 +34,9 @@ def relabelled_squared_t(marks: Array, equal_cov: bool, values: Array) -> Array:
 
 
 def flipped_squared_t(signs: Array, labels: Array, equal_cov: bool, values: Array) -> Array:
-    """The t^2 of the residuals within the groups, times each row of signs."""
-    residuals, sizes = centre_groups(labels, values), np.bincount(labels)
-    weights = _error_weights(sizes, equal_cov)
+    """The t^2 of the residuals within the groups, times each row of signs, in the precision of those."""
+    residuals, sizes = centre_groups(labels, values).astype(signs.dtype), np.bincount(labels).astype(signs.dtype)
+    weights = _error_weights(sizes, equal_cov).astype(signs.dtype)
     first, second = (signs[:, rows] @ (residuals[rows] / n) for rows, n in zip(members(labels), sizes, strict=True))
     result = first - second
     result *= result
@@ -57,8 +57,9 @@ def references(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> l
     relabelled = partial(relabelled_squared_t, relabellings.marks, equal_cov)
     if relabellings.signs is None or not needs_flips(groups, relabellings, equal_cov):
         return [relabelled]
-    observed = relabellings.marks[:1]
-    return [relabelled, partial(_observed_then_flipped, observed, relabellings.signs, groups.labels, groups.skewness)]
+    # Single precision takes half the time, and random flips have no ties with the data for it to split.
+    observed, signs = relabellings.marks[:1], relabellings.signs.astype(np.float32)
+    return [relabelled, partial(_observed_then_flipped, observed, signs, groups.labels, groups.skewness)]
 
 
 def resampled_largest(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> Array:
@@ -77,7 +78,7 @@ def _block_largest(draws: list[Transform], width: int, block: Array) -> Array:
 
 
 def _observed_then_flipped(observed: Array, signs: Array, labels: Array, skewness: float, values: Array) -> Array:
-    result = flipped_squared_t(signs, labels, False, values)
+    result = flipped_squared_t(signs, labels, False, values).astype(np.float64)
     result[0] = shortened(np.sqrt(relabelled_squared_t(observed, False, values)[0]), skewness) ** 2
     return result
 
