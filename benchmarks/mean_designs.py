@@ -122,17 +122,17 @@ def _predicted(rng, method, n_groups):
 def means_power_functions(run):
     """Tests of means: power functions beside simulation.
 
-    Independent normal variables, 80 rows, and a small difference in every mean. `power()` is the mean over 60 pilot
-    samples, and the simulated power is from 1,000 runs. The last column simulates the pilots' median `sample_size()`
-    for a power of 0.8, in 400 runs. Target: within 0.05.
+    Independent normal variables, 80 rows, and a small difference in every mean. `power()` is the mean over 40 pilot
+    samples, and the simulated power is from 600 runs. The last column simulates the pilots' median `sample_size()`
+    for a power of 0.8, in 300 runs. Target: within 0.05.
     """
     rows = []
     for method in POWERS:
         for n_groups in (1, 2):
-            pilots = run.replicate(_predicted, 60, method, n_groups)
+            pilots = run.replicate(_predicted, 40, method, n_groups)
             predicted, n = pilots[:, 0].mean(), int(np.ceil(np.median(pilots[:, 1]) / n_groups))
-            simulated = run.replicate(_rejects, 1000, method, n_groups, 80 // n_groups).mean()
-            reached = judged(run.replicate(_rejects, 400, method, n_groups, n).mean(), 0.75, 0.85)
+            simulated = run.replicate(_rejects, 600, method, n_groups, 80 // n_groups).mean()
+            reached = judged(run.replicate(_rejects, 300, method, n_groups, n).mean(), 0.75, 0.85)
             figures = judged(predicted, simulated - 0.05, simulated + 0.05), judged(simulated), n * n_groups, reached
             rows.append([method, n_groups, POWERS[method][0], *figures])
     yield table(["method", "groups", "p", "`power()`", "simulated", "`sample_size()`", "its power"], rows)

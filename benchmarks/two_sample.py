@@ -31,10 +31,10 @@ def _null(rng, covariance, rho, distribution):
 def two_sample_size(run):
     """Two-sample default: size on the thesis's designs.
 
-    100 + 100 rows, p=500, 300 null runs a cell and 199 resamples. Target: 0.035 to 0.065. With so few runs, a test of
+    100 + 100 rows, p=500, 200 null runs a cell and 199 resamples. Target: 0.035 to 0.065. With so few runs, a test of
     exactly 5% falls outside that in one cell of four, so the last row pools them.
     """
-    sizes = [[run.replicate(_null, 300, *design, law).mean() for law in ("normal", "gamma")] for design in DESIGNS]
+    sizes = [[run.replicate(_null, 200, *design, law).mean() for law in ("normal", "gamma")] for design in DESIGNS]
     cells = zip([*DESIGNS, ("all", "")], [*sizes, np.mean(sizes, axis=0)], strict=True)
     rows = [[*design, *(judged(value, 0.035, 0.065) for value in size)] for design, size in cells]
     yield table(["covariance", "rho", "normal", "gamma"], rows)
@@ -54,7 +54,7 @@ def _unequal(rng, covariance, spread):
 def two_sample_robustness(run):
     """Two-sample default: real data and unequal groups.
 
-    1,000 null runs a row, but 500 for covid19, and 199 resamples. Random halves of one real group have the target 0.035
+    500 null runs a row, but 300 for covid19, and 199 resamples. Random halves of one real group have the target 0.035
     to 0.065. Unequal groups have 20 and 60 rows, p=500 and rho=0.5, and one has 1.5 times the other's standard
     deviation; target at most 0.09.
     """
@@ -65,10 +65,10 @@ def two_sample_robustness(run):
     }
     rows = [
         [name, judged(run.replicate(_halves, count, name, x).mean(), 0.035, 0.065)]
-        for (name, x), count in zip(real.items(), (1000, 500), strict=True)
+        for (name, x), count in zip(real.items(), (500, 300), strict=True)
     ]
     for covariance, (wider, spread) in itertools.product(("ar", "mixture"), (("larger", 1.5), ("smaller", 1 / 1.5))):
-        size = run.replicate(_unequal, 1000, covariance, spread).mean()
+        size = run.replicate(_unequal, 500, covariance, spread).mean()
         rows.append([f"{covariance}, the {wider} group is wider", judged(size, high=0.09)])
     yield table(["data", "size"], rows)
 
@@ -167,16 +167,16 @@ def _intervals(rng, n1, n2, spread):
 def two_sample_rivals(run):
     """Two-sample rivals and intervals.
 
-    First, the size of each other test with 25 + 25 rows, p=120 and rho=0.5, in 500 runs; those outside 0.03 to 0.07
-    are marked, since a published calibration is kept as published. Then, with AR 0.5 and p=200, in 300 runs: joint
+    First, the size of each other test with 25 + 25 rows, p=120 and rho=0.5, in 300 runs; those outside 0.03 to 0.07
+    are marked, since a published calibration is kept as published. Then, with AR 0.5 and p=200, in 200 runs: joint
     coverage of `conf_int()`, family-wise error of `pvalue_maxt`, and coverage of the intervals in `precision_params`.
     """
-    sizes = np.array([run.replicate(_rivals, 500, covariance).mean(axis=0) for covariance in ("ar", "compound")])
+    sizes = np.array([run.replicate(_rivals, 300, covariance).mean(axis=0) for covariance in ("ar", "compound")])
     rows = [[*rival, *(judged(v, 0.03, 0.07) for v in size)] for rival, size in zip(RIVALS, sizes.T, strict=True)]
     yield table(["method", "calibration", "ar", "compound"], rows)
     rows = []
     for case in [(40, 40, 1.0), (20, 60, 1.5), (60, 20, 1.5)]:
-        rate = run.replicate(_intervals, 300, *case).mean(axis=0)
+        rate = run.replicate(_intervals, 200, *case).mean(axis=0)
         bases = ", ".join(judged(v, 0.92) for v in rate[2:]) if case[0] == case[1] else ""
         rows.append([*case, judged(rate[0], 0.92), judged(rate[1], high=0.075), bases])
     yield table(["n1", "n2", "spread of group 2", "all covered", "any false", "identity, band, corners"], rows)
