@@ -74,7 +74,7 @@ def orthonormal_basis(columns: Array, tolerance: float = COLLINEAR) -> tuple[Arr
 
 def residualize(values: Array, basis: Array) -> Array:
     """What an orthonormal basis leaves of `values`, whose first axis is the rows."""
-    flat = values.reshape(len(values), -1)
+    flat = values.reshape(len(values), values[:1].size)
     return (flat - basis @ (basis.T @ flat)).reshape(values.shape)
 
 

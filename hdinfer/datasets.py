@@ -1,10 +1,10 @@
-"""Four public data sets that ship with the package, each with its licence."""
+"""Public data sets that ship with the package, each with its licence."""
 
 from pathlib import Path
 
 import pandas as pd
 
-__all__ = ["load_alzheimer_csf", "load_khan", "load_nutrimouse", "load_tecator"]
+__all__ = ["load_alzheimer_csf", "load_khan", "load_nutrimouse", "load_tecator", "load_vantveer"]
 
 
 def load_nutrimouse() -> pd.DataFrame:
@@ -63,6 +63,21 @@ def load_alzheimer_csf() -> pd.DataFrame:
         (333, 131)
     """
     return _load("alzheimer_csf")
+
+
+def load_vantveer() -> pd.DataFrame:
+    """Gene expression and time to metastasis of 78 breast cancers (van 't Veer et al. 2002, Nature 415:530).
+
+    Returns:
+        A table with the columns `months`, `metastasis` (34 events), and 4,751 `gene_*`. Patients were chosen by their
+        outcome, metastasis within five years or none for at least five, so its survival curves describe no population.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> hd.datasets.load_vantveer().shape
+        (78, 4753)
+    """
+    return _load("vantveer")
 
 
 def _load(name: str) -> pd.DataFrame:

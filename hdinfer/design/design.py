@@ -10,12 +10,13 @@ import pandas as pd
 from hdinfer._linalg import orthonormal_basis, side_by_side
 from hdinfer._messages import listing, warn
 from hdinfer._typing import Array, Data
-from hdinfer.design.arguments import read_vector
+from hdinfer.design.arguments import named_table, read_vector
 from hdinfer.design.inputs import Inputs
 from hdinfer.design.labels import positions_by_label, row_labels
 from hdinfer.design.leaks import copied_columns, separating_columns
 from hdinfer.design.missing import RESPONSE, complete_candidates, omissions
 from hdinfer.design.namesakes import agree, check_namesake
+from hdinfer.design.outcomes import columns_table
 from hdinfer.design.sample import Sample
 from hdinfer.formula.coding import CodedTerm
 from hdinfer.formula.table import Table
@@ -51,8 +52,12 @@ class Design:
             constant=[term.constant for term in inputs.kept],
             intercept=inputs.intercept,
             side={role: values[rows] for role, values in inputs.side.items()},
+            is_timed=responses.kind == "times",
         )
+        self.responses, self._strata = responses, inputs.strata
         self.response_names, self.event = responses.names, responses.event
+        #: A time and its event are one outcome.
+        self.outcome_names = responses.names[:1] if self.sample.is_timed else responses.names
         self.kept = [term.coded for term in inputs.kept]
         self.names, self.side_names = inputs.candidates.names, inputs.side_names
         self.row_labels = inputs.row_labels[rows]
@@ -103,6 +108,22 @@ class Design:
             self._check_namesakes(table, terms, reads_index=side.get("index") is None)
         return NewRows(kept + chosen, vectors, table.frame.index.copy(deep=True))
 
+    def new_strata(self, data: Data, labels: Data) -> Data:
+        """The strata of new rows, for `new_rows`: from labels, a column's name, one label, or the usual columns."""
+        if self._strata is None:
+            return labels
+        if labels is not None and np.ndim(labels) > 0:
+            codes, index = self._strata.codes(named_table(labels, "strata")), row_labels(labels)
+            return codes if index is None else pd.Series(codes, index)
+        names = self._strata.columns if labels is None else [str(labels)]
+        table, _ = self._columns.read(data, names, self.names)
+        if names and set(names) <= set(table.names):
+            return self._strata.codes(columns_table(table, names))
+        if labels is None:
+            column = f"{listing(names)} in the new data, or " if names else ""
+            raise ValueError(f"The model has strata, so survival curves need {column}strata= as an argument.")
+        return self._strata.codes(named_table([labels], "strata")).item()
+
     def _check_namesakes(self, table: Table, terms: Sequence[int], reads_index: bool) -> None:
         old, new = self.row_labels.to_flat_index(), table.frame.index.to_flat_index()
         if old.is_unique:
@@ -144,5 +165,7 @@ class Design:
         needed = sample.intercept + kept + _MIN_RESIDUAL_ROWS
         if sample.n_rows < needed:
             raise ValueError(f"Too few rows: {sample.n_rows} are usable, and this model needs at least {needed}.")
+        if sample.is_timed:
+            return
         if constant := [self.response_names[j] for j in np.flatnonzero(np.ptp(sample.endog, axis=0) == 0)]:
             raise ValueError(f"The response {listing(constant)} is constant, so there is nothing to explain.")

@@ -77,12 +77,13 @@ class Layout:
         self.values, self.effects, self.baseline = list(values), list(effects), baseline
         self.intercept, self.index = sample.intercept, sample.side.get("index")
         parts = self._parts(sample.n_rows, self.values, self.index)
-        matrix = side_by_side(sample.n_rows, parts)
+        matrix = sample.within(side_by_side(sample.n_rows, parts))
         self.basis, self.used = orthonormal_basis(matrix, ALIASED)
         #: The term of each column: before, and after, dropping the aliased ones.
         self.all_owners = np.repeat(np.arange(len(parts)) + INTERCEPT, [part.shape[1] for part in parts])
         self.owners = self.all_owners[self.used]
         self.matrix, self._aliased = matrix[:, self.used], matrix[:, ~self.used]
+        self._is_timed = sample.is_timed
         lengths = np.linalg.norm(self.matrix, axis=0)
         #: Maps coefficients of `basis` to coefficients of `matrix`.
         self.to_centred = np.linalg.inv(np.triu(self.basis.T @ (self.matrix / lengths))) / lengths[:, None]
@@ -90,6 +91,21 @@ class Layout:
     @property
     def n_columns(self) -> int:
         return self.basis.shape[1]
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether a column is spent on the intercept. A baseline hazard takes its place."""
+        return self.intercept and not self._is_timed
+
+    @property
+    def left_out(self) -> Array:
+        """Which of all columns a reader would miss."""
+        return ~self.used & (self.has_constant | (self.all_owners != INTERCEPT))
+
+    @property
+    def fitted_rows(self) -> Array:
+        """`rows` for the fitted ones. Unlike `basis`, it keeps the differences between strata."""
+        return self._coded_rows(len(self.basis), self.values, self.index)[0] if self._is_timed else self.basis
 
     @property
     def constant(self) -> Array:
@@ -116,10 +132,17 @@ class Layout:
 
         The fit says nothing about those: a level that it never saw is the usual case.
         """
+        basis, broken = self._coded_rows(n_rows, values, index)
+        if self._is_timed:
+            # What a baseline absorbed follows no relation, even in the fitted rows.
+            broken &= ~self._coded_rows(len(self.basis), self.values, self.index)[1].any(axis=0)
+        return basis, broken.any(axis=1)
+
+    def _coded_rows(self, n_rows: int, values: Sequence[Array], index: Array | None) -> tuple[Array, Array]:
         matrix = side_by_side(n_rows, self._parts(n_rows, values, index))
         basis = matrix[:, self.used] @ self.to_centred
         surprise = np.abs(matrix[:, ~self.used] - basis @ (self.basis.T @ self._aliased))
-        return basis, (surprise > np.sqrt(COLLINEAR) * np.linalg.norm(self._aliased, axis=0)).any(axis=1)
+        return basis, surprise > np.sqrt(COLLINEAR) * np.linalg.norm(self._aliased, axis=0)
 
     def labels(self, terms: Sequence[tuple[str, list[str]]]) -> list[str]:
         """Labels of all columns, aliased ones too, from each term's name and the labels of its values."""

@@ -23,9 +23,11 @@ from hdinfer.design.arguments import (
 from hdinfer.design.columns import Columns
 from hdinfer.design.labels import as_text, column_labels, is_data_array, named_dimensions, row_labels, samples_first
 from hdinfer.design.leaks import check_not_response, is_recoding
+from hdinfer.design.outcomes import Responses, Strata, labels_as_values, read_strata, read_times
 from hdinfer.design.sources import DenseSource, Source, as_source
-from hdinfer.formula.coding import CodedTerm, TermCoder
+from hdinfer.formula.coding import CodedTerm, TermCoder, factor_values
 from hdinfer.formula.frames import is_table
+from hdinfer.formula.survival import split_survival
 from hdinfer.formula.table import Table, check_unique
 from hdinfer.formula.terms import Formula, Term, columns_of, expand, term_name, unknown_column
 
@@ -37,14 +39,6 @@ class KeptTerm:
     coded: CodedTerm
     values: Array
     constant: bool
-
-
-@dataclass(frozen=True)
-class Responses:
-    values: Array
-    names: list[str]
-    #: The level coded as 1, for a two-level response.
-    event: str | None = None
 
 
 @dataclass(frozen=True)
@@ -83,30 +77,45 @@ class Inputs:
     from_arrays: bool = False
     #: The role of each name that came with values, and so may be that of a column they were computed from.
     namesakes: dict[str, str] = field(default_factory=dict)
+    strata: Strata | None = None
 
 
 def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data]) -> Inputs:
     table = as_table(data)
-    side = {role: value for role, value in side.items() if value is not None}
+    side = labels_as_values({role: value for role, value in side.items() if value is not None}, len(table))
+    strata_names = _as_names(side.get("strata"))
+    strata_values = side.pop("strata") if strata_names is not None else side.get("strata")
     result_labels, labels = table.frame.index, row_labels(data)
     has_coordinate = labels is not None and not labels.equals(result_labels)
     given = {role: value for role, value in side.items() if not isinstance(value, str)}
     shared_rows({"data": data if has_coordinate else table.frame} | given)
     if has_coordinate:
         table = Table(table.frame.set_axis(labels))
+    side.pop("strata", None)
     vectors = {
         role: table.numbers([value])[:, 0] if isinstance(value, str) else read_vector(value, role)
         for role, value in side.items()
     }
     side_names = {role: _source_column(value, vectors[role], table) for role, value in side.items()}
+    whole, strata, namespace = table, None, caller_namespace()
+    if strata_values is not None:
+        strata, vectors["strata"] = read_strata(strata_values, strata_names, table)
     if subset is not None:
         rows = subset_rows(table.frame, subset)
         table, vectors = Table(table.frame, rows), {k: v[rows] for k, v in vectors.items()}
         result_labels = result_labels[rows]
-    formula = expand(text, table.names, filter(None, side_names.values()), caller_namespace())
+    reserved = [*filter(None, side_names.values()), *(strata.columns if strata else ())]
+    formula, times, stratifiers = split_survival(expand(text, table.names, reserved, namespace), table, namespace)
+    if stratifiers and strata:
+        raise ValueError("Give the strata once: with strata() in the formula, or as strata=.")
+    if stratifiers:
+        strata, vectors["strata"] = read_strata(None, stratifiers, table)
     coder = TermCoder(table, formula)
     kept = _code_kept(coder, formula)
-    responses = _code_responses(table, formula.responses, formula)
+    responses, entry = (
+        read_times(times, table, whole) if times else (_code_responses(table, formula.responses, formula), {})
+    )
+    vectors |= entry
     candidates = _code_candidates(table, coder, formula)
     return Inputs(
         responses=responses,
@@ -114,16 +123,29 @@ def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data]) 
         kept=kept,
         intercept=formula.intercept,
         side=vectors,
-        side_names=side_names,
+        side_names=dict.fromkeys(vectors) | side_names,
         row_labels=result_labels,
         columns=_formula_columns(table, formula, candidates),
+        strata=strata,
     )
 
 
 def read_arrays(
-    endog: Data, exog: Data, keep: Data, const: Data, exog_names: Sequence[str] | None, side: Mapping[str, Data]
+    endog: Data,
+    exog: Data,
+    keep: Data,
+    const: Data,
+    exog_names: Sequence[str] | None,
+    side: Mapping[str, Data],
+    *,
+    timed: bool = False,
 ) -> Inputs:
-    """`keep`, `const` and the `side` options each hold values, or name columns of `exog`."""
+    """`keep`, `const` and the `side` options each hold values, or name columns of `exog`.
+
+    With `timed`, the columns of `endog` are the arguments of Surv().
+    """
+    if side.get("strata") is not None:
+        side = labels_as_values(dict(side), len(named_table(endog, "y")))
     roles = {role: value for role, value in {"keep": keep, "const": const, **side}.items() if value is not None}
     named = {role: _as_names(value) for role, value in roles.items() if _as_names(value) is not None}
     given = {role: value for role, value in roles.items() if role not in named}
@@ -149,12 +171,19 @@ def read_arrays(
     visible = [name for term, name in enumerate(candidates.names) if term not in hidden]
     check_unique([*visible, *(term.coded.name for term in kept)])
     table = named_table(endog, "y")
-    responses = _code_responses(table, [(name,) for name in table.names], Formula([], [], [], [], True, set()))
-    response_names = _own_names(endog)
+    if timed:
+        responses, entry = read_times(table.names, table, table)
+    else:
+        terms = [(name,) for name in table.names]
+        responses, entry = _code_responses(table, terms, Formula([], [], [], [], True, set())), {}
+    response_names = _own_names(endog)[len(entry) :]
     for term in kept:
         check_not_response(term.coded.name, term.values, responses.values, response_names)
-    vectors = {role: read_vector(table_of(role).frame, role) for role in side if role in roles}
+    vectors = {role: read_vector(table_of(role).frame, role) for role in side if role in roles.keys() - {"strata"}}
     side_names = {role: roles[role] if isinstance(roles[role], str) else None for role in vectors}
+    strata, vectors = None, vectors | entry
+    if "strata" in roles:
+        strata, vectors["strata"] = read_strata(given.get("strata"), named.get("strata"), Table(others))
     # Without a column to check it against, a Series' name is trusted only for the index, which prediction checks.
     if isinstance(index := given.get("index"), pd.Series) and index.name is not None:
         name = side_names["index"] = str(index.name)
@@ -168,11 +197,12 @@ def read_arrays(
         kept=kept,
         intercept=True,
         side=vectors,
-        side_names=side_names,
+        side_names=dict.fromkeys(vectors) | side_names,
         row_labels=result_labels,
         columns=columns,
         from_arrays=True,
         namesakes=namesakes,
+        strata=strata,
     )
 
 
@@ -274,19 +304,26 @@ def _code_responses(table: Table, terms: list[Term], formula: Formula) -> Respon
     names = [term_name(term) for term in terms]
     if all(len(term) == 1 and isinstance(term[0], str) and table.is_numeric(term[0]) for term in terms):
         is_flag = len(names) == 1 and pd.api.types.infer_dtype(table.column(names[0])) == "boolean"
-        return Responses(table.numbers(names), names, "True" if is_flag else None)
-    columns, event = [], None
+        return Responses(table.numbers(names), names, "True" if is_flag else None, [False, True] if is_flag else None)
+    columns, event, levels = [], None, None
     for term in terms:
         coded, values = coder.code(term)
+        is_factor = all(label.startswith(f"{coded.name}[T.") for label in coded.labels)
+        if is_factor and len(terms) == len(term) == 1:
+            # The contrasts say which level is the reference.
+            codes = values @ np.arange(1, values.shape[1] + 1)
+            levels = factor_values(term[0], table).astype(object).groupby(codes).first().tolist()
+            if len(levels) > 2:
+                return Responses(codes[:, None], names, None, levels, "classes")
         if values.shape[1] != 1:
             raise ValueError(
                 f"The response {coded.name!r} has more than two levels or columns "
                 f"({listing(coded.labels)}). Recode it as a number or as two levels."
             )
-        if coded.labels[0].startswith(f"{coded.name}[T."):
+        if is_factor:
             event = coded.labels[0][len(coded.name) + 3 : -1]
         columns.append(values)
-    return Responses(np.hstack(columns), names, event if len(terms) == 1 else None)
+    return Responses(np.hstack(columns), names, event if len(terms) == 1 else None, levels)
 
 
 def _as_names(value: Data) -> list[str] | None:

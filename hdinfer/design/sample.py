@@ -1,12 +1,16 @@
 """A model's data as plain arrays: all that selection and inference get to see."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from hdinfer._linalg import orthonormal_basis, side_by_side
+from hdinfer._linalg import NEGLIGIBLE, orthonormal_basis, residualize, side_by_side
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
+from hdinfer.design.risk_sets import RiskSets
 from hdinfer.design.rows import Rows
 
 
@@ -19,8 +23,10 @@ class Sample:
     kept: list[Array]
     constant: list[bool]
     intercept: bool
-    #: Per-row options: index, offset, exposure, weights.
+    #: Per-row options: index, offset, exposure, weights, entry, strata.
     side: dict[str, Array]
+    #: Whether `endog` is a time and an event. Rows are then only compared within risk sets, so there is no intercept.
+    is_timed: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -51,6 +57,32 @@ class Sample:
         """An orthonormal basis of the intercept and the kept terms, taken as linear."""
         columns = [np.ones((self.n_rows, int(self.intercept))), *map(self.centred, self.kept)]
         return orthonormal_basis(side_by_side(self.n_rows, columns))[0]
+
+    @cached_property
+    def risk_sets(self) -> RiskSets:
+        return RiskSets(self.endog[:, 0], self.endog[:, 1] == 1, self.side.get("entry"), self.side.get("strata"))
+
+    def baselines(self, root: Array | None = None) -> Any:
+        """A sparse orthonormal basis of the levels that no comparison of rows can see, or None. `root` weights rows."""
+        if not self.is_timed:
+            return None
+        groups, root = self.risk_sets.groups, np.ones(self.n_rows) if root is None else root
+        return sparse.csr_array((root / np.sqrt(np.bincount(groups, root**2))[groups], (np.arange(len(root)), groups)))
+
+    def within(self, columns: Array) -> Array:
+        """What the `baselines` leave of some columns: exactly zero, if they leave only rounding error."""
+        if not self.is_timed:
+            return columns
+        rest = residualize(columns, self._plain_baselines)
+        return rest * (np.linalg.norm(rest, axis=0) > NEGLIGIBLE * np.linalg.norm(columns, axis=0))
+
+    def estimable(self, basis: Array) -> Array:
+        """An orthonormal basis of what the `baselines` leave of another."""
+        return orthonormal_basis(self.within(basis))[0] if self.is_timed else basis
+
+    @cached_property
+    def _plain_baselines(self) -> Any:
+        return self.baselines()
 
     def standardised_endog(self) -> Array:
         centred = self.centred(self.endog)

@@ -9,9 +9,14 @@ import numpy as np
 
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array
+from hdinfer.design.outcomes import Kind, Responses
 from hdinfer.design.sample import Sample, total_offset
 from hdinfer.families.information import Information
 
+#: Larger exponents are cut off, so that sums and squares of the means stay finite.
+MAX_LOG_MEAN = 300.0
+#: Events, or rows of the rarest class, that a column needs; and that a split does.
+EVENTS_PER_COLUMN, FEWEST_TO_SPLIT = 5, 4
 #: The deviance per row of a fair coin, which is the most that a binary response can have.
 _COIN_DEVIANCE = 2 * np.log(2)
 
@@ -44,7 +49,10 @@ class Family(ABC):
     #: Whether the family has a parameter of its own to estimate.
     has_nuisance: bool = False
 
-    n_predictors: ClassVar[int] = 1
+    #: The kinds of response that it describes.
+    kinds: ClassVar[tuple[Kind, ...]] = ("numbers",)
+    #: Whether the response is one number about a mean, so that it can be ranked, correlated or given a dispersion.
+    is_numeric: ClassVar[bool] = True
     #: Whether the likelihood has a dispersion, and whether that is the variance of normal errors.
     has_free_scale: ClassVar[bool] = False
     is_normal: ClassVar[bool] = False
@@ -53,6 +61,16 @@ class Family(ABC):
     def from_spec(cls, spec: Any, sample: Sample) -> Self:
         """`spec` is None for a family that was asked for by name."""
         return cls(cls.spec_type() if spec is None else spec, sample)
+
+    def configured(self, responses: Responses, ties: str | None) -> Self:
+        """The family with what it needs to know of the response's levels and of the model's options."""
+        if ties is not None or "strata" in self.sample.side:
+            raise ValueError("Strata and ties= apply only to a censored time, Surv(time, event). Use keep() to adjust.")
+        return self
+
+    def check_weights(self) -> None:
+        if (lowest := self.weights.min()) <= 0:
+            raise ValueError(f"weights must be positive; they hold {lowest:g}. Leave rows out with subset=.")
 
     @abstractmethod
     def check(self, responses: list[str]) -> None:
@@ -70,12 +88,33 @@ class Family(ABC):
         """Coefficients with a finite deviance that use no covariate."""
         return np.zeros(columns.shape[1] * self.n_predictors)
 
+    def margins(self, eta: Array) -> tuple[Array, Array]:
+        """From reported predictors, (rows, predictors), the one number behind each mean, and its slopes in them."""
+        return eta, np.ones((*eta.shape, 1))
+
     def mean(self, eta: Array) -> Array:
-        """The expected response at a full linear predictor, and next its slope there."""
+        """The expected response at a full linear predictor, or at `margins`; and next its slope there."""
         return eta
 
     def mean_slope(self, eta: Array) -> Array:
         return np.ones_like(eta)
+
+    def row_scores(self, columns: Array, fit: Fit) -> Array:
+        """Each row's contribution to the score of some stacked columns, as (rows, columns). Sandwiches square these."""
+        parts = columns * fit.score[:, None]
+        return parts.reshape(self.n_predictors, self.sample.n_rows, columns.shape[1]).sum(axis=0)
+
+    def score_columns(self, fit: Fit) -> Array:
+        """The score with a column for each mean: weighted residuals, under a canonical link."""
+        return fit.score[:, None]
+
+    def hazards(self, predictor: Array) -> Any:
+        """The risk sets at a predictor, from which everything about survival follows."""
+        raise AttributeError("Only a fit of a censored time, Surv(time, event), has hazards and survival curves.")
+
+    def labels(self, responses: list[str]) -> tuple[list[Any], list[Any]]:
+        """What to call each reported predictor, and each mean."""
+        return responses, responses
 
     def pearson(self, fit: Fit) -> float:
         return float(np.sum(fit.score**2 / np.maximum(fit.information.diagonal, TINY)))
@@ -100,6 +139,20 @@ class Family(ABC):
     def facts(self) -> dict[str, Any]:
         """Entries for a summary."""
         return {"Family": type(self).__name__}
+
+    @property
+    def n_predictors(self) -> int:
+        return 1
+
+    @property
+    def to_reported(self) -> Array:
+        """Maps the predictors that are fitted to those that users see."""
+        return np.eye(self.n_predictors)
+
+    @property
+    def n_informative(self) -> int:
+        """The sample size that criteria count."""
+        return self.sample.n_rows
 
     @property
     def is_least_squares(self) -> bool:
@@ -151,6 +204,10 @@ class Family(ABC):
     def stacked(self, columns: Array) -> Array:
         """The columns once for each predictor."""
         return columns if self.n_predictors == 1 else np.kron(np.eye(self.n_predictors), columns)
+
+    def coordinates(self, predictor: Array, columns: Array) -> Array:
+        """The coefficients nearest to a predictor, for orthogonal columns of mean square one."""
+        return predictor @ self.stacked(columns) / len(columns)
 
     def unit(self, deviance: float) -> float:
         """What one column of noise is expected to take off a deviance."""

@@ -9,17 +9,16 @@ from statsmodels.genmod import families
 
 from hdinfer._typing import Array
 from hdinfer.design.sample import Sample
-from hdinfer.families.base import Fit
-from hdinfer.families.exponential import MAX_LOG_MEAN, Exponential, log_factorial_excess, log_ratio
+from hdinfer.families.base import EVENTS_PER_COLUMN, MAX_LOG_MEAN, Fit
+from hdinfer.families.exponential import Exponential, log_factorial_excess, log_ratio
 from hdinfer.families.information import Information
-
-_EVENTS_PER_COLUMN = 5
 
 
 class Binomial(Exponential):
     spec_type = families.Binomial
     bounds = (0.0, 1.0)
     rule = "0 or 1, a proportion, or a two-level factor"
+    remedy = ' For three or more classes use family="multinomial".'
 
     @classmethod
     def from_spec(cls, spec: Any, sample: Sample) -> Self:
@@ -59,7 +58,7 @@ class Binomial(Exponential):
     @property
     def supported_columns(self) -> float:
         events = self.weights @ self.response
-        return min(events, self.weights.sum() - events) / _EVENTS_PER_COLUMN
+        return min(events, self.weights.sum() - events) / EVENTS_PER_COLUMN
 
     @cached_property
     def _entropy(self) -> float:

@@ -17,8 +17,6 @@ from hdinfer.families.base import Family, Fit
 from hdinfer.families.information import Information
 from hdinfer.families.separation import is_separated
 
-#: Larger exponents are cut off, so that sums and squares of the means stay finite.
-MAX_LOG_MEAN = 300.0
 #: From here on, two terms of Stirling's series are more exact than the difference that they stand for.
 _STIRLING_FROM = 1e3
 #: A predictor this far out stands for an infinite one.
@@ -31,6 +29,7 @@ class Exponential(Family):
     #: The range of the response and of its mean, and how an error describes it.
     bounds: ClassVar[tuple[float, float]] = (0.0, np.inf)
     rule: ClassVar[str] = "counts of at least 0"
+    remedy: ClassVar[str] = ""
 
     @classmethod
     def from_spec(cls, spec: Any, sample: Sample) -> Self:
@@ -48,19 +47,19 @@ class Exponential(Family):
         if len(responses) != 1:
             raise ValueError(
                 f"This model takes one response; got {listing(responses)}. For several use MultivariateLinear, "
-                "and for binomial counts give the proportion with weights= for the trials."
+                'for a time and an event family="cox", and for binomial counts give the proportion with weights= for '
+                "the trials."
             )
         y = self.response
         if len(invalid := y[(y < self.bounds[0]) | (y > self.bounds[1])]):
             raise ValueError(
                 f"For the {type(self).__name__} family the response {responses[0]!r} must be {self.rule}, "
-                f"but {len(invalid)} values are not, such as {invalid[0]:g}."
+                f"but {len(invalid)} values are not, such as {invalid[0]:g}.{self.remedy}"
             )
         if "exposure" in self.sample.side and not isinstance(self.spec.link, links.Log):
             raise ValueError("exposure= needs a log link. With other links use offset=.")
         _ = self.offset  # Computing it checks the exposure.
-        if (lowest := self.weights.min()) <= 0:
-            raise ValueError(f"weights must be positive; they hold {lowest:g}. Leave rows out with subset=.")
+        self.check_weights()
 
     def evaluate(self, predictor: Array) -> tuple[Array, Array, Information]:
         rows = (slice(None), None) if predictor.ndim == 2 else slice(None)

@@ -1,10 +1,12 @@
 """The information about a linear predictor: an n x n matrix W that is only ever multiplied."""
 
 from dataclasses import dataclass
+from functools import reduce
+from typing import ClassVar
 
 import numpy as np
 
-from hdinfer._linalg import TINY
+from hdinfer._linalg import NEGLIGIBLE, TINY
 from hdinfer._typing import Array
 
 #: Shares of the largest diagonal entry that keep a system solvable, and a Cholesky factor defined, when rows have
@@ -14,9 +16,28 @@ _SOLVABLE, _FACTORABLE = 1e-14, 1e-12
 
 @dataclass(frozen=True)
 class Information:
-    """A diagonal W. A family whose W is not diagonal overrides `times`, and gives the diagonal to guide scans."""
+    """A diagonal W. Any other overrides `times`, and describes itself to scans as `blocks` less C'C, for `coupling` C.
+
+    It has a last axis over models if the predictor had.
+    """
 
     diagonal: Array
+
+    couples_rows: ClassVar[bool] = False
+
+    @property
+    def blocks(self) -> Array:
+        """Each row's own part of W, as (predictors, predictors, rows)."""
+        return self.diagonal[None, None]
+
+    @property
+    def pooled(self) -> "Information":
+        """The information on a column, summed over the predictors."""
+        return self
+
+    def coupling(self, columns: Array) -> Array:
+        """C times (rows, columns, models), where W `couples_rows`."""
+        return columns[:0]
 
     def times(self, columns: Array) -> Array:
         return self.diagonal[:, None] * columns
@@ -28,6 +49,24 @@ class Information:
         diagonal += ridge + trace * diagonal.max(initial=0.0) + TINY
         return hessian
 
+    def hessians(self, designs: Array) -> Array:
+        """For an information of several models, D W D' of each one's stacked design: (models, columns, rows)."""
+        blocks = np.moveaxis(self.blocks, -1, 0)[:, None]
+        parts = designs.reshape(*designs.shape[:2], 1, *blocks.shape[-2:])
+        weighted = reduce(np.add, (blocks[..., k, :] * parts[..., k, :] for k in range(blocks.shape[2])))
+        hessians = weighted.reshape(designs.shape) @ designs.swapaxes(1, 2)
+        if self.couples_rows:
+            shared = np.ascontiguousarray(self.coupling(np.ascontiguousarray(designs.T)).T)
+            hessians -= shared @ shared.swapaxes(1, 2)
+        return hessians
+
+    def roots(self, floor: float = 0.0) -> tuple[Array, Array]:
+        """The symmetric roots of `blocks`, at least `floor` times their mean, and their inverses."""
+        values, vectors = np.linalg.eigh(self.blocks.T)
+        sizes = np.sqrt(np.maximum(values, np.maximum(NEGLIGIBLE * values[:, -1:], TINY)))
+        sizes = np.maximum(sizes, floor * sizes.mean())[:, None]
+        return ((vectors * sizes) @ vectors.swapaxes(1, 2)).T, ((vectors / sizes) @ vectors.swapaxes(1, 2)).T
+
     def whitening(self, columns: Array, ridge: float = 0.0) -> Array:
         """The upper triangular T with T'(C'WC + ridge)T = I.
 
@@ -36,3 +75,11 @@ class Information:
         first = np.linalg.inv(np.linalg.cholesky(self.hessian(columns, ridge, _FACTORABLE))).T
         remainder = self.hessian(columns @ first, trace=_FACTORABLE) + ridge * first.T @ first
         return first @ np.linalg.inv(np.linalg.cholesky(remainder)).T
+
+
+def mix(blocks: Array, values: Array) -> Array:
+    """Multiply each row's predictors, stacked along the first axis of `values`, by the row's matrix in `blocks`."""
+    count, _, n_rows = blocks.shape
+    parts = values.reshape(count, n_rows, *values.shape[1:])
+    blocks = blocks.reshape(*blocks.shape, *[1] * (values.ndim - 1))
+    return reduce(np.add, (blocks[:, k] * parts[k] for k in range(count))).reshape(values.shape)

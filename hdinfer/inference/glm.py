@@ -1,28 +1,25 @@
 """The refit of a generalized linear model, with score tests of its terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from hdinfer._linalg import TINY, extend_basis, residualize
+from hdinfer._linalg import TINY, extend_basis, residualize, row_products
 from hdinfer._typing import Array
 from hdinfer.design.effects import ALIASED, Layout, linear_effect, varying_effect
 from hdinfer.design.splines import bspline_basis
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.newton import newton
-from hdinfer.inference.refit import Refit
+from hdinfer.inference.refit import Estimate, Refit
+from hdinfer.inference.robust import heteroskedastic_meat
 from hdinfer.inference.rotation import Test
 
 #: Under separation no maximum exists, so a ridge worth a fraction of one row keeps the results finite.
 _SEPARATION_RIDGE = 0.05
 #: An estimate that owes less of its variance than this to that ridge does not depend on it.
 _RIDGE_SHARE = 0.1
-#: Reached by the carriers of a flag that has three or fewer; and by a row that has a column to itself.
-_HIGH_LEVERAGE, _FULL_LEVERAGE = 0.3, 0.99
-#: Keeps the jackknife's 1 / (1 - leverage) finite for such a row.
-_LEAST_RESIDUAL_SHARE = 1e-4
 _SEPARATED = (
     "The fit did not converge, because of separation: the terms predict some responses perfectly. "
     "Estimates come from a slightly penalised fit, and their standard errors are unreliable; prefer term_tests(), "
@@ -42,6 +39,20 @@ class GlmOptions:
     tested_df: int | None = None
 
 
+@dataclass(frozen=True)
+class _Null:
+    """The fit without a term; the tested directions, of unit information given its columns; and its spare rows."""
+
+    fit: Fit
+    directions: Array
+    df: int
+
+    def pearson_form(self) -> tuple[Array, Array]:
+        """The directions and the residuals of weighted least squares."""
+        root = np.sqrt(np.maximum(self.fit.information.diagonal, TINY))
+        return self.directions * root[:, None], self.fit.score / root
+
+
 class Glm(Refit):
     def __init__(self, layout: Layout, family: Family, options: GlmOptions) -> None:
         self.layout, self._options, root_n = layout, options, np.sqrt(len(layout.basis))
@@ -50,13 +61,14 @@ class Glm(Refit):
         self.fit, self._ridge = _solve(family, layout.basis)
         self.converged = self.fit.converged and not self._ridge
         self._coordinates = self.fit.coefficients * root_n
-        self.coefficients = (self._coordinates + family.origin * layout.constant)[:, None]
+        self.n_predictors = family.n_predictors
+        self.coefficients = reported_coefficients(family, layout, self._coordinates)
         self.deviance, self.pearson_chi2 = self.fit.deviance, family.pearson(self.fit)
         self._estimates_scale = options.quasi or family.has_free_scale
         self.scale = np.array([self.pearson_chi2 / self.df_resid if self._estimates_scale else 1.0])
         # Under separation the residuals vanish, and a sandwich with them.
         self._is_robust = options.cov_type != "nonrobust" and self.converged
-        self.response_scale = np.ones(1) if self._is_robust else self.scale
+        self.response_scale = np.full(self.n_predictors, 1.0 if self._is_robust else self.scale[0])
         self.df_inference = self.df_resid if self._estimates_scale else np.inf
 
     def mean(self, predictor: Array) -> Array:
@@ -71,6 +83,11 @@ class Glm(Refit):
         return bool(self.family.is_least_squares and unweighted and self._options.cov_type == "nonrobust")
 
     @property
+    def special_residuals(self) -> Array | None:
+        family = self.family
+        return None if family.is_numeric else family.score_columns(self.fit) / family.weights[:, None]
+
+    @property
     def failure(self) -> str | None:
         """Why the fit did not converge, if it did not."""
         if self.converged:
@@ -80,8 +97,8 @@ class Glm(Refit):
     def determines(self, term: int) -> bool:
         if not self._ridge or self.deviance < self.family.separating_deviance:
             return self.converged
-        own = self.layout.own_directions(term)
-        spread = self.unscaled @ own
+        own = self.family.stacked(self.layout.own_directions(term))
+        spread = self._covariance @ own
         return np.sum(spread**2) * self._ridge / len(self.layout.basis) < _RIDGE_SHARE * np.sum(own * spread)
 
     @property
@@ -94,20 +111,33 @@ class Glm(Refit):
 
     @cached_property
     def unscaled(self) -> Array:  # type: ignore[override]
-        basis, fit, cov_type = self.layout.basis, self.fit, self._options.cov_type
-        whitening = fit.information.whitening(basis, self._ridge / len(basis))
+        to_reported = np.kron(self.family.to_reported, np.eye(self.layout.n_columns))
+        return to_reported @ self._covariance @ to_reported.T
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """That of the predictors as they are fitted."""
+        design = self.family.stacked(self.layout.basis)
+        whitening = self.fit.information.whitening(design, self._ridge / len(self.layout.basis))
         if not self._is_robust:
             return whitening @ whitening.T
-        whitened = basis @ whitening
-        leverage = np.einsum("ij,ij->i", whitened, fit.information.times(whitened))
-        score = np.abs(fit.score) * (np.sqrt(len(basis) / self.df_resid) if cov_type == "HC1" else 1)
-        if cov_type in ("HC", "HC3"):
-            score /= np.maximum(1 - leverage, _LEAST_RESIDUAL_SHARE)
-        # The residual of a row that all but fits itself says nothing of its variance, so the model's is a floor.
-        self_fitting = leverage > (_HIGH_LEVERAGE if cov_type == "HC" else _FULL_LEVERAGE)
-        score = np.maximum(score, self_fitting * np.sqrt(self.scale * fit.information.diagonal))
-        influence = (whitened * score[:, None]) @ whitening.T
+        meat = heteroskedastic_meat(self.family, self.fit, design @ whitening, self._options.cov_type, self.scale[0])
+        influence = meat @ whitening.T
         return influence.T @ influence
+
+    def unscaled_of(self, response: int) -> Array:
+        own = slice(response * self.layout.n_columns, (response + 1) * self.layout.n_columns)
+        return self.unscaled[own, own]
+
+    def estimate(self, functions: Array) -> Estimate:
+        variances = [np.sum(functions @ self.unscaled_of(k) * functions, axis=1) for k in range(self.n_predictors)]
+        return Estimate(functions @ self.coefficients, np.sqrt(np.maximum(variances, 0).T * self.response_scale))
+
+    def predictor(self, functions: Array) -> Estimate:
+        values, slopes = self.family.margins(functions @ self.coefficients)
+        gradients = (row_products(slopes[:, mean], functions) for mean in range(values.shape[1]))
+        variances = [np.sum(gradient @ self.unscaled * gradient, axis=1) for gradient in gradients]
+        return Estimate(values, np.sqrt(np.maximum(variances, 0).T * self.response_scale[0]))
 
     def test(self, term: int, *, shape_only: bool = False) -> Test:
         """Rao's score test, which needs only the smaller model and so survives separation in the larger.
@@ -116,15 +146,30 @@ class Glm(Refit):
         """
         if self._needs_no_second_fit and not shape_only:
             return self._f_test(term)
-        return self._score_test(*self._smaller_fit(term, shape_only))
+        return self._score_test(self._smaller_fit(term, shape_only))
 
     @property
     def _needs_no_second_fit(self) -> bool:
         return self.family.is_least_squares and not self._is_robust and self._options.tested_df is None
 
+    def cautious_pvalue(self, term: int) -> float:
+        if self.family.is_numeric:
+            return super().cautious_pvalue(term)
+        # An early event or a rare class among a flag's few carriers inflates the score, but not the likelihood ratio.
+        smaller = self._smaller_fit(term, shape_only=False)
+        test = self._score_test(smaller)
+        return max(test.pvalue, special.chdtrc(test.df, max(smaller.fit.deviance - self.deviance, 0.0)))
+
+    def row_shares(self, term: int) -> Array:
+        if self.family.is_numeric:
+            return super().row_shares(term)
+        smaller = self._smaller_fit(term, shape_only=False)
+        scores = self.family.row_scores(smaller.directions, smaller.fit)
+        return scores @ scores.sum(axis=0)
+
     def without(self, term: int) -> tuple[Array, Array]:
         if not self._needs_no_second_fit:
-            residuals, directions, _ = self._smaller_fit(term, shape_only=False)
+            directions, residuals = self._smaller_fit(term, shape_only=False).pearson_form()
             return directions, residuals[:, None]
         # The term's share of the fitted values goes back to the residuals.
         fit, root = self.fit, np.sqrt(self.family.weights)
@@ -132,22 +177,22 @@ class Glm(Refit):
         directions, _ = np.linalg.qr(own * root[:, None])
         return directions, (fit.score / root + directions @ (root * fit.predictor @ directions))[:, None]
 
-    def _smaller_fit(self, term: int, shape_only: bool) -> tuple[Array, Array, int]:
-        """Under the null: Pearson residuals, the tested directions, and the residual degrees of freedom."""
+    def _smaller_fit(self, term: int, shape_only: bool) -> _Null:
         layout = self.layout
         values, effect = layout.values[term], layout.effects[term]
         if self._options.tested_df is not None and effect.varying is not None and layout.index is not None:
             basis = bspline_basis(layout.index, self._options.tested_df)
             effect = varying_effect(values, layout.index, basis, layout.intercept)
         constant = linear_effect(values, layout.intercept).columns(values) if shape_only else None
-        smaller = layout.basis_without(term, constant)
-        both = np.hstack([smaller, extend_basis(smaller, effect.columns(values, layout.index), ALIASED)[0]])
-        fit, _ = _solve(self.family, smaller, self.fit.predictor)
-        nuisance, directions = np.split(both @ fit.information.whitening(both), [smaller.shape[1]], axis=1)
+        family, within = self.family, self.family.sample.within
+        smaller = layout.basis_without(term, None if constant is None else within(constant))
+        added, _ = extend_basis(smaller, within(effect.columns(values, layout.index)), ALIASED)
+        fit, _ = _solve(family, smaller, self.fit.predictor)
+        both = np.hstack([family.stacked(smaller), family.stacked(added)])
+        nuisance, directions = np.split(both @ fit.information.whitening(both), [len(fit.coefficients)], axis=1)
         # A ridge leaves some score along the smaller model's own columns.
         score = fit.score - fit.information.times(nuisance) @ (fit.score @ nuisance)
-        root = np.sqrt(np.maximum(fit.information.diagonal, TINY))
-        return score / root, directions * root[:, None], len(root) - smaller.shape[1]
+        return _Null(replace(fit, score=score), directions, len(smaller) - smaller.shape[1])
 
     def _f_test(self, term: int) -> Test:
         directions = self.layout.own_directions(term)
@@ -158,14 +203,17 @@ class Glm(Refit):
         statistic = drop / q / max(self.scale[0], TINY)
         return Test(statistic, q, special.fdtrc(q, self.df_resid, statistic))
 
-    def _score_test(self, residuals: Array, directions: Array, df_smaller: int) -> Test:
+    def _score_test(self, smaller: _Null) -> Test:
+        (directions, residuals), df_smaller = smaller.pearson_form(), smaller.df
         q = directions.shape[1]
         if q == 0:
             return Test(np.nan, 0, np.nan)
         score = residuals @ directions
         if self._options.cov_type != "nonrobust":
-            contributions = directions * residuals[:, None]
-            statistic = score @ np.linalg.pinv(contributions.T @ contributions) @ score * df_smaller / len(residuals)
+            contributions = self.family.row_scores(smaller.directions, smaller.fit)
+            statistic = (
+                score @ np.linalg.pinv(contributions.T @ contributions) @ score * df_smaller / len(contributions)
+            )
             if not self.family.is_normal:
                 # If a term's few carriers have no events, their empirical variance is near zero.
                 statistic = min(statistic, score @ score / self.scale[0])
@@ -177,13 +225,19 @@ class Glm(Refit):
         return Test(statistic, q, special.fdtrc(q, df_smaller - q, statistic))
 
 
+def reported_coefficients(family: Family, layout: Layout, coordinates: Array) -> Array:
+    """From those of the stacked basis to (columns, reported predictors)."""
+    fitted = coordinates.reshape(family.n_predictors, layout.n_columns)
+    return (family.to_reported @ fitted + family.origin * layout.constant).T
+
+
 def _solve(family: Family, basis: Array, guess: Array | None = None) -> tuple[Fit, float]:
     """The fit on the basis scaled to mean square one, and the ridge that it needed."""
     columns = basis * np.sqrt(len(basis))
     start = family.starting_coefficients(columns)
     if guess is not None:
-        warm = guess @ columns / len(columns)
-        start = min(start, warm, key=lambda point: float(family.evaluate(columns @ point)[0]))
+        warm = family.coordinates(guess, columns)
+        start = min(start, warm, key=lambda point: float(family.evaluate(family.stacked(columns) @ point)[0]))
     fit = newton(family, columns, start)
     if family.has_maximum(columns, fit):
         return fit, 0.0

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 from hdinfer.inference.refit import Refit
 
@@ -21,9 +20,7 @@ def decisive_rows(refit: Refit, term: int, refit_on: Callable[[Array], Refit]) -
     nothing = np.zeros(0, dtype=np.intp)
     if not refit.test(term).pvalue < _CONVINCING:
         return nothing
-    directions, residuals = refit.without(term)
-    residuals = residuals / np.maximum(np.linalg.norm(residuals, axis=0), TINY)
-    parts = np.einsum("ij,ij->i", directions @ (directions.T @ residuals), residuals)
+    parts = refit.row_shares(term)
     order = np.argsort(-parts, kind="stable")
     for rows in (order[:1], order[:2]):
         is_suspect = parts[rows].sum() >= _SUSPECT_SHARE * parts.sum() and len(rows) < refit.df_resid

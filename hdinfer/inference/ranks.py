@@ -22,10 +22,11 @@ def family_wise_pvalues(
     batch, largest = max(1, _BATCH_ELEMENTS // ranking.footprint), []
     for start in range(0, n_resamples, batch):
         shuffled = residualize(ranking.residuals[permutations[start : start + batch].T], ranking.base)
-        largest.append(np.fmax.reduce(ranking.score_residuals(standardised(shuffled)), axis=1))
+        scores = ranking.score_residuals(standardised(shuffled.reshape(len(shuffled), -1)))
+        largest.append(np.fmax.reduce(scores.reshape(*shuffled.shape[1:], -1).mean(axis=1), axis=1))
         if tick:
             tick()
-    observed = ranking.score_residuals(standardised(ranking.residuals[:, None]))[0]
+    observed = ranking.score_residuals(standardised(ranking.residuals)).mean(axis=0)
     return resampling_pvalues(np.concatenate(largest), observed)
 
 

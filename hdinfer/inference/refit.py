@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 from hdinfer.design.effects import INTERCEPT, Layout
 from hdinfer.inference.rotation import Test
@@ -35,6 +36,8 @@ class Refit(ABC):
     llf: float
     scale: Array
     converged: bool = True
+    #: With several linear predictors, `coefficients` has a column for each, and `unscaled` covers them all in turn.
+    n_predictors: int = 1
 
     @abstractmethod
     def test(self, term: int, *, shape_only: bool = False) -> Test:
@@ -60,6 +63,20 @@ class Refit(ABC):
     def without(self, term: int) -> tuple[Array, Array]:
         """The orthonormal directions that a term adds to the model without it, and that model's residuals."""
 
+    def row_shares(self, term: int) -> Array:
+        """Each row's part in a term's score statistic, up to a factor."""
+        directions, residuals = self.without(term)
+        residuals = residuals / np.maximum(np.linalg.norm(residuals, axis=0), TINY)
+        return np.einsum("ij,ij->i", directions @ (directions.T @ residuals), residuals)
+
+    def unscaled_of(self, response: int) -> Array:
+        """The part of `unscaled` for one column of `coefficients`."""
+        return self.unscaled
+
+    def predictor(self, functions: Array) -> Estimate:
+        """What `mean` turns into each expected response."""
+        return self.estimate(functions)
+
     def mean(self, predictor: Array) -> Array:
         """The expected response at a linear predictor."""
         return predictor
@@ -71,6 +88,11 @@ class Refit(ABC):
     def has_normal_errors(self) -> bool:
         """Whether a new observation is its mean plus normal noise of variance `scale`."""
         return True
+
+    @property
+    def special_residuals(self) -> Array | None:
+        """A column for each mean, where the residuals are not the responses less their means."""
+        return None
 
     def estimate(self, functions: Array) -> Estimate:
         """`functions` has a row of weights on the basis coefficients for each function."""

@@ -53,7 +53,7 @@ def varying_df(sample: Sample, chosen: Sequence[Array], family: Family, smallest
             break
         columns = layout.basis * np.sqrt(sample.n_rows)
         fit = newton(
-            family, columns, None if predictor is None else predictor @ columns / len(columns), tolerance=_TOLERANCE
+            family, columns, None if predictor is None else family.coordinates(predictor, columns), tolerance=_TOLERANCE
         )
         if not (fit.converged and family.has_maximum(columns, fit)):
             break
@@ -61,7 +61,7 @@ def varying_df(sample: Sample, chosen: Sequence[Array], family: Family, smallest
         if quasi or family.has_free_scale:
             criteria[df] = np.log(max(fit.deviance, TINY)) + _aic_per_row(layout.n_columns, sample.n_rows)
         else:
-            criteria[df] = fit.deviance + 2 * layout.n_columns
+            criteria[df] = fit.deviance + 2 * len(fit.coefficients)
         best = min(criteria, key=criteria.__getitem__)
     return min(best + _ROUGHER, max(criteria, default=smallest))
 

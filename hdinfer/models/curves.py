@@ -1,12 +1,13 @@
 """Confidence bands and their plots, for the additive and the varying-coefficient results."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import check_fraction, nearest
+from hdinfer._messages import check_fraction, listing, nearest
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import INTERCEPT
 from hdinfer.inference.bands import simultaneous_critical_value
@@ -41,6 +42,8 @@ class Curves:
         layout, refit, position = self._fit.refit.layout, self._fit.refit, 0
         if response is not None:
             position = self._fit.response_position(response)
+        elif refit.n_predictors > 1:
+            raise ValueError(f"Each class has its own curve. Choose with response=: {listing(self._fit.responses)}.")
         elif isinstance(refit, LeastSquares):
             refit = refit.of_combination(refit.responses.mean(axis=1, keepdims=True))
         grid = _grid(observed, _GRID_POINTS) if at is None else np.array(at, dtype=float).ravel()
@@ -51,7 +54,7 @@ class Curves:
         critical = refit.critical_value(alpha)
         if simultaneous:
             whole = refit.curve_functions(number, _grid(observed, _FINE_POINTS), column)
-            critical = simultaneous_critical_value(whole, refit.unscaled, refit.df_inference, alpha)
+            critical = simultaneous_critical_value(whole, refit.unscaled_of(position), refit.df_inference, alpha)
         value, se = estimate.value[:, position], estimate.se[:, position]
         band = {"estimate": value, "se": se, "lower": value - critical * se, "upper": value + critical * se}
         return pd.DataFrame(band, index=pd.Index(grid, name=name))
@@ -62,15 +65,18 @@ class Curves:
         if terms is None:
             terms = [name for name, (number, _) in self.places.items() if self._is_worth_drawing(number)]
             terms = terms[:_MAX_PANELS] or [name for name in self.places if name == "Intercept"]
-        shows_all = response is None and len(self._fit.responses) > 1
+        by_class = response is None and self._fit.refit.n_predictors > 1
+        shows_all = response is None and len(self._fit.responses) > 1 and not by_class
         panels = []
-        for term in [terms] if isinstance(terms, str) else terms:
-            band = self.band(term, None, response, alpha, simultaneous)
+        for term, own in product(
+            [terms] if isinstance(terms, str) else terms, self._fit.responses if by_class else [response]
+        ):
+            band, title = self.band(term, None, own, alpha, simultaneous), f"{own}: {term}" if by_class else term
             number, column = self._find_curve(str(term))
             every = self._fit.refit.estimate(
                 self._fit.refit.curve_functions(number, band.index.to_numpy(), column)
             ).value
-            panels.append(curve_plots.Panel(term, band, self._argument(number)[1], every if shows_all else None))
+            panels.append(curve_plots.Panel(title, band, self._argument(number)[1], every if shows_all else None))
         caption = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} bands"
         if shows_all:
             caption += " for the mean curve; grey: each response"

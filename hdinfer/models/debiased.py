@@ -81,7 +81,7 @@ def _neighbours(
 ) -> dict[str, list[int]]:
     """Under the rows' information in the most probable model (Belloni, Chernozhukov and Wei 2016)."""
     model, sample = fit.model, fit.design.sample
-    root = np.abs(model._lineariser(fit.search.settings, None, scans=False)(best).metric.factors[:, :1])
+    root = model._lineariser(fit.search.settings, None, scans=False)(best).metric.row_roots[:, None]
     room = min(model._room(sample.n_rows) / 2, model._supported_columns / model._width)
     limit = int(
         np.clip(room - len(best), min(_FEWEST_NEIGHBOURS, model._room(sample.n_rows) - len(best) - 1), MAX_NEIGHBOURS)

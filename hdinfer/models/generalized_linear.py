@@ -12,10 +12,12 @@ from hdinfer._typing import Array, Data
 from hdinfer.design.effects import Layout, linear_layout
 from hdinfer.design.inputs import read_arrays
 from hdinfer.design.sample import Sample
+from hdinfer.families import takes_times
 from hdinfer.models.glm_fit import glm_of, glm_summary, penalized_coefficients, search_history
 from hdinfer.models.glm_model import GlmModel
 from hdinfer.models.selection_results import SelectionResults
 from hdinfer.models.selection_summary import coefficient_table
+from hdinfer.models.survival import Survival
 
 
 class GeneralizedLinearResults(SelectionResults):
@@ -23,7 +25,7 @@ class GeneralizedLinearResults(SelectionResults):
 
     @property
     def family(self) -> Any:
-        """The statsmodels family of the refit, with the estimated alpha of a negative binomial."""
+        """The statsmodels family of the refit, with any estimated alpha; or Cox's `ties`, or the classes' `levels`."""
         return glm_of(self._fit).family.spec
 
     @property
@@ -33,7 +35,7 @@ class GeneralizedLinearResults(SelectionResults):
 
     @property
     def pearson_chi2(self) -> float:
-        """Pearson's statistic of the refit."""
+        """Pearson's statistic of the refit; NaN for a censored time."""
         return glm_of(self._fit).pearson_chi2
 
     @cached_property
@@ -42,9 +44,73 @@ class GeneralizedLinearResults(SelectionResults):
         return search_history(self._fit)
 
     @cached_property
-    def penalized_params(self) -> pd.Series:
+    def penalized_params(self) -> pd.Series | pd.DataFrame:
         """After `fit_regularized`, the shrunken coefficients. `params` holds the unpenalised refit."""
         return penalized_coefficients(self._fit)
+
+    @cached_property
+    def concordance(self) -> float:
+        """For a censored time, Harrell's C on the rows of the refit. It flatters terms that those rows selected."""
+        return Survival(self._fit).concordance()
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """For a censored time, the hazard ratio of each coefficient.
+
+        Args:
+            alpha: One minus the confidence level.
+
+        Returns:
+            A row per coefficient: `hazard_ratio`, `lower`, `upper`, `pvalue`, and `pvalue_kind` as in `tidy`.
+        """
+        return Survival(self._fit).hazard_ratios(alpha)
+
+    def proportionality_tests(self, transform: str = "km") -> pd.DataFrame:
+        """For a censored time, test each term for an effect that drifts with time, from Schoenfeld's residuals.
+
+        Args:
+            transform: The scale of time: "km" (Kaplan-Meier), "rank", "identity" or "log", as in R's `cox.zph`.
+
+        Returns:
+            A row per term, and "GLOBAL" for all: the chi-squared `statistic`, its `df` and the `pvalue`.
+        """
+        return Survival(self._fit).proportionality_tests(transform)
+
+    def predict_survival(
+        self, exog: Data = None, times: Data = None, *, offset: Data = None, strata: Data = None
+    ) -> pd.DataFrame:
+        """For a censored time, the probability of having had no event.
+
+        Args:
+            exog: The new rows, as in `predict`; by default the fitted ones.
+            times: When; by default at each event of the refit.
+            offset: The new rows' offset, as in `predict`.
+            strata: The new rows' strata, as labels or a column's name; by default the columns that the model used.
+
+        Returns:
+            A row per row and a column per time. It is NaN after the last follow-up in the row's stratum.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> data = hd.datasets.load_vantveer()
+            >>> res = hd.GeneralizedLinear.from_formula("Surv(months, metastasis) ~ keep(gene_AL080059)", data).fit()
+            >>> res.predict_survival(data[:2], times=[24, 60]).shape
+            (2, 2)
+        """
+        return Survival(self._fit).curves(exog, times, {"offset": offset, "strata": strata})
+
+    def plot_survival(self, exog: Data = None, *, offset: Data = None, strata: Data = None, ax: Any = None) -> Any:
+        """For a censored time, draw each row's survival curve.
+
+        Args:
+            exog: The new rows, as in `predict`; by default the fitted ones.
+            offset: The new rows' offset, as in `predict`.
+            strata: The new rows' strata, as labels or a column's name; by default the columns that the model used.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        return Survival(self._fit).plot(exog, {"offset": offset, "strata": strata}, ax)
 
     def _summary(self, alpha: float) -> Summary:
         fit, path, notes = self._fit, self._fit.path, []
@@ -58,17 +124,20 @@ class GeneralizedLinearResults(SelectionResults):
 
 @suggests_options
 class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
-    """Find the covariates of one continuous, binary or count response. Methods: "joint", "sis" and "isis".
+    """Find the covariates of a number, a class or a censored time. Methods: "joint", "sis", "isis", "split_sis".
 
     Args:
-        endog: The response.
+        endog: The response. For Cox's model, the columns (time, event) or (start, stop, event).
         exog: The candidates: an array, DataFrame, memory map, sparse matrix or Dask array.
         keep: Columns that are always in the model: their values, or names of columns of `exog`.
         family: "gaussian", "binomial", "poisson", "gamma" (log link), "negative_binomial" (alpha is
-            estimated), or one of these as a statsmodels family with any of its links.
+            estimated), or one of these as a statsmodels family with any of its links; "multinomial"; or "cox",
+            which `Surv()` in a formula implies.
         offset: Added to the linear predictor. This and the next two take values or a column's name.
         exposure: Its logarithm is added to the linear predictor.
         weights: Precision weights, as statsmodels' `var_weights`; for a proportion, the number of trials.
+        strata: For Cox's model, labels that each get their own baseline hazard: values, or names of columns.
+        ties: For Cox's model, "efron" (the default) or "breslow".
         missing: "drop", "impute" or "raise".
         exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
 
@@ -80,8 +149,8 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
         True
     """
 
-    _methods = ("joint", "sis", "isis")
-    _screeners = ("sis", "isis")
+    _methods = ("joint", "sis", "isis", "split_sis")
+    _screeners = ("sis", "isis", "split_sis")
     _criteria = ("strict", "hbic", "bic", "ebic", "aic")
     _results = GeneralizedLinearResults
 
@@ -95,11 +164,18 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
         offset: Data = None,
         exposure: Data = None,
         weights: Data = None,
+        strata: Data = None,
+        ties: str | None = None,
         missing: str = "drop",
         exog_names: Sequence[str] | None = None,
     ) -> None:
-        side = {"offset": offset, "exposure": exposure, "weights": weights}
-        self._load(read_arrays(endog, exog, keep, None, exog_names, side), missing, family=family)
+        side = {"offset": offset, "exposure": exposure, "weights": weights, "strata": strata}
+        self._load(
+            read_arrays(endog, exog, keep, None, exog_names, side, timed=takes_times(family)),
+            missing,
+            family=family,
+            ties=ties,
+        )
 
     @classmethod
     def from_formula(
@@ -111,18 +187,22 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
         offset: Data = None,
         exposure: Data = None,
         weights: Data = None,
+        strata: Data = None,
+        ties: str | None = None,
         subset: Data = None,
         missing: str = "drop",
     ) -> Self:
         """Build the model from a formula such as `"Class ~ keep(age) + ."`.
 
         Args:
-            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()`, `Surv()` and `strata()`.
             data: A pandas, polars or Arrow table, or a dict of columns.
             family: The kind of response, as in the constructor.
             offset: Added to the linear predictor: values, or a column's name.
             exposure: Its logarithm is added to the linear predictor.
             weights: Precision weights; for a proportion, the number of trials.
+            strata: For Cox's model, labels that each get their own baseline hazard: values, or names of columns.
+            ties: For Cox's model, "efron" (the default) or "breslow".
             subset: A mask over the rows, or the labels of the rows to use.
             missing: "drop", "impute" or "raise".
 
@@ -135,8 +215,8 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
             >>> hd.GeneralizedLinear.from_formula("Class ~ keep(age) + .", csf, family="binomial")
             <GeneralizedLinear: 333 rows, 129 candidates>
         """
-        side = {"offset": offset, "exposure": exposure, "weights": weights}
-        return cls._from_formula(formula, data, subset, missing, side, family=family)
+        side = {"offset": offset, "exposure": exposure, "weights": weights, "strata": strata}
+        return cls._from_formula(formula, data, subset, missing, side, family=family, ties=ties)
 
     def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
         return linear_layout(sample, chosen)

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from hdinfer.inference.glm import Glm
+from hdinfer.inference.glm import Glm, reported_coefficients
 from hdinfer.models.glm_model import GlmModel
+from hdinfer.models.prediction import by_response
 from hdinfer.models.selected_fit import SelectedFit
 from hdinfer.models.selection_summary import summarise
+from hdinfer.models.survival import Survival
 
 
 def glm_of(fit: SelectedFit) -> Glm:
@@ -21,15 +23,17 @@ def search_history(fit: SelectedFit) -> pd.DataFrame:
     return pd.DataFrame(fit.search.path.history, columns=["size", "iteration", "objective"])
 
 
-def penalized_coefficients(fit: SelectedFit) -> pd.Series:
+def penalized_coefficients(fit: SelectedFit) -> pd.Series | pd.DataFrame:
     predictor, sample, rows = fit.search.path.penalized_predictor, fit.design.sample, fit.searched_rows
     if predictor is None or not isinstance(fit.model, GlmModel):
         raise AttributeError("Only the results of fit_regularized() have penalized_params.")
     part = sample.subset(rows, with_candidates=False)
     layout = fit.model._layout(part, [values[rows] for values in sample.candidates.values(fit.terms)])
-    coefficients = predictor @ layout.basis + fit.model._family.on(part).origin * layout.constant
+    family = fit.model._family.on(part)
+    coefficients = reported_coefficients(family, layout, predictor @ family.stacked(layout.basis))
     labels = pd.Index(layout.labels([(coded.name, coded.labels) for coded in fit.coded]), name="term")
-    return pd.Series(layout.to_user() @ coefficients, labels[layout.used], name="penalized_params")
+    names = fit.responses if family.n_predictors > 1 else ["penalized_params"]
+    return by_response(layout.to_user() @ coefficients, labels[layout.used], names)
 
 
 def glm_summary(
@@ -41,6 +45,9 @@ def glm_summary(
         facts["Scale"] = glm.scale[0]
     if cov_type != "nonrobust":
         facts["Covariance"] = cov_type
-    if glm.layout.n_columns - glm.layout.intercept > glm.family.supported_columns:
-        notes = ["The rarer outcome has under five rows per coefficient, so p-values tend to be too small.", *notes]
+    if glm.layout.n_columns - glm.layout.has_constant > glm.family.supported_columns:
+        few = "There are under five events" if fit.sample.is_timed else "The rarer outcome has under five rows"
+        notes = [f"{few} per coefficient, so p-values tend to be too small.", *notes]
+    if fit.sample.is_timed:
+        facts["Concordance"] = Survival(fit).concordance()
     return summarise(fit, alpha, table, source, facts | own_facts, notes)

@@ -21,7 +21,7 @@ from hdinfer.inference.glm import Glm, GlmOptions
 from hdinfer.models.selection_model import Search, SelectionModel
 from hdinfer.models.selection_results import SelectionResults
 from hdinfer.selection.glm_problem import GlmProblem, build_problem
-from hdinfer.selection.joint.marginal import select_marginally
+from hdinfer.selection.joint.marginal import select_marginally, select_on_halves
 from hdinfer.selection.joint.search import select_jointly
 from hdinfer.selection.path import Path, Settings
 from hdinfer.selection.penalized.search import select_penalized
@@ -72,7 +72,7 @@ class GlmModel(SelectionModel, Generic[Results]):
             >>> model.fit().selected
             ['tau', 'Cystatin_C', 'VEGF', 'Clusterin_Apo_J']
         """
-        settings = self._settings(method, criterion, size, max_size, **_variance_options(scale, cov_type))
+        settings = self._settings(method, criterion, size, max_size, **self._variance_options(scale, cov_type))
         return self._checked(self._search(settings, inference, rng, progress))
 
     def fit_regularized(
@@ -111,7 +111,7 @@ class GlmModel(SelectionModel, Generic[Results]):
             >>> model.fit_regularized(criterion="ebic").selected
             ['tau', 'VEGF', 'Pancreatic_polypeptide', 'Cystatin_C', 'TRAIL_R3']
         """
-        options = _variance_options(scale, cov_type) | {"penalty": check_choice("penalty", penalty, PENALTIES)}
+        options = self._variance_options(scale, cov_type) | {"penalty": check_choice("penalty", penalty, PENALTIES)}
         check_choice("criterion", criterion, self._criteria)
         self._check_size(self._settings(method, None, size, None).size, self.nobs)
         settings = self._settings(method, criterion, None, size, **options)
@@ -129,9 +129,9 @@ class GlmModel(SelectionModel, Generic[Results]):
                 fit.caution(caution)
         return results
 
-    def _configure(self, family: Any = "gaussian") -> None:
-        self._family = choose_family(family, self._design.sample, self._design.response_names)
-        #: The statsmodels family.
+    def _configure(self, family: Any = "gaussian", ties: str | None = None) -> None:
+        self._family = choose_family(family, self._design.sample, self._design.responses, ties)
+        #: The statsmodels family; or the `ties` of Cox's model, or the `levels` of a multinomial one.
         self.family = self._family.spec
         self._supported_columns = self._family.supported_columns
         self._n_base = self._layout(self._design.sample, []).n_columns
@@ -140,6 +140,10 @@ class GlmModel(SelectionModel, Generic[Results]):
     def _rows(self) -> Rows:
         return replace(super()._rows, strata=self._family.strata)
 
+    @property
+    def _labels(self) -> tuple[list[Any], list[Any]]:
+        return self._family.labels(self.endog_names)
+
     def _select(
         self, sample: Sample, settings: Settings, rng: np.random.Generator, tick: Callable[[], object] | None = None
     ) -> Path:
@@ -147,6 +151,11 @@ class GlmModel(SelectionModel, Generic[Results]):
         if not problem.candidates.n_usable or problem.base_fit.deviance <= problem.family.exact_deviance:
             return Path.empty(problem.candidates)
         screen = select_jointly if settings.method == "joint" else partial(select_marginally, prune=select_penalized)
+        if settings.method == "split_sis":
+            self._check_splittable()
+            parts = map(sample.subset, replace(sample.rows, strata=problem.family.strata).halves(rng))
+            halves = [self._problem(part, settings, rng, tick, scans=False) for part in parts]
+            screen = partial(select_on_halves, halves=halves)
         if settings.penalty is None or settings.criterion is None:
             return screen(problem, settings)
         size = problem.usual_size if settings.max_size is None else settings.max_size
@@ -180,9 +189,10 @@ class GlmModel(SelectionModel, Generic[Results]):
         family, layout = self._family.on(sample), self._layout(sample, [])
         return build_problem(family, layout, sample.kept_basis(), candidates, settings.quasi, rng)
 
-
-def _variance_options(scale: str | None, cov_type: str) -> dict[str, Any]:
-    if scale is not None:
-        check_choice("scale", "X2" if scale == "x2" else scale, ("X2",))
-    check_choice("cov_type", cov_type, ("nonrobust", "HC", "HC0", "HC1", "HC3"))
-    return {"quasi": scale is not None, "cov_type": cov_type}
+    def _variance_options(self, scale: str | None, cov_type: str) -> dict[str, Any]:
+        if scale is not None:
+            check_choice("scale", "X2" if scale == "x2" else scale, ("X2",))
+            if not self._family.is_numeric:
+                raise ValueError('Times and classes have no dispersion for scale= to estimate. Use cov_type="HC".')
+        check_choice("cov_type", cov_type, ("nonrobust", "HC", "HC0", "HC1", "HC3"))
+        return {"quasi": scale is not None, "cov_type": cov_type}

@@ -23,6 +23,9 @@ class LeastSquaresModel(SelectionModel):
     _transform: Transform | None = None
 
     def _configure(self) -> None:
+        self._design.responses.require(["numbers"])
+        if "strata" in self._design.sample.side:
+            raise ValueError("strata() applies only to a censored time, Surv(time, event). Use keep() to adjust.")
         self._n_base = self._layout(self._design.sample, []).n_columns
 
     def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:

@@ -22,7 +22,7 @@ class PredictionResults:
         self, refit: Refit, functions: Array, side: dict[str, Array], rows: pd.Index, responses: list[str]
     ) -> None:
         self._refit, self._rows, self._responses = refit, rows, responses
-        estimate = refit.estimate(functions)
+        estimate = refit.predictor(functions)
         self._predictor, self._se = estimate.value + total_offset(side, len(rows))[:, None], estimate.se
 
     @property

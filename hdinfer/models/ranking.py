@@ -22,7 +22,7 @@ from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Data, Seed
 from hdinfer.design.inputs import read_arrays
 from hdinfer.design.sample import Sample
-from hdinfer.families import choose_family
+from hdinfer.families import choose_family, takes_times
 from hdinfer.inference.ranks import family_wise_pvalues, ranks_of
 from hdinfer.inference.resampling import repeat
 from hdinfer.models.base import Model
@@ -32,7 +32,7 @@ from hdinfer.selection.path import best_first
 from hdinfer.selection.ranking.factors import principal_components
 from hdinfer.selection.ranking.search import Ranking, RankingSettings, rank_candidates
 
-_FAMILIES = ("gaussian", "binomial", "poisson")
+_FAMILIES = ("gaussian", "binomial", "poisson", "multinomial", "cox")
 _SCORES = {
     "facar": "largest drop in scaled deviance within a neighbourhood",
     "marginal": "drop in scaled deviance",
@@ -48,10 +48,13 @@ class VariableRanking(Model):
     """Order all candidates by their evidence of mattering to one response.
 
     Args:
-        endog: The response.
+        endog: The response. For Cox's model, the columns (time, event) or (start, stop, event).
         exog: The candidates: an array, DataFrame, memory map, sparse matrix or Dask array.
         keep: Columns to adjust for: their values, or names of columns of `exog`.
-        family: "gaussian", "binomial" or "poisson", by name or as a statsmodels family.
+        family: "gaussian", "binomial" or "poisson", by name or as a statsmodels family; "multinomial"; or "cox",
+            which `Surv()` in a formula implies.
+        strata: For Cox's model, labels that each get their own baseline hazard: values, or names of columns.
+        ties: For Cox's model, "efron" (the default) or "breslow".
         missing: "drop", "impute" or "raise".
         exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
 
@@ -69,21 +72,36 @@ class VariableRanking(Model):
         *,
         keep: Data = None,
         family: Any = "gaussian",
+        strata: Data = None,
+        ties: str | None = None,
         missing: str = "drop",
         exog_names: Sequence[str] | None = None,
     ) -> None:
-        self._load(read_arrays(endog, exog, keep, None, exog_names, {}), missing, family=family)
+        inputs = read_arrays(
+            endog, exog, keep, None, exog_names, {"strata": strata}, timed=takes_times(family, _FAMILIES)
+        )
+        self._load(inputs, missing, family=family, ties=ties)
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Data, *, family: Any = "gaussian", subset: Data = None, missing: str = "drop"
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        family: Any = "gaussian",
+        strata: Data = None,
+        ties: str | None = None,
+        subset: Data = None,
+        missing: str = "drop",
     ) -> Self:
         """Build the model from a formula such as `"fat ~ x_*"`.
 
         Args:
-            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()`, `Surv()` and `strata()`.
             data: A pandas, polars or Arrow table, or a dict of columns.
             family: The kind of response, as in the constructor.
+            strata: For Cox's model, labels that each get their own baseline hazard: values, or names of columns.
+            ties: For Cox's model, "efron" (the default) or "breslow".
             subset: A mask over the rows, or the labels of the rows to use.
             missing: "drop", "impute" or "raise".
 
@@ -95,7 +113,7 @@ class VariableRanking(Model):
             >>> hd.VariableRanking.from_formula("fat ~ x_*", hd.datasets.load_tecator())
             <VariableRanking: 215 rows, 100 candidates>
         """
-        return cls._from_formula(formula, data, subset, missing, {}, family=family)
+        return cls._from_formula(formula, data, subset, missing, {"strata": strata}, family=family, ties=ties)
 
     def fit(
         self,
@@ -146,9 +164,9 @@ class VariableRanking(Model):
         with progress_bar(progress, "Ranking", "passes") as tick:
             return RankingResults(self, settings, self._rank(self._design.sample, settings, tick), rng)
 
-    def _configure(self, family: Any = "gaussian") -> None:
-        self._family = choose_family(family, self._design.sample, self._design.response_names, _FAMILIES)
-        #: The statsmodels family.
+    def _configure(self, family: Any = "gaussian", ties: str | None = None) -> None:
+        self._family = choose_family(family, self._design.sample, self._design.responses, ties, _FAMILIES)
+        #: The statsmodels family; or the `ties` of Cox's model, or the `levels` of a multinomial one.
         self.family = self._family.spec
         if not self._design.sample.candidates.n_usable:
             raise ValueError("There is no candidate to rank: all are kept, constant or missing.")
@@ -232,8 +250,8 @@ class RankingResults:
         """Permutation p-values, adjusted for looking at all candidates.
 
         The null is that the response is unrelated to all candidates, given the kept terms and the removed
-        factors. A small p-value marks association, which a correlate of a true effect shares. For counts and
-        binary responses, and for "mmle", the test uses the method's least-squares form on the residuals.
+        factors. A small p-value marks association, which a correlate of a true effect shares. Outside least
+        squares, and for "mmle", the test uses the method's least-squares form on the residuals.
 
         Args:
             n_resamples: The number of permutations.

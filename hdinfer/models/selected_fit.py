@@ -24,7 +24,7 @@ class SelectedFit:
 
     def __init__(self, model: SelectionModel, search: Search) -> None:
         self.model, self.search, self.design = model, search, model._design
-        self.terms, self.responses = search.path.selected, model.endog_names
+        self.terms, (self.responses, self.means) = search.path.selected, model._labels
         halves: tuple[Array, Array] = search.halves or (np.arange(model.nobs), np.arange(model.nobs))
         self.searched_rows, self.rows = halves
         self.sample = self.design.sample.subset(self.rows, with_candidates=False)
@@ -111,27 +111,36 @@ class SelectedFit:
 
     def covariance(self, response: str | None) -> pd.DataFrame:
         refit, names = self.refit, self.responses
-        unscaled = refit.to_user @ refit.unscaled @ refit.to_user.T
+        position = 0 if response is None else self.response_position(response)
+        unscaled = refit.to_user @ refit.unscaled_of(position) @ refit.to_user.T
         if response is not None or len(names) == 1:
-            scale = refit.response_scale[0 if response is None else self.response_position(response)]
-            return pd.DataFrame(scale * unscaled, index=self.labels, columns=self.labels)
+            return pd.DataFrame(refit.response_scale[position] * unscaled, index=self.labels, columns=self.labels)
         side = len(names) * len(unscaled)
         check_limit("The joint covariance", side, _MAX_COVARIANCE_SIDE, "coefficients", "Pass response= for one block.")
-        residuals = self.residuals().to_numpy()
         pairs = pd.MultiIndex.from_product([names, self.labels], names=["response", "term"])
+        if refit.n_predictors > 1:
+            to_user = np.kron(np.eye(refit.n_predictors), refit.to_user)
+            return pd.DataFrame(to_user @ refit.unscaled @ to_user.T, index=pairs, columns=pairs)
+        residuals = self.residuals().to_numpy()
         return pd.DataFrame(np.kron(residuals.T @ residuals / refit.df_resid, unscaled), index=pairs, columns=pairs)
 
     def residuals(self) -> pd.Series | pd.DataFrame:
+        if (own := self.refit.special_residuals) is not None:
+            names = self.means if len(self.means) > 1 else self.responses
+            return by_response(own, self.design.row_labels[self.rows], names)
         fitted = self.prediction(None, {}).predicted_mean
         return by_response(self.sample.endog, fitted.index, self.responses) - fitted
 
     def prediction(self, exog: Data, side: Mapping[str, Data]) -> PredictionResults:
+        return PredictionResults(self.refit, *self.coded_rows(exog, side), self.means)
+
+    def coded_rows(self, exog: Data, side: Mapping[str, Data]) -> tuple[Array, dict[str, Array], pd.Index]:
+        """New rows, or the fitted ones: on the refit's basis, with their per-row options and their labels."""
         layout = self.refit.layout
         if exog is None:
             if any(value is not None for value in side.values()):
-                raise ValueError("index=, offset= and exposure= describe new rows, so pass those rows too.")
-            labels = self.design.row_labels[self.rows]
-            return PredictionResults(self.refit, layout.basis, self.sample.side, labels, self.responses)
+                raise ValueError("index=, offset=, exposure= and strata= describe new rows, so pass those rows too.")
+            return layout.fitted_rows, self.sample.side, self.design.row_labels[self.rows]
         new = self.design.new_rows(exog, self.terms, side)
         curves = zip(self.coded, layout.effects, new.terms, strict=True)
         warn_if_outside(
@@ -143,14 +152,14 @@ class SelectedFit:
             functions[unknown] = np.nan
             warn(
                 f"{counted(int(unknown.sum()), 'prediction')} set to NaN: the refit left out "
-                f"{listing(self.all_labels[~layout.used])}, so it cannot describe a level that it did not see."
+                f"{listing(self.all_labels[layout.left_out])}, so it cannot describe a level that it did not see."
             )
-        return PredictionResults(self.refit, functions, new.side, new.row_labels, self.responses)
+        return functions, new.side, new.row_labels
 
     def response_position(self, response: str) -> int:
-        if str(response) not in self.responses:
-            raise ValueError(f"Unknown response {response!r}. {nearest(response, self.responses)}")
-        return self.responses.index(str(response))
+        if str(response) not in (names := list(map(str, self.responses))):
+            raise ValueError(f"Unknown response {response!r}. {nearest(response, names)}")
+        return names.index(str(response))
 
 
 def warn_if_outside(variables: list[tuple[str, Basis | None, Array | None]]) -> None:

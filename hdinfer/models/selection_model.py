@@ -14,6 +14,7 @@ from hdinfer._typing import Array, Seed
 from hdinfer.design.effects import Layout
 from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
+from hdinfer.families.base import FEWEST_TO_SPLIT
 from hdinfer.inference.findings.linearised import rough_directions
 from hdinfer.inference.findings.posterior import Linearise
 from hdinfer.inference.refit import Refit
@@ -85,6 +86,11 @@ class SelectionModel(Model):
         ]
         return orthonormal_basis(np.hstack([base, *wiggles]))[0]
 
+    @property
+    def _labels(self) -> tuple[list[Any], list[Any]]:
+        """What to call each column of `params`, and of `predict`."""
+        return self.endog_names, self.endog_names
+
     def _room(self, n_rows: int) -> int:
         """The most candidates that so many rows can refit."""
         return (n_rows - self._n_base - SPARE_ROWS) // self._width
@@ -142,5 +148,8 @@ class SelectionModel(Model):
         strata = self._rows.strata
         if self.nobs // 2 < _MIN_HALF or self._room(self.nobs // 2) < 1:
             raise ValueError(f"Too few rows to split: half of {self.nobs} rows cannot fit and test even one term.")
-        if strata is not None and (rarest := np.bincount(strata).min()) < 4:
-            raise ValueError(f"Too few rows to split: the rarer outcome occurs in {rarest}, and at least 4 are needed.")
+        if strata is not None and (rarest := np.bincount(strata).min()) < FEWEST_TO_SPLIT:
+            raise ValueError(
+                f"Too few rows to split: the rarer outcome occurs in {rarest}, "
+                f"and at least {FEWEST_TO_SPLIT} are needed."
+            )

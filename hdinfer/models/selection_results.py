@@ -108,7 +108,7 @@ class SelectionResults(ABC):
     @property
     def df_model(self) -> int:
         """The number of coefficients per response, not counting a constant."""
-        return self._fit.refit.layout.n_columns - self._fit.sample.intercept
+        return self._fit.refit.layout.n_columns - self._fit.refit.layout.has_constant
 
     @property
     def df_resid(self) -> int:
@@ -127,7 +127,7 @@ class SelectionResults(ABC):
 
     @cached_property
     def resid(self) -> pd.Series | pd.DataFrame:
-        """The responses less `fittedvalues`."""
+        """The responses, or each class's indicator, less `fittedvalues`; for a censored time, martingale residuals."""
         return self._fit.residuals()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -210,7 +210,8 @@ class SelectionResults(ABC):
             exposure: The new rows' exposure.
 
         Returns:
-            A value per row, and per response if there are several.
+            A value per row, and per response if there are several. For classes, a column of probabilities for each;
+            for a censored time, the hazard ratio to a row with each term at its mean.
 
         Examples:
             >>> import hdinfer as hd

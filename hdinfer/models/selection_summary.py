@@ -31,7 +31,7 @@ def summarise(
     own_notes: Sequence[str],
 ) -> Summary:
     """`source` names where the whole of `table` is to be found."""
-    settings, names, is_split = fit.search.settings, fit.responses, fit.search.halves is not None
+    settings, names, is_split = fit.search.settings, fit.design.outcome_names, fit.search.halves is not None
     facts: dict[str, Any] = {"Response": names[0]} if len(names) == 1 else {"Responses": len(names)}
     if fit.design.event is not None:
         facts["Event"] = fit.design.event
@@ -61,7 +61,10 @@ def term_table(fit: SelectedFit, statistic: str = "F") -> pd.DataFrame:
 
 
 def coefficient_table(fit: SelectedFit, alpha: float) -> pd.DataFrame:
-    table = fit.tidy(alpha).set_index("term")[["estimate", "se", "statistic", "pvalue", "lower", "upper"]]
+    table = fit.tidy(alpha)
+    if fit.refit.n_predictors > 1:
+        table["term"] = table["response"].astype(str) + ": " + table["term"]
+    table = table.set_index("term")[["estimate", "se", "statistic", "pvalue", "lower", "upper"]]
     letter = "z" if np.isinf(fit.refit.df_inference) else "t"
     headers = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return table.assign(pvalue=table["pvalue"].map(format_pvalue)).set_axis(headers, axis=1)
@@ -73,7 +76,7 @@ def _data_notes(fit: SelectedFit) -> list[str]:
         notes.append("No candidate was selected.")
     if fit.design.kept:
         notes.append(f"Always in the model: {listing(coded.name for coded in fit.design.kept)}.")
-    if len(aliased := fit.all_labels[~fit.refit.layout.used]):
+    if len(aliased := fit.all_labels[fit.refit.layout.left_out]):
         notes.append(f"Left out of the refit because other columns determine them: {listing(aliased)}.")
         notes[-1] += " Estimates and tests of those others are relative to them."
     if fit.search.path.truncated:

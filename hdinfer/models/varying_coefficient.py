@@ -13,6 +13,7 @@ from hdinfer._typing import Array, Data
 from hdinfer.design.effects import Layout, varying_layout
 from hdinfer.design.inputs import read_arrays
 from hdinfer.design.sample import Sample
+from hdinfer.families import takes_times
 from hdinfer.inference.glm import Glm
 from hdinfer.inference.smoothness import varying_df
 from hdinfer.models.curves import Curves
@@ -20,6 +21,7 @@ from hdinfer.models.glm_fit import glm_of, glm_summary, penalized_coefficients, 
 from hdinfer.models.glm_model import GlmModel
 from hdinfer.models.selection_results import SelectionResults
 from hdinfer.models.selection_summary import term_table
+from hdinfer.models.survival import Survival
 from hdinfer.report.summary import format_pvalue
 from hdinfer.selection.path import Settings
 
@@ -32,7 +34,7 @@ class VaryingCoefficientResults(SelectionResults):
 
     @property
     def family(self) -> Any:
-        """The statsmodels family of the refit, with the estimated alpha of a negative binomial."""
+        """The statsmodels family of the refit, with any estimated alpha; or Cox's `ties`, or the classes' `levels`."""
         return glm_of(self._fit).family.spec
 
     @property
@@ -42,7 +44,7 @@ class VaryingCoefficientResults(SelectionResults):
 
     @property
     def pearson_chi2(self) -> float:
-        """Pearson's statistic of the refit."""
+        """Pearson's statistic of the refit; NaN for a censored time."""
         return glm_of(self._fit).pearson_chi2
 
     @cached_property
@@ -51,7 +53,7 @@ class VaryingCoefficientResults(SelectionResults):
         return search_history(self._fit)
 
     @cached_property
-    def penalized_params(self) -> pd.Series:
+    def penalized_params(self) -> pd.Series | pd.DataFrame:
         """After `fit_regularized`, the shrunken coefficients. `params` holds the unpenalised refit."""
         return penalized_coefficients(self._fit)
 
@@ -63,7 +65,7 @@ class VaryingCoefficientResults(SelectionResults):
         Args:
             term: A selected or kept term. For a factor whose effect varies, one of its columns.
             at: Where to evaluate the curve; by default an even grid over the observed range.
-            response: With several responses, whose curve; by default the mean of their curves.
+            response: For a multinomial response, the class whose log odds against the first are wanted.
             alpha: One minus the confidence level.
             simultaneous: Whether the band holds for the whole curve at once, or point by point.
 
@@ -92,7 +94,7 @@ class VaryingCoefficientResults(SelectionResults):
 
         Args:
             terms: Whose curves; by default the first twelve.
-            response: With several responses, whose curves; by default each one's is a faint line behind their mean.
+            response: For a multinomial response, whose curves; by default those of each class after the first.
             alpha: One minus the confidence level.
             simultaneous: Whether each band holds for the whole curve at once, or point by point.
             ax: One set of matplotlib axes for all curves, or one for each; by default new ones.
@@ -111,6 +113,67 @@ class VaryingCoefficientResults(SelectionResults):
         effects = self._fit.refit.layout.effects
         return self._fit.tests((term for term, effect in enumerate(effects) if effect.varying), shape_only=True)
 
+    @cached_property
+    def concordance(self) -> float:
+        """For a censored time, Harrell's C on the rows of the refit. It flatters terms that those rows selected."""
+        return Survival(self._fit).concordance()
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """For a censored time, the hazard ratio of each `const()` term. A curve's is exp of its `conf_band`.
+
+        Args:
+            alpha: One minus the confidence level.
+
+        Returns:
+            A row per coefficient: `hazard_ratio`, `lower`, `upper`, `pvalue`, and `pvalue_kind` as in `tidy`.
+        """
+        return Survival(self._fit).hazard_ratios(alpha)
+
+    def proportionality_tests(self, transform: str = "km") -> pd.DataFrame:
+        """For a censored time, test each term for an effect that drifts with time, from Schoenfeld's residuals.
+
+        Args:
+            transform: The scale of time: "km" (Kaplan-Meier), "rank", "identity" or "log", as in R's `cox.zph`.
+
+        Returns:
+            A row per term, and "GLOBAL" for all: the chi-squared `statistic`, its `df` and the `pvalue`.
+        """
+        return Survival(self._fit).proportionality_tests(transform)
+
+    def predict_survival(
+        self, exog: Data = None, times: Data = None, *, index: Data = None, offset: Data = None, strata: Data = None
+    ) -> pd.DataFrame:
+        """For a censored time, the probability of having had no event.
+
+        Args:
+            exog: The new rows, as in `predict`; by default the fitted ones.
+            times: When; by default at each event of the refit.
+            index: The new rows' index, as in `predict`.
+            offset: The new rows' offset, as in `predict`.
+            strata: The new rows' strata, as labels or a column's name; by default the columns that the model used.
+
+        Returns:
+            A row per row and a column per time. It is NaN after the last follow-up in the row's stratum.
+        """
+        return Survival(self._fit).curves(exog, times, {"index": index, "offset": offset, "strata": strata})
+
+    def plot_survival(
+        self, exog: Data = None, *, index: Data = None, offset: Data = None, strata: Data = None, ax: Any = None
+    ) -> Any:
+        """For a censored time, draw each row's survival curve.
+
+        Args:
+            exog: The new rows, as in `predict`; by default the fitted ones.
+            index: The new rows' index, as in `predict`.
+            offset: The new rows' offset, as in `predict`.
+            strata: The new rows' strata, as labels or a column's name; by default the columns that the model used.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        return Survival(self._fit).plot(exog, {"index": index, "offset": offset, "strata": strata}, ax)
+
     def _summary(self, alpha: float) -> Summary:
         fit, refit, averages = self._fit, self._fit.refit, {}
         is_f = np.isfinite(refit.df_inference) and fit.search.settings.cov_type == "nonrobust"
@@ -118,8 +181,9 @@ class VaryingCoefficientResults(SelectionResults):
         table["P(constant)"] = self.constancy_tests()["pvalue"].reindex(table.index).map(format_pvalue)
         for name, (number, column) in Curves(fit).places.items():
             functions = refit.curve_functions(number, fit.sample.side["index"], column)
-            averages[name] = refit.estimate(functions.mean(axis=0, keepdims=True)).value.item()
-        table.insert(0, "mean coef", pd.Series(averages, dtype=float))
+            averages[name] = refit.estimate(functions.mean(axis=0, keepdims=True)).value[0, 0]
+        if refit.n_predictors == 1:
+            table.insert(0, "mean coef", pd.Series(averages, dtype=float))
         assert refit.layout.baseline is not None
         facts = {"Index": fit.index_name, "Spline columns": refit.layout.baseline.df}
         return glm_summary(fit, alpha, table, "term_tests()", facts, [])
@@ -127,20 +191,25 @@ class VaryingCoefficientResults(SelectionResults):
 
 @suggests_options
 class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
-    """Find the covariates whose coefficients are smooth functions of an index. Methods: "joint", "nis", "ccsis".
+    """Find the covariates whose coefficients are smooth functions of an index.
+
+    Methods: "joint"; "nis" and "ccsis"; and their iterated forms "inis" and "iccsis".
 
     Args:
-        endog: The response.
+        endog: The response. For Cox's model, the columns (time, event) or (start, stop, event).
         exog: The candidates: an array, DataFrame, memory map, sparse matrix or Dask array.
         keep: Columns that are always in the model: their values, or names of columns of `exog`.
         index: The variable that coefficients change with: its values, or a column's name.
         const: As `keep`, for columns whose coefficient does not change.
         df: B-spline columns per coefficient. "auto" screens with 5, and lets the refit choose its own number.
         family: "gaussian", "binomial", "poisson", "gamma" (log link), "negative_binomial" (alpha is
-            estimated), or one of these as a statsmodels family with any of its links.
+            estimated), or one of these as a statsmodels family with any of its links; "multinomial"; or "cox",
+            which `Surv()` in a formula implies.
         offset: Added to the linear predictor. This and the next two take values or a column's name.
         exposure: Its logarithm is added to the linear predictor.
         weights: Precision weights, as statsmodels' `var_weights`; for a proportion, the number of trials.
+        strata: For Cox's model, labels that each get their own baseline hazard: values, or names of columns.
+        ties: For Cox's model, "efron" (the default) or "breslow".
         missing: "drop", "impute" or "raise".
         exog_names: Names for the columns of `exog`; by default x1, x2, and so on.
 
@@ -152,8 +221,8 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         ['x1', 'x2', 'x3', 'x4']
     """
 
-    _methods = ("joint", "nis", "ccsis")
-    _screeners = ("nis", "ccsis")
+    _methods = ("joint", "nis", "ccsis", "inis", "iccsis")
+    _screeners = ("nis", "ccsis", "inis", "iccsis")
     _results = VaryingCoefficientResults
 
     def __init__(
@@ -169,11 +238,19 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         offset: Data = None,
         exposure: Data = None,
         weights: Data = None,
+        strata: Data = None,
+        ties: str | None = None,
         missing: str = "drop",
         exog_names: Sequence[str] | None = None,
     ) -> None:
-        side = {"index": index, "offset": offset, "exposure": exposure, "weights": weights}
-        self._load(read_arrays(endog, exog, keep, const, exog_names, side), missing, family=family, df=df)
+        side = {"index": index, "offset": offset, "exposure": exposure, "weights": weights, "strata": strata}
+        self._load(
+            read_arrays(endog, exog, keep, const, exog_names, side, timed=takes_times(family)),
+            missing,
+            family=family,
+            ties=ties,
+            df=df,
+        )
 
     @classmethod
     def from_formula(
@@ -187,13 +264,15 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         offset: Data = None,
         exposure: Data = None,
         weights: Data = None,
+        strata: Data = None,
+        ties: str | None = None,
         subset: Data = None,
         missing: str = "drop",
     ) -> Self:
         """Build the model from a formula such as `"Class ~ const(male) + ."`, with `index="age"`.
 
         Args:
-            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()` and `const()`.
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()`, `Surv()` and `strata()`.
             data: A pandas, polars or Arrow table, or a dict of columns.
             index: The variable that coefficients change with: its values, or a column's name.
             family: The kind of response, as in the constructor.
@@ -201,6 +280,8 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
             offset: Added to the linear predictor: values, or a column's name.
             exposure: Its logarithm is added to the linear predictor.
             weights: Precision weights; for a proportion, the number of trials.
+            strata: For Cox's model, labels that each get their own baseline hazard: values, or names of columns.
+            ties: For Cox's model, "efron" (the default) or "breslow".
             subset: A mask over the rows, or the labels of the rows to use.
             missing: "drop", "impute" or "raise".
 
@@ -213,10 +294,10 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
             >>> hd.GeneralizedVaryingCoefficient.from_formula("tau ~ const(male) + .", csf, index="age")
             <GeneralizedVaryingCoefficient: 333 rows, 128 candidates>
         """
-        side = {"index": index, "offset": offset, "exposure": exposure, "weights": weights}
-        return cls._from_formula(formula, data, subset, missing, side, family=family, df=df)
+        side = {"index": index, "offset": offset, "exposure": exposure, "weights": weights, "strata": strata}
+        return cls._from_formula(formula, data, subset, missing, side, family=family, ties=ties, df=df)
 
-    def _configure(self, family: Any = "gaussian", df: int | str = "auto") -> None:
+    def _configure(self, family: Any = "gaussian", df: int | str = "auto", ties: str | None = None) -> None:
         index = self._design.sample.side.get("index")
         if index is None:
             raise ValueError(
@@ -229,7 +310,7 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         self._chooses_df = df == "auto"
         wanted = _SCREENING_DF if self._chooses_df else check_count("df (unless 'auto')", df)
         self._width = min(wanted, len(np.unique(index)))
-        super()._configure(family)
+        super()._configure(family, ties)
 
     def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
         return varying_layout(sample, chosen, df or self._width)

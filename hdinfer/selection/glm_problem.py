@@ -18,6 +18,8 @@ from hdinfer.selection.path import SPARE_ROWS, screening_size
 #: Ridge on a coefficient, in rows' worth of information (0.3 for a balanced logistic model).
 RIDGE = 1.2
 _REFIT_TOLERANCE = 1e-9
+#: With fewer events, log log n would make a column's price negative.
+_FEWEST_COUNTED = 3
 
 
 @dataclass(frozen=True)
@@ -74,13 +76,18 @@ class GlmProblem:
         return self.basis.shape[1]
 
     @property
+    def n_effects(self) -> int:
+        """Coefficients for each column of a candidate."""
+        return self.width * self.family.n_predictors
+
+    @property
     def estimates_scale(self) -> bool:
         return self.quasi or self.family.has_free_scale
 
     @property
     def room(self) -> int:
         """How many unexpanded columns can be added with a refit still possible."""
-        return (len(self.base) - self.base.shape[1] - SPARE_ROWS) // self.width
+        return max(self.family.n_informative - self.base.shape[1] - SPARE_ROWS, 0) // self.width
 
     @property
     def usual_size(self) -> int:
@@ -94,12 +101,6 @@ class GlmProblem:
     def mild_ridge(self) -> float:
         return self.family.mild_ridge(self.base)
 
-    @cached_property
-    def basis_products(self) -> Array:
-        """A row for each pair of basis columns, in the order of a lower triangle."""
-        rows, columns = np.tril_indices(self.width)
-        return self.basis.T[rows] * self.basis.T[columns]
-
     def expand(self, terms: Sequence[int]) -> list[Array]:
         return [row_products(columns, self.basis) for columns in self.candidates.take(terms)]
 
@@ -108,7 +109,7 @@ class GlmProblem:
         fit, columns = self.base_fit, self.base
         if len(terms):
             columns = self._columns(terms)
-            start = (fit.predictor if guess is None else guess) @ self.family.stacked(columns) / len(columns)
+            start = self.family.coordinates(fit.predictor if guess is None else guess, columns)
             fit = newton(self.family, columns, start, tolerance=_REFIT_TOLERANCE)
         return Refitted(tuple(terms), columns, fit, self)
 
@@ -121,9 +122,14 @@ class GlmProblem:
     def criteria(self, models: Sequence[Refitted]) -> dict[str, Array]:
         family, (n_rows, n_base) = self.family, self.base.shape
         n_columns = np.array([model.columns.shape[1] - n_base for model in models])
+        counts = (
+            family.n_predictors * n_columns,
+            family.n_predictors * n_base,
+            max(family.n_informative, _FEWEST_COUNTED),
+        )
 
         def criteria_of(misfit: Array) -> dict[str, Array]:
-            return likelihood_criteria(misfit, n_columns, n_base, n_rows, self.candidates.n_usable, self.width)
+            return likelihood_criteria(misfit, *counts, self.candidates.n_usable, self.n_effects)
 
         if family.is_normal or not self.estimates_scale:
             return criteria_of(np.array([model.misfit for model in models]))
@@ -135,7 +141,8 @@ class GlmProblem:
         return criteria_of(deviances / dispersion + constant)
 
     def _columns(self, terms: Sequence[int]) -> Array:
-        return orthonormal_basis(np.hstack([self.base, *self.expand(terms)]))[0] * np.sqrt(len(self.base))
+        columns = self.family.sample.within(np.hstack([self.base, *self.expand(terms)]))
+        return orthonormal_basis(columns)[0] * np.sqrt(len(self.base))
 
 
 def build_problem(

@@ -1,10 +1,14 @@
 """Many small generalized linear models at once: shared base columns plus each term's own."""
 
+from functools import partial
+from itertools import combinations_with_replacement
+
 import numpy as np
 
 from hdinfer._linalg import COLLINEAR, inverse_root, project, residualize, row_products
 from hdinfer._typing import Array
 from hdinfer.families.base import Family, Fit
+from hdinfer.families.information import Information
 
 _MAX_ITERATIONS = 30
 _TOLERANCE = 1e-6
@@ -30,53 +34,60 @@ def least_squares_drops(base: Array, residuals: Array, block: Array) -> tuple[Ar
 
 
 def _fit_batch(family: Family, base: Array, base_fit: Fit, block: Array) -> Array:
-    n_base, n_models = base.shape[1], block.shape[2]
-    base_pairs = row_products(base, base)
-    coefficients = np.zeros((n_base + block.shape[1], n_models))
-    coefficients[:n_base] = base_fit.coefficients[:, None]
-    score = np.broadcast_to(base_fit.score[:, None], (len(block), n_models))
-    curvature = np.broadcast_to(base_fit.information.diagonal[:, None], score.shape)
-    deviance, damping = np.full(n_models, base_fit.deviance), np.ones(n_models)
-    unit = family.unit(base_fit.deviance)
+    """Coefficients are (columns, predictors, models)."""
+    count, n_base, n_models = family.n_predictors, base.shape[1], block.shape[2]
+    steps_at = partial(_newton_steps, base, row_products(base, base))
+    coefficients = np.zeros((n_base + block.shape[1], count, n_models))
+    coefficients[:n_base] = base_fit.coefficients.reshape(count, n_base).T[..., None]
+    deviance, unit = np.full(n_models, base_fit.deviance), family.unit(base_fit.deviance)
     result, open_models = np.empty((3, n_models)), np.arange(n_models)
+    step, promised, rank = steps_at(block, base_fit.score, base_fit.information)
+    result[2] = rank - count * n_base
 
-    for iteration in range(_MAX_ITERATIONS):
-        step, promised, rank = _newton_steps(base, base_pairs, block, score, curvature)
-        if iteration == 0:
-            result[2] = rank - n_base
+    for _ in range(_MAX_ITERATIONS):
         # Once a step is negligible, the drop that it promises is exact enough to stand in for taking it.
         done = (promised < _TOLERANCE * unit) | family.is_least_squares
         result[0, open_models] = base_fit.deviance - deviance + promised * done
-        result[1, open_models] = np.linalg.norm((coefficients + step * done)[n_base:], axis=0)
+        result[1, open_models] = np.linalg.norm((coefficients + step * done)[n_base:], axis=(0, 1))
         if done.all():
             break
         if done.any():
-            open_models, deviance, damping = open_models[~done], deviance[~done], damping[~done]
-            block, coefficients, step, score, curvature = (
-                array.compress(~done, axis=-1) for array in (block, coefficients, step, score, curvature)
+            open_models, deviance, promised, block, coefficients, step = (
+                array.compress(~done, axis=-1) for array in (open_models, deviance, promised, block, coefficients, step)
             )
-        trial = coefficients + damping * step
-        predictor = base @ trial[:n_base] + np.einsum("nib,ib->nb", block, trial[n_base:])
-        new_deviance, new_score, information = family.evaluate(predictor)
-        new_curvature, worse = information.diagonal, ~(new_deviance <= deviance)
-        if worse.any():
-            new_score[:, worse], new_curvature[:, worse] = score[:, worse], curvature[:, worse]
+        trial = coefficients + step
+        predictor = base @ trial[:n_base].swapaxes(0, 1) + np.einsum("nib,ikb->knb", block, trial[n_base:])
+        new_deviance, score, information = family.evaluate(predictor.reshape(-1, len(open_models)))
+        onward, further, _ = steps_at(block, score, information)
+        worse = ~(new_deviance <= deviance)
         coefficients, deviance = np.where(worse, coefficients, trial), np.where(worse, deviance, new_deviance)
-        score, curvature, damping = new_score, new_curvature, np.where(worse, damping / 4, 1.0)
+        step, promised = np.where(worse, step / 4, onward), np.where(worse, promised, further)
     return result
 
 
 def _newton_steps(
-    base: Array, base_pairs: Array, block: Array, score: Array, curvature: Array
+    base: Array, base_pairs: Array, block: Array, score: Array, information: Information
 ) -> tuple[Array, Array, Array]:
-    n_base, (n_rows, width, n_models) = base.shape[1], block.shape
-    weighted = block * curvature[:, None, :]
-    hessian = np.empty((n_base + width, n_base + width, n_models))
-    hessian[:n_base, :n_base] = (base_pairs.T @ curvature).reshape(n_base, n_base, n_models)
+    """The score and the information are those of each model, or of one that all start from."""
+    n_base, (n_rows, width, n_models), count = base.shape[1], block.shape, len(information.blocks)
+    blocks, size = information.blocks.reshape(count, count, n_rows, -1), (n_base + width) * count
     # Only the upper triangle is read.
-    hessian[:n_base, n_base:] = (base.T @ weighted.reshape(n_rows, -1)).reshape(n_base, width, n_models)
-    hessian[n_base:, n_base:] = np.einsum("nib,njb->ijb", weighted, block)
-    gradient = np.vstack([base.T @ score, np.einsum("nib,nb->ib", block, score)])
-    root, rank = inverse_root(hessian, COLLINEAR * np.einsum("iib->ib", hessian).max(axis=0))
-    whitened = np.einsum("ijb,jb->ib", root, gradient)
-    return np.einsum("ijb,ib->jb", root, whitened), np.einsum("ib,ib->b", whitened, whitened), rank
+    parts = np.zeros((n_base + width, count, n_base + width, count, n_models))
+    for first, second in combinations_with_replacement(range(count), 2):
+        curvature, part = blocks[first, second], parts[:, first, :, second]
+        weighted = block * curvature[:, None, :]
+        part[:n_base, :n_base] = (base_pairs.T @ curvature).reshape(n_base, n_base, curvature.shape[1])
+        part[:n_base, n_base:] = project(base.T, weighted)
+        part[n_base:, n_base:] = np.einsum("nib,njb->ijb", weighted, block)
+        parts[:, second, :, first] = part
+    hessian = parts.reshape(size, size, n_models)
+    floor = COLLINEAR * np.einsum("iib->ib", hessian).max(axis=0)
+    if information.couples_rows:
+        shared = information.coupling(np.hstack([np.broadcast_to(base[..., None], (*base.shape, n_models)), block]))
+        hessian -= np.einsum("nib,njb->ijb", shared, shared)
+    score = np.broadcast_to(score.reshape(count, n_rows, -1), (count, n_rows, n_models))
+    gradient = np.vstack([(base.T @ score).swapaxes(0, 1), np.einsum("nib,knb->ikb", block, score)])
+    root, rank = inverse_root(hessian, floor)
+    whitened = np.einsum("ijb,jb->ib", root, gradient.reshape(size, n_models))
+    step = np.einsum("ijb,ib->jb", root, whitened).reshape(gradient.shape)
+    return step, np.einsum("ib,ib->b", whitened, whitened), rank

@@ -70,9 +70,11 @@ def _normal_prices(problem: GlmProblem, widths: Array | int, n_columns: Array, n
 
     The chi-squared limit would be too low for every family when rows are few.
     """
-    n_rows, n_base = problem.base.shape
+    n_rows, n_base, count = problem.family.n_informative, problem.base.shape[1], problem.family.n_predictors
     level = _LEVEL / (problem.candidates.n_usable - n_earlier)
-    unexplained = special.betaincinv((n_rows - n_base - n_columns) / 2, widths / 2, level)
+    # With several predictors this is Wilks' test, exactly so for a term of one column.
+    df = np.maximum(n_rows - n_base - n_columns - (count - 1) * (widths + 1) / 2, 1)
+    unexplained = special.betaincinv(df / 2, count * widths / 2, level)
     return -n_rows * np.log(np.maximum(unexplained, TINY))
 
 

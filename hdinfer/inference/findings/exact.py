@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from hdinfer._typing import Array
+from hdinfer.families.weighting import Weighting
 from hdinfer.selection.glm_problem import GlmProblem
 
 #: Keeps a fit finite when the kept terms separate, in rows' worth of information.
@@ -20,18 +21,18 @@ _MAX_ITERATIONS = 30
 @dataclass(frozen=True)
 class Exact:
     problem: GlmProblem
+    #: The base, stacked and weighted; and the weighting and the linear predictor where it was linearised.
     base: Array
-    #: The root weights and the linear predictor where it was linearised.
-    root: Array
+    weighting: Weighting
     predictor: Array
 
     def log_evidence(self, columns: Array) -> Array:
         """Laplace's approximation for (models, columns, rows), weighted, with standard normal coefficients."""
         n_models, n_base = len(columns), self.base.shape[1]
-        design = np.hstack([np.broadcast_to(self.base.T, (n_models, *self.base.T.shape)), columns / self.root])
+        weighted = np.hstack([np.broadcast_to(self.base.T, (n_models, *self.base.T.shape)), columns])
+        design = np.ascontiguousarray(self.weighting.unweighted(weighted.T).T)
         ridge = np.repeat([BASE_RIDGE * self.problem.mild_ridge, 1.0], [n_base, columns.shape[1]])
-        weighted = design * self.root
-        pull = weighted @ (self.root * self.predictor)
+        pull = weighted @ self.weighting.weighted(self.predictor)
         point = np.zeros(pull.shape)
         step = np.linalg.solve(weighted @ weighted.swapaxes(1, 2) + np.diag(ridge), pull[..., None])[..., 0]
         evidence, lowest, left = np.full(n_models, -np.inf), np.full(n_models, np.inf), np.arange(n_models)
@@ -39,7 +40,7 @@ class Exact:
             trial = point + step
             deviance, score, information = self.problem.family.evaluate((trial[:, None] @ design)[:, 0].T)
             objective = deviance + trial**2 @ ridge
-            hessian = (design * information.diagonal.T[:, None]) @ design.swapaxes(1, 2) + np.diag(ridge)
+            hessian = information.hessians(design) + np.diag(ridge)
             gradient = (design @ score.T[..., None])[..., 0] - ridge * trial
             onward = np.linalg.solve(hessian, gradient[..., None])[..., 0]
             promised, is_better = np.sum(onward * gradient, axis=1), objective < lowest

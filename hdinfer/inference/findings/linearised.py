@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -10,7 +11,9 @@ from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, TINY, extend_basis, orthonorm
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.families.base import Family
+from hdinfer.families.information import mix
 from hdinfer.families.newton import newton
+from hdinfer.families.weighting import Weighting
 from hdinfer.inference.findings.exact import BASE_RIDGE, Exact
 from hdinfer.inference.tails import credited_share
 from hdinfer.selection.glm_problem import RIDGE, GlmProblem
@@ -26,15 +29,26 @@ _MOSTLY_NEW = 0.5
 class Metric:
     """Turns a block of candidates into regression columns. It is small, because scans carry it."""
 
-    #: Each row's root weight, times each function of the index that a candidate is multiplied by.
+    #: Each row's root weight, times each function of the index that a candidate is multiplied by. Several
+    #: predictors stack their rows, and each has its own columns.
     factors: Array
     #: An orthonormal basis of what is always in the model.
     base: Array
+    #: A sparse one of any baselines, to which the base is orthogonal.
+    baselines: Any = None
+    n_predictors: int = 1
+
+    @property
+    def row_roots(self) -> Array:
+        """The root of each row's weight, pooled over the predictors."""
+        count = self.n_predictors
+        return np.linalg.norm(self.factors.reshape(count, len(self.factors) // count, count, -1)[..., 0], axis=(0, 2))
 
     def columns(self, block: Array) -> Array:
         """Each term's columns with the base removed, at a mean length of one; zeros if nothing is left of them."""
-        expanded = (block[:, :, None, :] * self.factors[:, None, :, None]).reshape(len(block), -1, block.shape[2])
-        rest = residualize(expanded, self.base)
+        factors = self.factors.reshape(self.n_predictors, len(block), 1, -1, 1)
+        expanded = (block[:, :, None, :] * factors).reshape(len(self.factors), -1, block.shape[2])
+        rest = residualize(expanded if self.baselines is None else residualize(expanded, self.baselines), self.base)
         before, after = (np.einsum("nib,nib->ib", part, part) for part in (expanded, rest))
         is_new = after > COLLINEAR * before
         rest *= is_new * np.sqrt(is_new.sum(axis=0) / np.maximum(after.sum(axis=0), TINY))
@@ -95,19 +109,19 @@ def linearise_family(problem: GlmProblem, base: Array, terms: Sequence[int]) -> 
     """The weighted least squares that matches the likelihood at the fit of `terms`."""
     problem, n_rows = problem.tuned_to(terms), len(base)
     family: Family = problem.family
-    added, _ = extend_basis(base, side_by_side(n_rows, problem.expand(terms)))
+    added, _ = extend_basis(base, family.sample.within(side_by_side(n_rows, problem.expand(terms))))
     ridge = 0.0 if family.has_free_scale else RIDGE * problem.mild_ridge
     ridges = ridge * np.repeat([BASE_RIDGE, 1.0], [base.shape[1], added.shape[1]])
-    fit = newton(family, np.hstack([base, added]) * np.sqrt(n_rows), ridge=ridges)
-    root = np.sqrt(fit.information.diagonal)
-    root = np.maximum(root, np.sqrt(NEGLIGIBLE) * root.mean())
-    metric = Metric(problem.basis * root[:, None], orthonormal_basis(base * root[:, None], TINY)[0])
-    working = residualize(root * fit.predictor + fit.score / root, metric.base)[:, None]
-    df, length = n_rows - base.shape[1], float(np.sum(working**2))
+    fit = newton(family, np.hstack([base, added]) * np.sqrt(n_rows), ridge=np.tile(ridges, family.n_predictors))
+    weighting, base = Weighting.at(family, fit), family.stacked(base)
+    factors, weighted_base = mix(weighting.root, family.stacked(problem.basis)), weighting.weighted(base)
+    metric = Metric(factors, orthonormal_basis(weighted_base, TINY)[0], weighting.baselines, family.n_predictors)
+    working = residualize(weighting.weighted(fit.predictor) + weighting.unweighted(fit.score), metric.base)[:, None]
+    df, length = len(base) - base.shape[1], float(np.sum(working**2))
     if problem.estimates_scale or family.has_nuisance or family.cautions(fit):
         is_left = length > family.exact_deviance
         return Linearised(problem.candidates, metric, working[:, : int(is_left)] / np.sqrt(max(length, TINY)), df)
-    exact, known = Exact(problem, base * np.sqrt(n_rows), root, fit.predictor), _KNOWN * n_rows
+    exact, known = Exact(problem, weighted_base * np.sqrt(n_rows), weighting, fit.predictor), _KNOWN * len(base)
     return Linearised(problem.candidates, metric, working / np.sqrt(length + known), df + known, exact)
 
 

@@ -1,4 +1,4 @@
-"""Marginal screeners for generalized models (Yang 2018, section 2.2): SIS, NIS, CC-SIS and iterated SIS."""
+"""Marginal screeners for generalized models (Yang 2018, section 2.2): SIS, NIS, CC-SIS and their variants."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, extend_basis, residualize, side_by_side
+from hdinfer._linalg import COLLINEAR, extend_basis, orthonormal_basis, residualize, side_by_side
 from hdinfer._typing import Array
 from hdinfer.families.base import Family, Fit
 from hdinfer.selection.criteria import on_equal_degrees
@@ -17,18 +17,40 @@ from hdinfer.selection.strict import choose
 
 _MAX_KERNEL_POINTS = 500
 _ISIS_ROUNDS = 5
+_BY_CORRELATION, _ITERATED = ("ccsis", "iccsis"), ("isis", "inis", "iccsis")
 
 
 def select_marginally(problem: GlmProblem, settings: Settings, prune: Callable[..., Path]) -> Path:
-    """`prune` is the penalised search that "isis" runs between its screens."""
-    # A kernel estimate rests on about n^(4/5) rows.
-    local_size = min(screening_size(len(problem.base) ** 0.8), problem.room)
-    usual = local_size if settings.method == "ccsis" else problem.usual_size
+    """`prune` is the penalised search that the iterated methods run between their screens."""
+    screen, usual = _deviance_drops, problem.usual_size
+    if settings.method in _BY_CORRELATION:
+        # A kernel estimate rests on about n^(4/5) rows.
+        screen, usual = _conditional_correlations, min(screening_size(len(problem.base) ** 0.8), problem.room)
+    size, scores = _size(settings, usual), screen(problem, ())
+    if settings.method in _ITERATED:
+        return _path(problem, settings, _iterate(problem, scores, size, screen, prune), scores)
+    return _path(problem, settings, _top(problem, scores, (), size), scores)
+
+
+def select_on_halves(problem: GlmProblem, settings: Settings, halves: Sequence[GlmProblem]) -> Path:
+    """The terms that SIS keeps on both halves of the rows, each keeping as many as it takes to share enough."""
+    drops = np.array([_deviance_drops(half, ()) for half in halves])
+    ranks, scores = np.full(drops.shape, np.inf), drops.min(axis=0)
+    for own, order in zip(ranks, map(best_first, drops), strict=True):
+        own[order] = np.arange(len(order))
+    worse, ranked = ranks.max(axis=0), best_first(scores)
+    ranked = ranked[np.argsort(worse[ranked], kind="stable")]
+    size = _size(settings, problem.usual_size)
+    order = independent_prefix(problem.candidates, ranked, problem.linear_base, size, problem.room)
+    return _path(problem, settings, order, scores)
+
+
+def _size(settings: Settings, usual: int) -> int:
     size = next(size for size in (settings.size, settings.max_size, usual) if size is not None)
-    if settings.criterion is None and settings.size is None:
-        size = min(size, usual)
-    scores = _conditional_correlations(problem) if settings.method == "ccsis" else _deviance_drops(problem, ())
-    order = _iterate(problem, scores, size, prune) if settings.method == "isis" else _top(problem, scores, (), size)
+    return min(size, usual) if settings.criterion is None and settings.size is None else size
+
+
+def _path(problem: GlmProblem, settings: Settings, order: list[int], scores: Array) -> Path:
     path = Path.nested(order, scores[order], scores)
     if settings.criterion is None:
         return path
@@ -49,7 +71,7 @@ def _deviance_drops(problem: GlmProblem, given: Sequence[int]) -> Array:
     drops, _, rank = problem.candidates.scan(
         partial(_block_drops, problem.family, problem.basis, model.columns, model.fit)
     )
-    return on_equal_degrees(drops / problem.family.unit(model.fit.deviance), rank, problem.width)
+    return on_equal_degrees(drops / problem.family.unit(model.fit.deviance), rank, problem.n_effects)
 
 
 def _block_drops(family: Family, basis: Array, base: Array, fit: Fit, block: Array) -> Array:
@@ -57,7 +79,9 @@ def _block_drops(family: Family, basis: Array, base: Array, fit: Fit, block: Arr
     return local_fits(family, base, fit, expanded.reshape(len(block), -1, block.shape[2]))
 
 
-def _iterate(problem: GlmProblem, scores: Array, size: int, prune: Callable[..., Path]) -> list[int]:
+def _iterate(
+    problem: GlmProblem, scores: Array, size: int, screen: Callable[..., Array], prune: Callable[..., Path]
+) -> list[int]:
     """Screen, prune with SCAD, screen again given the survivors, and repeat until they settle."""
     survivors: list[int] = []
     screened = _top(problem, scores, (), min(size, max(1, 2 * size // 3)))
@@ -68,17 +92,22 @@ def _iterate(problem: GlmProblem, scores: Array, size: int, prune: Callable[...,
         if set(latest) == set(survivors):
             break
         survivors = latest
-        screened = survivors + _top(problem, _deviance_drops(problem, survivors), survivors, size - len(survivors))
+        screened = survivors + _top(problem, screen(problem, survivors), survivors, size - len(survivors))
     return screened
 
 
-def _conditional_correlations(problem: GlmProblem) -> Array:
-    """The squared correlation of response and candidate given the index, averaged over the index."""
-    index, family = problem.index, problem.family
+def _conditional_correlations(problem: GlmProblem, given: Sequence[int]) -> Array:
+    """The squared correlation of response and candidate given the index, averaged over the index and any classes.
+
+    Both are first freed of the `given` terms, with coefficients that vary.
+    """
+    index, family, model = problem.index, problem.family, problem.refit(given)
     assert index is not None
-    response = family.response
-    if problem.linear_base.shape[1] > 1 or family.offset.any():
-        response = response - family.mean(problem.base_fit.predictor + family.offset)
+    responses = family.response[None]
+    if not family.is_numeric:
+        responses = family.score_columns(model.fit).T / family.weights
+    elif given or problem.linear_base.shape[1] > 1 or family.offset.any():
+        responses = responses - family.mean(model.fit.predictor + family.offset)
     points = index
     if len(index) > _MAX_KERNEL_POINTS:
         points = np.quantile(index, (np.arange(_MAX_KERNEL_POINTS) + 0.5) / _MAX_KERNEL_POINTS, method="nearest")
@@ -86,16 +115,18 @@ def _conditional_correlations(problem: GlmProblem) -> Array:
     bandwidth = 2.34 * index.std() * len(index) ** -0.2
     kernel = np.maximum(1 - ((points[:, None] - index) / bandwidth) ** 2, 0.0) * family.weights
     kernel /= kernel.sum(axis=1, keepdims=True)
-    deviations = response - (kernel @ response)[:, None]
-    variances = np.sum(kernel * deviations**2, axis=1)
-    varies = variances > COLLINEAR * response.var()
-    standardised = kernel * deviations * (varies / np.sqrt(np.where(varies, variances, 1.0)))[:, None]
-    return problem.candidates.scan(partial(_block_correlations, kernel, standardised, problem.linear_base))
+    deviations = responses[:, None] - (responses @ kernel.T)[..., None]
+    variances = np.sum(kernel * deviations**2, axis=2)
+    varies = variances > COLLINEAR * responses.var(axis=1, keepdims=True)
+    standardised = kernel * deviations * (varies / np.sqrt(np.where(varies, variances, 1.0)))[..., None]
+    known = orthonormal_basis(np.hstack([problem.linear_base, model.columns]))[0] if given else problem.linear_base
+    return problem.candidates.scan(partial(_block_correlations, kernel, standardised, known, bool(given)))
 
 
-def _block_correlations(kernel: Array, weighted_response: Array, linear_base: Array, block: Array) -> Array:
-    flat = block.reshape(len(block), -1)
+def _block_correlations(kernel: Array, weighted_responses: Array, known: Array, adjusts: bool, block: Array) -> Array:
+    rest = residualize(block, known)
+    flat = (rest if adjusts else block).reshape(len(block), -1)
     variances = kernel @ flat**2 - (kernel @ flat) ** 2
-    squared = (weighted_response @ flat) ** 2 / np.where(variances > COLLINEAR, variances, np.inf)
-    is_new = np.sum(residualize(block, linear_base) ** 2, axis=(0, 1)) > COLLINEAR * len(block)
+    squared = np.mean((weighted_responses @ flat) ** 2, axis=0) / np.where(variances > COLLINEAR, variances, np.inf)
+    is_new = np.sum(rest**2, axis=(0, 1)) > COLLINEAR * len(block)
     return np.where(is_new, squared.mean(axis=0).reshape(block.shape[1:]).mean(axis=0), np.nan)

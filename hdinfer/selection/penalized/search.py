@@ -10,6 +10,7 @@ from hdinfer._linalg import NEGLIGIBLE, TINY, extend_basis, orthonormal_basis
 from hdinfer._penalties import penalty_slope
 from hdinfer._typing import Array
 from hdinfer.families.base import Family
+from hdinfer.families.weighting import Weighting
 from hdinfer.selection.glm_problem import GlmProblem
 from hdinfer.selection.path import Path
 from hdinfer.selection.strict import choose
@@ -54,17 +55,19 @@ def group_problem(problem: GlmProblem, terms: Sequence[int]) -> GroupProblem:
 
     SCAD and MCP compare coefficients with the level, so without this they would depend on units.
     """
-    base_fit = problem.base_fit
-    root = np.sqrt(np.maximum(base_fit.information.diagonal, TINY))[:, None]
-    unit = base_fit.deviance if problem.family.has_free_scale else float(len(root))
-    base, _ = orthonormal_basis(problem.base * root)
-    groups = [base, *(extend_basis(base, columns * root)[0] for columns in problem.expand(terms))]
+    family, base_fit = problem.family, problem.base_fit
+    weighting = Weighting.at(family, base_fit)
+    unit = base_fit.deviance if family.has_free_scale else float(len(problem.base))
+    base, _ = orthonormal_basis(weighting.weighted(family.stacked(problem.base)))
+    weighted = (weighting.weighted(family.stacked(columns)) for columns in problem.expand(terms))
+    groups = [base, *(extend_basis(base, columns)[0] for columns in weighted)]
     widths = np.array([group.shape[1] for group in groups])
     start = np.zeros(widths.sum())
-    start[: widths[0]] = (base_fit.predictor * root[:, 0]) @ base / np.sqrt(unit)
+    start[: widths[0]] = weighting.weighted(base_fit.predictor) @ base / np.sqrt(unit)
     present = widths > 0
     starts, multipliers = (np.cumsum(widths) - widths)[present], np.r_[0.0, np.sqrt(widths[1:])][present]
-    columns, grouped = np.hstack(groups) * np.sqrt(unit) / root, list(compress(map(int, terms), present[1:]))
+    columns = weighting.unweighted(np.hstack(groups)) * np.sqrt(unit)
+    grouped = list(compress(map(int, terms), present[1:]))
     return GroupProblem(problem.family, columns, starts, multipliers, grouped, unit, start)
 
 

@@ -56,7 +56,7 @@ def likelihood_scores(
     """The largest drop in deviance from adding a candidate to the rest of a neighbourhood."""
     fit_all = partial(local_fits, family, base, base_fit)
     alone, _, rank = candidates.scan(fit_all)
-    scores, singles = on_equal_degrees(alone, rank), candidates.singles
+    scores, singles = on_equal_degrees(alone, rank, family.n_predictors), candidates.singles
 
     def drops(sets: Array) -> Array:
         if sets.shape[1] == 1:

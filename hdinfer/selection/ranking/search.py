@@ -41,7 +41,7 @@ class RankingSettings:
 @dataclass(frozen=True)
 class Ranking:
     scores: Array
-    #: What was adjusted for, as an orthonormal basis, and what it leaves of the response.
+    #: What was adjusted for, as an orthonormal basis, and what it leaves of the response: a column for each class.
     base: Array
     residuals: Array
     #: Scores any columns of residuals, as (columns, candidates), by the method's linear form.
@@ -50,7 +50,7 @@ class Ranking:
     n_factors: int
     delta: float | None
     graph: Graph
-    #: How many numbers one column of residuals costs `score_residuals`.
+    #: How many numbers one set of residuals costs `score_residuals`.
     footprint: int
 
 
@@ -66,12 +66,12 @@ def rank_candidates(candidates: Candidates, family: Family, base: Array, setting
         if n_factors and n_factors >= len(eigenvalues):
             raise ValueError(f"n_factors={n_factors} must be below {len(eigenvalues)}, the rank of the candidates.")
         base = np.hstack([base, vectors[:, :n_factors]])
-    columns = base * np.sqrt(n_rows)
+    columns = family.sample.estimable(base) * np.sqrt(n_rows)
     base_fit = newton(family, columns)
-    residuals = residualize(base_fit.score, base)
-    if method == "kendall" and _is_constant(base):
+    residuals = residualize(family.score_columns(base_fit), base)
+    if method == "kendall" and family.is_numeric and _is_constant(base):
         # Centring would let one outlier round the differences between all other values away.
-        candidates, residuals = candidates.unscaled().prepared(_ranks, cache=False), _ranks(family.sample.endog[:, 0])
+        candidates, residuals = candidates.unscaled().prepared(_ranks, cache=False), _ranks(family.sample.endog)
 
     found = []
     if method in ("facar", "marginal", "mmle"):
@@ -87,8 +87,8 @@ def rank_candidates(candidates: Candidates, family: Family, base: Array, setting
     elif method in ("facar", "marginal") and not family.is_least_squares:
         scores = likelihood_scores(candidates, family, columns, base_fit, found)
     else:
-        scores = scorer(standardised(residuals[:, None]))[0]
-    footprint = candidates.n_terms + sum(group.sets.size for group in found)
+        scores = scorer(standardised(residuals)).mean(axis=0)
+    footprint = residuals.shape[1] * (candidates.n_terms + sum(group.sets.size for group in found))
     return Ranking(scores, base, residuals, scorer, eigenvalues, n_factors, delta, graph, footprint)
 
 

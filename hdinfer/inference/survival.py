@@ -1,0 +1,99 @@
+"""What follows from a fitted Cox model: survival curves, concordance, and tests of proportional hazards."""
+
+import numpy as np
+from scipy import special
+
+from hdinfer._linalg import COLLINEAR, NEGLIGIBLE
+from hdinfer._ties import TIE_DECIMALS
+from hdinfer._typing import Array
+from hdinfer.design.risk_sets import RiskSets
+from hdinfer.families.base import MAX_LOG_MEAN
+from hdinfer.families.cox import Hazards
+from hdinfer.inference.rotation import Test
+
+TIME_SCALES = ("km", "rank", "identity", "log")
+
+
+def survival_curves(hazards: Hazards, fitted: Array, eta: Array, strata: Array, times: Array) -> Array:
+    """exp(-cumulative hazard), as (new rows, times); NaN after a stratum's last follow-up.
+
+    `fitted` and `eta` are the logarithms of the fitted rows' weighted risks, and of the new rows' risks.
+    """
+    comparisons, sets = hazards.comparisons, hazards.comparisons.sets
+    curves = np.full((len(eta), len(times)), np.nan)
+    # The hazards' risks are scaled by a factor of their own.
+    heaviest = np.argmax(hazards.risks * sets.is_exposed)
+    relative = eta - fitted[heaviest] + np.log(hazards.risks[heaviest])
+    for stratum in np.intersect1d(strata, sets.strata):
+        own, rows = sets.strata[sets.events] == stratum, strata == stratum
+        steps = np.r_[0.0, np.cumsum(comparisons.weights[own] / hazards.totals[own])]
+        baseline = steps[np.searchsorted(np.sort(sets.stop[sets.events[own]]), times * (1 + NEGLIGIBLE), side="right")]
+        baseline[times * (1 - NEGLIGIBLE) > sets.stop[sets.strata == stratum].max()] = np.nan
+        curves[rows] = np.exp(-np.outer(np.exp(np.minimum(relative[rows], MAX_LOG_MEAN)), baseline))
+    return curves
+
+
+def concordance(sets: RiskSets, eta: Array, weights: Array) -> float:
+    """Harrell's C: among pairs of an event and a row that outlasts it, the share in which the event has more risk."""
+    ranks = np.unique(eta.round(TIE_DECIMALS), return_inverse=True)[1]
+    ends = sets.last.copy()
+    ends[sets.events] -= 1
+    moments, changes = np.r_[sets.first, ends], np.r_[weights, -weights]
+
+    def rivals(keys: Array, wanted: Array) -> Array:
+        """Per event, the weight of the rows with the wanted key that outlast it. Those of other keys cancel."""
+        places = np.tile(keys, 2) * (sets.n_moments + 1) + moments
+        order = np.argsort(places)
+        found = np.searchsorted(places[order], wanted * (sets.n_moments + 1) + sets.moments, side="right")
+        return np.r_[0.0, np.cumsum(changes[order])][found]
+
+    own = ranks[sets.events]
+    # A lower rank agrees with the event's down to some bit, where it has 0 for 1.
+    prefixes = ((ranks >> bit, own >> bit) for bit in range(int(ranks.max()).bit_length()))
+    lower = sum(rivals(keys, wanted - 1) * (wanted % 2) for keys, wanted in prefixes)
+    agreeing, pairs = np.array([lower + rivals(ranks, own) / 2, rivals(0 * ranks, 0 * own)]) @ weights[sets.events]
+    return float(agreeing / pairs) if pairs > NEGLIGIBLE * weights.sum() ** 2 / len(weights) else np.nan
+
+
+def proportionality_tests(hazards: Hazards, basis: Array, weights: Array, terms: list[Array], scale: str) -> list[Test]:
+    """Score tests that coefficients drift with time (Grambsch and Therneau 1994).
+
+    Each of `terms` holds the combinations of the basis that make up the columns to be tested together.
+    """
+    sets, means = hazards.comparisons.sets, hazards.means(basis)
+    clock = _clock(sets, scale)
+    clock = (clock - clock.mean()) / (clock.std() or 1.0)
+
+    def information(factor: Array) -> Array:
+        squares = basis.T @ (hazards.expected(factor[:, None]) * basis)
+        return squares - means.T @ ((hazards.comparisons.weights * factor)[:, None] * means)
+
+    plain, mixed, drifting = (information(clock**power) for power in range(3))
+    score = (clock * weights[sets.events]) @ basis[sets.events] - (clock * hazards.comparisons.weights) @ means
+    variance = drifting - mixed @ np.linalg.lstsq(plain, mixed, rcond=NEGLIGIBLE)[0]
+    tests = []
+    for columns in terms:
+        directions = np.linalg.qr(columns)[0]
+        values, vectors = np.linalg.eigh(directions.T @ variance @ directions)
+        is_real = values > COLLINEAR * np.trace(plain)
+        statistic, df = np.sum((score @ directions @ vectors[:, is_real]) ** 2 / values[is_real]), int(is_real.sum())
+        tests.append(Test(statistic, df, special.chdtrc(df, statistic)) if df else Test(np.nan, 0, np.nan))
+    return tests
+
+
+def _clock(sets: RiskSets, scale: str) -> Array:
+    """Each event's time on one of the `TIME_SCALES`."""
+    times, ordered = sets.stop[sets.events], np.sort(sets.stop)
+    if scale == "identity":
+        return times
+    if scale == "log":
+        if not times.all():
+            raise ValueError('An event at time 0 has no logarithm. Use transform="km" or "rank".')
+        return np.log(times)
+    if scale == "rank":
+        return (np.searchsorted(ordered, times) + np.searchsorted(ordered, times, side="right")) / 2
+    # One Kaplan-Meier curve of all strata, just before each event.
+    pooled = RiskSets(sets.stop, np.isin(np.arange(len(ordered)), sets.events), sets.start)
+    ones = np.ones(len(ordered))
+    surviving = np.r_[1.0, np.cumprod(1 - pooled.failing(ones) / pooled.at_risk(ones))]
+    return 1 - surviving[pooled.last[sets.events] - 1]

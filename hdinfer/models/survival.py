@@ -1,0 +1,71 @@
+"""The labelled results of a censored time, for the two generalized models."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import check_choice, counted, warn
+from hdinfer._typing import Array, Data
+from hdinfer.design.sample import total_offset
+from hdinfer.inference import survival
+from hdinfer.inference.glm import Glm
+from hdinfer.models.selected_fit import SelectedFit
+from hdinfer.report import survival_plots
+
+
+class Survival:
+    """Raises AttributeError for a fit whose family has no hazards."""
+
+    def __init__(self, fit: SelectedFit) -> None:
+        assert isinstance(fit.refit, Glm)
+        self._fit, self._glm, self._family = fit, fit.refit, fit.refit.family
+        self._layout, self._hazards = fit.refit.layout, self._family.hazards(fit.refit.fit.predictor)
+        self._eta = self._predictor(self._layout.fitted_rows, fit.sample.side)
+
+    def hazard_ratios(self, alpha: float) -> pd.DataFrame:
+        fit, layout = self._fit, self._layout
+        logs = {"hazard_ratio": self._glm.params.value} | fit.limits(alpha)
+        with np.errstate(over="ignore"):
+            table = pd.DataFrame({name: np.exp(values[:, 0]) for name, values in logs.items()}, index=fit.labels)
+        constant = [term for term, effect in enumerate(layout.effects) if effect.varying is None]
+        table = table.assign(pvalue=self._glm.pvalues[:, 0], pvalue_kind=fit.pvalue_kind)
+        return table[np.isin(layout.owners, constant)]
+
+    def concordance(self) -> float:
+        return survival.concordance(self._fit.sample.risk_sets, self._eta, self._family.weights)
+
+    def proportionality_tests(self, transform: str) -> pd.DataFrame:
+        layout, terms = self._layout, range(len(self._fit.coded))
+        tested = [*(layout.owners == term for term in terms), np.ones(layout.n_columns, dtype=bool)]
+        columns = layout.basis.T @ (layout.matrix / np.linalg.norm(layout.matrix, axis=0))
+        scale = check_choice("transform", transform, survival.TIME_SCALES)
+        parts = [columns[:, own] for own in tested]
+        tests = survival.proportionality_tests(self._hazards, layout.basis, self._family.weights, parts, scale)
+        names = pd.Index([*(coded.name for coded in self._fit.coded), "GLOBAL"], name="term", dtype=str)
+        return pd.DataFrame(tests, index=names, columns=["statistic", "df", "pvalue"])
+
+    def curves(self, exog: Data, times: Data, side: Mapping[str, Data]) -> pd.DataFrame:
+        fit, sets = self._fit, self._fit.sample.risk_sets
+        asked = np.unique(sets.stop[sets.events]) if times is None else np.ravel(times)
+        if asked.dtype.kind not in "fiu" or not (asked >= 0).all():
+            raise ValueError("times must hold numbers of at least 0, in the units of the response.")
+        if exog is not None:
+            side = {**side, "strata": fit.design.new_strata(exog, side["strata"])}
+        functions, values, labels = fit.coded_rows(exog, side)
+        strata = values.get("strata", np.zeros(len(labels)))
+        if count := int(np.sum(~np.isin(strata, sets.strata) & ~np.isnan(strata))):
+            warn(f"{counted(count, 'curve')} set to NaN: the refit has no rows in their stratum.")
+        fitted, eta = self._eta + np.log(self._family.weights), self._predictor(functions, values)
+        # Strata may differ in ways that the refit took out of its columns.
+        hazards = self._family.hazards(self._eta - self._family.offset)
+        curves = survival.survival_curves(hazards, fitted, eta, strata, asked.astype(float))
+        return pd.DataFrame(curves, index=labels.copy(), columns=pd.Index(asked, name="time"))
+
+    def plot(self, exog: Data, side: Mapping[str, Data], ax: Any) -> Any:
+        curves = self.curves(exog, np.unique(np.r_[0.0, self._fit.sample.risk_sets.stop]), side)
+        return survival_plots.plot_survival(curves, self._fit.responses[0], ax)
+
+    def _predictor(self, functions: Array, side: dict[str, Array]) -> Array:
+        return functions @ self._glm.coefficients[:, 0] + total_offset(side, len(functions))
