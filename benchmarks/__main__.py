@@ -16,6 +16,7 @@ from benchmarks import (
     findings,
     generalized,
     multivariate,
+    outcomes,
     ranking,
     scale,
     speed,
@@ -25,7 +26,19 @@ from benchmarks import (
 from benchmarks.harness import Run, Unavailable
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-MODULES = findings, multivariate, generalized, varying, two_sample, additive, ranking, after_selection, speed, scale
+MODULES = (
+    findings,
+    multivariate,
+    generalized,
+    outcomes,
+    varying,
+    two_sample,
+    additive,
+    ranking,
+    after_selection,
+    speed,
+    scale,
+)
 SECTIONS = {section.__name__: section for module in MODULES for section in module.SECTIONS}
 INTRODUCTION = """# Benchmarks
 
@@ -49,6 +62,7 @@ quick look that leaves the page alone. `DIR` holds public data that is not bundl
 | `gdsc` | BayesSUR | Garnett et al. (2012) |
 | `riboflavin` (response `y`) | hdi | Bühlmann, Kalisch and Meier (2014) |
 | `wheat` | BGLR | Crossa et al. (2010) |
+| `nki70` (`time` and `event`) | penalized | van de Vijver et al. (2002) |
 | `covid19` (groups in `group`) | HDNRA | Thair et al. (2021) |
 """
 

@@ -10,7 +10,7 @@ from hdinfer._typing import Array
 from hdinfer.formula.computed import Computed
 from hdinfer.formula.expressions import Expression
 from hdinfer.formula.table import Table
-from hdinfer.formula.terms import Factor, Formula, term_name, unknown_column
+from hdinfer.formula.terms import Factor, Formula, check_not_derived, term_name, unknown_column
 from hdinfer.formula.tokens import NAME, STRING
 
 USAGE = "Surv(time, event) or Surv(start, stop, event)"
@@ -30,6 +30,7 @@ def split_survival(
             raise ValueError(f"{term_name(formula.responses[0])} must be {USAGE}.")
         # The start is no outcome: age at entry may be a covariate too. A baseline hazard stands for the intercept.
         formula = replace(formula, responses=[(factor,) for factor in times[-2:]], intercept=True)
+        check_not_derived(formula.responses, [*formula.kept, *formula.constant, *formula.candidates])
     elif callable(namespace.get("strata")):
         return formula, [], []
     roles = {"candidates": formula.candidates, "kept": formula.kept, "constant": formula.constant}

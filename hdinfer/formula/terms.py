@@ -64,7 +64,7 @@ def expand(formula: str, columns: Collection[str], reserved: Iterable[str], name
     for key, term in responses.terms.items():
         if key in screened.terms or key in fixed:
             raise ValueError(f"{term_name(term)!r} is on both sides of the formula. Remove it from one.")
-    _check_not_derived(responses.terms.values(), [*fixed.values(), *screened.terms.values()])
+    check_not_derived(responses.terms.values(), [*fixed.values(), *screened.terms.values()])
     return Formula(
         responses=list(responses.terms.values()),
         candidates=[term for key, term in screened.terms.items() if key not in fixed],
@@ -75,7 +75,7 @@ def expand(formula: str, columns: Collection[str], reserved: Iterable[str], name
     )
 
 
-def _check_not_derived(responses: Iterable[Term], terms: list[Term]) -> None:
+def check_not_derived(responses: Iterable[Term], terms: list[Term]) -> None:
     """Refuse a term that reads all that a response does. A baseline, as in `I(after - before) ~ before`, is fine."""
     by_column: dict[str, list[Term]] = {}
     for response in responses:

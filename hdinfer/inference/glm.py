@@ -18,8 +18,9 @@ from hdinfer.inference.rotation import Test
 
 #: Under separation no maximum exists, so a ridge worth a fraction of one row keeps the results finite.
 _SEPARATION_RIDGE = 0.05
-#: An estimate that owes less of its variance than this to that ridge does not depend on it.
-_RIDGE_SHARE = 0.1
+#: An estimate that owes less of its variance than this to that ridge does not depend on it. One that separates
+#: owes it about 1 / (1 + its log odds or log hazard ratio), and that ratio passes 10 for a rare flag.
+_RIDGE_SHARE = 0.03
 _SEPARATED = (
     "The fit did not converge, because of separation: the terms predict some responses perfectly. "
     "Estimates come from a slightly penalised fit, and their standard errors are unreliable; prefer term_tests(), "
