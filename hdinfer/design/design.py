@@ -16,8 +16,8 @@ from hdinfer.design.labels import positions_by_label, row_labels
 from hdinfer.design.leaks import copied_columns, separating_columns
 from hdinfer.design.missing import RESPONSE, complete_candidates, omissions
 from hdinfer.design.namesakes import agree, check_namesake
-from hdinfer.design.outcomes import columns_table
 from hdinfer.design.sample import Sample
+from hdinfer.design.times import columns_table
 from hdinfer.formula.coding import CodedTerm
 from hdinfer.formula.table import Table
 

@@ -136,7 +136,7 @@ class Layout:
         if self._is_timed:
             # What a baseline absorbed follows no relation, even in the fitted rows.
             broken &= ~self._coded_rows(len(self.basis), self.values, self.index)[1].any(axis=0)
-        return basis, broken.any(axis=1)
+        return basis, np.logical_or.reduce(broken, axis=1)
 
     def _coded_rows(self, n_rows: int, values: Sequence[Array], index: Array | None) -> tuple[Array, Array]:
         matrix = side_by_side(n_rows, self._parts(n_rows, values, index))

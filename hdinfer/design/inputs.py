@@ -23,8 +23,9 @@ from hdinfer.design.arguments import (
 from hdinfer.design.columns import Columns
 from hdinfer.design.labels import as_text, column_labels, is_data_array, named_dimensions, row_labels, samples_first
 from hdinfer.design.leaks import check_not_response, is_recoding
-from hdinfer.design.outcomes import Responses, Strata, labels_as_values, read_strata, read_times
+from hdinfer.design.responses import Responses
 from hdinfer.design.sources import DenseSource, Source, as_source
+from hdinfer.design.times import Strata, labels_as_values, read_strata, read_times
 from hdinfer.formula.coding import CodedTerm, TermCoder, factor_values
 from hdinfer.formula.frames import is_table
 from hdinfer.formula.survival import split_survival

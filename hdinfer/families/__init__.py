@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 from hdinfer._messages import check_choice
-from hdinfer.design.outcomes import Responses
+from hdinfer.design.responses import Responses
 from hdinfer.design.sample import Sample
 from hdinfer.families.base import Family
 from hdinfer.families.binomial import Binomial

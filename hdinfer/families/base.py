@@ -9,7 +9,7 @@ import numpy as np
 
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array
-from hdinfer.design.outcomes import Kind, Responses
+from hdinfer.design.responses import Kind, Responses
 from hdinfer.design.sample import Sample, total_offset
 from hdinfer.families.information import Information
 

@@ -9,7 +9,7 @@ import numpy as np
 from hdinfer._linalg import NEGLIGIBLE
 from hdinfer._messages import check_choice
 from hdinfer._typing import Array
-from hdinfer.design.outcomes import Responses
+from hdinfer.design.responses import Responses
 from hdinfer.design.risk_sets import RiskSets
 from hdinfer.families.base import EVENTS_PER_COLUMN, FEWEST_TO_SPLIT, MAX_LOG_MEAN, Family, Fit
 from hdinfer.families.information import Information

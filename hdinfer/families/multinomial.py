@@ -14,7 +14,7 @@ from scipy import linalg, special
 from hdinfer._linalg import NEGLIGIBLE, TINY, row_products
 from hdinfer._messages import listing
 from hdinfer._typing import Array
-from hdinfer.design.outcomes import Responses
+from hdinfer.design.responses import Responses
 from hdinfer.families.base import EVENTS_PER_COLUMN, Family, Fit
 from hdinfer.families.information import Information, mix
 from hdinfer.families.separation import is_separated

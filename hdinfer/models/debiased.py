@@ -32,7 +32,7 @@ def debiased_table(fit: SelectedFit, names: Iterable[str], alpha: float) -> pd.D
     values = dict(zip(needed, sample.candidates.values(needed), strict=True))
     if model._refit(sample, [values[term] for term in best], settings, for_tests=True).cautions:
         settings = replace(settings, quasi=True)
-    linear = model._lineariser(settings, None, scans=False)(best) if len(fit.responses) > 1 else None
+    linear = model._lineariser(settings, None, scans=False)(best) if len(fit.design.outcome_names) > 1 else None
     rows, aliased, failed = [], [], []
     with progress_bar("auto", "Refitting", "terms", len(names)) as tick:
         for name in names:

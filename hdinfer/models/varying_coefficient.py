@@ -297,7 +297,7 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         side = {"index": index, "offset": offset, "exposure": exposure, "weights": weights, "strata": strata}
         return cls._from_formula(formula, data, subset, missing, side, family=family, ties=ties, df=df)
 
-    def _configure(self, family: Any = "gaussian", df: int | str = "auto", ties: str | None = None) -> None:
+    def _configure(self, family: Any = "gaussian", ties: str | None = None, df: int | str = "auto") -> None:
         index = self._design.sample.side.get("index")
         if index is None:
             raise ValueError(

@@ -36,8 +36,8 @@ def select_on_halves(problem: GlmProblem, settings: Settings, halves: Sequence[G
     """The terms that SIS keeps on both halves of the rows, each keeping as many as it takes to share enough."""
     drops = np.array([_deviance_drops(half, ()) for half in halves])
     ranks, scores = np.full(drops.shape, np.inf), drops.min(axis=0)
-    for own, order in zip(ranks, map(best_first, drops), strict=True):
-        own[order] = np.arange(len(order))
+    for own, places in zip(ranks, map(best_first, drops), strict=True):
+        own[places] = np.arange(len(places))
     worse, ranked = ranks.max(axis=0), best_first(scores)
     ranked = ranked[np.argsort(worse[ranked], kind="stable")]
     size = _size(settings, problem.usual_size)

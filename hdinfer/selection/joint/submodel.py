@@ -205,11 +205,11 @@ class _Curvature:
         (n_rows, n_own, n_terms), effects = block.shape, range(len(self.ridge))
         smaller, larger = np.minimum.outer(effects, effects), np.maximum.outer(effects, effects)
         pair = larger * (larger + 1) // 2 + smaller
-        hessian = np.zeros((n_own, len(effects), n_own, len(effects), n_terms))
+        parts = np.zeros((n_own, len(effects), n_own, len(effects), n_terms))
         for j in range(n_own):
             for i in range(j + 1):
-                hessian[i, :, j] = (self.weights @ (block[:, i] if squared else block[:, i] * block[:, j]))[pair]
-        hessian = hessian.reshape(n_own * len(effects), n_own * len(effects), n_terms)
+                parts[i, :, j] = (self.weights @ (block[:, i] if squared else block[:, i] * block[:, j]))[pair]
+        hessian = parts.reshape(n_own * len(effects), n_own * len(effects), n_terms)
         if self.coupled is not None:
             # A basis of one column is constant.
             expanded = block if len(effects) == 1 else block[:, :, None] * self.basis[:, None, :, None]

@@ -1,8 +1,8 @@
-"""What a response may be besides numbers: classes, or censored times with their strata."""
+"""Read and check censored times, and their strata."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,39 +11,13 @@ from hdinfer._linalg import NEGLIGIBLE
 from hdinfer._messages import counted, listing
 from hdinfer._typing import Array, Data
 from hdinfer.design.arguments import named_table
+from hdinfer.design.responses import Responses
 from hdinfer.formula.levels import level_codes
 from hdinfer.formula.survival import USAGE, argument_values
 from hdinfer.formula.table import Table
 from hdinfer.formula.terms import Factor
 
-Kind: TypeAlias = Literal["numbers", "classes", "times"]
-
 _EVENT_CODES = "0 and 1, False and True, or R's 1 and 2"
-
-
-@dataclass(frozen=True)
-class Responses:
-    values: Array
-    names: list[str]
-    #: The level coded as 1, for a two-level response; for times, the column that marks the events.
-    event: str | None = None
-    #: For a factor, whose values are then positions among these. Three or more make it "classes".
-    levels: list[Any] | None = None
-    #: "times" has two columns: the time, and 1 for an event or 0 for censoring.
-    kind: Kind = "numbers"
-
-    def require(self, kinds: Sequence[Kind]) -> None:
-        """Refuse a response that is not of the `kinds` that a model or family describes."""
-        if self.kind in kinds:
-            return
-        if self.kind == "classes":
-            raise ValueError(
-                f"The response {self.names[0]!r} has more than two levels ({listing(self.levels or ())}). Use "
-                'GeneralizedLinear with family="multinomial", or recode it as a number or as two levels.'
-            )
-        if self.kind == "times":
-            raise ValueError('A censored time needs family="cox", as in GeneralizedLinear or VariableRanking.')
-        raise ValueError(f"This family needs {USAGE} on the left of '~'; got {listing(self.names)}.")
 
 
 def read_times(arguments: Sequence[Factor], table: Table, whole: Table) -> tuple[Responses, dict[str, Array]]:
