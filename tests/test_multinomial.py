@@ -168,7 +168,7 @@ def test_varying_coefficients(rng):
         res.conf_band("x4")
 
     smooth = hd.GeneralizedVaryingCoefficient(y, x, index=u, family="multinomial").fit()
-    band = smooth.conf_band("x4", response="b")
-    assert ((band["lower"] < 4 * band.index - 2) & (4 * band.index - 2 < band["upper"])).all()
+    band = smooth.conf_band("x4", [0.2, 0.5, 0.8], response="b")
+    assert (np.abs(band["estimate"] - [-1.2, 0, 1.2]) < 3.5 * band["se"]).all()
     assert [ax.get_title() for ax in smooth.plot_curves().axes] == ["b: x4", "c: x4"]
     assert "P(constant)" in smooth.summary().as_text()

@@ -19,7 +19,8 @@ def case(request):
 
 
 def _plots(res):
-    return [getattr(res, name) for name in dir(res) if name.startswith("plot_") and name != "plot_stability"]
+    elsewhere = "plot_stability", "plot_survival"
+    return [getattr(res, name) for name in dir(res) if name.startswith("plot_") and name not in elsewhere]
 
 
 def test_the_default_fit_finds_the_signal_and_describes_its_path(case):

@@ -98,6 +98,7 @@ def test_what_the_baseline_absorbs_is_left_out():
     expected = FROM_R["strata efron"]
     np.testing.assert_allclose([res.params, res.bse], [expected["params"], expected["bse"]], rtol=1e-6)
     np.testing.assert_allclose(res.predict_survival(data[:4], [1, 4.5, 9]).stack(), expected["curves"], rtol=1e-6)
+    assert np.isnan(from_formula("Surv(stop, event) ~ east + a + strata(g)", data).fit().scores["east"])
     assert "determine them: 'east'." in " ".join(res.summary().as_text().split())
 
 
@@ -274,8 +275,8 @@ def test_varying_coefficients(rng):
     np.testing.assert_allclose(res.predict_survival(x[:3], [0.5], index=u[:3]), res.predict_survival(times=[0.5])[:3])
 
     smooth = hd.GeneralizedVaryingCoefficient(y, x, index=u, family="cox").fit()
-    band = smooth.conf_band("x4")
-    assert ((band["lower"] < 3 * band.index - 1.5) & (3 * band.index - 1.5 < band["upper"])).all()
+    band = smooth.conf_band("x4", [0.2, 0.5, 0.8])
+    assert (np.abs(band["estimate"] - [-0.9, 0, 0.9]) < 3.5 * band["se"]).all()
     assert smooth.constancy_tests().loc["x4", "pvalue"] < 1e-6
     assert "Concordance" in smooth.summary().as_text()
 

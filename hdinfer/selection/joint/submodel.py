@@ -214,7 +214,11 @@ class _Curvature:
             # A basis of one column is constant.
             expanded = block if len(effects) == 1 else block[:, :, None] * self.basis[:, None, :, None]
             shared = self.coupled.coupling(expanded.reshape(n_rows, -1, n_terms))
+            floor = COLLINEAR * np.einsum("iib->ib", hessian)
             hessian -= np.einsum("nib,njb->ijb", shared, shared)
+            # A column that is constant within each stratum carries no information.
+            is_seen = np.einsum("iib->ib", hessian) > floor
+            hessian *= is_seen[:, None] & is_seen
         return hessian
 
     def roots(self, block: Array, squared: bool = False) -> Array:
