@@ -30,6 +30,8 @@ nav:
       - Multivariate linear: models/linear.md
       - Varying coefficients: models/varying-coefficient.md
       - Generalized linear: models/generalized-linear.md
+      - Survival: models/survival.md
+      - Several classes: models/classes.md
       - Ranking: models/ranking.md
       - Two samples: models/two-sample.md
   - Inference: inference.md
