@@ -51,10 +51,7 @@ class Information:
 
     def hessians(self, designs: Array) -> Array:
         """For an information of several models, D W D' of each one's stacked design: (models, columns, rows)."""
-        blocks = np.moveaxis(self.blocks, -1, 0)[:, None]
-        parts = designs.reshape(*designs.shape[:2], 1, *blocks.shape[-2:])
-        weighted = reduce(np.add, (blocks[..., k, :] * parts[..., k, :] for k in range(blocks.shape[2])))
-        hessians = weighted.reshape(designs.shape) @ designs.swapaxes(1, 2)
+        hessians = mix_designs(np.moveaxis(self.blocks, -1, 0)[:, None], designs) @ designs.swapaxes(1, 2)
         if self.couples_rows:
             shared = np.ascontiguousarray(self.coupling(np.ascontiguousarray(designs.T)).T)
             hessians -= shared @ shared.swapaxes(1, 2)
@@ -65,7 +62,8 @@ class Information:
         values, vectors = np.linalg.eigh(self.blocks.T)
         sizes = np.sqrt(np.maximum(values, np.maximum(NEGLIGIBLE * values[:, -1:], TINY)))
         sizes = np.maximum(sizes, floor * sizes.mean())[:, None]
-        return ((vectors * sizes) @ vectors.swapaxes(1, 2)).T, ((vectors / sizes) @ vectors.swapaxes(1, 2)).T
+        root, inverse = (scaled @ vectors.swapaxes(1, 2) for scaled in (vectors * sizes, vectors / sizes))
+        return np.ascontiguousarray(root.T), np.ascontiguousarray(inverse.T)
 
     def whitening(self, columns: Array, ridge: float = 0.0) -> Array:
         """The upper triangular T with T'(C'WC + ridge)T = I.
@@ -83,3 +81,10 @@ def mix(blocks: Array, values: Array) -> Array:
     parts = values.reshape(count, n_rows, *values.shape[1:])
     blocks = blocks.reshape(*blocks.shape, *[1] * (values.ndim - 1))
     return reduce(np.add, (blocks[:, k] * parts[k] for k in range(count))).reshape(values.shape)
+
+
+def mix_designs(blocks: Array, designs: Array) -> Array:
+    """As `mix`, for (models, columns, stacked rows), which a transpose would make slow to read."""
+    parts = designs.reshape(*designs.shape[:2], 1, *blocks.shape[-2:])
+    products = (blocks[..., k, :] * parts[..., k, :] for k in range(blocks.shape[-2]))
+    return reduce(np.add, products).reshape(designs.shape)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from hdinfer._typing import Array
+from hdinfer.families.information import mix_designs
 from hdinfer.families.weighting import Weighting
 from hdinfer.selection.glm_problem import GlmProblem
 
@@ -30,7 +31,7 @@ class Exact:
         """Laplace's approximation for (models, columns, rows), weighted, with standard normal coefficients."""
         n_models, n_base = len(columns), self.base.shape[1]
         weighted = np.hstack([np.broadcast_to(self.base.T, (n_models, *self.base.T.shape)), columns])
-        design = np.ascontiguousarray(self.weighting.unweighted(weighted.T).T)
+        design = mix_designs(self.weighting.inverse, weighted)
         ridge = np.repeat([BASE_RIDGE * self.problem.mild_ridge, 1.0], [n_base, columns.shape[1]])
         pull = weighted @ self.weighting.weighted(self.predictor)
         point = np.zeros(pull.shape)
