@@ -17,6 +17,7 @@ from benchmarks import (
     generalized,
     mean_designs,
     multivariate,
+    outcomes,
     ranking,
     related,
     scale,
@@ -32,6 +33,7 @@ MODULES = (
     related,
     multivariate,
     generalized,
+    outcomes,
     varying,
     two_sample,
     mean_designs,
@@ -64,6 +66,7 @@ quick look that leaves the page alone. `DIR` holds public data that is not bundl
 | `gdsc` | BayesSUR | Garnett et al. (2012) |
 | `riboflavin` (response `y`) | hdi | Bühlmann, Kalisch and Meier (2014) |
 | `wheat` | BGLR | Crossa et al. (2010) |
+| `nki70` (`time` and `event`) | penalized | van de Vijver et al. (2002) |
 | `covid19` (groups in `group`) | HDNRA | Thair et al. (2021) |
 """
 

@@ -91,7 +91,7 @@ def orthonormalised(block: Array, least: float = 0.0) -> Array:
 
 def residualize(values: Array, basis: Array) -> Array:
     """What an orthonormal basis leaves of `values`, whose first axis is the rows."""
-    flat = values.reshape(len(values), -1)
+    flat = values.reshape(len(values), values[:1].size)
     return (flat - basis @ (basis.T @ flat)).reshape(values.shape)
 
 

@@ -252,6 +252,10 @@ def test_tiny_samples_give_pvalues_or_reasons(rng, n, p):
         assert 0 < table.loc["adaptive", "pvalue"] <= 1
 
 
-def test_a_random_intercept_in_the_formula_is_never_ignored():
-    with pytest.raises(ValueError):
-        hd.TwoSampleMean.from_formula("x* ~ half + (1|cage)", make_table())
+def test_a_random_intercept_in_the_formula_is_a_cluster():
+    table = make_table()
+    written = hd.TwoSampleMean.from_formula("x* ~ half + (1|cage)", table).fit(n_resamples=99)
+    given = hd.TwoSampleMean.from_formula("x* ~ half", table, cluster="cage").fit(n_resamples=99)
+    plain = hd.TwoSampleMean.from_formula("x* ~ half", table).fit(n_resamples=99)
+    np.testing.assert_allclose(written.variable_tests(), given.variable_tests())
+    assert not np.allclose(written.variable_tests()["pvalue"], plain.variable_tests()["pvalue"])

@@ -344,3 +344,31 @@ def test_a_rounded_kinship_is_accepted(data):
         hd.GeneralizedLinear.from_formula("y2 ~ keep(u)", data, kinship=k).fit() for k in (kinship, kinship.round(3))
     ]
     np.testing.assert_allclose(*(res.row_variance for res in fits), atol=0.005)
+
+
+def censored(seed, effect):
+    data = caged(seed, p=100, effect=effect)
+    rng = np.random.default_rng(seed)
+    times, ends = rng.exponential(np.exp(-data["y1"] / 2)), rng.exponential(3, len(data))
+    return data.assign(time=np.minimum(times, ends), event=times <= ends)
+
+
+def test_cox_searches_beside_a_frailty_and_refits_with_the_cluster_sandwich():
+    data = censored(0, 1.5)
+    res = hd.GeneralizedLinear.from_formula("Surv(time, event) ~ x* + (1|cage)", data).fit()
+    assert set(res.selected) == {"x1", "x2"} and "cluster" in res.summary().as_text()
+    expected = sm.PHReg(data["time"], data[res.selected], data["event"]).fit()
+    sums = pd.DataFrame(np.nan_to_num(expected.model.score_residuals(expected.params))).groupby(data["cage"]).sum()
+    influence = sums.to_numpy() @ expected.cov_params()
+    np.testing.assert_allclose(res.params, expected.params, rtol=1e-5)
+    np.testing.assert_allclose(res.bse, np.sqrt(np.sum(influence**2, axis=0) * 30 / 29), rtol=0.05)
+    assert set(hd.VariableRanking.from_formula("Surv(time, event) ~ x* + (1|cage)", data).fit().top(2)) == {"x1", "x2"}
+    null = (hd.GeneralizedLinear.from_formula("Surv(time, event) ~ x* + (1|cage)", censored(k, 0.0)) for k in range(20))
+    assert sum(bool(model.fit().selected) for model in null) <= 4
+
+
+def test_outcomes_without_a_mixed_model_are_refused(data):
+    with pytest.raises(ValueError, match="two classes at a time"):
+        hd.GeneralizedLinear.from_formula("batch ~ x* + (1|cage)", data, family="multinomial").fit()
+    with pytest.raises(ValueError, match="Use cluster="):
+        hd.GeneralizedLinear.from_formula("Surv(time, event) ~ x*", censored(0, 1.0), kinship="auto").fit()

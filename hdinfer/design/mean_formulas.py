@@ -41,6 +41,10 @@ class MeanFormula:
         reserved = [name for frame in frames.values() for name in map(str, frame.columns) if name in table.positions]
         self._table, self._frames = table, frames
         self._formula = expand(text, table.names, reserved, caller_namespace())
+        for names in self._formula.groups:
+            labels = pd.DataFrame({name: table.column(name) for name in names})
+            codes = labels.groupby(list(names), observed=True).ngroup().where(labels.notna().all(axis=1))
+            frames["cluster"] = frames.get("cluster", labels[[]]).assign(**{":".join(names): codes.to_numpy()})
 
     def one_sample(self) -> Measurements:
         if self._formula.candidates or not self._formula.intercept:

@@ -32,11 +32,8 @@ def debiased_table(fit: SelectedFit, names: Iterable[str], alpha: float) -> pd.D
     values = dict(zip(needed, sample.candidates.values(needed), strict=True))
     if model._refit(sample, [values[term] for term in best], settings, for_tests=True).cautions:
         settings = replace(settings, quasi=True)
-    linear = (
-        model._lineariser(settings, None, scans=False)(best)
-        if len(fit.responses) > 1 and sample.relations is None
-        else None
-    )
+    has_several = len(fit.design.outcome_names) > 1 and sample.relations is None
+    linear = model._lineariser(settings, None, scans=False)(best) if has_several else None
     rows, aliased, failed = [], [], []
     with progress_bar("auto", "Refitting", "terms", len(names)) as tick:
         for name in names:
@@ -91,7 +88,7 @@ def _neighbours(
     )
     always = [*map(sample.centred, sample.kept), np.ones((sample.n_rows, int(sample.intercept)))]
     if sample.relations is None:
-        root = np.abs(model._lineariser(fit.search.settings, None, scans=False)(best).metric.factors[:, :1])
+        root = model._lineariser(fit.search.settings, None, scans=False)(best).metric.row_roots[:, None]
         candidates = sample.candidates.prepared()
     else:
         stand_in = model._stand_in(sample, fit.search.settings, None)

@@ -25,7 +25,7 @@ from hdinfer.inference.mixed.refit import MixedGlm
 from hdinfer.models.selection_model import Search, SelectionModel
 from hdinfer.models.selection_results import SelectionResults
 from hdinfer.selection.glm_problem import GlmProblem, build_problem, index_basis
-from hdinfer.selection.joint.marginal import select_marginally
+from hdinfer.selection.joint.marginal import select_marginally, select_on_halves
 from hdinfer.selection.joint.search import select_jointly
 from hdinfer.selection.path import Path, Settings
 from hdinfer.selection.penalized.search import select_penalized
@@ -135,9 +135,9 @@ class GlmModel(SelectionModel, Generic[Results]):
                 fit.caution(caution)
         return results
 
-    def _configure(self, family: Any = "gaussian") -> None:
-        self._family = choose_family(family, self._design.sample, self._design.response_names)
-        #: The statsmodels family.
+    def _configure(self, family: Any = "gaussian", ties: str | None = None) -> None:
+        self._family = choose_family(family, self._design.sample, self._design.responses, ties)
+        #: The statsmodels family; or the `ties` of Cox's model, or the `levels` of a multinomial one.
         self.family = self._family.spec
         self._supported_columns = self._family.supported_columns
         self._n_base = self._layout(self._design.sample, []).n_columns
@@ -146,6 +146,10 @@ class GlmModel(SelectionModel, Generic[Results]):
     def _rows(self) -> Rows:
         return replace(super()._rows, strata=self._family.strata)
 
+    @property
+    def _labels(self) -> tuple[list[Any], list[Any]]:
+        return self._family.labels(self.endog_names)
+
     def _select(
         self, sample: Sample, settings: Settings, rng: np.random.Generator, tick: Callable[[], object] | None = None
     ) -> Path:
@@ -153,6 +157,11 @@ class GlmModel(SelectionModel, Generic[Results]):
         if not problem.candidates.n_usable or problem.base_fit.deviance <= problem.family.exact_deviance:
             return Path.empty(problem.candidates)
         screen = select_jointly if settings.method == "joint" else partial(select_marginally, prune=select_penalized)
+        if settings.method == "split_sis":
+            self._check_splittable()
+            parts = map(sample.subset, replace(sample.rows, strata=problem.family.strata).halves(rng))
+            halves = [self._problem(part, settings, rng, tick, scans=False) for part in parts]
+            screen = partial(select_on_halves, halves=halves)
         if settings.penalty is None or settings.criterion is None:
             return screen(problem, settings)
         size = problem.usual_size if settings.max_size is None else settings.max_size
@@ -181,16 +190,22 @@ class GlmModel(SelectionModel, Generic[Results]):
 
     def _glm(self, sample: Sample, layout: Layout, settings: Settings, tested_df: int | None = None) -> Glm | MixedGlm:
         relations = sample.relations
-        if relations is not None and settings.cov_type != "cluster":
+        if relations is not None and settings.cov_type != "cluster" and self._family.is_numeric:
             return MixedGlm(layout, relations, self._mixed_fits(sample, settings, relations, layout.basis)[0])
-        options = GlmOptions(settings.quasi, settings.cov_type, tested_df, sample.rows.units)
+        options = GlmOptions(
+            settings.quasi, settings.cov_type if relations is None else "cluster", tested_df, sample.rows.units
+        )
         return Glm(layout, self._family.on(sample), options)
 
     def _variance_options(self, method: str, scale: str | None, cov_type: str) -> dict[str, Any]:
         if scale is not None:
             check_choice("scale", "X2" if scale == "x2" else scale, ("X2",))
+            if not self._family.is_numeric:
+                raise ValueError('Times and classes have no dispersion for scale= to estimate. Use cov_type="HC".')
         check_choice("cov_type", cov_type, ("nonrobust", "HC", "HC0", "HC1", "HC3", "cluster"))
         relations = self._design.sample.relations
+        if relations is not None and cov_type == "nonrobust" and not self._family.is_numeric:
+            cov_type = "cluster"  # Times and classes have no mixed refit.
         if cov_type == "cluster":
             if relations is None or not relations.clusters:
                 raise ValueError(
@@ -199,8 +214,12 @@ class GlmModel(SelectionModel, Generic[Results]):
             self._rows.check_divisible("cov_type='cluster'", "Leave it out, for the mixed model's errors.")
         elif relations is not None and cov_type != "nonrobust":
             raise ValueError(f"cov_type={cov_type!r} takes the rows as independent. Use 'cluster', or leave it out.")
-        if relations is not None and method == "ccsis":
-            raise ValueError("method='ccsis' cannot allow for related rows. Use 'nis' or 'joint'.")
+        if relations is not None and method in ("ccsis", "iccsis", "split_sis"):
+            raise ValueError(f"method={method!r} cannot allow for related rows. Use 'joint'.")
+        if relations is not None and relations.kinship is not None and not self._family.is_numeric:
+            raise ValueError(
+                "Times and classes cannot be refitted with a kinship. Use cluster=, or keep() its components."
+            )
         return {"quasi": scale is not None, "cov_type": cov_type}
 
     def _problem(

@@ -29,7 +29,7 @@ class PredictionResults:
         random: RandomPart | None,
     ) -> None:
         self._refit, self._rows, self._responses = refit, rows, responses
-        self._functions, self._estimate, self._random = functions, refit.estimate(functions), random
+        self._functions, self._estimate, self._random = functions, refit.predictor(functions), random
         self._predictor = self._estimate.value + total_offset(side, len(rows))[:, None]
         if random is not None:
             self._predictor += random.effects()

@@ -26,7 +26,7 @@ from hdinfer.design.relations import Relations
 from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
 from hdinfer.design.whitening import BlockWhitener
-from hdinfer.families import choose_family
+from hdinfer.families import choose_family, takes_times
 from hdinfer.inference.findings.linearised import linearise_least_squares
 from hdinfer.inference.mixed.fit import MixedFit, fit_family
 from hdinfer.inference.mixed.stand_in import StandIns
@@ -40,7 +40,7 @@ from hdinfer.selection.path import best_first
 from hdinfer.selection.ranking.factors import principal_components
 from hdinfer.selection.ranking.search import Ranking, RankingSettings, rank_candidates
 
-_FAMILIES = ("gaussian", "binomial", "poisson")
+_FAMILIES = ("gaussian", "binomial", "poisson", "multinomial", "cox")
 #: The candidates among which the summary looks for clear effects.
 _LEADERS = 40
 _SCORES = {
@@ -58,10 +58,13 @@ class VariableRanking(Model):
     """Order all candidates by their evidence of mattering to one response.
 
     Args:
-        endog: The response.
+        endog: The response. For Cox's model, the columns (time, event) or (start, stop, event).
         exog: The candidates: an array, DataFrame, memory map, sparse matrix or Dask array.
         keep: Columns to adjust for: their values, or names of columns of `exog`.
-        family: "gaussian", "binomial" or "poisson", by name or as a statsmodels family.
+        family: "gaussian", "binomial" or "poisson", by name or as a statsmodels family; "multinomial"; or "cox",
+            which `Surv()` in a formula implies.
+        strata: For Cox's model, labels that each get their own baseline hazard: values, or names of columns.
+        ties: For Cox's model, "efron" (the default) or "breslow".
         cluster: A label per row, or names of columns that hold them: a random intercept for each.
         kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
         blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
@@ -82,6 +85,8 @@ class VariableRanking(Model):
         *,
         keep: Data = None,
         family: Any = "gaussian",
+        strata: Data = None,
+        ties: str | None = None,
         cluster: Data = None,
         kinship: Data = None,
         blocks: Data = None,
@@ -89,7 +94,10 @@ class VariableRanking(Model):
         exog_names: Sequence[str] | None = None,
     ) -> None:
         related = Related(cluster, kinship, blocks)
-        self._load(read_arrays(endog, exog, keep, None, exog_names, {}, related), missing, family=family)
+        inputs = read_arrays(
+            endog, exog, keep, None, exog_names, {"strata": strata}, related, timed=takes_times(family, _FAMILIES)
+        )
+        self._load(inputs, missing, family=family, ties=ties)
 
     @classmethod
     def from_formula(
@@ -98,6 +106,8 @@ class VariableRanking(Model):
         data: Data,
         *,
         family: Any = "gaussian",
+        strata: Data = None,
+        ties: str | None = None,
         subset: Data = None,
         cluster: Data = None,
         kinship: Data = None,
@@ -107,9 +117,12 @@ class VariableRanking(Model):
         """Build the model from a formula such as `"fat ~ x_*"`.
 
         Args:
-            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()` and `(1|g)`.
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()`, `(1|g)`, `Surv()` and
+                `strata()`.
             data: A pandas, polars or Arrow table, or a dict of columns.
             family: The kind of response, as in the constructor.
+            strata: For Cox's model, labels that each get their own baseline hazard: values, or names of columns.
+            ties: For Cox's model, "efron" (the default) or "breslow".
             subset: A mask over the rows, or the labels of the rows to use.
             cluster: A label per row, or names of columns that hold them: a random intercept for each.
             kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
@@ -124,7 +137,16 @@ class VariableRanking(Model):
             >>> hd.VariableRanking.from_formula("fat ~ x_*", hd.datasets.load_tecator())
             <VariableRanking: 215 rows, 100 candidates>
         """
-        return cls._from_formula(formula, data, subset, missing, {}, Related(cluster, kinship, blocks), family=family)
+        return cls._from_formula(
+            formula,
+            data,
+            subset,
+            missing,
+            {"strata": strata},
+            Related(cluster, kinship, blocks),
+            family=family,
+            ties=ties,
+        )
 
     def fit(
         self,
@@ -175,9 +197,9 @@ class VariableRanking(Model):
         with progress_bar(progress, "Ranking", "passes") as tick:
             return RankingResults(self, settings, self._rank(self._design.sample, settings, tick), rng)
 
-    def _configure(self, family: Any = "gaussian") -> None:
-        self._family = choose_family(family, self._design.sample, self._design.response_names, _FAMILIES)
-        #: The statsmodels family.
+    def _configure(self, family: Any = "gaussian", ties: str | None = None) -> None:
+        self._family = choose_family(family, self._design.sample, self._design.responses, ties, _FAMILIES)
+        #: The statsmodels family; or the `ties` of Cox's model, or the `levels` of a multinomial one.
         self.family = self._family.spec
         if not self._design.sample.candidates.n_usable:
             raise ValueError("There is no candidate to rank: all are kept, constant or missing.")
@@ -250,7 +272,11 @@ class RankingResults:
     def row_variance(self) -> pd.DataFrame:
         """The share of variance, given the kept terms, that each source of related rows and the residual has."""
         sample = self._design.sample
-        fits = [] if sample.relations is None else self.model._mixed_fits(sample, sample.relations, sample.kept_basis())
+        fits = (
+            []
+            if sample.relations is None
+            else self.model._mixed_fits(sample, sample.relations, sample.with_baselines(sample.kept_basis()))
+        )
         return variance_shares(self._design, fits)
 
     def top(self, k: int = 10) -> list[str]:
@@ -283,8 +309,8 @@ class RankingResults:
         """Permutation p-values, adjusted for looking at all candidates.
 
         The null is that the response is unrelated to all candidates, given the kept terms and the removed
-        factors. A small p-value marks association, which a correlate of a true effect shares. For counts and
-        binary responses, and for "mmle", the test uses the method's least-squares form on the residuals.
+        factors. A small p-value marks association, which a correlate of a true effect shares. Outside least
+        squares, and for "mmle", the test uses the method's least-squares form on the residuals.
 
         Args:
             n_resamples: The number of permutations.

@@ -23,8 +23,8 @@ _OPTIONS = 'If rows are related, every p-value here is too small: use cluster=, 
 
 def variance_shares(design: Design, fits: Sequence[MixedFit]) -> pd.DataFrame:
     """With no fits, the rows are independent."""
-    variances = np.array([fit.variances for fit in fits]).T if fits else np.ones((1, len(design.response_names)))
-    sources, responses = pd.Index([*design.sources, "residual"], name="source"), design.response_names
+    variances = np.array([fit.variances for fit in fits]).T if fits else np.ones((1, len(design.outcome_names)))
+    sources, responses = pd.Index([*design.sources, "residual"], name="source"), design.outcome_names
     return pd.DataFrame(variances / variances.sum(axis=0), sources, pd.Index(responses, name="response"))
 
 

@@ -1,7 +1,7 @@
 """A search with the refit of what it selected, and the names of both. Every selection result holds one."""
 
-from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property, partial
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,9 @@ import pandas as pd
 
 from hdinfer._messages import check_fraction, check_limit, counted, listing, nearest, warn
 from hdinfer._typing import Array, Data
-from hdinfer.design.design import Design
 from hdinfer.design.sample import Sample
 from hdinfer.design.splines import Basis
-from hdinfer.inference.mixed.prediction import Link, RandomPart
+from hdinfer.inference.mixed.prediction import RandomPart
 from hdinfer.inference.mixed.refit import MixedRefit
 from hdinfer.inference.refit import Refit
 from hdinfer.models.findings import Findings
@@ -29,7 +28,7 @@ class SelectedFit:
 
     def __init__(self, model: SelectionModel, search: Search) -> None:
         self.model, self.search, self.design = model, search, model._design
-        self.terms, self.responses = search.path.selected, model.endog_names
+        self.terms, (self.responses, self.means) = search.path.selected, model._labels
         halves: tuple[Array, Array] = search.halves or (np.arange(model.nobs), np.arange(model.nobs))
         self.searched_rows, self.rows = halves
         self.sample = self.design.sample.subset(self.rows, with_candidates=False)
@@ -85,7 +84,8 @@ class SelectedFit:
         refit, relations = self.refit, self.sample.relations
         if isinstance(refit, MixedRefit) or relations is None:
             return variance_shares(self.design, refit.fits if isinstance(refit, MixedRefit) else [])
-        fits = self.model._mixed_fits(self.sample, self.search.settings, relations, refit.layout.basis)
+        basis = self.sample.with_baselines(refit.layout.basis)
+        fits = self.model._mixed_fits(self.sample, self.search.settings, relations, basis)
         return variance_shares(self.design, fits)
 
     @property
@@ -132,29 +132,43 @@ class SelectedFit:
             return pd.DataFrame(refit.to_user @ own @ refit.to_user.T, index=self.labels, columns=self.labels)
         if isinstance(refit, MixedRefit):
             raise ValueError("Each response has a mixed model, or rows, of its own. Pass response= for its covariance.")
-        unscaled = refit.to_user @ refit.unscaled @ refit.to_user.T
+        unscaled = refit.to_user @ refit.unscaled_of(0) @ refit.to_user.T
         side = len(names) * len(unscaled)
         check_limit("The joint covariance", side, _MAX_COVARIANCE_SIDE, "coefficients", "Pass response= for one block.")
-        residuals = self.residuals().to_numpy()
         pairs = pd.MultiIndex.from_product([names, self.labels], names=["response", "term"])
+        if refit.n_predictors > 1:
+            to_user = np.kron(np.eye(refit.n_predictors), refit.to_user)
+            return pd.DataFrame(to_user @ refit.unscaled @ to_user.T, index=pairs, columns=pairs)
+        residuals = self.residuals().to_numpy()
         return pd.DataFrame(np.kron(residuals.T @ residuals / refit.df_resid, unscaled), index=pairs, columns=pairs)
 
     def residuals(self) -> pd.Series | pd.DataFrame:
+        if (own := self.refit.special_residuals) is not None:
+            names = self.means if len(self.means) > 1 else self.responses
+            return by_response(own, self.design.row_labels[self.rows], names)
         fitted = self.prediction(None, {}).predicted_mean
         return by_response(self.sample.endog, fitted.index, self.responses) - fitted
 
     def prediction(
         self, exog: Data, side: Mapping[str, Data], cluster: Data = None, random_effects: bool = True
     ) -> PredictionResults:
+        if cluster is not None and (exog is None or not self.design.clusterings):
+            raise ValueError("cluster= describes new rows, for a model that was fitted with clusters.")
+        (functions, vectors, labels), random = self.coded_rows(exog, side), None
+        if random_effects and self.design.sources and isinstance(self.refit, MixedRefit):
+            if exog is None:
+                random = RandomPart(self.refit, fitted_links(self.design, self.rows))
+            else:
+                random = RandomPart(self.refit, new_links(self.design, self.rows, exog, cluster, len(labels)))
+        return PredictionResults(self.refit, functions, vectors, labels, self.means, random)
+
+    def coded_rows(self, exog: Data, side: Mapping[str, Data]) -> tuple[Array, dict[str, Array], pd.Index]:
+        """New rows, or the fitted ones: on the refit's basis, with their per-row options and their labels."""
         layout = self.refit.layout
-        if cluster is not None and not self.design.clusterings:
-            raise ValueError("The model was fitted without cluster=.")
         if exog is None:
-            if any(value is not None for value in (*side.values(), cluster)):
-                raise ValueError("index=, offset=, exposure= and cluster= describe new rows, so pass those rows too.")
-            labels = self.design.row_labels[self.rows]
-            random = self._random_part(random_effects, fitted_links)
-            return PredictionResults(self.refit, layout.basis, self.sample.side, labels, self.responses, random)
+            if any(value is not None for value in side.values()):
+                raise ValueError("index=, offset=, exposure= and strata= describe new rows, so pass those rows too.")
+            return layout.fitted_rows, self.sample.side, self.design.row_labels[self.rows]
         new = self.design.new_rows(exog, self.terms, side)
         curves = zip(self.coded, layout.effects, new.terms, strict=True)
         warn_if_outside(
@@ -166,20 +180,14 @@ class SelectedFit:
             functions[unknown] = np.nan
             warn(
                 f"{counted(int(unknown.sum()), 'prediction')} set to NaN: the refit left out "
-                f"{listing(self.all_labels[~layout.used])}, so it cannot describe a level that it did not see."
+                f"{listing(self.all_labels[layout.left_out])}, so it cannot describe a level that it did not see."
             )
-        random = self._random_part(random_effects, partial(new_links, data=exog, cluster=cluster, n_new=len(functions)))
-        return PredictionResults(self.refit, functions, new.side, new.row_labels, self.responses, random)
-
-    def _random_part(self, is_wanted: bool, links: Callable[[Design, Array], list[Link]]) -> RandomPart | None:
-        if not (is_wanted and self.design.sources and isinstance(self.refit, MixedRefit)):
-            return None
-        return RandomPart(self.refit, links(self.design, self.rows))
+        return functions, new.side, new.row_labels
 
     def response_position(self, response: str) -> int:
-        if str(response) not in self.responses:
-            raise ValueError(f"Unknown response {response!r}. {nearest(response, self.responses)}")
-        return self.responses.index(str(response))
+        if str(response) not in (names := list(map(str, self.responses))):
+            raise ValueError(f"Unknown response {response!r}. {nearest(response, names)}")
+        return names.index(str(response))
 
 
 def warn_if_outside(variables: list[tuple[str, Basis | None, Array | None]]) -> None:

@@ -96,7 +96,7 @@ def _fit_least_squares(relations: Relations, basis: Array, response: Array) -> M
 
 def fit_family(relations: Relations, basis: Array, family: Family, quasi: bool) -> MixedFit:
     columns = basis * np.sqrt(len(basis))
-    family = family.with_nuisance(columns)
+    family = family.row_by_row(columns).with_nuisance(columns)
     fit = _iterated(relations, basis, family, quasi)
     if not family.has_nuisance:
         return fit

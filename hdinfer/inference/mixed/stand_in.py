@@ -34,9 +34,15 @@ class StandIn:
     responses: Array
     #: The mixed models that it was made from.
     fits: Sequence[MixedFit]
+    sample: Sample
 
     def basis(self, columns: Array) -> Array:
-        return orthonormal_basis(self.whiten(columns), TINY)[0]
+        return orthonormal_basis(self.whiten(self.sample.with_baselines(columns)), TINY)[0]
+
+    def coordinates(self, predictor: Array, basis: Array) -> Array:
+        """The coefficients of a basis of the real rows that come nearest to a whitened predictor."""
+        columns = self.sample.with_baselines(basis)
+        return columns @ np.linalg.lstsq(self.whiten(columns), predictor, rcond=None)[0] @ basis
 
     def standardised_responses(self, intercept: bool) -> Array:
         centred = residualize(self.responses, self.basis(np.ones((len(self.responses), int(intercept)))))
@@ -73,6 +79,7 @@ class StandIns:
     def at(self, basis: Array, *, without_blocks: bool = False) -> StandIn:
         relations = self.sample.relations
         assert relations is not None
+        basis = self.sample.with_baselines(basis)
         fits = [fit.with_free_scale() for fit in self.fit(relations, basis)]
         whiten, labels = common_whitener(relations, fits), None
         if without_blocks and relations.without_blocks:
@@ -86,7 +93,7 @@ class StandIns:
         candidates = self.sample.candidates.whitened(
             replace(self.expansion, maps=maps), labels, self.width, whiten.spectrum.is_dense
         )
-        self._latest = StandIn(whiten, candidates, stand_in_responses(whiten(basis), fits), fits)
+        self._latest = StandIn(whiten, candidates, stand_in_responses(whiten(basis), fits), fits, self.sample)
         return self._latest
 
     def _aligned(self, relations: Relations, basis: Array, common: Array) -> Callable[[Array], Array]:
