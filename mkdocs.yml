@@ -30,8 +30,11 @@ nav:
       - Multivariate linear: models/linear.md
       - Varying coefficients: models/varying-coefficient.md
       - Generalized linear: models/generalized-linear.md
+      - Survival: models/survival.md
+      - Several classes: models/classes.md
       - Ranking: models/ranking.md
       - Two samples: models/two-sample.md
+      - One sample, pairs, several groups: models/means.md
   - Inference: inference.md
   - Large data: large-data.md
   - From R or statsmodels: coming-from.md

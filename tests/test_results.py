@@ -19,7 +19,8 @@ def case(request):
 
 
 def _plots(res):
-    return [getattr(res, name) for name in dir(res) if name.startswith("plot_") and name != "plot_stability"]
+    elsewhere = "plot_stability", "plot_survival"
+    return [getattr(res, name) for name in dir(res) if name.startswith("plot_") and name not in elsewhere]
 
 
 def test_the_default_fit_finds_the_signal_and_describes_its_path(case):
@@ -139,7 +140,13 @@ def test_progress_stays_out_of_logs_unless_asked_for(capsys):
 
 @pytest.mark.parametrize(
     ("name", "shape"),
-    [("nutrimouse", (40, 143)), ("khan", (83, 2310)), ("tecator", (215, 103)), ("alzheimer_csf", (333, 131))],
+    [
+        ("nutrimouse", (40, 143)),
+        ("khan", (83, 2310)),
+        ("head_neck", (44, 2002)),
+        ("tecator", (215, 103)),
+        ("alzheimer_csf", (333, 131)),
+    ],
 )
 def test_bundled_data(name, shape):
     data = getattr(hd.datasets, f"load_{name}")()

@@ -190,15 +190,17 @@ def test_single_variables_hold_their_level_when_the_small_group_is_wide(rng):
 
 
 def test_unequal_spreads_do_not_add_up_over_many_variables(rng):
-    models = (hd.TwoSampleMean(rng.normal(size=(20, 6000)), rng.normal(0, 3, (20, 6000))) for _ in range(100))
-    statistics = [model.fit(method="sd", calibration="permutation", n_resamples=1).statistic for model in models]
-    assert abs(np.mean(statistics)) < 0.35
+    models = (hd.TwoSampleMean(rng.normal(size=(20, 6000)), rng.normal(0, 3, (20, 6000))) for _ in range(60))
+    # Chen and Qin's statistic scales nothing, so it has no bias, and it shares most of the noise.
+    options = {"calibration": "permutation", "n_resamples": 1}
+    biases = [m.fit(method="sd", **options).statistic - m.fit(method="cq", **options).statistic for m in models]
+    assert abs(np.mean(biases)) < 0.35
 
 
 def test_the_summary_points_out_unequal_spreads():
     equal, unequal = (hd.TwoSampleMean(*samples(spread=spread)) for spread in (1, 2))
-    assert "variable as the other" in " ".join(str(unequal.fit().summary()).split())
-    for res in (equal.fit(), unequal.fit(method="cq")):
+    assert "variable as the other" in " ".join(str(unequal.fit(method="bs").summary()).split())
+    for res in (equal.fit(method="bs"), unequal.fit(), unequal.fit(method="cq")):
         assert "variable as the other" not in " ".join(str(res.summary()).split())
 
 
@@ -206,7 +208,7 @@ def test_the_components_tell_sparse_from_hidden_differences():
     sparse_shift = hd.TwoSampleMean(*samples(40, 40, 400, n_active=1, shift=1.4)).fit()
     hidden = hd.TwoSampleMean(*samples(40, 40, 400, covariance="compound", rho=0.9, n_active=200, shift=0.1)).fit()
     assert sparse_shift.components["pvalue"].idxmin() == "max"
-    assert hidden.components["pvalue"].idxmin() == "precision"
+    assert set(hidden.components.query("pvalue < 0.05").index) == {"precision", "factor"}
     assert max(sparse_shift.pvalue, hidden.pvalue) < 0.01
 
 

@@ -1,6 +1,7 @@
 """How a term enters a regression: linearly, through its own spline, or times a spline of the index."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
@@ -77,7 +78,8 @@ class Layout:
         self.values, self.effects, self.baseline = list(values), list(effects), baseline
         self.intercept, self.index = sample.intercept, sample.side.get("index")
         parts = self._parts(sample.n_rows, self.values, self.index)
-        matrix = side_by_side(sample.n_rows, parts)
+        self._is_timed = sample.is_timed
+        matrix = sample.within(side_by_side(sample.n_rows, parts))
         #: The term of each column, before dropping the aliased ones; `owners` is the same after.
         self.all_owners = np.repeat(np.arange(len(parts)) + INTERCEPT, [part.shape[1] for part in parts])
         #: `to_centred` maps coefficients of `basis` to coefficients of `matrix`.
@@ -91,9 +93,33 @@ class Layout:
         lengths = np.linalg.norm(matrix[:, used], axis=0)
         return basis, used, np.linalg.inv(np.triu(basis.T @ (matrix[:, used] / lengths))) / lengths[:, None]
 
+    def whitened(self, whiten: Callable[[Array], Array]) -> "Layout":
+        """The same terms with a `basis` for whitened rows, reflected so that its first column is as it was."""
+        other, basis = copy.copy(self), np.linalg.qr(whitened := whiten(self.basis))[0]
+        basis *= np.sign(np.einsum("ij,ij->j", basis, whitened))
+        other.to_centred = self.to_centred @ np.linalg.inv(basis.T @ whitened)
+        mirror = orthonormal_basis(basis[:, :1] - self.basis[:, :1])[0]
+        other.basis = basis if np.allclose(basis[:, :1], self.basis[:, :1]) else basis - 2 * mirror @ (mirror.T @ basis)
+        return other
+
     @property
     def n_columns(self) -> int:
         return self.basis.shape[1]
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether a column is spent on the intercept. A baseline hazard takes its place."""
+        return self.intercept and not self._is_timed
+
+    @property
+    def left_out(self) -> Array:
+        """Which of all columns a reader would miss."""
+        return ~self.used & (self.has_constant | (self.all_owners != INTERCEPT))
+
+    @property
+    def fitted_rows(self) -> Array:
+        """`rows` for the fitted ones. Unlike `basis`, it keeps the differences between strata."""
+        return self._coded_rows(len(self.basis), self.values, self.index)[0] if self._is_timed else self.basis
 
     @property
     def constant(self) -> Array:
@@ -122,10 +148,17 @@ class Layout:
 
         The fit says nothing about those: a level that it never saw is the usual case.
         """
+        basis, broken = self._coded_rows(n_rows, values, index)
+        if self._is_timed:
+            # What a baseline absorbed follows no relation, even in the fitted rows.
+            broken &= ~self._coded_rows(len(self.basis), self.values, self.index)[1].any(axis=0)
+        return basis, np.logical_or.reduce(broken, axis=1)
+
+    def _coded_rows(self, n_rows: int, values: Sequence[Array], index: Array | None) -> tuple[Array, Array]:
         matrix = side_by_side(n_rows, self._parts(n_rows, values, index))
         basis = matrix[:, self.used] @ self.to_centred
         surprise = self._surprise(matrix[:, ~self.used], basis)
-        return basis, (surprise > np.sqrt(COLLINEAR) * np.linalg.norm(self._aliased, axis=0)).any(axis=1)
+        return basis, surprise > np.sqrt(COLLINEAR) * np.linalg.norm(self._aliased, axis=0)
 
     def _surprise(self, aliased: Array, basis: Array) -> Array:
         """How far new rows' aliased columns are from what their basis implies."""

@@ -32,7 +32,7 @@ class PenalisedLayout(Layout):
     @property
     def constant(self) -> Array:
         coefficients = np.zeros(self.n_columns)
-        coefficients[: int(self.intercept)] = np.sqrt(len(self.basis))
+        coefficients[: int(self.has_constant)] = np.sqrt(len(self.basis))
         return coefficients
 
     def _reduce(self, matrix: Array) -> tuple[Array, Array, Array]:
@@ -83,7 +83,9 @@ class PenalisedLayout(Layout):
         identity = np.eye(int(np.sum(self.all_owners == INTERCEPT)))
         counts = [1 if effect.varying is None else effect.varying.df for effect in self.effects]
         shifts = [np.kron(centre, identity[:, :count]) for centre, count in zip(centres, counts, strict=True)]
-        return side_by_side(len(identity), shifts)[:, self.used[self.all_owners != INTERCEPT]]
+        own = self.all_owners == INTERCEPT
+        # A baseline hazard absorbs the constant, and with it that part of the shift.
+        return side_by_side(len(identity), shifts)[np.ix_(self.used[own], self.used[~own])]
 
     def _surprise(self, aliased: Array, basis: Array) -> Array:
         # Waves are only dropped with their line, which then shows the surprise.

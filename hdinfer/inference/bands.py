@@ -53,7 +53,7 @@ def curve_band(
         observed = np.sort(layout.values[term][:, 0] if layout.index is None else layout.index)
         usual = np.median(variance_at(np.quantile(observed, np.linspace(0, 1, 21))))
         variance += usual * (_distance(grid, observed) / (_REACH * np.ptp(observed))) ** 3
-    critical = refit.critical_value(alpha)
+    critical = -special.stdtrit(refit.df_inference, alpha / 2)
     if whole is not None:
         critical = simultaneous_critical_value(uncertain(whole), covariance, refit.df_inference, alpha)
     se = np.sqrt(variance)

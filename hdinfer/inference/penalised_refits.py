@@ -15,7 +15,7 @@ from hdinfer.design.effects import Layout
 from hdinfer.design.penalised_layout import PenalisedLayout
 from hdinfer.design.sample import Sample
 from hdinfer.families.base import Family
-from hdinfer.inference.glm import Glm, _solve
+from hdinfer.inference.glm import Glm, solve_glm
 from hdinfer.inference.least_squares import LeastSquares
 from hdinfer.inference.penalised_fits import PenalisedFit, penalised_glm, penalised_least_squares
 from hdinfer.inference.refit import Refit
@@ -87,11 +87,11 @@ class PenalisedGlm(PenalisedRefit, Glm):
 
     def _fit_penalised(self, family: Family) -> None:
         basis, penalties = self.layout.basis, self.layout.penalties
-        start, self._ridge = _solve(family, basis[:, ~penalties.any(axis=0)])
+        start, self._ridge = solve_glm(family, basis[:, ~penalties.any(axis=0)])
         self.penalised, self.fit = penalised_glm(
             family, self._scaled(basis), penalties, start, free_ridge=self._ridge, quasi=self._options.quasi
         )
-        self.family, self.edf = family, self.penalised.edf
+        self.family, self.edf = family, self.penalised.edf.reshape(family.n_predictors, -1).mean(axis=0)
 
     def _companion(self, family: Family) -> Layout:
         assert self._options.tested_df is not None
@@ -104,7 +104,7 @@ class PenalisedGlm(PenalisedRefit, Glm):
         return Glm(self._companion(self.family), self.family, self._options)
 
     @cached_property
-    def unscaled(self) -> Array:  # type: ignore[override]
+    def _covariance(self) -> Array:  # type: ignore[override]
         return self._bayesian(self.penalised.smoothing.ridge)
 
     @cached_property

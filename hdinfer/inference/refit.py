@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 from hdinfer.design.effects import INTERCEPT, Layout
 from hdinfer.inference.rotation import Test
@@ -19,6 +20,15 @@ class Estimate:
 
     value: Array
     se: Array
+    #: The degrees of freedom of each standard error.
+    df: Array
+
+    def critical_values(self, alpha: float) -> Array:
+        distinct, places = np.unique(self.df, return_inverse=True)
+        return -special.stdtrit(distinct, alpha / 2)[places].reshape(self.df.shape)
+
+    def margin(self, alpha: float) -> Array:
+        return self.critical_values(alpha) * self.se
 
 
 class Refit(ABC):
@@ -35,6 +45,8 @@ class Refit(ABC):
     llf: float
     scale: Array
     converged: bool = True
+    #: With several linear predictors, `coefficients` has a column for each, and `unscaled` covers them all in turn.
+    n_predictors: int = 1
 
     @abstractmethod
     def test(self, term: int, *, shape_only: bool = False) -> Test:
@@ -47,8 +59,8 @@ class Refit(ABC):
 
     @property
     def edf(self) -> Array:
-        """Each column's effective degrees of freedom."""
-        return np.ones(self.layout.n_columns)
+        """Each column's effective degrees of freedom, per response or predictor."""
+        return np.ones(self.layout.n_columns, dtype=int)
 
     @property
     def unpenalised(self) -> "Refit":
@@ -70,6 +82,20 @@ class Refit(ABC):
     def without(self, term: int) -> tuple[Array, Array]:
         """The orthonormal directions that a term adds to the model without it, and that model's residuals."""
 
+    def row_shares(self, term: int) -> Array:
+        """Each row's part in a term's score statistic, up to a factor."""
+        directions, residuals = self.without(term)
+        residuals = residuals / np.maximum(np.linalg.norm(residuals, axis=0), TINY)
+        return np.einsum("ij,ij->i", directions @ (directions.T @ residuals), residuals)
+
+    def unscaled_of(self, response: int) -> Array:
+        """The part of `unscaled` for one column of `coefficients`."""
+        return self.unscaled
+
+    def predictor(self, functions: Array) -> Estimate:
+        """What `mean` turns into each expected response."""
+        return self.estimate(functions)
+
     def mean(self, predictor: Array) -> Array:
         """The expected response at a linear predictor."""
         return predictor
@@ -82,10 +108,25 @@ class Refit(ABC):
         """Whether a new observation is its mean plus normal noise of variance `scale`."""
         return True
 
+    @property
+    def total_variance(self) -> Array:
+        """Of each response about its fixed part."""
+        return self.scale
+
+    @property
+    def special_residuals(self) -> Array | None:
+        """A column for each mean, where the residuals are not the responses less their means."""
+        return None
+
     def estimate(self, functions: Array) -> Estimate:
         """`functions` has a row of weights on the basis coefficients for each function."""
         variance = np.einsum("ij,ij->i", functions @ self.unscaled, functions)
-        return Estimate(functions @ self.coefficients, np.sqrt(np.outer(np.maximum(variance, 0), self.response_scale)))
+        se = np.sqrt(np.outer(np.maximum(variance, 0), self.response_scale))
+        return Estimate(functions @ self.coefficients, se, np.broadcast_to(self.df_inference, se.shape))
+
+    def covariance(self, response: int) -> Array:
+        """Of one response's coefficients."""
+        return self.unscaled_of(response) * self.response_scale[response]
 
     @cached_property
     def to_user(self) -> Array:
@@ -102,10 +143,7 @@ class Refit(ABC):
 
     @property
     def pvalues(self) -> Array:
-        return 2 * special.stdtr(self.df_inference, -np.abs(self.tvalues))
-
-    def critical_value(self, alpha: float) -> float:
-        return -special.stdtrit(self.df_inference, alpha / 2)
+        return 2 * special.stdtr(self.params.df, -np.abs(self.tvalues))
 
     def curve_functions(self, term: int, grid: Array, column: int = 0) -> Array:
         """The functions that give a term's curve on a grid of the index, or of its own values.

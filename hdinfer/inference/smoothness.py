@@ -18,9 +18,8 @@ def unpenalised_layout(
 ) -> Layout:
     """Cut each curve's basis to its smoothest functions: at least `smallest`, and within half of the rows in all.
 
-    `edf` has the effective degrees of freedom of each column of `layout`, for each predictor in turn.
+    `edf` has the effective degrees of freedom of each column of `layout`.
     """
-    edf = edf.reshape(-1, layout.n_columns).max(axis=0)
     bases = [layout.baseline, *(effect.varying or effect.curve for effect in layout.effects)]
     copies = np.array([sample.intercept, *(values.shape[1] for values in layout.values)], dtype=int)
     is_curve = np.array([isinstance(basis, PenalisedBasis) for basis in bases])

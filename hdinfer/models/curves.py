@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import check_fraction, nearest
+from hdinfer._messages import check_fraction, listing, nearest
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import INTERCEPT
 from hdinfer.inference.bands import curve_band
 from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.mixed.refit import MixedRefit
 from hdinfer.inference.refit import Refit
 from hdinfer.models.selected_fit import SelectedFit, warn_if_outside
 from hdinfer.report import curve_plots
@@ -43,6 +45,8 @@ class Curves:
         layout, refit, position = self._fit.refit.layout, self._fit.refit, 0
         if response is not None:
             position = self._fit.response_position(response)
+        elif refit.n_predictors > 1:
+            raise ValueError(f"Each class has its own curve. Choose with response=: {listing(self._fit.responses)}.")
         else:
             refit = self._of_mean_response
         grid = _grid(observed, _GRID_POINTS) if at is None else np.array(at, dtype=float).ravel()
@@ -57,15 +61,15 @@ class Curves:
         refit = self._fit.refit
         names = {INTERCEPT: "Intercept"} if "Intercept" in self.places else {}
         names |= {number: coded.name for number, coded in enumerate(self._fit.coded)}
-        by_column = refit.edf.reshape(-1, refit.layout.n_columns).sum(axis=0)
-        sums = [by_column[refit.layout.owners == number].sum() for number in names]
+        sums = [refit.edf[refit.layout.owners == number].sum() for number in names]
         return pd.Series(sums, pd.Index(names.values(), name="term", dtype=str), dtype=float, name="edf")
 
     @cached_property
     def _of_mean_response(self) -> Refit:
         refit = self._fit.refit
-        if isinstance(refit, LeastSquares) and len(self._fit.responses) > 1:
-            return refit.of_combination(refit.responses.mean(axis=1, keepdims=True))
+        if isinstance(refit, LeastSquares | MixedRefit) and len(self._fit.responses) > 1:
+            whole = refit.independent()
+            return whole.of_combination(whole.responses.mean(axis=1, keepdims=True))
         return refit
 
     def plot(
@@ -74,14 +78,18 @@ class Curves:
         if terms is None:
             terms = [name for name, (number, _) in self.places.items() if self._is_worth_drawing(number)]
             terms = terms[:_MAX_PANELS] or [name for name in self.places if name == "Intercept"]
-        shows_all = response is None and len(self._fit.responses) > 1
+        by_class = response is None and self._fit.refit.n_predictors > 1
+        shows_all = response is None and len(self._fit.responses) > 1 and not by_class
         panels = []
-        for term in [terms] if isinstance(terms, str) else terms:
-            band = self.band(term, None, response, alpha, simultaneous)
+        for term, own in product(
+            [terms] if isinstance(terms, str) else terms, self._fit.responses if by_class else [response]
+        ):
+            band, title = self.band(term, None, own, alpha, simultaneous), f"{own}: {term}" if by_class else term
             number, column = self._find_curve(str(term))
-            functions = self._fit.refit.curve_functions(number, band.index.to_numpy(), column)
-            every = pd.DataFrame(functions @ self._fit.refit.coefficients, columns=self._fit.responses)
-            panels.append(curve_plots.Panel(term, band, self._argument(number)[1], every if shows_all else None))
+            refit = self._fit.refit
+            values = refit.estimate(refit.curve_functions(number, band.index.to_numpy(), column)).value
+            every = pd.DataFrame(values, columns=self._fit.responses) if shows_all else None
+            panels.append(curve_plots.Panel(title, band, self._argument(number)[1], every))
         caption = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} bands"
         if shows_all:
             caption += " for the mean curve"

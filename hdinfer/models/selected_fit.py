@@ -9,10 +9,14 @@ import pandas as pd
 
 from hdinfer._messages import check_fraction, check_limit, counted, listing, nearest, warn
 from hdinfer._typing import Array, Data
+from hdinfer.design.sample import Sample
 from hdinfer.design.splines import Basis
+from hdinfer.inference.mixed.prediction import RandomPart
+from hdinfer.inference.mixed.refit import MixedRefit
 from hdinfer.inference.refit import Refit
 from hdinfer.models.findings import Findings
 from hdinfer.models.prediction import PredictionResults, by_response
+from hdinfer.models.related import fitted_links, new_links, variance_shares
 from hdinfer.models.selection_model import Search, SelectionModel
 
 _MAX_COVARIANCE_SIDE = 5000
@@ -24,7 +28,7 @@ class SelectedFit:
 
     def __init__(self, model: SelectionModel, search: Search) -> None:
         self.model, self.search, self.design = model, search, model._design
-        self.terms, self.responses = search.path.selected, model.endog_names
+        self.terms, (self.responses, self.means) = search.path.selected, model._labels
         halves: tuple[Array, Array] = search.halves or (np.arange(model.nobs), np.arange(model.nobs))
         self.searched_rows, self.rows = halves
         self.sample = self.design.sample.subset(self.rows, with_candidates=False)
@@ -60,7 +64,7 @@ class SelectedFit:
 
     @cached_property
     def path(self) -> pd.DataFrame:
-        path, sample = self.search.path, self.design.sample
+        path = self.search.path
         entered = [
             ", ".join(self.design.names[term] for term in support if term not in previous)
             for previous, support in zip([(), *path.supports], path.supports, strict=False)
@@ -68,9 +72,21 @@ class SelectedFit:
         columns = {"size": list(map(len, path.supports)), "term": entered, "score": np.nan, "pvalue": np.nan}
         columns |= path.columns
         if "aic" not in columns:
-            searched = sample if self.search.halves is None else sample.subset(self.searched_rows)
-            columns |= self.model._criteria_along(searched, self.search)
+            columns |= self.model._criteria_along(self.searched, self.search)
         return pd.DataFrame({name: columns[name] for name in _PATH_COLUMNS if name in columns})
+
+    @property
+    def searched(self) -> Sample:
+        return self.design.sample if self.search.halves is None else self.design.sample.subset(self.searched_rows)
+
+    @cached_property
+    def row_variance(self) -> pd.DataFrame:
+        refit, relations = self.refit, self.sample.relations
+        if isinstance(refit, MixedRefit) or relations is None:
+            return variance_shares(self.design, refit.fits if isinstance(refit, MixedRefit) else [])
+        basis = self.sample.with_baselines(refit.layout.basis)
+        fits = self.model._mixed_fits(self.sample, self.search.settings, relations, basis)
+        return variance_shares(self.design, fits)
 
     @property
     def pvalue_kind(self) -> str:
@@ -98,7 +114,7 @@ class SelectedFit:
 
     def limits(self, alpha: float) -> dict[str, Array]:
         params = self.refit.params
-        margin = self.refit.critical_value(check_fraction("alpha", alpha)) * params.se
+        margin = params.margin(check_fraction("alpha", alpha))
         return {"lower": params.value - margin, "upper": params.value + margin}
 
     def tidy(self, alpha: float) -> pd.DataFrame:
@@ -111,27 +127,48 @@ class SelectedFit:
 
     def covariance(self, response: str | None) -> pd.DataFrame:
         refit, names = self.refit, self.responses
-        unscaled = refit.to_user @ refit.unscaled @ refit.to_user.T
         if response is not None or len(names) == 1:
-            scale = refit.response_scale[0 if response is None else self.response_position(response)]
-            return pd.DataFrame(scale * unscaled, index=self.labels, columns=self.labels)
+            own = refit.covariance(0 if response is None else self.response_position(response))
+            return pd.DataFrame(refit.to_user @ own @ refit.to_user.T, index=self.labels, columns=self.labels)
+        if isinstance(refit, MixedRefit):
+            raise ValueError("Each response has a mixed model, or rows, of its own. Pass response= for its covariance.")
+        unscaled = refit.to_user @ refit.unscaled_of(0) @ refit.to_user.T
         side = len(names) * len(unscaled)
         check_limit("The joint covariance", side, _MAX_COVARIANCE_SIDE, "coefficients", "Pass response= for one block.")
-        residuals = self.residuals().to_numpy()
         pairs = pd.MultiIndex.from_product([names, self.labels], names=["response", "term"])
+        if refit.n_predictors > 1:
+            to_user = np.kron(np.eye(refit.n_predictors), refit.to_user)
+            return pd.DataFrame(to_user @ refit.unscaled @ to_user.T, index=pairs, columns=pairs)
+        residuals = self.residuals().to_numpy()
         return pd.DataFrame(np.kron(residuals.T @ residuals / refit.df_resid, unscaled), index=pairs, columns=pairs)
 
     def residuals(self) -> pd.Series | pd.DataFrame:
+        if (own := self.refit.special_residuals) is not None:
+            names = self.means if len(self.means) > 1 else self.responses
+            return by_response(own, self.design.row_labels[self.rows], names)
         fitted = self.prediction(None, {}).predicted_mean
         return by_response(self.sample.endog, fitted.index, self.responses) - fitted
 
-    def prediction(self, exog: Data, side: Mapping[str, Data]) -> PredictionResults:
+    def prediction(
+        self, exog: Data, side: Mapping[str, Data], cluster: Data = None, random_effects: bool = True
+    ) -> PredictionResults:
+        if cluster is not None and (exog is None or not self.design.clusterings):
+            raise ValueError("cluster= describes new rows, for a model that was fitted with clusters.")
+        (functions, vectors, labels), random = self.coded_rows(exog, side), None
+        if random_effects and self.design.sources and isinstance(self.refit, MixedRefit):
+            if exog is None:
+                random = RandomPart(self.refit, fitted_links(self.design, self.rows))
+            else:
+                random = RandomPart(self.refit, new_links(self.design, self.rows, exog, cluster, len(labels)))
+        return PredictionResults(self.refit, functions, vectors, labels, self.means, random)
+
+    def coded_rows(self, exog: Data, side: Mapping[str, Data]) -> tuple[Array, dict[str, Array], pd.Index]:
+        """New rows, or the fitted ones: on the refit's basis, with their per-row options and their labels."""
         layout = self.refit.layout
         if exog is None:
             if any(value is not None for value in side.values()):
-                raise ValueError("index=, offset= and exposure= describe new rows, so pass those rows too.")
-            labels = self.design.row_labels[self.rows]
-            return PredictionResults(self.refit, layout.basis, self.sample.side, labels, self.responses)
+                raise ValueError("index=, offset=, exposure= and strata= describe new rows, so pass those rows too.")
+            return layout.fitted_rows, self.sample.side, self.design.row_labels[self.rows]
         new = self.design.new_rows(exog, self.terms, side)
         curves = zip(self.coded, layout.effects, new.terms, strict=True)
         warn_if_outside(
@@ -143,14 +180,14 @@ class SelectedFit:
             functions[unknown] = np.nan
             warn(
                 f"{counted(int(unknown.sum()), 'prediction')} set to NaN: the refit left out "
-                f"{listing(self.all_labels[~layout.used])}, so it cannot describe a level that it did not see."
+                f"{listing(self.all_labels[layout.left_out])}, so it cannot describe a level that it did not see."
             )
-        return PredictionResults(self.refit, functions, new.side, new.row_labels, self.responses)
+        return functions, new.side, new.row_labels
 
     def response_position(self, response: str) -> int:
-        if str(response) not in self.responses:
-            raise ValueError(f"Unknown response {response!r}. {nearest(response, self.responses)}")
-        return self.responses.index(str(response))
+        if str(response) not in (names := list(map(str, self.responses))):
+            raise ValueError(f"Unknown response {response!r}. {nearest(response, names)}")
+        return names.index(str(response))
 
 
 def warn_if_outside(variables: list[tuple[str, Basis | None, Array | None]]) -> None:
