@@ -104,7 +104,7 @@ def test_correlated_rows_give_the_fit_of_the_whitened_ones(rng):
     direct, _ = penalised_glm(family, columns, penalties, newton(family, columns[:, ~penalties.any(axis=0)]))
     whitened = penalised_least_squares(whiten @ columns, penalties, whiten @ y[:, None])
     assert_allclose(direct.coefficients, whitened.coefficients, atol=1e-7)
-    assert_allclose(direct.bias, whitened.bias, atol=1e-7)
+    assert_allclose(direct.roughening, whitened.roughening, atol=1e-7)
 
 
 def test_each_term_gets_its_own_smoothness_and_a_bump_is_covered(rng):
@@ -117,8 +117,8 @@ def test_each_term_gets_its_own_smoothness_and_a_bump_is_covered(rng):
         figures.append([covered.all(), (line["upper"] - line["lower"]).mean(), *res.edf[["x1", "x2"]]])
     covered, width, rough_edf, line_edf = np.mean(figures, axis=0)
     assert covered >= 0.85
-    # A band for a known line has mean width 0.34.
-    assert 0.34 < width < 0.55
+    # A band has mean width 0.34 for a known line, and about 1.3 for a bump.
+    assert 0.34 < width < 0.75
     assert line_edf < 3 and rough_edf > 10
 
 

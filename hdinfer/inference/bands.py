@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from hdinfer._typing import Array
 from hdinfer.design.effects import INTERCEPT
-from hdinfer.inference.penalised_refits import PenalisedRefit
+from hdinfer.inference.penalised_refits import BandFit, PenalisedRefit
 from hdinfer.inference.refit import Refit
 
 #: Where the standard error is below this share of its largest, the curve is pinned and has no direction.
@@ -16,6 +16,8 @@ _CERTAIN = 1e-9
 _LARGEST_CRITICAL = 1e8
 #: At this share of the range from the nearest row, a penalised curve's variance has grown by its usual size.
 _REACH = 0.1
+#: That usual size is the median over this many quantiles of the rows.
+_TYPICAL_POINTS = 21
 
 
 class Band(NamedTuple):
@@ -28,37 +30,47 @@ class Band(NamedTuple):
 def curve_band(
     refit: Refit, term: int, column: int, response: int, grid: Array, whole: Array | None, alpha: float
 ) -> Band:
-    """A band on `grid` that holds at once over the fine grid `whole`; without that, point by point."""
-    layout, scale = refit.layout, refit.response_scale[response]
-    functions, covariance = refit.curve_functions(term, grid, column), refit.unscaled
-    estimate, bias = functions @ refit.coefficients[:, response], np.zeros(len(grid))
-    level, is_penalised = np.zeros(layout.n_columns), False
-    if isinstance(refit, PenalisedRefit) and (is_penalised := refit.layout.penalties[term - INTERCEPT].any()):
-        covariance, bias = refit.band_unscaled, functions @ refit.bias[:, response]
-        if layout.index is None:
-            # A centred line is certain where it crosses zero, but a curve that was shrunk to one is not. Counting
-            # the error of the mean restores the coverage there (Marra and Wood 2012).
-            level = layout.constant / len(layout.basis)
+    """A band on `grid` that holds at once over the fine grid `whole`; without that, point by point.
 
-    def uncertain(points: Array) -> Array:
-        return refit.curve_functions(term, points, column) + level
+    A penalty flattens what the data shows only faintly, and the fit's own band then misses it. So the band of a
+    penalised curve also takes in that of an undersmoothed fit, which has little bias.
+    """
+    layout, functions = refit.layout, refit.curve_functions(term, grid, column)
+    fine = functions if whole is None else refit.curve_functions(term, whole, column)
+    plain = refit.estimate(functions)
+    df = plain.df[:, response] if whole is None else np.median(refit.estimate(fine).df[:, response])
 
-    def variance_at(points: Array) -> Array:
-        rows = uncertain(points)
-        return scale * np.maximum(np.einsum("ij,ij->i", rows @ covariance, rows), 0.0)
+    def critical(rows: Array, covariance: Array) -> Array | float:
+        if whole is None:
+            return -special.stdtrit(df, alpha / 2)
+        return simultaneous_critical_value(rows, covariance, float(df), alpha)
 
-    variance = variance_at(grid)
-    if is_penalised:
-        # A curve that is straight where it was seen need not be so elsewhere. The cube is the penalty's own law.
-        observed = np.sort(layout.values[term][:, 0] if layout.index is None else layout.index)
-        usual = np.median(variance_at(np.quantile(observed, np.linspace(0, 1, 21))))
-        variance += usual * (_distance(grid, observed) / (_REACH * np.ptp(observed))) ** 3
-    critical = -special.stdtrit(refit.df_inference, alpha / 2)
-    if whole is not None:
-        critical = simultaneous_critical_value(uncertain(whole), covariance, refit.df_inference, alpha)
-    se = np.sqrt(variance)
-    lower, upper = estimate - np.maximum(bias, 0), estimate - np.minimum(bias, 0)
-    return Band(estimate, se, lower - critical * se, upper + critical * se)
+    estimate = plain.value[:, response]
+    if not (isinstance(refit, PenalisedRefit) and refit.layout.penalties[term - INTERCEPT].any()):
+        se = plain.se[:, response]
+        margin = critical(fine, refit.covariance(response)) * se
+        return Band(estimate, se, estimate - margin, estimate + margin)
+
+    # A centred line is certain where it crosses zero, but a curve that was shrunk to one is not. Counting the error
+    # of the mean restores the coverage there (Marra and Wood 2012).
+    level = layout.constant / len(layout.basis) if layout.index is None else 0.0
+    observed = np.sort(layout.values[term][:, 0] if layout.index is None else layout.index)
+    typical = refit.curve_functions(term, np.quantile(observed, np.linspace(0, 1, _TYPICAL_POINTS)), column)
+    # A curve that is straight where it was seen need not be so elsewhere. The cube is the penalty's own law.
+    remoteness = (_distance(grid, observed) / (_REACH * np.ptp(observed))) ** 3
+
+    def around(fit: BandFit) -> Band:
+        usual = np.median(_variances(typical + level, fit.covariance))
+        se = np.sqrt(_variances(functions + level, fit.covariance) + usual * remoteness)
+        centre, margin = functions @ fit.coefficients, critical(fine + level, fit.covariance) * se
+        return Band(centre, se, centre - margin, centre + margin)
+
+    own, rough = map(around, refit.band_fits(response))
+    return Band(estimate, own.se, np.minimum(own.lower, rough.lower), np.maximum(own.upper, rough.upper))
+
+
+def _variances(functions: Array, covariance: Array) -> Array:
+    return np.maximum(np.einsum("ij,ij->i", functions @ covariance, functions), 0.0)
 
 
 def _distance(points: Array, ordered: Array) -> Array:

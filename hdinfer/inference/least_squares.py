@@ -35,6 +35,10 @@ class LeastSquares(Refit):
         """The same model for other responses, such as the mean of these."""
         return LeastSquares(self.layout, responses, self._tested_df)
 
+    def of_mean(self) -> Refit:
+        """The fit of the responses' mean."""
+        return self.of_combination(self.responses.mean(axis=1, keepdims=True))
+
     def independent(self) -> "LeastSquares":
         return self
 

@@ -36,17 +36,24 @@ class PenalisedFit:
         return 1 - self.smoothing.ridge * np.sum(self.root**2, axis=1)
 
     @property
-    def bias(self) -> Array:
-        return self.smoothing.bias(self.quadratic)
+    def roughening(self) -> Array:
+        """What undersmoothing adds to the coefficients."""
+        return self.quadratic.solve(self.smoothing.rough_ridge) - self.quadratic.solve(self.smoothing.ridge)
 
 
-def penalised_least_squares(columns: Array, penalties: Array, responses: Array) -> PenalisedFit:
-    """The responses share the smoothing parameters, and each counts in units of its own noise."""
+def penalised_least_squares(
+    columns: Array, penalties: Array, responses: Array, information: float | None = None
+) -> PenalisedFit:
+    """The responses share the smoothing parameters, and each counts in units of its own noise.
+
+    For a working response whose dispersion is known to be 1, `information` is the sum of its rows' weights.
+    """
     free, n_rows = ~penalties.any(axis=0), len(columns)
     # Taking out the unpenalised part first keeps the digits of what is left.
     basis, triangle = np.linalg.qr(columns[:, free])
     residuals = responses - basis @ (basis.T @ responses)
-    quadratic = Quadratic(columns.T @ columns, columns.T @ residuals, np.sum(residuals**2, axis=0), n_rows, n_rows)
+    total, worth = (np.sum(residuals**2, axis=0), n_rows) if information is None else (None, information)
+    quadratic = Quadratic(columns.T @ columns, columns.T @ residuals, total, n_rows, worth)
     smoothing = choose_smoothing(quadratic, penalties)
     coefficients = quadratic.solve(smoothing.ridge)
     coefficients[free] += np.linalg.solve(triangle, basis.T @ responses)

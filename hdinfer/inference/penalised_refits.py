@@ -4,8 +4,10 @@ A penalty biases what it shrinks, so tests and variance components come from an 
 curve has a few more columns than it has effective degrees of freedom.
 """
 
+from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,25 +19,23 @@ from hdinfer.design.sample import Sample
 from hdinfer.families.base import Family
 from hdinfer.inference.glm import Glm, solve_glm
 from hdinfer.inference.least_squares import LeastSquares
-from hdinfer.inference.penalised_fits import PenalisedFit, penalised_glm, penalised_least_squares
+from hdinfer.inference.penalised_fits import penalised_glm, penalised_least_squares
 from hdinfer.inference.refit import Refit
 from hdinfer.inference.rotation import Test
 from hdinfer.inference.smoothness import unpenalised_layout
 
 
+class BandFit(NamedTuple):
+    coefficients: Array
+    covariance: Array
+
+
 class PenalisedRefit(Refit):
-    """What a band needs beyond the estimate."""
-
     layout: PenalisedLayout
-    penalised: PenalisedFit
-    #: As `unscaled`, under the lighter penalty of a band.
-    band_unscaled: Array
-    #: An estimate of what the penalty has added to `coefficients`.
-    bias: Array
 
-    @cached_property
-    def edf(self) -> Array:
-        return self.penalised.edf
+    @abstractmethod
+    def band_fits(self, response: int) -> list[BandFit]:
+        """The estimate, with its covariance under the lighter penalty of a band; and then an undersmoothed fit."""
 
     def test(self, term: int, *, shape_only: bool = False) -> Test:
         return self.unpenalised.test(term, shape_only=shape_only)
@@ -54,12 +54,19 @@ class PenalisedLeastSquares(PenalisedRefit, LeastSquares):
         self.coefficients = fit.coefficients + np.outer(layout.constant, level)
         self.df_inference = self.df_resid = n_rows - float(self.edf.sum())
         self.rss = np.sum(self.residuals**2, axis=0)
-        self.unscaled, self.band_unscaled = (
-            root @ root.T for root in (fit.root, fit.quadratic.root(fit.smoothing.band_ridge))
-        )
-        self.bias = fit.bias
+        self.unscaled = fit.root @ fit.root.T
         self.scale = self.response_scale = self.rss / self.df_resid
         self.llf = float(-n_rows / 2 * np.sum(np.log(2 * np.pi * np.maximum(self.rss, TINY) / n_rows) + 1))
+
+    @cached_property
+    def edf(self) -> Array:
+        return self.penalised.edf
+
+    def band_fits(self, response: int) -> list[BandFit]:
+        fit, estimate = self.penalised, self.coefficients[:, response]
+        roots = (fit.quadratic.root(ridge) for ridge in (fit.smoothing.band_ridge, fit.smoothing.rough_ridge))
+        usual, rough = (self.scale[response] * root @ root.T for root in roots)
+        return [BandFit(estimate, usual), BandFit(estimate + fit.roughening[:, response], rough)]
 
     @cached_property
     def unpenalised(self) -> LeastSquares:
@@ -91,7 +98,11 @@ class PenalisedGlm(PenalisedRefit, Glm):
         self.penalised, self.fit = penalised_glm(
             family, self._scaled(basis), penalties, start, free_ridge=self._ridge, quasi=self._options.quasi
         )
-        self.family, self.edf = family, self.penalised.edf.reshape(family.n_predictors, -1).mean(axis=0)
+        self.family = family
+
+    @property
+    def edf(self) -> Array:
+        return self.penalised.edf.reshape(self.family.n_predictors, -1).mean(axis=0)
 
     def _companion(self, family: Family) -> Layout:
         assert self._options.tested_df is not None
@@ -107,13 +118,16 @@ class PenalisedGlm(PenalisedRefit, Glm):
     def _covariance(self) -> Array:  # type: ignore[override]
         return self._bayesian(self.penalised.smoothing.ridge)
 
-    @cached_property
-    def band_unscaled(self) -> Array:  # type: ignore[override]
-        return self._bayesian(self.penalised.smoothing.band_ridge)
+    def band_fits(self, response: int) -> list[BandFit]:
+        to_own = np.kron(self.family.to_reported[response], np.eye(self.layout.n_columns))
+        usual, rough = (self.response_scale[response] * to_own @ whole @ to_own.T for whole in self._band_covariances)
+        estimate, change = self.coefficients[:, response], to_own @ self.penalised.roughening[:, 0]
+        return [BandFit(estimate, usual), BandFit(estimate + change * np.sqrt(len(self.layout.basis)), rough)]
 
     @cached_property
-    def bias(self) -> Array:  # type: ignore[override]
-        return self.penalised.bias * np.sqrt(len(self.layout.basis))
+    def _band_covariances(self) -> list[Array]:
+        smoothing = self.penalised.smoothing
+        return [self._bayesian(smoothing.band_ridge), self._bayesian(smoothing.rough_ridge)]
 
     def _bayesian(self, ridge: Array) -> Array:
         n_rows = len(self.layout.basis)

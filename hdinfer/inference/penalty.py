@@ -28,10 +28,9 @@ _LEAST_WAVES = 0.2
 #: With information worth this many rows or fewer, a wave as large as the noise often goes undetected. Standard errors
 #: then allow for this many degrees of freedom; the allowance fades as the cube of the information.
 _SCARCE_ROWS, _SCARCE_WAVES = 50, 5.0
-#: The fit that reveals the bias has this share of the penalty, and at least this many degrees of freedom beyond a line.
+#: A band's second, undersmoothed fit has this share of the penalty, which about doubles its degrees of freedom. It has
+#: at least this many beyond a line, since a bend too gentle to detect can still leave a line's band.
 _ROUGH_SHARE, _ROUGH_WAVES = 0.04, 2.0
-#: That fit is still a little biased, so the bias is taken as this multiple of the difference.
-_BIAS_MULTIPLE = 1.3
 #: A component that is known this much worse than the best one counts as unobserved.
 _UNOBSERVED = 1e-6
 
@@ -67,13 +66,9 @@ class Smoothing:
 
     #: For the estimate.
     ridge: Array
-    #: For the standard errors of a band, and for the fit that reveals the bias. Both are lighter.
+    #: For the standard errors of a band, and for its undersmoothed fit. Both are lighter.
     band_ridge: Array
     rough_ridge: Array
-
-    def bias(self, quadratic: Quadratic) -> Array:
-        """An estimate of what the penalty has added to the coefficients."""
-        return _BIAS_MULTIPLE * (quadratic.solve(self.ridge) - quadratic.solve(self.rough_ridge))
 
 
 @dataclass(frozen=True)
@@ -137,7 +132,10 @@ def choose_smoothing(first: Quadratic, penalties: Array, near: Callable[[Array],
     spare = (quadratic.n_rows / 2 - np.sum(ridge == 0)) / max(len(terms), 1)
     waves = max(_LEAST_WAVES, min(_SCARCE_WAVES * min(_SCARCE_ROWS / quadratic.worth, 1) ** 3, spare))
     band = np.minimum(logs, [term.by_df(waves) for term in terms])
-    rough = np.minimum(logs + np.log(_ROUGH_SHARE), [term.by_df(max(waves, _ROUGH_WAVES)) for term in terms])
+    # A factor's levels, or the classes of a response, each have a curve, and so repeat the same roughnesses.
+    n_curves = [np.count_nonzero(own) / len(np.unique(own[own > 0])) for own in penalties]
+    least = [term.by_df(_ROUGH_WAVES * count) for term, count in zip(terms, n_curves, strict=True)]
+    rough = np.minimum(band + np.log(_ROUGH_SHARE), least)
     return Smoothing(*(np.exp(chosen) @ penalties for chosen in (logs, band, rough)))
 
 

@@ -18,8 +18,9 @@ from hdinfer.design.related_inputs import Related
 from hdinfer.design.sample import Sample
 from hdinfer.design.splines import natural_blocks
 from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.mixed.penalised import PenalisedMixedRefit
 from hdinfer.inference.mixed.refit import MixedRefit
-from hdinfer.inference.penalised_refits import PenalisedLeastSquares
+from hdinfer.inference.penalised_refits import PenalisedLeastSquares, PenalisedRefit
 from hdinfer.inference.refit import Refit
 from hdinfer.inference.resampling import repeat
 from hdinfer.models.curves import Curves
@@ -179,9 +180,17 @@ class MultivariateAdditive(LeastSquaresModel):
         return additive_layout(sample, chosen, df or self._width)
 
     def _refit(self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False) -> Refit:
-        if for_tests or not self._chooses_df or sample.relations is not None:
+        if for_tests or not self._chooses_df:
             return super()._refit(sample, chosen, settings)
-        return PenalisedLeastSquares(sample, penalised_additive_layout(sample, chosen), tested_df=self._width)
+        layout = penalised_additive_layout(sample, chosen)
+        if sample.relations is None:
+            return PenalisedLeastSquares(sample, layout, tested_df=self._width)
+        start = super()._refit(sample, chosen, settings)
+        assert isinstance(start, MixedRefit)
+        if any(fit.unseen.size for fit in start.fits):
+            # Some response has too few rows for the columns, and only this fit marks what it cannot estimate.
+            return start
+        return PenalisedMixedRefit(sample, layout, start, self._width)
 
 
 class AdditiveResults(SelectionResults):
@@ -213,8 +222,8 @@ class AdditiveResults(SelectionResults):
             simultaneous: Whether the band holds for the whole curve at once, or point by point.
 
         Returns:
-            `estimate`, `se`, `lower` and `upper`, indexed by the grid. With `df="auto"` the band reaches further
-            on the side where the penalty may have flattened the curve.
+            `estimate`, `se`, `lower` and `upper`, indexed by the grid. With `df="auto"` the band also takes in
+            that of an undersmoothed fit, so it is wider than `se` implies and need not be symmetric.
 
         Examples:
             >>> import hdinfer as hd
@@ -291,7 +300,7 @@ class AdditiveResults(SelectionResults):
 
     def _summary(self, alpha: float) -> Summary:
         fit, table, notes = self._fit, term_table(self._fit), []
-        if isinstance(fit.refit, PenalisedLeastSquares):
+        if isinstance(fit.refit, PenalisedRefit):
             table.insert(0, "edf", self.edf.map("{:.1f}".format))
         table["P(linear)"] = self.linearity_tests()["pvalue"].reindex(table.index).map(format_pvalue)
         if len(fit.responses) > 1 and fit.coded:

@@ -68,8 +68,7 @@ class Curves:
     def _of_mean_response(self) -> Refit:
         refit = self._fit.refit
         if isinstance(refit, LeastSquares | MixedRefit) and len(self._fit.responses) > 1:
-            whole = refit.independent()
-            return whole.of_combination(whole.responses.mean(axis=1, keepdims=True))
+            return refit.of_mean()
         return refit
 
     def plot(

@@ -11,7 +11,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from hdinfer._messages import check_choice
 from hdinfer._penalties import PENALTIES
 from hdinfer._typing import Array, Seed
-from hdinfer.design.effects import Layout
 from hdinfer.design.relations import Relations
 from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
@@ -176,7 +175,11 @@ class GlmModel(SelectionModel, Generic[Results]):
     def _refit(
         self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False
     ) -> Glm | MixedGlm:
-        return self._glm(sample, self._layout(sample, chosen), settings)
+        layout, relations = self._layout(sample, chosen), sample.relations
+        if relations is not None and settings.cov_type != "cluster" and self._family.is_numeric:
+            return MixedGlm(layout, relations, self._mixed_fits(sample, settings, relations, layout.basis)[0])
+        cov_type = settings.cov_type if relations is None else "cluster"
+        return Glm(layout, self._family.on(sample), GlmOptions(settings.quasi, cov_type, clusters=sample.rows.units))
 
     def _mixed_fits(self, sample: Sample, settings: Settings, relations: Relations, basis: Array) -> list[MixedFit]:
         return [fit_family(relations, basis, self._family.on(sample), settings.quasi)]
@@ -188,15 +191,6 @@ class GlmModel(SelectionModel, Generic[Results]):
         sample = self._design.sample
         problem = self._problem(sample, settings, np.random.default_rng(0), tick, scans)
         return lambda terms: linearise_family(problem, self._base_beside(sample, terms), terms)
-
-    def _glm(self, sample: Sample, layout: Layout, settings: Settings, tested_df: int | None = None) -> Glm | MixedGlm:
-        relations = sample.relations
-        if relations is not None and settings.cov_type != "cluster" and self._family.is_numeric:
-            return MixedGlm(layout, relations, self._mixed_fits(sample, settings, relations, layout.basis)[0])
-        options = GlmOptions(
-            settings.quasi, settings.cov_type if relations is None else "cluster", tested_df, sample.rows.units
-        )
-        return Glm(layout, self._family.on(sample), options)
 
     def _variance_options(self, method: str, scale: str | None, cov_type: str) -> dict[str, Any]:
         if scale is not None:

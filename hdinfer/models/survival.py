@@ -37,12 +37,15 @@ class Survival:
         return survival.concordance(self._fit.sample.risk_sets, self._eta, self._family.weights)
 
     def proportionality_tests(self, transform: str) -> pd.DataFrame:
-        layout, terms = self._layout, range(len(self._fit.coded))
+        # A score test needs a fit whose own score is zero.
+        glm = self._glm.unpenalised
+        assert isinstance(glm, Glm)
+        layout, hazards, terms = glm.layout, self._family.hazards(glm.fit.predictor), range(len(self._fit.coded))
         tested = [*(layout.owners == term for term in terms), np.ones(layout.n_columns, dtype=bool)]
         columns = layout.basis.T @ (layout.matrix / np.linalg.norm(layout.matrix, axis=0))
         scale = check_choice("transform", transform, survival.TIME_SCALES)
         parts = [columns[:, own] for own in tested]
-        tests = survival.proportionality_tests(self._hazards, layout.basis, self._family.weights, parts, scale)
+        tests = survival.proportionality_tests(hazards, layout.basis, self._family.weights, parts, scale)
         names = pd.Index([*(coded.name for coded in self._fit.coded), "GLOBAL"], name="term", dtype=str)
         return pd.DataFrame(tests, index=names, columns=["statistic", "df", "pvalue"])
 

@@ -17,6 +17,7 @@ from hdinfer.design.related_inputs import Related
 from hdinfer.design.sample import Sample
 from hdinfer.families import takes_times
 from hdinfer.inference.glm import Glm, GlmOptions
+from hdinfer.inference.mixed.penalised import PenalisedMixedGlm
 from hdinfer.inference.mixed.refit import MixedGlm
 from hdinfer.inference.penalised_refits import PenalisedGlm, PenalisedRefit
 from hdinfer.models.curves import Curves
@@ -78,8 +79,8 @@ class VaryingCoefficientResults(SelectionResults):
             simultaneous: Whether the band holds for the whole curve at once, or point by point.
 
         Returns:
-            `estimate`, `se`, `lower` and `upper`, indexed by the grid. With `df="auto"` the band reaches further
-            on the side where the penalty may have flattened the curve.
+            `estimate`, `se`, `lower` and `upper`, indexed by the grid. With `df="auto"` the band also takes in
+            that of an undersmoothed fit, so it is wider than `se` implies and need not be symmetric.
 
         Examples:
             >>> import hdinfer as hd
@@ -345,7 +346,15 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
     def _refit(
         self, sample: Sample, chosen: Sequence[Array], settings: Settings, *, for_tests: bool = False
     ) -> Glm | MixedGlm:
-        if for_tests or not self._chooses_df or sample.relations is not None:
+        if for_tests or not self._chooses_df:
             return super()._refit(sample, chosen, settings)
+        if sample.relations is not None:
+            start = super()._refit(sample, chosen, settings)
+            # A sum over clusters is too noisy an estimate of the covariance of many columns, so it keeps the search's.
+            return (
+                PenalisedMixedGlm(penalised_varying_layout(sample, chosen), start)
+                if isinstance(start, MixedGlm)
+                else start
+            )
         options = GlmOptions(settings.quasi, settings.cov_type, tested_df=self._width)
         return PenalisedGlm(penalised_varying_layout(sample, chosen), self._family.on(sample), options)

@@ -106,16 +106,31 @@ def fit_family(relations: Relations, basis: Array, family: Family, quasi: bool) 
     return _iterated(relations, basis, family.on(given).with_nuisance(columns).on(family.sample), quasi)
 
 
-def _iterated(relations: Relations, basis: Array, family: Family, quasi: bool) -> MixedFit:
-    plain, ridge = solve_glm(family, basis)
-    (n_rows, n_columns), predictor = basis.shape, plain.predictor
+def with_penalty(start: MixedFit, columns: Array, penalty: Array) -> MixedFit:
+    """The same response on other columns, given for its own rows, some of which are penalised."""
+    if start.family is not None:
+        return _iterated(start.relations, columns, start.family, start.reml.free_scale, penalty, start.predictor)
+    reml, identity = Reml(start.reml.whitener.spectrum, columns, start.response, penalty=penalty), np.eye(len(penalty))
+    return replace(start, columns=columns, reml=reml, to_basis=identity, unseen=identity[:, :0])
+
+
+def _iterated(
+    relations: Relations,
+    basis: Array,
+    family: Family,
+    quasi: bool,
+    penalty: Array | float = 0.0,
+    guess: Array | None = None,
+) -> MixedFit:
+    plain, ridge = solve_glm(family, basis[:, penalty == 0] if np.any(penalty) else basis)
+    (n_rows, n_columns), predictor = basis.shape, plain.predictor if guess is None else guess
     # A parameter of the family's own is biased by the predicted effects, which a free scale makes good.
     free_scale = quasi or family.has_free_scale or family.has_nuisance
     for _ in range(_MAX_ITERATIONS):
         _, score, information = family.evaluate(predictor)
         weights = np.maximum(information.diagonal, NEGLIGIBLE * information.diagonal.mean())
         working = predictor + score / weights
-        reml = Reml(relations.spectrum(np.sqrt(weights)), basis, working, free_scale, ridge / n_rows)
+        reml = Reml(relations.spectrum(np.sqrt(weights)), basis, working, free_scale, ridge / n_rows, penalty)
         fit = MixedFit(
             relations, np.ones(n_rows, dtype=bool), basis, working, reml, np.eye(n_columns), np.zeros((n_columns, 0))
         )

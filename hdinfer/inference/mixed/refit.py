@@ -33,9 +33,14 @@ class MixedRefit(Refit):
     @cached_property
     def llf(self) -> float:  # type: ignore[override]
         """The restricted log-likelihood, for the user's columns."""
-        units = 2 * np.linalg.slogdet(self.layout.to_centred)[1]
+        units = self._log_units
         weights = sum(np.log(fit.reml.whitener.spectrum.root).sum() for fit in self.fits)
         return weights - sum(f.reml.solution.criterion + f.reml.df * np.log(2 * np.pi) - units for f in self.fits) / 2
+
+    @property
+    def _log_units(self) -> float:
+        """What the units of the basis add to a response's criterion."""
+        return 2 * np.linalg.slogdet(self.layout.to_centred)[1]
 
     @property
     def total_variance(self) -> Array:
@@ -75,6 +80,9 @@ class MixedRefit(Refit):
 
     def independent(self) -> LeastSquares:
         return self._independent
+
+    def of_mean(self) -> Refit:
+        return self._independent.of_mean()
 
     def simulate(self, rng: np.random.Generator) -> Array:
         """New responses: the fitted values plus the residuals, with one random sign for each cluster."""

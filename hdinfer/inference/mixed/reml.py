@@ -31,13 +31,24 @@ class Solution(NamedTuple):
 
 
 class Reml:
-    """`columns` must be independent. The scale is one unless `free_scale`; a `ridge` applies to every coefficient."""
+    """The scale is one unless `free_scale`. A `ridge` applies to every coefficient.
+
+    A column with a positive `penalty` has a random coefficient, of variance scale / penalty. The other `columns` must
+    be independent.
+    """
 
     def __init__(
-        self, spectrum: Spectrum, columns: Array, response: Array, free_scale: bool = True, ridge: float = 0.0
+        self,
+        spectrum: Spectrum,
+        columns: Array,
+        response: Array,
+        free_scale: bool = True,
+        ridge: float = 0.0,
+        penalty: Array | float = 0.0,
     ) -> None:
-        self._spectrum, self.free_scale, self._ridge = spectrum, free_scale, ridge * np.eye(columns.shape[1])
-        self.df = len(columns) - columns.shape[1]
+        self._spectrum, self.free_scale = spectrum, free_scale
+        self._ridge = (ridge + penalty) * np.eye(columns.shape[1])
+        self.df = len(columns) - columns.shape[1] + int(np.count_nonzero(penalty))
         weighted, response = columns * spectrum.root[:, None], response * spectrum.root
         # Working from the ordinary fit keeps the digits that a large effect would take.
         self._start = np.linalg.solve(weighted.T @ weighted + self._ridge, response @ weighted)
