@@ -60,6 +60,12 @@ def _null(rng):
     return bool(hd.MultivariateAdditive(y, sim.exog.to_numpy()).fit(rng=rng).selected)
 
 
+def _related_null(rng):
+    cluster = np.arange(120) // 4
+    x, y = (rng.standard_normal((120, size)) + rng.standard_normal((30, size))[cluster] for size in (100, 5))
+    return bool(hd.MultivariateAdditive(y, x, cluster=cluster).fit(rng=rng).selected)
+
+
 def _bands(rng, n, n_responses):
     """x1 has a sine, x2 a line, x3 nothing; the noise is correlated at 0.7."""
     x, sizes = rng.random((n, 3)), rng.normal(1, 0.5, (2, n_responses))
@@ -79,11 +85,13 @@ def _bands(rng, n, n_responses):
 def additive_inference(run):
     """Additive model: error rates and bands.
 
-    First, 200 runs of `simulate.additive` with shuffled responses; target at most 0.075. Then three fixed terms (a
+    First, 200 null runs each of `simulate.additive` with shuffled responses, and of 5 responses and 100 candidates
+    that owe half of their variance to 30 clusters of four rows; target at most 0.07. Then three fixed terms (a
     sine, a line and nothing) with responses correlated at 0.7, 400 runs a row. Targets: 95% simultaneous bands cover
     the whole sine in 0.92 of runs; size 0.03 to 0.07.
     """
-    yield table(["null runs that select anything"], [[judged(run.replicate(_null, 200).mean(), high=0.075)]])
+    nulls = [judged(run.replicate(null, 200).mean(), high=0.07) for null in (_null, _related_null)]
+    yield table(["null runs that select anything", "with clusters"], [nulls])
     rows = []
     for case in [(100, 1), (200, 20), (60, 70)]:
         rate = run.replicate(_bands, 400, *case).mean(axis=0)

@@ -228,4 +228,49 @@ def varying_tests(run):
     yield table(["response", "term test", "constancy test", "band"], rows)
 
 
-SECTIONS = joint_screening, hbic, varying_bands, varying_tests
+def _other_bands(rng, case):
+    n, size = (1000, 0.25 if "counts" in case else 1) if case.startswith(("binary", "counts", "three")) else (400, 1)
+    shapes, cluster = [SHAPES[name] for name in ("line", "sine", "bump")], np.arange(n) // 5
+    u, x = rng.random(n), rng.standard_normal((n, len(shapes)))
+    if "share" in case:
+        u, x[:, 0] = u[cluster], x[cluster, 0]
+    eta = size * sum(f(u) * x[:, k] for k, f in enumerate(shapes))
+    options, response = {"index": u, "keep": ["x1", "x2", "x3"]}, None
+    if "clusters" in case:
+        eta, options["cluster"] = eta + np.sqrt(size) * rng.standard_normal(n)[cluster], cluster
+    if case.startswith("binary"):
+        y, family = rng.binomial(1, special.expit(eta)), "binomial"
+    elif case.startswith("counts"):
+        y, family = rng.poisson(np.exp(eta)), "poisson"
+    elif case.startswith("three"):
+        y, family, response = np.argmax(np.outer(eta, [0, 1, 0]) + rng.gumbel(size=(n, 3)), axis=1), "multinomial", 1
+    elif case.startswith("times"):
+        event, end = rng.exponential(np.exp(-eta)), rng.exponential(4, n)
+        y, family = np.column_stack([np.minimum(event, end), event < end]), "cox"
+    else:
+        y, family = eta + rng.standard_normal(n), "gaussian"
+    res = hd.GeneralizedVaryingCoefficient(y, x, family=family, **options).fit()
+    bands = [res.conf_band(term, response=response) for term in options["keep"]]
+    limits = [np.array([band[name] for band in bands]) for name in ("estimate", "lower", "upper")]
+    return _judge(size * np.array([f(bands[0].index) for f in shapes]), *limits)[:2]
+
+
+def varying_other_bands(run):
+    """Varying coefficients: bands for related rows, times and classes.
+
+    Three of the shapes above with a uniform index, 100 runs a row: the share of 95% bands that cover the whole curve,
+    and in brackets their mean width. Clusters have five rows and a random intercept of variance 1, or 1/4 for counts.
+    Gaussian responses and times have 400 rows, and the others 1,000. Targets: 0.92, or 0.90 for binary responses and
+    classes.
+    """
+    cases = ["Gaussian, clusters", "Gaussian, clusters that share the index and the line's term"]
+    cases += ["binary, clusters", "counts, clusters", "times, a quarter censored", "three classes"]
+    rows = []
+    for case in cases:
+        covered, width = run.replicate(_other_bands, 100, case).mean(axis=0)
+        target = 0.9 if case.startswith(("binary", "three")) else 0.92
+        rows.append([case, *(f"{judged(c, target, digits=2)} ({w:.2f})" for c, w in zip(covered, width, strict=True))])
+    yield table(["response", "line", "sine", "bump"], rows)
+
+
+SECTIONS = joint_screening, hbic, varying_bands, varying_other_bands, varying_tests

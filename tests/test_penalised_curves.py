@@ -122,6 +122,19 @@ def test_each_term_gets_its_own_smoothness_and_a_bump_is_covered(rng):
     assert line_edf < 3 and rough_edf > 10
 
 
+def test_a_bend_too_gentle_to_detect_is_covered(rng):
+    covered, straight = [], []
+    for _ in range(60):
+        u, x = rng.random(400), rng.standard_normal((400, 1))
+        res = Varying(0.15 * np.cos(2 * np.pi * u) * x[:, 0] + rng.standard_normal(400), x, index=u, keep="x1").fit()
+        band = res.conf_band("x1")
+        covered.append(
+            pd.Series(0.15 * np.cos(2 * np.pi * band.index), band.index).between(band.lower, band.upper).all()
+        )
+        straight.append(res.edf["x1"] < 2.5)
+    assert np.mean(straight) > 0.1 and np.mean(covered) >= 0.92
+
+
 def test_bands_ignore_units_origins_order_and_the_reference_level(rng):
     u, x, eta = draw(rng)
     data = pd.DataFrame({"u": u, "a": x[:, 0], "b": x[:, 1], "g": rng.choice(list("pqr"), 300)})
