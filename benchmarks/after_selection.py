@@ -60,7 +60,9 @@ def _findings(pvalues, active):
 
 
 def _multisplit(rng, name, signal, n):
-    table = make_case(rng, name, signal, n).build().fit(size=0).multisplit(20, rng=rng, progress=False)
+    table = (
+        make_case(rng, name, signal, n).build().fit(size=0).multisplit(20, neighbours=False, rng=rng, progress=False)
+    )
     return _findings(table["pvalue"], ACTIVE if signal else [])
 
 
@@ -68,7 +70,8 @@ def multisplit_errors(run):
     """Multi-splitting: false findings and power.
 
     Covariates are AR(0.5), p = n + 20, and two are active unless the null is global. 400 runs a cell, each with 20
-    splits. Target: any false finding, at the 5% level, in at most 0.06 of runs.
+    splits. Target: any false finding, at the 5% level, in at most 0.06 of runs. This is the published method,
+    `neighbours=False`; the default's p-values are never smaller.
     """
     rows = []
     for name, n in (ROWS | {"generalized linear, binary": 120}).items():
@@ -85,7 +88,7 @@ def _shuffled(rng, name, y, x):
     else:
         classes = (hd.MultivariateRandomEffects, hd.MultivariateLinear, hd.MultivariateAdditive, hd.GeneralizedLinear)
         model = dict(zip(ROWS, classes, strict=False))[name](y, x)
-    return (model.fit(size=0).multisplit(10, rng=rng, progress=False)["pvalue"] <= 0.05).any()
+    return (model.fit(size=0).multisplit(10, neighbours=False, rng=rng, progress=False)["pvalue"] <= 0.05).any()
 
 
 def multisplit_real_covariates(run):
@@ -93,6 +96,7 @@ def multisplit_real_covariates(run):
 
     400 runs a row, each with 10 splits. gdsc has skewed responses and rare binary covariates. The varying-coefficient
     model takes riboflavin's first gene as its index. Target: any false finding in at most 0.06 of runs.
+    This too is `neighbours=False`.
     """
     data = {name: run.load(name) for name in ("gdsc", "riboflavin")}
     rows = []
@@ -141,7 +145,7 @@ def _against_lasso(rng, signal):
     active = ["x1", "x21", "x41", "x61"]
     y = signal * x[active].sum(axis=1) + rng.standard_normal(100)
     start = time.perf_counter()
-    ours = hd.GeneralizedLinear(y, x).fit(size=0).multisplit(rng=rng, progress=False)["pvalue"]
+    ours = hd.GeneralizedLinear(y, x).fit(size=0).multisplit(neighbours=False, rng=rng, progress=False)["pvalue"]
     middle, peer = time.perf_counter(), DesparsifiedLasso(random_state=int(rng.integers(2**31)))
     peer.fit_importance(x.to_numpy(), y.to_numpy())
     bonferroni, end = 0 * ours + 200 * np.ravel(peer.pvalues_), time.perf_counter()
@@ -153,6 +157,7 @@ def desparsified_lasso(run):
 
     A linear model with n=100, p=200, AR(0.5) covariates and four equal coefficients; 40 runs a size, one core each.
     The peer is hidimstat's `DesparsifiedLasso` with its defaults and Bonferroni's correction.
+    Ours is `neighbours=False`.
     """
     try:
         import hidimstat  # noqa: F401

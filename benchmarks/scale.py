@@ -6,11 +6,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import hdinfer as hd
 from benchmarks.harness import Unavailable, confirmed, judged, seconds, seconds_in_turns, table
+from hdinfer.design.candidates import Candidates
 
 
 def _genotypes(rng, matrix):
@@ -95,6 +97,26 @@ def million_columns(run):
     yield table(["task", "seconds", f"plain passes of {plain:.2f} s", "GB", "planted terms found"], rows)
 
 
+def findings_on_disk(run):
+    """Findings among a million columns.
+
+    The same memory map, with three planted columns and `GeneralizedLinear`; one run, after the model is built. Targets:
+    at most five passes over the data, in under 1 GB.
+    """
+    rng, shape = np.random.default_rng(run.seed), (500, int(1_000_000 * run.scale))
+    with tempfile.TemporaryDirectory() as folder:
+        x = np.memmap(Path(folder, "x"), np.int8, "w+", shape=shape)
+        planted = _genotypes(rng, x)
+        res = hd.GeneralizedLinear(x[:, planted].sum(axis=1) + rng.standard_normal(500), x).fit(size=0)
+        with mock.patch.object(
+            Candidates, "_map_singles", autospec=True, side_effect=Candidates._map_singles
+        ) as passes:
+            found, duration, peak = _watched(res.findings)
+    n_found = len(set(found.index) & {f"x{j + 1}" for j in planted})
+    cells = [judged(passes.call_count, high=5, digits=0), judged(peak / 1e9, high=1, digits=2)]
+    yield table(["seconds", "passes", "GB", "planted terms found"], [[f"{duration:.0f}", *cells, f"{n_found} of 3"]])
+
+
 def growth(run):
     """Growth with the number of columns.
 
@@ -128,4 +150,4 @@ def growth(run):
     )
 
 
-SECTIONS = million_columns, growth
+SECTIONS = million_columns, findings_on_disk, growth

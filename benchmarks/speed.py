@@ -168,7 +168,7 @@ def overheads(run):
 
     Memory is the peak that Python's tracemalloc sees during model building and fitting. Parsing is timed with the
     garbage collector paused. `multisplit(50)` is timed at n=200, p=2,000 against 50 fits of its screening size on half
-    of the rows, without and with their term tests.
+    of the rows, without and with their term tests. It has `neighbours=False`.
     """
     sim = hd.simulate.varying_coefficient(400, 10_000, family="binomial", rng=run.seed)
     x = sim.exog.to_numpy()
@@ -193,7 +193,7 @@ def overheads(run):
         size = round(res.multisplit(1)["frequency"].sum())
         halves = [make_case(rng, name, 1.0, 100, 2000) for _ in range(10)] * 5
         fits = (partial(_fit_all, halves, size, with_tests) for with_tests in (False, True))
-        whole, bare, tested = seconds_in_turns(partial(res.multisplit, 50, progress=False), *fits)
+        whole, bare, tested = seconds_in_turns(partial(res.multisplit, 50, neighbours=False, progress=False), *fits)
         rows.append(
             [name, size, f"{whole:.2f}", *(judged(whole / base, high=1.2, digits=2) for base in (bare, tested))]
         )
