@@ -97,6 +97,7 @@ def test_each_response_has_its_own_shares_and_its_own_rows(data, rng):
             np.testing.assert_allclose(res.bse[name], expected.bse[:3], rtol=1e-5)
             if not options:
                 np.testing.assert_allclose(res.pvalues[name], expected.pvalues, rtol=1e-6)
+    assert res.llf == pytest.approx(sum(smf.ols(f"y{j} ~ x1 + x2", gappy).fit().llf for j in range(1, 6)))
 
 
 def test_a_response_that_never_saw_a_term_has_no_estimate_of_it(data):
@@ -353,7 +354,7 @@ def censored(seed, effect):
     return data.assign(time=np.minimum(times, ends), event=times <= ends)
 
 
-def test_cox_searches_beside_a_frailty_and_refits_with_the_cluster_sandwich():
+def test_cox_allows_for_clusters_in_its_search_and_refits_with_the_cluster_sandwich():
     data = censored(0, 1.5)
     res = hd.GeneralizedLinear.from_formula("Surv(time, event) ~ x* + (1|cage)", data).fit()
     assert set(res.selected) == {"x1", "x2"} and "cluster" in res.summary().as_text()
@@ -372,3 +373,30 @@ def test_outcomes_without_a_mixed_model_are_refused(data):
         hd.GeneralizedLinear.from_formula("batch ~ x* + (1|cage)", data, family="multinomial").fit()
     with pytest.raises(ValueError, match="Use cluster="):
         hd.GeneralizedLinear.from_formula("Surv(time, event) ~ x*", censored(0, 1.0), kinship="auto").fit()
+
+
+def test_clusters_that_share_nothing_cost_cox_no_evidence():
+    data = hd.datasets.load_vantveer().iloc[:, :300]
+    formula, pair = "Surv(months, metastasis) ~ gene_*", np.r_[0, np.arange(77)]
+    plain, paired = (hd.GeneralizedLinear.from_formula(formula, data, cluster=g).fit(size=1) for g in (None, pair))
+    assert paired.scores.corr(plain.scores) > 0.9 and paired.scores.mean() == pytest.approx(
+        plain.scores.mean(), rel=0.2
+    )
+
+
+@pytest.mark.parametrize("options", [{"cluster": np.arange(60) // 3}, {"kinship": "auto"}])
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_a_response_that_only_repeats_within_clusters_is_refused(rng, options, family):
+    rows = np.arange(60) // 3
+    with pytest.raises(ValueError, match="one observation"):
+        hd.GeneralizedLinear((np.arange(20) % 2)[rows], rng.standard_normal((20, 50))[rows], family=family, **options)
+
+
+def test_new_labels_may_be_text_for_numbers_or_one_for_all(data):
+    res = hd.GeneralizedLinear.from_formula("y1 ~ keep(x1) + (1|batch)", data).fit()
+    new = data[data["batch"] == 2]
+    expected = res.fittedvalues[new.index]
+    np.testing.assert_allclose(res.predict(new.astype({"batch": str})), expected)
+    np.testing.assert_allclose(res.predict(new[["x1"]], cluster=2), expected)
+    with pytest.warns(UserWarning, match="of another type"):
+        res.predict(new.assign(batch="2.0"))

@@ -17,7 +17,7 @@ from hdinfer.design.labels import positions_by_label, row_labels
 from hdinfer.design.leaks import copied_columns, separating_columns
 from hdinfer.design.missing import RESPONSE, complete_candidates, omissions
 from hdinfer.design.namesakes import agree, check_namesake
-from hdinfer.design.related_inputs import build_relations
+from hdinfer.design.related_inputs import build_relations, check_variation_within
 from hdinfer.design.sample import Sample
 from hdinfer.design.times import columns_table
 from hdinfer.formula.coding import CodedTerm
@@ -87,6 +87,9 @@ class Design:
         self._columns, self._namesakes = inputs.columns, inputs.namesakes
         self._imputes = missing == "impute"
         self._check_sample()
+        if self.sources:
+            outcomes = self.sample.endog[:, : len(self.outcome_names)]
+            check_variation_within(relations, self.sources, outcomes, self.outcome_names)
         if (found := separating_columns(responses.values, inputs.candidates.source, candidates.moments, rows)).size:
             warn(
                 f"The response is a recoding of {listing(self.names[term] for term in candidates.singles[found])}, "

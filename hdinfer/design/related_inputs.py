@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,8 @@ from hdinfer.formula.table import Table
 MAX_KINSHIP_ROWS = 12_000
 #: Levels of all clusterings but the largest, or of all of them beside a kinship: they form a dense matrix.
 _MAX_FURTHER_LEVELS = 4000
+#: A share of a response's variance that counts as none, and the share of the rows that must repeat to matter.
+_NO_VARIANCE, _MATERIAL_REPEATS = 1e-9, 0.05
 _MAX_BLOCK_VALUES = 5 * 10**8
 #: Asymmetry, and a negative eigenvalue, up to these shares of the mean diagonal entry are taken for rounding.
 _ROUNDED_ENTRY, _ROUNDED_EIGENVALUE = 1e-4, 0.1
@@ -162,6 +164,22 @@ def build_relations(
     elif related.kinship is not None:
         relations = replace(relations, kinship=_checked_kinship(related.kinship[np.ix_(rows, rows)]))
     return relations, clusterings
+
+
+def check_variation_within(relations: Relations, sources: list[str], responses: Array, names: list[str]) -> None:
+    """Refuse a response that only repeats among related rows: with no residual, the rows would count as evidence."""
+    observed = np.nan_to_num(responses - np.nanmean(responses, axis=0))
+    clusterings = [Relations(relations.n_rows, (codes,)) for codes in relations.clusters]
+    for source, own in zip(sources, [*([] if relations.kinship is None else [relations]), *clusterings], strict=True):
+        vectors = own.spectrum(np.ones(relations.n_rows)).vectors
+        # Clusters hold the constant and a kinship of centred columns is orthogonal to it, so centring removes it.
+        outside = observed - vectors @ (vectors.T @ observed)
+        repeats = np.sum(outside**2, axis=0) <= _NO_VARIANCE * np.sum(observed**2, axis=0)
+        if repeats.any() and relations.n_rows - vectors.shape[1] - 1 >= _MATERIAL_REPEATS * relations.n_rows:
+            raise ValueError(
+                f"The response {listing(compress(names, repeats))} is the same in all rows that {source!r} "
+                "makes alike, so those rows are one observation. Keep one row of each, or average them."
+            )
 
 
 def _checked_codes(clustering: Clustering) -> Array:

@@ -12,9 +12,9 @@ from hdinfer._typing import Array
 from hdinfer.design.responses import Responses
 from hdinfer.design.risk_sets import RiskSets
 from hdinfer.families.base import EVENTS_PER_COLUMN, FEWEST_TO_SPLIT, MAX_LOG_MEAN, Family, Fit
+from hdinfer.families.gaussian import Gaussian
 from hdinfer.families.information import Information
 from hdinfer.families.newton import newton
-from hdinfer.families.poisson import Poisson
 from hdinfer.families.separation import is_separated
 
 
@@ -141,11 +141,14 @@ class Cox(Family):
         return scores
 
     def row_by_row(self, columns: Array) -> Family:
-        """Events as counts whose exposure is the baseline hazard of the plain fit (Whitehead 1980)."""
-        fit, events = newton(self, columns, ridge=self.mild_ridge(columns)), self.sample.endog[:, 1]
-        expected = np.maximum(events - fit.score / self.weights, NEGLIGIBLE)
-        side = {"offset": np.log(expected) - fit.predictor, "weights": self.weights}
-        return Poisson.from_spec(None, replace(self.sample, endog=events[:, None], side=side, is_timed=False))
+        """The linear predictor plus the martingale residuals, as a normal response.
+
+        Weighting rows by their expected events would be more exact, but then the earliest events outweigh all others.
+        """
+        fit = newton(self, columns, ridge=self.mild_ridge(columns))
+        working = fit.predictor + fit.score / self.weights / np.average(self.sample.endog[:, 1], weights=self.weights)
+        rows = replace(self.sample, endog=working[:, None], side={"weights": self.weights}, is_timed=False)
+        return Gaussian.from_spec(None, rows)
 
     def has_maximum(self, columns: Array, fit: Fit) -> bool:
         """The likelihood is monotone if, in every risk set, some combination of the columns is highest at the event."""

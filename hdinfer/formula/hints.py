@@ -9,6 +9,7 @@ _INSTEAD_OF_CALL = {
     "offset": "An offset is an argument of the generalized models: from_formula(..., offset='column') or exposure=.",
     **dict.fromkeys(("factor", "as.factor", "ordered", "as.ordered", "as.character"), _FACTOR),
     **dict.fromkeys(("s", "ns", "te", "rcs", "lo", "pspline"), _SPLINE),
+    **dict.fromkeys(("cluster", "frailty"), "For related rows write (1 | g), or pass cluster=."),
     "relevel": "To choose the reference level, write C(x, Treatment('level')).",
     "interaction": "An interaction is written a:b.",
     "ifelse": "Write np.where(condition, a, b).",

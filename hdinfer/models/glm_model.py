@@ -204,6 +204,10 @@ class GlmModel(SelectionModel, Generic[Results]):
                 raise ValueError('Times and classes have no dispersion for scale= to estimate. Use cov_type="HC".')
         check_choice("cov_type", cov_type, ("nonrobust", "HC", "HC0", "HC1", "HC3", "cluster"))
         relations = self._design.sample.relations
+        if relations is not None and relations.kinship is not None and not self._family.is_numeric:
+            raise ValueError(
+                "Times and classes cannot be refitted with a kinship. Use cluster=, or keep() its components."
+            )
         if relations is not None and cov_type == "nonrobust" and not self._family.is_numeric:
             cov_type = "cluster"  # Times and classes have no mixed refit.
         if cov_type == "cluster":
@@ -216,10 +220,6 @@ class GlmModel(SelectionModel, Generic[Results]):
             raise ValueError(f"cov_type={cov_type!r} takes the rows as independent. Use 'cluster', or leave it out.")
         if relations is not None and method in ("ccsis", "iccsis", "split_sis"):
             raise ValueError(f"method={method!r} cannot allow for related rows. Use 'joint'.")
-        if relations is not None and relations.kinship is not None and not self._family.is_numeric:
-            raise ValueError(
-                "Times and classes cannot be refitted with a kinship. Use cluster=, or keep() its components."
-            )
         return {"quasi": scale is not None, "cov_type": cov_type}
 
     def _problem(

@@ -76,14 +76,29 @@ def new_links(design: Design, rows: Array, data: Data, cluster: Data, n_new: int
     for place, keys in enumerate(_new_keys(design, data, cluster, n_new)):
         if keys is not None:
             levels, members = design.clusterings[place].keys.unique(), indicators(relations.clusters[place])[rows]
-            if (codes := levels.get_indexer(keys)).max(initial=0) < 0:
-                # A label that was read as a number once and as text once is the same label.
-                codes = levels.astype(str).get_indexer(keys.astype(str)) if levels.astype(str).is_unique else codes
+            codes = _matched(keys, levels, design.clusterings[place].name)
             links[first + place] = Link(members, indicators(codes, n_levels=len(levels)), np.ones(n_new))
     return links
 
 
+def _matched(keys: pd.Index, levels: pd.Index, name: str) -> Array:
+    """Each label's place among the fitted ones, or -1. One that is a number here and text there is the same label."""
+    if (codes := levels.get_indexer(keys)).max(initial=-1) >= 0 or not len(keys.dropna()):
+        return codes
+    if levels.astype(str).is_unique and (codes := levels.astype(str).get_indexer(keys.astype(str))).max() >= 0:
+        return codes
+    if keys.dropna().inferred_type != levels.inferred_type:
+        warn(
+            f"No new label of {name!r} is a fitted one, so none gets a random effect: they are of another type, "
+            f"{listing(keys.dropna(), 1)} against {listing(levels, 1)}."
+        )
+    return codes
+
+
 def _new_keys(design: Design, data: Data, cluster: Data, n_new: int) -> list[pd.Index | None]:
+    is_label = cluster is not None and np.isscalar(cluster)
+    if is_label and not (isinstance(cluster, str) and cluster in design.new_columns(data, [cluster])[0].names):
+        cluster = np.full(n_new, cluster)
     fitted, cluster = design.clusterings, cluster_argument(cluster, n_new)
     if not fitted:
         return []

@@ -87,6 +87,9 @@ def _data_notes(fit: SelectedFit) -> list[str]:
     if len(aliased := fit.all_labels[fit.refit.layout.left_out]):
         notes.append(f"Left out of the refit because other columns determine them: {listing(aliased)}.")
         notes[-1] += " Estimates and tests of those others are relative to them."
+    if np.isnan(fit.sample.endog).any() and (unknown := np.isnan(fit.refit.params.value).any(axis=0)).any():
+        names = listing(np.array(fit.responses)[unknown].tolist())
+        notes.append(f"The rows of {names} lack a level or a contrast, so some coefficients there are NaN.")
     if fit.search.path.truncated:
         notes.append("The search ended at its size limit; a larger max_size may find more.")
     return notes + fit.design.notes

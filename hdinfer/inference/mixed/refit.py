@@ -32,7 +32,11 @@ class MixedRefit(Refit):
 
     @cached_property
     def llf(self) -> float:  # type: ignore[override]
-        """The restricted log-likelihood, for the user's columns."""
+        """The restricted log-likelihood, for the user's columns; with independent rows, the ordinary one."""
+        if not len(self.fits[0].reml.places):
+            sizes = np.array([len(fit.residuals) for fit in self.fits])
+            variances = np.array([np.mean(fit.residuals**2) for fit in self.fits])
+            return float(-sizes @ (np.log(2 * np.pi * np.maximum(variances, TINY)) + 1) / 2)
         units = 2 * np.linalg.slogdet(self.layout.to_centred)[1]
         weights = sum(np.log(fit.reml.whitener.spectrum.root).sum() for fit in self.fits)
         return weights - sum(f.reml.solution.criterion + f.reml.df * np.log(2 * np.pi) - units for f in self.fits) / 2

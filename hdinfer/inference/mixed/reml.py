@@ -20,6 +20,8 @@ _STEP = 1e-3
 #: A criterion that varies by less than this over the whole grid cannot tell the source from the fixed terms.
 _FLAT = 1e-6
 _AS_GOOD_AS_INFINITE = 1e9
+#: A place at which the residual has all but vanished, and the share of the rows that may tie by chance.
+_FAR, _FEW_TIES = 16.0, 0.05
 
 
 class Solution(NamedTuple):
@@ -122,6 +124,12 @@ class Reml:
             places[source] = 0.0
             return False
         best = int(heights.argmin())
+        if best == len(heights) - 1 and 1 <= round(criterion(_FAR) - criterion(_FAR + 1)) <= 1 + _FEW_TIES * self.df:
+            # Each tie between related rows lowers the criterion for ever, at a slope of one. Only a dip before counts.
+            if not len(rises := np.flatnonzero(np.diff(heights) > 0)):
+                places[source] = 0.0
+                return False
+            best = int(rises[0])
         bracket = _GRID[max(best - 1, 0)], _GRID[best + 1 if best + 1 < len(heights) else -1]
         found = optimize.minimize_scalar(criterion, bounds=bracket, options={"xatol": _PLACE_TOLERANCE})
         places[source] = found.x if found.fun < heights[0] else 0.0
