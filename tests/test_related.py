@@ -9,10 +9,13 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from cases import CASES, SELECTION_CASES, assert_same
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import optimize, sparse, special, stats
 
 import hdinfer as hd
 from hdinfer.design.rows import Rows
+from hdinfer.formula.terms import expand
 
 WITH_RANKING = {name: case for name, case in CASES.items() if not case.is_two_sample}
 every_model = pytest.mark.parametrize("case", WITH_RANKING.values(), ids=WITH_RANKING)
@@ -400,3 +403,24 @@ def test_new_labels_may_be_text_for_numbers_or_one_for_all(data):
     np.testing.assert_allclose(res.predict(new[["x1"]], cluster=2), expected)
     with pytest.warns(UserWarning, match="of another type"):
         res.predict(new.assign(batch="2.0"))
+
+
+@given(
+    st.permutations(["x", "keep(z)", "({0}1{0}|{0}a{0})", "(1|{0}`b c`{0}/{0}d)"]), st.sampled_from(["", " ", "\n "])
+)
+def test_random_terms_mean_the_same_in_any_order_and_spacing(parts, space):
+    formula = expand("y ~ " + " + ".join(parts).format(space), ["y", "x", "z", "a", "b c", "d"], [], {})
+    assert sorted(formula.groups) == [("a",), ("b c",), ("b c", "d")]
+    assert formula.candidates == [("x",)] and formula.kept == [("z",)]
+
+
+@settings(max_examples=10)
+@given(st.floats(-9, 9), st.floats(-1e6, 1e6), st.floats(-6, 6))
+def test_the_units_of_the_response_and_of_the_kinship_change_nothing(data, log_unit, origin, log_size):
+    kinship, unit = own_kinship(data.filter(regex="^x")), 10**log_unit
+    plain = hd.GeneralizedLinear(data["y1"], data[["u"]], keep="u", kinship=kinship).fit()
+    other = hd.GeneralizedLinear(
+        unit * (data["y1"] + origin), data[["u"]], keep="u", kinship=kinship * 10**log_size
+    ).fit()
+    np.testing.assert_allclose(other.row_variance, plain.row_variance, rtol=1e-4)
+    assert other.pvalues["u"] == pytest.approx(plain.pvalues["u"], rel=1e-3)
