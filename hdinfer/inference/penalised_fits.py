@@ -94,7 +94,7 @@ def penalised_glm(
         return expansion()
 
     first = expansion()
-    typical = np.median(first.hessian.diagonal()) if len(free) else 1.0
+    typical = np.median(first.hessian.diagonal()) if design.size else 1.0
     near = None if family.is_least_squares else lambda ridge: move(ridge, tolerance=_ROUGHLY)
     smoothing = choose_smoothing(first, penalties, near)
     last = move(smoothing.ridge)

@@ -115,7 +115,7 @@ class PenalisedGlm(PenalisedRefit, Glm):
         return Glm(self._companion(self.family), self.family, self._options)
 
     @cached_property
-    def _covariance(self) -> Array:  # type: ignore[override]
+    def _covariance(self) -> Array:
         return self._bayesian(self.penalised.smoothing.ridge)
 
     def band_fits(self, response: int) -> list[BandFit]:
