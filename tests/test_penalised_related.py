@@ -150,3 +150,25 @@ def test_class_curves_maximise_the_penalised_likelihood_whatever_the_reference(r
     swapped = Varying(np.array([1, 0, 2])[y], x, index=u, keep="x1", family="multinomial").fit()
     band, mirrored = res.conf_band("x1", response=1), swapped.conf_band("x1", response=1)
     assert_allclose(band[["estimate", "lower", "upper"]], -mirrored[["estimate", "upper", "lower"]], atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["cox", "poisson"])
+def test_a_few_events_do_not_buy_a_wild_curve(family):
+    """The coefficient is 0.7 throughout. Rows at the sparse ends of the index have tiny expected counts."""
+    largest = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x, age = rng.standard_normal((140, 1)), np.round(53 - rng.gamma(3, 3, 140))
+        times, ends = rng.exponential(np.exp(-0.7 * x[:, 0])), rng.exponential(0.5, 140)
+        time, event = np.minimum(times, ends), times < ends
+        y, options = (np.c_[time, event], {}) if family == "cox" else (event * 1, {"exposure": time})
+        res = hd.GeneralizedVaryingCoefficient(y, x, keep="x1", index=age, family=family, **options).fit()
+        largest.append(res.edf["x1"])
+    assert max(largest) < 10
+
+
+def test_a_term_with_one_carrier_says_that_its_band_is_a_constants(rng):
+    flag, index = np.arange(100) == 7, rng.random(100)
+    res = hd.GeneralizedVaryingCoefficient(rng.standard_normal(100), flag[:, None] * 1.0, keep="x1", index=index).fit()
+    with pytest.warns(UserWarning, match="fitted as a constant"):
+        res.conf_band("x1")

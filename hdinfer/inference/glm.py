@@ -14,7 +14,7 @@ from hdinfer.design.splines import bspline_basis
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.newton import newton
 from hdinfer.inference.refit import Estimate, Refit
-from hdinfer.inference.robust import heteroskedastic_meat
+from hdinfer.inference.robust import clustered_meat, heteroskedastic_meat
 from hdinfer.inference.rotation import Test
 
 #: Under separation no maximum exists, so a ridge worth a fraction of one row keeps the results finite.
@@ -135,9 +135,8 @@ class Glm(Refit):
     def _sandwich(self, whitening: Array) -> Array:
         whitened = self.family.stacked(self.layout.basis) @ whitening
         if (clusters := self._options.clusters) is not None:
-            influence = indicators(clusters).T @ self.family.row_scores(whitened, self.fit) @ whitening.T
-            correction = len(influence) / (len(influence) - 1) * (len(clusters) - 1) / self.df_resid
-            return correction * influence.T @ influence
+            influence = clustered_meat(self.family, self.fit, whitened, clusters) @ whitening.T
+            return influence.T @ influence
         cov_type, spare = self._options.cov_type, self.df_resid / len(self.layout.basis)
         meat = heteroskedastic_meat(self.family, self.fit, whitened, cov_type, self.scale[0], spare)
         influence = meat @ whitening.T

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.newton import newton
@@ -81,7 +82,8 @@ def penalised_glm(
             misfit = fit.deviance if family.is_least_squares else family.pearson(fit)
             total = np.array([misfit + waves @ (slope + gradient)])
         worth = n_rows if family.has_free_scale or not free.any() else hessian.diagonal()[free].mean()
-        return Quadratic(hessian, gradient[:, None], total, n_rows, worth)
+        deviance = fit.deviance if total is None else n_rows * np.log(max(fit.deviance, TINY))
+        return Quadratic(hessian, gradient[:, None], total, n_rows, worth, deviance)
 
     def move(ridge: Array, **tolerance: float) -> Quadratic:
         nonlocal fit

@@ -23,6 +23,8 @@ _SETTLED, _FULL_SWEEPS, _MAX_SWEEPS = 0.02, 5, 20
 _FIRST_SHRUNK = 0.8
 #: What a degree of freedom costs in Mallows' Cp. At the usual 2 it would too often chase noise.
 _CP_COST = 2.7
+#: Outside least squares, a term may have a degree of freedom for each so many rows' worth of information; by Cp, half.
+_WORTH_PER_DF = 5
 #: Standard errors allow for at least this many degrees of freedom beyond a line.
 _LEAST_WAVES = 0.2
 #: With information worth this many rows or fewer, a wave as large as the noise often goes undetected. Standard errors
@@ -47,6 +49,8 @@ class Quadratic:
     n_rows: int
     #: How many rows of unit variance hold as much information.
     worth: float
+    #: The true misfit where a likelihood was expanded, in units of its dispersion.
+    deviance: float = 0.0
 
     def root(self, ridge: Array) -> Array:
         """T with TT' the inverse of the penalised Hessian."""
@@ -90,18 +94,19 @@ class _Components:
     def df(self, log_parameter: float) -> float:
         return float(np.sum(self.information / (self.information + np.exp(log_parameter))))
 
-    def by_reml(self) -> float:
-        return self._minimum(self._shrunk @ self.squares - np.log(self._shrunk).sum(axis=1))
+    def by_reml(self, most_df: float) -> float:
+        return self._minimum(self._shrunk @ self.squares - np.log(self._shrunk).sum(axis=1), most_df)
 
-    def by_cp(self) -> float:
-        return self._minimum(self._shrunk**2 @ self.squares - _CP_COST * self._shrunk.sum(axis=1))
+    def by_cp(self, most_df: float) -> float:
+        return self._minimum(self._shrunk**2 @ self.squares - _CP_COST * self._shrunk.sum(axis=1), most_df)
 
     def by_df(self, df: float) -> float:
         """The parameter that leaves `df` degrees of freedom, or half of those that the data has if that is fewer."""
         df = min(df, self.df(np.log(_UNOBSERVED * self.information.max())) / 2)
         return float(np.interp(df, np.sum(1 - self._shrunk, axis=1), self._logs))
 
-    def _minimum(self, criterion: Array) -> float:
+    def _minimum(self, criterion: Array, most_df: float) -> float:
+        criterion = criterion[: max(np.count_nonzero(np.sum(1 - self._shrunk, axis=1) <= most_df), 1)]
         best = int(np.argmin(criterion))
         if best in (0, len(criterion) - 1):
             return self._logs[best]
@@ -119,15 +124,21 @@ def choose_smoothing(first: Quadratic, penalties: Array, near: Callable[[Array],
     penalties = penalties[penalties.any(axis=1)]
     quadratic, diagonal = first, np.maximum(first.hessian.diagonal(), TINY)
     logs = np.log([np.quantile(diagonal[own > 0] / own[own > 0], _FIRST_SHRUNK) for own in penalties])
+    # A likelihood's expansion fails for waves that rest on a few events, and would credit those without bound.
+    most_df = np.inf if near is None and first.total is not None else first.worth / _WORTH_PER_DF
     for sweep in range(_MAX_SWEEPS):
         ridge = np.exp(logs) @ penalties
         quadratic = quadratic if near is None else near(ridge)
         terms = _components(quadratic, penalties, ridge)
-        best = np.array([term.by_reml() for term in terms])
+        best = np.array([term.by_reml(most_df) for term in terms])
         if all(abs(term.df(new) - term.df(old)) < _SETTLED for term, new, old in zip(terms, best, logs, strict=True)):
             break
         logs = best if sweep < _FULL_SWEEPS else (logs + best) / 2
-    logs = np.minimum(best, [term.by_cp() for term in terms])
+    logs = np.minimum(best, [term.by_cp(most_df / 2) for term in terms])
+    extra = sum(term.df(rougher) - term.df(usual) for term, rougher, usual in zip(terms, logs, best, strict=True))
+    if near is not None and extra > 1:
+        gain = near(np.exp(best) @ penalties).deviance - near(np.exp(logs) @ penalties).deviance
+        logs = logs if gain >= _CP_COST * extra / 2 else best
 
     spare = (quadratic.n_rows / 2 - np.sum(ridge == 0)) / max(len(terms), 1)
     waves = max(_LEAST_WAVES, min(_SCARCE_WAVES * min(_SCARCE_ROWS / quadratic.worth, 1) ** 3, spare))

@@ -4,6 +4,7 @@ import numpy as np
 
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array
+from hdinfer.design.relations import indicators
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.information import mix
 
@@ -30,6 +31,21 @@ def heteroskedastic_meat(family: Family, fit: Fit, whitened: Array, cov_type: st
     self_fitting = leverage > (_HIGH_LEVERAGE if cov_type == "HC" else _FULL_LEVERAGE)
     lacking = np.maximum(scale * leverage - np.einsum("nkc,nc->nk", directions, scores) ** 2, 0.0)
     return np.vstack([scores, (directions * np.sqrt(lacking)[..., None])[self_fitting]])
+
+
+def clustered_meat(family: Family, fit: Fit, whitened: Array, clusters: Array) -> Array:
+    """The same with a row per cluster: how far leaving it out would move the fit (Mancl and DeRouen 2001).
+
+    The plain sums are too small with few clusters, since each has pulled the fit towards itself.
+    """
+    members, levers, side = indicators(clusters).T, _levers(fit, whitened), whitened.shape[1]
+    leverages = np.empty((members.shape[0], side, side))
+    for column in range(side):
+        leverages[:, column] = members @ np.einsum("nk,nkc->nc", levers[..., column], levers)
+    values, vectors = np.linalg.eigh(leverages)
+    along = np.einsum("gcd,gc->gd", vectors, members @ family.row_scores(whitened, fit))
+    moves = np.einsum("gcd,gd->gc", vectors, along / np.maximum(1 - values, _LEAST_RESIDUAL_SHARE))
+    return moves * np.sqrt(1 - 1 / len(moves))
 
 
 def _levers(fit: Fit, whitened: Array) -> Array:

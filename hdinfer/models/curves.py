@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import check_fraction, listing, nearest
+from hdinfer._messages import check_fraction, listing, nearest, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import INTERCEPT
 from hdinfer.inference.bands import curve_band
@@ -53,6 +53,11 @@ class Curves:
         if not np.isfinite(grid).all():
             raise ValueError("at must hold finite numbers.")
         warn_if_outside([(name, layout.baseline or layout.effects[number].curve, grid)])
+        if self._is_flat_for_lack_of_rows(number):
+            warn(
+                f"Too few rows carry {term!r} to tell how it changes with {name}, so it was fitted as a constant. "
+                "Its band holds only where those rows lie."
+            )
         whole = _grid(observed, _FINE_POINTS) if simultaneous else None
         band = curve_band(refit, number, column, position, grid, whole, alpha)
         return pd.DataFrame(band._asdict(), index=pd.Index(grid, name=name))
@@ -95,6 +100,11 @@ class Curves:
         is_varying = self._fit.refit.layout.baseline is not None
         ylabel = "coefficient" if is_varying else "effect" if response is None else f"effect on {response}"
         return curve_plots.plot_curves(panels, ylabel, caption, ax)
+
+    def _is_flat_for_lack_of_rows(self, number: int) -> bool:
+        layout = self._fit.refit.layout
+        varying = None if number == INTERCEPT else layout.effects[number].varying
+        return varying is not None and layout.baseline is not None and varying.df == 1 < layout.baseline.df
 
     def _is_worth_drawing(self, number: int) -> bool:
         constant = self._fit.design.sample.constant

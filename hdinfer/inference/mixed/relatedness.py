@@ -19,7 +19,7 @@ _TELLING_ENTRIES = 20
 #: Strict, because effects that were too small to select look like relatedness.
 _LEVEL = 0.002
 #: The family-wise level that sets a term's price; and how many terms each explanation may take.
-_TERM_LEVEL, _MOST_TERMS, _MOST_INDEPENDENT_TERMS = 0.05, 6, 30
+_TERM_LEVEL, _MOST_TERMS, _MOST_INDEPENDENT_TERMS = 0.5, 6, 30
 
 
 def sampled_columns(candidates: Candidates) -> Array:
