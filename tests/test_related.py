@@ -293,7 +293,7 @@ def test_splits_keep_clusters_whole_and_are_refused_under_a_kinship(data, case):
 @pytest.mark.parametrize("name", ["linear", "generalized", "varying", "ranking"])
 def test_the_summary_tells_of_related_rows_that_were_not_declared(name):
     case = CASES[name]
-    data = caged(p=300, effect=0.0)
+    data = caged(p=300, effect=0.0).rename(columns={"y1": "y5", "y5": "y1"})
     assert (
         'kinship="auto"'
         in case.from_formula(data).fit(**({} if case.model is hd.VariableRanking else {"size": 0})).summary().as_text()
