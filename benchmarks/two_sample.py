@@ -31,10 +31,10 @@ def _null(rng, covariance, rho, distribution):
 def two_sample_size(run):
     """Two-sample default: size on the thesis's designs.
 
-    100 + 100 rows, p=500, 200 null runs a cell and 199 resamples. Target: 0.035 to 0.065. With so few runs, a test of
-    exactly 5% falls outside that in one cell of four, so the last row pools them.
+    100 + 100 rows, p=500, 1,000 null runs a cell and 199 resamples. Target: 0.035 to 0.065. A test of exactly 5% falls
+    outside that in one cell of forty. The last row pools them.
     """
-    sizes = [[run.replicate(_null, 200, *design, law).mean() for law in ("normal", "gamma")] for design in DESIGNS]
+    sizes = [[run.replicate(_null, 1000, *design, law).mean() for law in ("normal", "gamma")] for design in DESIGNS]
     cells = zip([*DESIGNS, ("all", "")], [*sizes, np.mean(sizes, axis=0)], strict=True)
     rows = [[*design, *(judged(value, 0.035, 0.065) for value in size)] for design, size in cells]
     yield table(["covariance", "rho", "normal", "gamma"], rows)
