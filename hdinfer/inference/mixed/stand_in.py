@@ -32,8 +32,6 @@ class StandIn:
     whiten: Whitener
     candidates: Candidates
     responses: Array
-    #: The mixed models that it was made from.
-    fits: Sequence[MixedFit]
     sample: Sample
 
     def basis(self, columns: Array) -> Array:
@@ -86,14 +84,14 @@ class StandIns:
             common, labels = frame(whiten, basis, fits), relations.blocks
             maps = tuple(self._aligned(one, basis, common) for one in relations.without_blocks)
         elif self._latest is not None and _are_alike(whiten, self._latest.whiten):
-            return replace(self._latest, responses=stand_in_responses(self._latest.whiten(basis), fits), fits=fits)
+            return replace(self._latest, responses=stand_in_responses(self._latest.whiten(basis), fits))
         else:
             maps = (whiten.for_many_columns(),)
         self._latest = None  # Its whitened copy must go before the next is made.
         candidates = self.sample.candidates.whitened(
             replace(self.expansion, maps=maps), labels, self.width, whiten.spectrum.is_dense
         )
-        self._latest = StandIn(whiten, candidates, stand_in_responses(whiten(basis), fits), fits, self.sample)
+        self._latest = StandIn(whiten, candidates, stand_in_responses(whiten(basis), fits), self.sample)
         return self._latest
 
     def _aligned(self, relations: Relations, basis: Array, common: Array) -> Callable[[Array], Array]:
