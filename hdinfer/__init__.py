@@ -3,16 +3,21 @@
 The public interface is the names below and the results that their methods return. Other modules are private.
 """
 
-from hdinfer import datasets, simulate
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from hdinfer.models.additive import MultivariateAdditive
 from hdinfer.models.generalized_linear import GeneralizedLinear
-from hdinfer.models.k_sample import KSampleMean
 from hdinfer.models.linear import MultivariateLinear
-from hdinfer.models.one_sample import OneSampleMean
 from hdinfer.models.random_effects import MultivariateRandomEffects
-from hdinfer.models.ranking import VariableRanking
-from hdinfer.models.two_sample import TwoSampleMean
 from hdinfer.models.varying_coefficient import GeneralizedVaryingCoefficient
+
+if TYPE_CHECKING:
+    from hdinfer import datasets, simulate
+    from hdinfer.models.k_sample import KSampleMean
+    from hdinfer.models.one_sample import OneSampleMean
+    from hdinfer.models.ranking import VariableRanking
+    from hdinfer.models.two_sample import TwoSampleMean
 
 __version__ = "0.1.0"
 
@@ -29,3 +34,24 @@ __all__ = [
     "datasets",
     "simulate",
 ]
+
+#: The modules of the names that no regression needs, which are loaded by whoever first asks for them.
+_ON_DEMAND = {
+    "KSampleMean": "hdinfer.models.k_sample",
+    "OneSampleMean": "hdinfer.models.one_sample",
+    "TwoSampleMean": "hdinfer.models.two_sample",
+    "VariableRanking": "hdinfer.models.ranking",
+    "datasets": "hdinfer.datasets",
+    "simulate": "hdinfer.simulate",
+}
+
+if not TYPE_CHECKING:  # Type checkers would take any misspelt name for valid.
+
+    def __getattr__(name: str) -> object:
+        if name not in _ON_DEMAND:
+            raise AttributeError(f"module 'hdinfer' has no attribute {name!r}")
+        module = import_module(_ON_DEMAND[name])
+        return module if module.__name__ == f"hdinfer.{name}" else getattr(module, name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -4,9 +4,11 @@ Stacks have their matrix axes first, (w, w, ...), so that each entry is one cont
 the candidates. That is several times faster than LAPACK called once per candidate.
 """
 
+import sys
+
 import numpy as np
 
-from hdinfer._typing import Array
+from hdinfer._typing import Array, Data
 
 #: A column with less than this share of its squared length outside a span counts as inside it.
 COLLINEAR = 1e-10
@@ -109,3 +111,12 @@ def row_products(left: Array, right: Array) -> Array:
 def side_by_side(n_rows: int, matrices: list[Array]) -> Array:
     """`numpy.hstack` that also takes an empty list."""
     return np.hstack([np.empty((n_rows, 0)), *matrices])
+
+
+def is_sparse(data: Data) -> bool:
+    # Looking the module up keeps it unloaded for everyone who has not loaded it.
+    if "scipy.sparse" not in sys.modules:
+        return False
+    from scipy.sparse import issparse  # Unlike an attribute, this waits for a thread that is still loading it.
+
+    return issparse(data)

@@ -22,6 +22,13 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def convergence_warning() -> type[Warning]:
+    """The category that users of statsmodels already filter. It is slow to import, and seldom needed."""
+    from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+    return ConvergenceWarning
+
+
 def listing(names: Iterable[Any], limit: int = MAX_LISTED) -> str:
     """Quote the first few names and count the rest."""
     names = list(names)

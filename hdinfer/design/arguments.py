@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
+from hdinfer._linalg import is_sparse
 from hdinfer._typing import Array, Data
 from hdinfer.design.labels import (
     common_labels,
@@ -76,7 +76,7 @@ def named_table(data: Data, prefix: str) -> Table:
     if isinstance(data, pd.Series | pd.api.extensions.ExtensionArray | pd.Index):
         return Table(pd.Series(data).to_frame(f"{prefix}1"))
     array = as_array(data.compute() if is_dask(data) else data)
-    array = array.toarray() if sparse.issparse(array) else array
+    array = array.toarray() if is_sparse(array) else array
     if np.ma.is_masked(array):
         array = array.astype(float if array.dtype.kind in "fiu" else object).filled(np.nan)
     # pandas cannot work with the other byte order.

@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
-from hdinfer._linalg import NEGLIGIBLE
+from hdinfer._linalg import NEGLIGIBLE, is_sparse
 from hdinfer._typing import Array
 from hdinfer.design.rows import Rows
 
@@ -27,7 +27,7 @@ class Spectrum:
 
     @property
     def is_dense(self) -> bool:
-        return not sparse.issparse(self.vectors)
+        return not is_sparse(self.vectors)
 
     @cached_property
     def variances(self) -> Array:
@@ -90,8 +90,8 @@ class Relations:
             return self.clusters[0] if self.clusters else None
         from scipy.sparse.csgraph import connected_components
 
-        links = sparse.hstack([indicators(codes) for codes in self.clusters])
-        _, labels = connected_components(sparse.bmat([[None, links], [links.T, None]]), directed=False)
+        links = scipy.sparse.hstack([indicators(codes) for codes in self.clusters])
+        _, labels = connected_components(scipy.sparse.bmat([[None, links], [links.T, None]]), directed=False)
         return renumbered(labels[: self.n_rows])
 
     @property
@@ -109,7 +109,7 @@ class Relations:
         return self._decomposed(np.ones(self.n_rows))
 
     def _decomposed(self, root: Array) -> Spectrum:
-        rest, nothing = [indicators(codes, root) for codes in self.clusters], sparse.csr_array((self.n_rows, 0))
+        rest, nothing = [indicators(codes, root) for codes in self.clusters], scipy.sparse.csr_array((self.n_rows, 0))
         if self.kinship is not None:
             values, vectors = np.linalg.eigh(root[:, None] * self.kinship * root)
             is_real = values > NEGLIGIBLE * values[-1]
@@ -121,14 +121,14 @@ class Relations:
         else:
             values, vectors = np.zeros(0), nothing
         owners = np.repeat(np.arange(len(rest)) + 1, [part.shape[1] for part in rest]).astype(np.intp)
-        return Spectrum(root, vectors, values, sparse.csr_array(sparse.hstack([nothing, *rest])), owners)
+        return Spectrum(root, vectors, values, scipy.sparse.csr_array(scipy.sparse.hstack([nothing, *rest])), owners)
 
 
 def indicators(codes: Array, weights: Array | None = None, n_levels: int | None = None) -> Array:
     """A sparse column for each label. A negative label belongs to none."""
     rows = np.flatnonzero(codes >= 0)
     values = np.ones(len(rows)) if weights is None else weights[rows]
-    return sparse.csr_array((values, (rows, codes[rows])), shape=(len(codes), n_levels or codes.max() + 1))
+    return scipy.sparse.csr_array((values, (rows, codes[rows])), shape=(len(codes), n_levels or codes.max() + 1))
 
 
 def renumbered(labels: Array) -> Array:
@@ -138,4 +138,4 @@ def renumbered(labels: Array) -> Array:
 def weighted_gram(matrix: Array, weights: Array) -> Array:
     """M' diag(weights) M as an array, for a dense or sparse M."""
     gram = matrix.T @ (matrix * weights[:, None])
-    return gram.toarray() if sparse.issparse(gram) else gram
+    return gram.toarray() if is_sparse(gram) else gram

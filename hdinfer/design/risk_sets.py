@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hdinfer._linalg import NEGLIGIBLE
 from hdinfer._typing import Array
@@ -79,7 +79,7 @@ class _Links:
     """A matrix of zeros and ones that multiplies the first axis of an array, as it is or transposed."""
 
     def __init__(self, targets: Array, sources: Array, shape: tuple[int, int]) -> None:
-        self._matrix = sparse.csr_array((np.ones(len(targets)), (targets, sources)), shape=shape)
+        self._matrix = scipy.sparse.csr_array((np.ones(len(targets)), (targets, sources)), shape=shape)
         self._transposed = self._matrix.T
 
     def forward(self, values: Array) -> Array:
@@ -89,7 +89,7 @@ class _Links:
         return _times(self._transposed, values)
 
 
-def _times(matrix: sparse.sparray, values: Array) -> Array:
+def _times(matrix: "scipy.sparse.sparray", values: Array) -> Array:
     if values.ndim <= 2:
         return matrix @ values
     n_rows, width, count = values.shape

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hdinfer._linalg import NEGLIGIBLE, extend_basis, orthonormal_basis, residualize, side_by_side
 from hdinfer._typing import Array
@@ -77,7 +77,9 @@ class Sample:
         if not self.is_timed:
             return None
         groups, root = self.risk_sets.groups, np.ones(self.n_rows) if root is None else root
-        return sparse.csr_array((root / np.sqrt(np.bincount(groups, root**2))[groups], (np.arange(len(root)), groups)))
+        return scipy.sparse.csr_array(
+            (root / np.sqrt(np.bincount(groups, root**2))[groups], (np.arange(len(root)), groups))
+        )
 
     def within(self, columns: Array) -> Array:
         """What the `baselines` leave of some columns: exactly zero, if they leave only rounding error."""

@@ -11,8 +11,8 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
+from hdinfer._linalg import is_sparse
 from hdinfer._typing import Array, Data
 from hdinfer.design.mapped import is_mapped, safe_for_joblib
 
@@ -192,7 +192,7 @@ def _map_pair(shared: _Opaque, left: Any, left_place: _Opaque, right: Any, right
 
 
 def _dense(block: Any) -> Array:
-    return block.toarray() if sparse.issparse(block) else np.asarray(block)
+    return block.toarray() if is_sparse(block) else np.asarray(block)
 
 
 def _unmasked(block: Any, dtype: np.dtype) -> Any:
@@ -222,7 +222,7 @@ def is_dask(data: Data) -> bool:
 #: How to recognise each kind of matrix, and the source that reads it. Anything else becomes a plain array.
 CONTAINERS: dict[Callable[[Data], bool], Callable[[Data], Source]] = {
     is_dask: _dask_source,
-    sparse.issparse: SparseSource,
+    is_sparse: SparseSource,
     np.ma.isMaskedArray: _masked_source,
 }
 

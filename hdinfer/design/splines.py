@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.interpolate import BSpline, make_interp_spline
+import scipy
 
 from hdinfer._linalg import COLLINEAR, orthonormalised
 from hdinfer._typing import Array
@@ -20,7 +20,7 @@ _CROWDED = 0.5
 class Basis:
     """Functions of one variable whose first is redundant beside a constant. Beyond [low, high] they stay level."""
 
-    spline: BSpline
+    spline: "scipy.interpolate.BSpline"
     low: float
     high: float
 
@@ -40,7 +40,7 @@ class PenalisedBasis(Basis):
     roughness: Array
 
     def smoothest(self, df: int) -> Self:
-        spline = BSpline(self.spline.t, self.spline.c[:, :df], self.spline.k)
+        spline = scipy.interpolate.BSpline(self.spline.t, self.spline.c[:, :df], self.spline.k)
         return replace(self, spline=spline, roughness=self.roughness[:df])
 
 
@@ -60,19 +60,27 @@ def penalised_basis(values: Array, df: int) -> PenalisedBasis:
     gaps = np.diff(knots)
     gaps *= np.minimum(gaps * n_intervals / _CROWDED, 1) ** 3
     products = np.diag(np.r_[gaps, 0] + np.r_[0, gaps]) / 3 + (np.diag(gaps, 1) + np.diag(gaps, -1)) / 6
-    waves = BSpline(np.r_[0, knots, 1], np.linalg.inv(np.linalg.cholesky(products)).T, 1).antiderivative(2)
+    waves = scipy.interpolate.BSpline(
+        np.r_[0, knots, 1], np.linalg.inv(np.linalg.cholesky(products)).T, 1
+    ).antiderivative(2)
     n_splines = n_intervals + 3
     # A line's B-spline coefficients are its values at these running means of the knots.
     sites = np.convolve(waves.t[1:-1], np.ones(3) / 3, mode="valid")
     line = np.column_stack([np.ones(n_splines), (sites - unit.mean()) / unit.std()])
     if len(distinct) == 2:
-        return PenalisedBasis(BSpline(waves.t, line, 3), low, high, np.zeros(2))
+        return PenalisedBasis(scipy.interpolate.BSpline(waves.t, line, 3), low, high, np.zeros(2))
 
-    curved = waves.c[:n_splines] - line @ (BSpline(waves.t, line, 3)(unit).T @ waves(unit) / len(unit))
-    _, sizes, rotation = np.linalg.svd(BSpline(waves.t, curved, 3)(points) / np.sqrt(len(points)), full_matrices=False)
+    curved = waves.c[:n_splines] - line @ (
+        scipy.interpolate.BSpline(waves.t, line, 3)(unit).T @ waves(unit) / len(unit)
+    )
+    _, sizes, rotation = np.linalg.svd(
+        scipy.interpolate.BSpline(waves.t, curved, 3)(points) / np.sqrt(len(points)), full_matrices=False
+    )
     curved = curved @ rotation.T / sizes
     curved *= np.where(curved[0] < 0, -1, 1)
-    return PenalisedBasis(BSpline(waves.t, np.hstack([line, curved]), 3), low, high, np.r_[0, 0, sizes**-2])
+    return PenalisedBasis(
+        scipy.interpolate.BSpline(waves.t, np.hstack([line, curved]), 3), low, high, np.r_[0, 0, sizes**-2]
+    )
 
 
 def bspline_basis(values: Array, df: int) -> Basis:
@@ -81,14 +89,14 @@ def bspline_basis(values: Array, df: int) -> Basis:
     df = min(df, len(distinct))
     degree = min(3, df - 1)
     knots = np.quantile(distinct, np.linspace(0, 1, df - degree + 1))
-    return Basis(BSpline(np.r_[[0.0] * degree, knots, [1.0] * degree], np.eye(df), degree), low, high)
+    return Basis(scipy.interpolate.BSpline(np.r_[[0.0] * degree, knots, [1.0] * degree], np.eye(df), degree), low, high)
 
 
 def natural_basis(values: Array, df: int) -> Basis:
     """Natural cubic splines with up to `df` columns beyond the constant, and knots at quantiles."""
     distinct, low, high = _unit_support(values)
     knots = np.quantile(distinct, np.linspace(0, 1, min(df + 1, len(distinct))))
-    return Basis(make_interp_spline(knots, np.eye(len(knots)), bc_type="natural"), low, high)
+    return Basis(scipy.interpolate.make_interp_spline(knots, np.eye(len(knots)), bc_type="natural"), low, high)
 
 
 def _unit_support(values: Array) -> tuple[Array, float, float]:

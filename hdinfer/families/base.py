@@ -42,9 +42,9 @@ class Family(ABC):
     with several predictors stacks them along the first axis.
     """
 
-    #: What users see as `.family`, and its class.
+    #: The options of the family, and the class by which users give them.
     spec: Any
-    spec_type: ClassVar[type]
+    spec_type: ClassVar[Any]
     sample: Sample
     #: Whether the family has a parameter of its own to estimate.
     has_nuisance: bool = False
@@ -61,6 +61,11 @@ class Family(ABC):
     def from_spec(cls, spec: Any, sample: Sample) -> Self:
         """`spec` is None for a family that was asked for by name."""
         return cls(cls.spec_type() if spec is None else spec, sample)
+
+    @cached_property
+    def public_spec(self) -> Any:
+        """What users see as `.family`."""
+        return self.spec
 
     def configured(self, responses: Responses, ties: str | None) -> Self:
         """The family with what it needs to know of the response's levels and of the model's options."""

@@ -5,17 +5,18 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.special import xlog1py, xlogy
-from statsmodels.genmod import families
 
 from hdinfer._typing import Array
 from hdinfer.design.sample import Sample
 from hdinfer.families.base import EVENTS_PER_COLUMN, MAX_LOG_MEAN, Fit
+from hdinfer.families.canonical import Canonical, Logit, StatsmodelsFamily, is_link
 from hdinfer.families.exponential import Exponential, log_factorial_excess, log_ratio
 from hdinfer.families.information import Information
 
 
 class Binomial(Exponential):
-    spec_type = families.Binomial
+    spec_type = StatsmodelsFamily("Binomial")
+    by_name = Canonical(Logit())
     bounds = (0.0, 1.0)
     rule = "0 or 1, a proportion, or a two-level factor"
     remedy = ' For three or more classes use family="multinomial".'
@@ -23,7 +24,8 @@ class Binomial(Exponential):
     @classmethod
     def from_spec(cls, spec: Any, sample: Sample) -> Self:
         family = super().from_spec(spec, sample)
-        family.spec.n = 1  # A statsmodels fit leaves its own numbers of trials on the object.
+        if spec is not None:
+            family.spec.n = 1  # A statsmodels fit leaves its own numbers of trials on the object.
         return family
 
     def unit_deviance(self, y: Array, mean: Array) -> Array:
@@ -34,7 +36,7 @@ class Binomial(Exponential):
         return log_factorial_excess(trials) - log_factorial_excess(hits) - log_factorial_excess(trials - hits)
 
     def evaluate(self, predictor: Array) -> tuple[Array, Array, Information]:
-        if type(self.spec.link) is not families.links.Logit:
+        if not is_link(type(self.spec.link), Logit):
             return super().evaluate(predictor)
         # Ranking fits a logistic model for every candidate, so this case takes the fewest passes.
         rows = (slice(None), None) if predictor.ndim == 2 else slice(None)

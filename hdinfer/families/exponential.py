@@ -7,13 +7,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import special
-from statsmodels.genmod.families import links
 
 from hdinfer._linalg import TINY
 from hdinfer._messages import listing
 from hdinfer._typing import Array
 from hdinfer.design.sample import Sample
 from hdinfer.families.base import Family, Fit
+from hdinfer.families.canonical import Canonical, Log, is_link
 from hdinfer.families.information import Information
 from hdinfer.families.separation import is_separated
 
@@ -30,10 +30,16 @@ class Exponential(Family):
     bounds: ClassVar[tuple[float, float]] = (0.0, np.inf)
     rule: ClassVar[str] = "counts of at least 0"
     remedy: ClassVar[str] = ""
+    #: What stands in for `spec_type()`, if anything does.
+    by_name: ClassVar[Canonical | None] = None
 
     @classmethod
     def from_spec(cls, spec: Any, sample: Sample) -> Self:
-        return super().from_spec(copy.copy(spec), sample)
+        return super().from_spec(cls.by_name if spec is None else copy.copy(spec), sample)
+
+    @cached_property
+    def public_spec(self) -> Any:
+        return self.spec_type() if isinstance(self.spec, Canonical) else self.spec
 
     @abstractmethod
     def unit_deviance(self, y: Array, mean: Array) -> Array:
@@ -56,7 +62,7 @@ class Exponential(Family):
                 f"For the {type(self).__name__} family the response {responses[0]!r} must be {self.rule}, "
                 f"but {len(invalid)} values are not, such as {invalid[0]:g}.{self.remedy}"
             )
-        if "exposure" in self.sample.side and not isinstance(self.spec.link, links.Log):
+        if "exposure" in self.sample.side and not any(is_link(kind, Log) for kind in type(self.spec.link).__mro__):
             raise ValueError("exposure= needs a log link. With other links use offset=.")
         _ = self.offset  # Computing it checks the exposure.
         self.check_weights()

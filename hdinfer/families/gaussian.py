@@ -3,15 +3,16 @@
 from functools import cached_property
 
 import numpy as np
-from statsmodels.genmod import families
 
 from hdinfer._linalg import EXACT_FIT
 from hdinfer._typing import Array
+from hdinfer.families.canonical import Canonical, Identity, StatsmodelsFamily, is_link
 from hdinfer.families.exponential import Exponential
 
 
 class Gaussian(Exponential):
-    spec_type = families.Gaussian
+    spec_type = StatsmodelsFamily("Gaussian")
+    by_name = Canonical(Identity())
     bounds = (-np.inf, np.inf)
     has_free_scale = is_normal = True
 
@@ -33,7 +34,7 @@ class Gaussian(Exponential):
 
     @cached_property
     def is_least_squares(self) -> bool:
-        return type(self.spec.link) is families.links.Identity
+        return is_link(type(self.spec.link), Identity)
 
     @cached_property
     def origin(self) -> float:

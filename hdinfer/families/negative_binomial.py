@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
-from statsmodels.genmod import families
+import scipy
 
 from hdinfer._typing import Array
 from hdinfer.design.sample import Sample
 from hdinfer.families.base import Fit
+from hdinfer.families.canonical import StatsmodelsFamily
 from hdinfer.families.exponential import Exponential, log_factorial_excess, log_ratio
 from hdinfer.families.newton import newton
 
@@ -23,11 +23,11 @@ _ALPHA_TOLERANCE, _MISFIT_TOLERANCE = 1e-8, 1e-2
 
 
 class NegativeBinomial(Exponential):
-    spec_type = families.NegativeBinomial
+    spec_type = StatsmodelsFamily("NegativeBinomial")
 
     @classmethod
     def from_spec(cls, spec: Any, sample: Sample) -> Self:
-        family = super().from_spec(spec or families.NegativeBinomial(alpha=1.0), sample)
+        family = super().from_spec(spec or cls.spec_type(alpha=1.0), sample)
         return replace(family, has_nuisance=spec is None)
 
     def unit_deviance(self, y: Array, mean: Array) -> Array:
@@ -52,7 +52,11 @@ class NegativeBinomial(Exponential):
             if self._excess(low, *arguments) <= 0:
                 log_alpha = low
             else:
-                log_alpha = high if self._excess(high, *arguments) >= 0 else brentq(self._excess, low, high, arguments)
+                log_alpha = (
+                    high
+                    if self._excess(high, *arguments) >= 0
+                    else scipy.optimize.brentq(self._excess, low, high, arguments)
+                )
             family, start = self._at(log_alpha), fit.coefficients
             if abs(log_alpha - previous) <= _ALPHA_TOLERANCE:
                 break
@@ -62,7 +66,9 @@ class NegativeBinomial(Exponential):
         misfit = super().misfit(columns, fit)
         for _ in range(_MAX_ROUNDS if self.has_nuisance else 0):
             arguments = (self.mean(fit.predictor + self.offset),)
-            best = minimize_scalar(self._misfit_at, None, self._log_alpha_range, arguments, options=_SEARCH)
+            best = scipy.optimize.minimize_scalar(
+                self._misfit_at, None, self._log_alpha_range, arguments, options=_SEARCH
+            )
             family = self._at(best.x)
             fit = newton(family, columns, fit.coefficients, tolerance=_MISFIT_TOLERANCE)
             misfit = -2 * family.log_likelihood(fit.deviance)
@@ -78,7 +84,7 @@ class NegativeBinomial(Exponential):
         return _LOG_ALPHA_RANGE[0] - np.log(max(self.response.max(), 1.0)), _LOG_ALPHA_RANGE[1]
 
     def _at(self, log_alpha: float) -> Self:
-        return replace(self, spec=families.NegativeBinomial(self.spec.link, alpha=np.exp(log_alpha)))
+        return replace(self, spec=self.spec_type(self.spec.link, alpha=np.exp(log_alpha)))
 
     def _excess(self, log_alpha: float, mean: Array, df: int) -> float:
         return self.weights @ ((self.response - mean) ** 2 / self._at(log_alpha).spec.variance(mean)) - df

@@ -1,14 +1,14 @@
 """Counts whose variance is their mean."""
 
-from statsmodels.genmod import families
-
 from hdinfer._typing import Array
 from hdinfer.families.base import Fit
+from hdinfer.families.canonical import Canonical, Log, StatsmodelsFamily
 from hdinfer.families.exponential import Exponential, log_factorial_excess, log_ratio
 
 
 class Poisson(Exponential):
-    spec_type = families.Poisson
+    spec_type = StatsmodelsFamily("Poisson")
+    by_name = Canonical(Log())
 
     def unit_deviance(self, y: Array, mean: Array) -> Array:
         return 2 * (y * log_ratio(y, mean, y - mean) - (y - mean))

@@ -1,7 +1,8 @@
 """Whether some direction of the coefficients raises the likelihood for ever (Albert and Anderson 1984)."""
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
+from scipy import linalg
 
 from hdinfer._linalg import COLLINEAR
 from hdinfer._typing import Array
@@ -26,7 +27,7 @@ def is_separated(columns: Array, sides: Array, score: Array) -> bool:
     singular = linalg.svdvals(pulls)
     if singular[-1] > np.linalg.norm(pulls.sum(axis=0)) + COLLINEAR * singular[0]:
         return False
-    moves = optimize.LinearConstraint(edge, 0, 1)
-    best = optimize.milp(-edge.sum(axis=0), constraints=moves, bounds=optimize.Bounds(-np.inf, np.inf))
+    moves = scipy.optimize.LinearConstraint(edge, 0, 1)
+    best = scipy.optimize.milp(-edge.sum(axis=0), constraints=moves, bounds=scipy.optimize.Bounds(-np.inf, np.inf))
     # The total move is 0 without separation, and at least 1 with it.
     return not best.success or -best.fun > 0.5

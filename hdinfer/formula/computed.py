@@ -7,9 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy import PatsyError, Poly, Treatment
-from patsy.contrasts import code_contrast_matrix
-from patsy.util import SortAnythingKey
 
 from hdinfer._messages import nearest
 from hdinfer._typing import Array
@@ -119,6 +116,10 @@ class Computed:
 
     def _learn_levels(self, result: Result, full_rank: bool) -> list[str]:
         """Set the levels in use and their contrasts, and return the ends of the columns' labels."""
+        from patsy import Poly, Treatment
+        from patsy.contrasts import code_contrast_matrix
+        from patsy.util import SortAnythingKey
+
         used = dict.fromkeys(pd.Series(result.values).dropna())
         if result.levels is not None:
             level_codes("it", result.values, result.levels)
@@ -153,6 +154,8 @@ class Computed:
 
     @contextmanager
     def _explaining_errors(self, table: Table) -> Iterator[None]:
+        from patsy import PatsyError
+
         try:
             yield
         except (PatsyError, ValueError) as problem:

@@ -11,9 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
-import patsy.builtins
-from patsy.categorical import guess_categorical
 
 from hdinfer._typing import Array, Data
 from hdinfer.formula import syntax
@@ -43,6 +40,9 @@ class Result:
 
     @classmethod
     def of(cls, value: Any) -> "Result":
+        import patsy.builtins
+        from patsy.categorical import guess_categorical
+
         if not guess_categorical(value) and not isinstance(value, pd.Categorical):
             numbers = np.asarray(value)
             if numbers.dtype.kind not in "fiu" or numbers.ndim > 2:
@@ -77,6 +77,8 @@ class Recipe:
     """Code with all that it learnt from the rows it was made on: statistics and the states of transforms."""
 
     def __init__(self, tree: ast.expr, scope: Mapping[str, Any], rows: Rows) -> None:
+        import patsy
+
         self._functions = {name: value for name, value in scope.items() if isinstance(value, FunctionType)}
         rows = self._inputs(rows)
         tree, statistics = syntax.with_statistics(tree, {**scope, **rows})
@@ -121,6 +123,8 @@ class Expression:
     """Code in which every column is replaced by an alias, so a column's name is never evaluated."""
 
     def __init__(self, text: str, known: Container[str], namespace: Mapping[str, Any]) -> None:
+        import patsy
+
         self.columns: list[str] = []
         self._spellings: list[str] = []
         code = _PIECE.sub(lambda match: self._alias(match, known), text)

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy import special
-from scipy.optimize import brentq
 
 from hdinfer._typing import Array
 from hdinfer.design.effects import INTERCEPT
@@ -96,4 +96,4 @@ def simultaneous_critical_value(functions: Array, covariance: Array, df: float, 
         density = np.exp(-(critical**2) / 2) if np.isinf(df) else (1 + critical**2 / df) ** (-df / 2)
         return arc / np.pi * density + 2 * special.stdtr(df, -critical) - alpha
 
-    return brentq(excess, 0.0, _LARGEST_CRITICAL)
+    return scipy.optimize.brentq(excess, 0.0, _LARGEST_CRITICAL)

@@ -6,8 +6,8 @@ evidence. The floor asks how unlikely the fit would be if those rows drew from t
 """
 
 import numpy as np
+import scipy
 from scipy import special
-from scipy.optimize import minimize_scalar
 
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array
@@ -46,5 +46,7 @@ def credited_share(term: Array, response: Array) -> float:
 
     # For normal residuals the large-deviation rate is n r^2 / 2, so this is the r^2 that the rate is worth.
     normal_tilt = n_rows * correlation
-    rate = -minimize_scalar(negated_rate, bounds=(0, 4 * normal_tilt), options={"xatol": normal_tilt / 100}).fun
+    rate = -scipy.optimize.minimize_scalar(
+        negated_rate, bounds=(0, 4 * normal_tilt), options={"xatol": normal_tilt / 100}
+    ).fun
     return min(2 * max(rate, 0.0) / n_rows, correlation**2)

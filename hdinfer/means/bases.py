@@ -7,9 +7,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+import scipy
+from scipy import linalg
 
+from hdinfer._linalg import is_sparse
 from hdinfer._messages import check_limit
 from hdinfer._ties import TIE
 from hdinfer._typing import Array
@@ -110,7 +111,7 @@ class OwnBases(Bases):
         self.names, self._columns = names, np.flatnonzero(usable)
         self._matrices = []
         for name, given in zip(names, matrices, strict=True):
-            matrix = sparse.csr_array(given, dtype=float) if sparse.issparse(given) else np.asarray(given, dtype=float)
+            matrix = scipy.sparse.csr_array(given, dtype=float) if is_sparse(given) else np.asarray(given, dtype=float)
             if matrix.shape != (len(usable),) * 2:
                 raise ValueError(f"The basis {name!r} must be {len(usable)} x {len(usable)}; got shape {matrix.shape}.")
             if not abs(matrix - matrix.T).max() <= _ASYMMETRY * abs(matrix).max():
@@ -125,16 +126,18 @@ class OwnBases(Bases):
 
     def dense(self, theta: Array) -> Array:
         matrix = self._combined(theta)
-        return matrix.toarray() if sparse.issparse(matrix) else matrix
+        return matrix.toarray() if is_sparse(matrix) else matrix
 
     def is_positive_definite(self, theta: Array, shift: float) -> bool:
         matrix, p = self._combined(theta), len(self._columns)
         try:
-            if not sparse.issparse(matrix):
+            if not is_sparse(matrix):
                 check_limit("A dense basis", p, _MAX_DENSE_VARIABLES, "variables", "Pass sparse matrices.")
                 return bool(np.linalg.cholesky(matrix + shift * np.eye(p)).size)
             # Without pivoting, the signs of the pivots are the signs of the eigenvalues.
-            shifted = sparse.csc_matrix(matrix + shift * sparse.identity(p))
+            from scipy.sparse.linalg import splu
+
+            shifted = scipy.sparse.csc_matrix(matrix + shift * scipy.sparse.identity(p))
             factor = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
             return bool((factor.U.diagonal() > 0).all() and (factor.perm_r == factor.perm_c).all())
         except (np.linalg.LinAlgError, RuntimeError):

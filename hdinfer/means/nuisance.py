@@ -5,8 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
+import scipy
 
 from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, extend_basis, residualize
 from hdinfer._typing import Array
@@ -55,7 +54,7 @@ class Nuisance:
     def summing(self) -> Any:
         """The sparse matrix that adds up the rows of each unit."""
         n = len(self.units)
-        return sparse.csr_array((np.ones(n), (self.units, np.arange(n))))
+        return scipy.sparse.csr_array((np.ones(n), (self.units, np.arange(n))))
 
     @cached_property
     def restoring(self) -> Any:
@@ -72,7 +71,7 @@ class Nuisance:
             blocks = vectors * gains[:, None] @ vectors.swapaxes(1, 2)
             entries.append((blocks.ravel(), rows.repeat(size, axis=1).ravel(), np.tile(rows, size).ravel()))
         values, down, across = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((values, (down, across)))
+        return scipy.sparse.csr_array((values, (down, across)))
 
     def hollow(self, matrix: Array) -> Array:
         """The nearest symmetric matrix that is orthogonal to the basis, and zero within each unit.
@@ -89,6 +88,8 @@ class Nuisance:
             square = np.zeros(inside.shape)
             square[inside] = entries
             return square + square.T
+
+        from scipy.sparse.linalg import LinearOperator, cg
 
         operator = LinearOperator((inside.sum(),) * 2, lambda entries: projected(placed(entries))[inside], dtype=float)
         matrix, accuracy = projected(matrix), NEGLIGIBLE * np.linalg.norm(matrix)

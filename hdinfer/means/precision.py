@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy import special
-from scipy.optimize import lsq_linear
 
 from hdinfer._linalg import NEGLIGIBLE, TINY, inverse_root
 from hdinfer._penalties import penalty_slope
@@ -127,7 +127,7 @@ def _selection_path(quadratic: Array, linear: Array, penalty: str, price: float,
             # Each round is a weighted lasso, whose dual is least squares within a box, which must not be flat.
             bounds = penalty_slope(penalty, np.abs(theta[penalised]) / errors[penalised], level) + NEGLIGIBLE
             columns = root[:, penalised] / errors[penalised]
-            dual = lsq_linear(columns, root @ linear, (-bounds, bounds), method="bvls")
+            dual = scipy.optimize.lsq_linear(columns, root @ linear, (-bounds, bounds), method="bvls")
             previous, theta = theta, root.T @ (root @ linear - columns @ dual.x)
             free[penalised] = dual.active_mask != 0
             if np.all(np.abs(theta - previous) <= _CONVERGED * errors):

@@ -7,10 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import check_count, suggests_options
-from hdinfer._typing import Array, Data, Seed
+from hdinfer._typing import Array, Data, Seed, Summary
 from hdinfer.design.effects import Layout, additive_layout
 from hdinfer.design.inputs import read_arrays
 from hdinfer.design.penalised_layout import penalised_additive_layout

@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from hdinfer._linalg import orthonormal_basis, side_by_side
-from hdinfer._messages import listing, nearest, warn
+from hdinfer._messages import convergence_warning, listing, nearest, warn
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Array
 from hdinfer.inference.neighbours import MAX_NEIGHBOURS, find_neighbours
@@ -59,7 +58,8 @@ def debiased_table(fit: SelectedFit, names: Iterable[str], alpha: float) -> pd.D
         warn(f"Other columns determine {listing(aliased)}, so no data could show its own effect.")
     if failed:
         warn(
-            f"The refit for {listing(failed)} did not converge, so only its p-values are reliable.", ConvergenceWarning
+            f"The refit for {listing(failed)} did not converge, so only its p-values are reliable.",
+            convergence_warning(),
         )
     return pd.DataFrame(np.reshape(rows, (-1, len(_COLUMNS))), pd.Index(names, name="term", dtype=str), _COLUMNS)
 

@@ -5,10 +5,9 @@ from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import suggests_options
-from hdinfer._typing import Array, Data
+from hdinfer._typing import Array, Data, Summary
 from hdinfer.design.effects import Layout, linear_layout
 from hdinfer.design.inputs import read_arrays
 from hdinfer.design.related_inputs import Related
@@ -27,7 +26,7 @@ class GeneralizedLinearResults(SelectionResults):
     @property
     def family(self) -> Any:
         """The statsmodels family of the refit, with any estimated alpha; or Cox's `ties`, or the classes' `levels`."""
-        return glm_of(self._fit).family.spec
+        return glm_of(self._fit).family.public_spec
 
     @property
     def deviance(self) -> float:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
+from hdinfer._typing import Summary
 from hdinfer.inference.glm import Glm, reported_coefficients
 from hdinfer.inference.mixed.refit import MixedGlm
 from hdinfer.models.glm_model import GlmModel

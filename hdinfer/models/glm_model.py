@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from hdinfer._messages import check_choice
+from hdinfer._messages import check_choice, convergence_warning
 from hdinfer._penalties import PENALTIES
 from hdinfer._typing import Array, Seed
 from hdinfer.design.relations import Relations
@@ -130,15 +129,18 @@ class GlmModel(SelectionModel, Generic[Results]):
             check = self._refit(fit.sample, fit.chosen, search.settings, for_tests=True)
             # A penalised refit often exists where the unpenalised one does not.
             if check.failure and isinstance(fit.refit, Glm | MixedGlm) and fit.refit.failure:
-                fit.caution(fit.refit.failure, ConvergenceWarning)
+                fit.caution(fit.refit.failure, convergence_warning())
             for caution in check.cautions:
                 fit.caution(caution)
         return results
 
+    @cached_property
+    def family(self) -> Any:
+        """The statsmodels family; or the `ties` of Cox's model, or the `levels` of a multinomial one."""
+        return self._family.public_spec
+
     def _configure(self, family: Any = "gaussian", ties: str | None = None) -> None:
         self._family = choose_family(family, self._design.sample, self._design.responses, ties)
-        #: The statsmodels family; or the `ties` of Cox's model, or the `levels` of a multinomial one.
-        self.family = self._family.spec
         self._supported_columns = self._family.supported_columns
         self._n_base = self._layout(self._design.sample, []).n_columns
 

@@ -1,9 +1,7 @@
 """MultivariateLinear: a few responses that share their covariates."""
 
-from statsmodels.iolib.summary import Summary
-
 from hdinfer._messages import suggests_options
-from hdinfer._typing import Seed
+from hdinfer._typing import Seed, Summary
 from hdinfer.models.least_squares_model import LeastSquaresModel
 from hdinfer.models.selection_results import SelectionResults
 from hdinfer.models.selection_summary import coefficient_table, summarise, term_table

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import check_count, check_fraction, check_limit, check_nonnegative, listing, warn
-from hdinfer._typing import Array, Data
+from hdinfer._typing import Array, Data, Summary
 from hdinfer.design.grouped import Samples, per_variable
 from hdinfer.means.asymptotic import normal_limit
 from hdinfer.means.contrasts import Contrasts

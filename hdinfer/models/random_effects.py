@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import check_fraction, suggests_options
-from hdinfer._typing import Seed
+from hdinfer._typing import Seed, Summary
 from hdinfer.inference.least_squares import LeastSquares
 from hdinfer.inference.mixed.refit import MixedRefit
 from hdinfer.inference.network import coefficient_correlations

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import (
     check_choice,
@@ -19,7 +18,7 @@ from hdinfer._messages import (
     suggests_options,
 )
 from hdinfer._progress import progress_bar
-from hdinfer._typing import Array, Data, Seed
+from hdinfer._typing import Array, Data, Seed, Summary
 from hdinfer.design.inputs import read_arrays
 from hdinfer.design.related_inputs import Related
 from hdinfer.design.relations import Relations
@@ -198,10 +197,13 @@ class VariableRanking(Model):
         with progress_bar(progress, "Ranking", "passes") as tick:
             return RankingResults(self, settings, self._rank(self._design.sample, settings, tick), rng)
 
+    @cached_property
+    def family(self) -> Any:
+        """The statsmodels family; or the `ties` of Cox's model, or the `levels` of a multinomial one."""
+        return self._family.public_spec
+
     def _configure(self, family: Any = "gaussian", ties: str | None = None) -> None:
         self._family = choose_family(family, self._design.sample, self._design.responses, ties, _FAMILIES)
-        #: The statsmodels family; or the `ties` of Cox's model, or the `levels` of a multinomial one.
-        self.family = self._family.spec
         if not self._design.sample.candidates.n_usable:
             raise ValueError("There is no candidate to rank: all are kept, constant or missing.")
 

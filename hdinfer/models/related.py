@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+import scipy
 
 from hdinfer._messages import counted, listing, warn
 from hdinfer._typing import Array, Data
@@ -57,7 +57,7 @@ def fitted_links(design: Design, rows: Array) -> list[Link]:
     links = [Link(matrix, matrix, np.ones(len(rows))) for matrix in members]
     if relations.kinship is None:
         return links
-    return [Link(relations.kinship, sparse.eye(len(rows), format="csr"), relations.kinship.diagonal()), *links]
+    return [Link(relations.kinship, scipy.sparse.eye(len(rows), format="csr"), relations.kinship.diagonal()), *links]
 
 
 def new_links(design: Design, rows: Array, data: Data, cluster: Data, n_new: int) -> list[Link]:
@@ -132,4 +132,6 @@ def _kinship_link(design: Design, data: Data) -> Link:
         part = slice(start, start + KERNEL_WIDTH)
         new = candidates.standardised(values[:, part], columns[part])[:, 0]
         shared, own = shared + candidates.take_singles(columns[part])[:, 0] @ new.T, own + np.sum(new**2, axis=1)
-    return Link(np.divide(shared, len(columns)), sparse.eye(len(values), format="csr"), np.divide(own, len(columns)))
+    return Link(
+        np.divide(shared, len(columns)), scipy.sparse.eye(len(values), format="csr"), np.divide(own, len(columns))
+    )

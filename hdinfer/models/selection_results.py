@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import check_count, check_fraction, check_optional_count, listing
-from hdinfer._typing import Data, Seed
+from hdinfer._typing import Data, Seed, Summary
 from hdinfer.models.debiased import debiased_table
 from hdinfer.models.prediction import PredictionResults
 from hdinfer.models.selected_fit import SelectedFit

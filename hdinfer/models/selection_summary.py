@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import check_fraction, counted, listing
-from hdinfer._typing import Array
+from hdinfer._typing import Array, Summary
 from hdinfer.inference.influence import decisive_rows
 from hdinfer.inference.refit import Refit
 from hdinfer.models.related import relatedness_notes, shares_note

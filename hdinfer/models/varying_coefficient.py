@@ -6,10 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import check_count, suggests_options
-from hdinfer._typing import Array, Data
+from hdinfer._typing import Array, Data, Summary
 from hdinfer.design.effects import Layout, varying_layout
 from hdinfer.design.inputs import read_arrays
 from hdinfer.design.penalised_layout import penalised_varying_layout
@@ -39,7 +38,7 @@ class VaryingCoefficientResults(SelectionResults):
     @property
     def family(self) -> Any:
         """The statsmodels family of the refit, with any estimated alpha; or Cox's `ties`, or the classes' `levels`."""
-        return glm_of(self._fit).family.spec
+        return glm_of(self._fit).family.public_spec
 
     @property
     def deviance(self) -> float:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
@@ -24,7 +24,7 @@ class Link:
 
     @classmethod
     def unknown(cls, n_fitted: int, variances: Array) -> "Link":
-        return cls(sparse.csr_array((n_fitted, 1)), sparse.csr_array((len(variances), 1)), variances)
+        return cls(scipy.sparse.csr_array((n_fitted, 1)), scipy.sparse.csr_array((len(variances), 1)), variances)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from hdinfer._linalg import COLLINEAR, TINY
 from hdinfer._typing import Array
@@ -118,7 +118,7 @@ class Reml:
         if is_told.sum() > 1:
             bounds = [(0, _GRID[-1] if told else 0) for told in is_told]
             options = {"ftol": 1e-14, "gtol": _PLACE_TOLERANCE}
-            return optimize.minimize(
+            return scipy.optimize.minimize(
                 lambda point: self.at(point).criterion, places, jac="3-point", bounds=bounds, options=options
             ).x
         return places
@@ -142,7 +142,7 @@ class Reml:
                 return False
             best = int(rises[0])
         bracket = _GRID[max(best - 1, 0)], _GRID[best + 1 if best + 1 < len(heights) else -1]
-        found = optimize.minimize_scalar(criterion, bounds=bracket, options={"xatol": _PLACE_TOLERANCE})
+        found = scipy.optimize.minimize_scalar(criterion, bounds=bracket, options={"xatol": _PLACE_TOLERANCE})
         places[source] = found.x if found.fun < heights[0] else 0.0
         return True
 

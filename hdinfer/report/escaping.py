@@ -1,0 +1,41 @@
+"""Text that stays plain text in HTML, LaTeX and spreadsheets."""
+
+import csv
+import html
+import io
+
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+}
+
+
+def to_html(text: str) -> str:
+    # Notebooks typeset whatever lies between two dollar signs in one element.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def to_latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def to_csv(rows: list[list[str]]) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows([map(_not_a_formula, row) for row in rows])
+    return buffer.getvalue()
+
+
+def _not_a_formula(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    if len(cell) < 2 or not cell.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return cell
+    try:
+        float(cell)
+    except ValueError:
+        return "'" + cell
+    return cell

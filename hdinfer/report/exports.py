@@ -1,0 +1,108 @@
+"""A statsmodels `Summary` whose exports keep every name as plain text."""
+
+import itertools
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from hdinfer.report.escaping import to_csv, to_html, to_latex
+
+_WIDTH = 78
+
+
+class PlainTable(SimpleTable):
+    def __init__(self, rows: list[list[str]], headers: list[str] | None, title: str | None, aligns: str) -> None:
+        super().__init__(rows, headers=headers, title=title)
+        self._rows, self._headers, self._aligns = rows, headers, aligns
+
+    def as_text(self, **options: Any) -> str:
+        """Spread the columns over the width of the page, or wider if names are long."""
+        lines = [*([self._headers] if self._headers else []), *self._rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        gaps = [2] * (len(widths) - 1)
+        # Spare room goes between a label and its value, or between all columns of numbers.
+        stretchy = [place for place, align in enumerate(self._aligns[1:]) if align == "r"]
+        for place in itertools.islice(itertools.cycle(stretchy), max(0, _WIDTH - sum(widths) - sum(gaps))):
+            gaps[place] += 1
+        text = [
+            "".join(
+                " " * gap + (cell.ljust(width) if align == "l" else cell.rjust(width))
+                for cell, width, gap, align in zip(line, widths, [0, *gaps], self._aligns, strict=True)
+            ).rstrip()
+            for line in lines
+        ]
+        total = sum(widths) + sum(gaps)
+        if self._headers:
+            text.insert(1, "-" * total)
+        return "\n".join(
+            [*([self.title.center(total).rstrip(), "=" * total] if self.title else []), *text, "=" * total]
+        )
+
+    def as_html(self, **options: Any) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            sides = ["left" if align == "l" else "right" for align in self._aligns]
+            parts = (
+                f'<{tag} style="text-align:{side}">{to_html(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+            return f"<tr>{''.join(parts)}</tr>"
+
+        caption = [f"<caption>{to_html(self.title)}</caption>"] if self.title else []
+        head = [f"<thead>{row(self._headers, 'th')}</thead>"] if self._headers else []
+        body = ["<tbody>", *(row(cells, "td") for cells in self._rows), "</tbody>"]
+        return "\n".join(['<table class="simpletable">', *caption, *head, *body, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        def row(cells: list[str]) -> str:
+            return " & ".join(map(to_latex, cells)) + r" \\"
+
+        title = [rf"\multicolumn{{{len(self._aligns)}}}{{c}}{{{to_latex(self.title)}}} \\"] if self.title else []
+        head = [row(self._headers), r"\midrule"] if self._headers else []
+        lines = [rf"\begin{{tabular}}{{{self._aligns}}}", *title, r"\toprule", *head, *map(row, self._rows)]
+        lines += [r"\bottomrule", r"\end{tabular}"]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def as_csv(self, **options: Any) -> str:
+        return to_csv(
+            [*([[self.title]] if self.title else []), *([self._headers] if self._headers else []), *self._rows]
+        )
+
+
+class PlainSummary(Summary):
+    def __init__(self, tables: list[PlainTable], notes: list[str]) -> None:
+        super().__init__()
+        self.tables, self._notes = tables, notes
+        self.extra_txt = _wrapped(notes)
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add lines below the notes, which stay: they say how far the numbers can be trusted."""
+        lines = [etext] if isinstance(etext, str) else etext
+        self.extra_txt = "\n".join(filter(None, [self.extra_txt, *lines]))
+
+    def _paragraphs(self) -> list[str]:
+        """`extra_txt` as it now stands, with the notes that are still in it unwrapped."""
+        text = self.extra_txt or ""
+        for note in self._notes:
+            text = text.replace(_wrapped([note]), note)
+        return list(filter(None, text.splitlines()))
+
+    def as_text(self) -> str:
+        return "\n".join([*(table.as_text() for table in self.tables), self.extra_txt or ""]).rstrip()
+
+    def as_html(self) -> str:
+        return "\n".join(
+            [*(table.as_html() for table in self.tables), *(f"<p>{to_html(note)}</p>" for note in self._paragraphs())]
+        )
+
+    def as_latex(self) -> str:
+        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *map(to_latex, self._paragraphs())])
+
+    def as_csv(self) -> str:
+        return "\n".join([*(table.as_csv() for table in self.tables), to_csv([[note] for note in self._paragraphs()])])
+
+
+def _wrapped(notes: Sequence[str]) -> str:
+    return "\n".join(textwrap.fill(note, _WIDTH, break_on_hyphens=False) for note in notes)
