@@ -8,14 +8,15 @@ import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from hdinfer._linalg import orthonormal_basis
+from hdinfer._threads import map_on_threads
 from hdinfer._typing import Array
 from hdinfer.design.moments import Moments, column_moments
-from hdinfer.design.sources import Combine, DenseSource, Source, block_width
+from hdinfer.design.sources import Combine, DenseSource, Source, block_width, joined
 from hdinfer.design.whitening import BlockWhitener
 
 Transform: TypeAlias = Callable[[Array], Array]
@@ -28,6 +29,13 @@ _PAIR_WIDTH = 1024
 #: Columns per block for jobs that return n x n matrices, which narrow blocks would spend their time adding.
 KERNEL_WIDTH = 2048
 MAX_KERNEL_ROWS = 5000
+#: Most values in the columns that `only` copies.
+_SUBSET_ELEMENTS = 2**25
+#: A rough block's product with a direction is right to this share of the product of their lengths. Single precision
+#: rounds at 6e-8, and its errors add up like a random walk.
+ROUGH_ERROR = 1e-5
+#: Whole numbers are centred in single precision if their mean is within this many of their deviations from zero.
+_NEAR_ZERO = 64
 
 
 @dataclass(frozen=True)
@@ -38,16 +46,27 @@ class _Reader:
     has_gaps: bool
     transform: Transform | None = None
     whiten: BlockWhitener | None = None
+    is_rough: bool = False
 
     def __call__(self, raw: Array, centre: Array, gain: Array, fill: Array, *labels: Array) -> Array:
         raw = raw if self.rows is None else raw[self.rows]
-        block = raw.astype(np.float64, order="C")
+        is_small = self.is_rough and raw.dtype.itemsize == 1 and self.whiten is None and self.transform is None
+        dtype = np.float32 if is_small and np.abs(centre * gain).max(initial=0) < _NEAR_ZERO else np.float64
+        block = raw.astype(dtype, order="C")
         if self.has_gaps:
             np.copyto(block, fill, where=~np.isfinite(block))
-        block -= centre
-        block *= gain
+        block -= centre.astype(dtype, copy=False)
+        block *= gain.astype(dtype, copy=False)
         block = block[:, None, :] if self.whiten is None else self.whiten(block[:, None, :], *labels)
-        return block if self.transform is None else self.transform(block)
+        block = block if self.transform is None else self.transform(block)
+        return block.astype(np.float32, copy=False) if self.is_rough else block
+
+
+class Subset(NamedTuple):
+    """Some terms as candidates of their own, and the number that each has among all."""
+
+    terms: Array
+    candidates: "Candidates"
 
 
 class Candidates:
@@ -102,6 +121,17 @@ class Candidates:
     def n_imputed(self) -> int:
         return int(self.moments.n_missing[self.moments.spread > 0].sum())
 
+    @property
+    def fits_in_memory(self) -> bool:
+        """Whether a pass costs no reading, since a view's blocks are kept or can be."""
+        is_small = self.n_rows * self.n_terms * self.n_columns <= _CACHE_ELEMENTS
+        return self._cache is not None or (self._source.in_memory and is_small)
+
+    @property
+    def sum_to_zero(self) -> bool:
+        """Whether every block is orthogonal to a constant."""
+        return self._centred and self._reader.whiten is None and self._reader.transform is None
+
     def width(self, term: int) -> int:
         """How many independent columns a term has."""
         return int(self._group_blocks[term].any(axis=0).sum()) if self.is_group(term) else self.n_columns
@@ -134,7 +164,7 @@ class Candidates:
             return view
         view._reader, view.n_columns = replace(self._reader, transform=transform), expansion
         view._tick = tick or self._tick
-        if cache and self._source.in_memory and self.n_rows * self.n_terms * expansion <= _CACHE_ELEMENTS:
+        if cache and view.fits_in_memory:
             view._cache = view._map_singles(_listed, _chained) if len(self.singles) else []
         return view
 
@@ -155,15 +185,33 @@ class Candidates:
             view._cache = view._map_singles(split, _chained, KERNEL_WIDTH if is_dense else None)
         return view
 
-    def squared(self) -> "Candidates | None":
-        """A view that keeps the squares of this view's blocks; None unless all are kept, one column to a term."""
-        if self._cache is None or self._groups or self._reader.transform:
-            return None
-        if 2 * self.n_rows * self.n_terms > _CACHE_ELEMENTS:
-            return None
+    def rough(self, width: int | None = None) -> "Candidates":
+        """A view whose blocks of singles are in single precision, to find the few terms that need an exact look."""
         view = copy.copy(self)
-        view._reader, view._cache = replace(self._reader, transform=np.square), list(map(np.square, self._cache))
+        view._reader, view._tick = replace(self._reader, is_rough=True), self._tick
+        if self._cache is not None:
+            view._cache = [block.astype(np.float32) for block in self._cache]
+        elif self.fits_in_memory and len(self.singles):
+            view._cache = view._map_singles(_listed, _chained, width)
         return view
+
+    def only(self, terms: Array) -> Subset:
+        """The given terms, in ascending order, read into memory; or all terms, if that would be too much."""
+        if 2 * len(terms) > self.n_terms or len(terms) * self._source.shape[0] > _SUBSET_ELEMENTS:
+            return Subset(np.arange(self.n_terms), self)
+        view, is_single = copy.copy(self), np.ones(len(terms), dtype=bool)
+        if self._groups:
+            is_single = ~np.isin(terms, list(self._groups))
+            places = np.flatnonzero(~is_single).tolist()
+            view._groups = {place: self._groups[terms[place]] for place in places}
+            view._group_blocks = {place: self._group_blocks[terms[place]] for place in places}
+        columns = np.searchsorted(self.singles, terms[is_single])
+        view._source = DenseSource(self._source.take(columns) if len(columns) else np.empty((self._source.shape[0], 0)))
+        view._scaling, view.moments = tuple(array[columns] for array in self._scaling), self.moments.of_columns(columns)
+        view.n_terms, view.singles, view.usable = len(terms), np.flatnonzero(is_single), self.usable[terms]
+        if len(columns) and view.fits_in_memory:
+            view._cache = view._map_singles(_listed, _chained)
+        return Subset(terms, view)
 
     def unscaled(self) -> "Candidates":
         """A view of the source's columns in the user's units, which standardising would round."""
@@ -177,21 +225,21 @@ class Candidates:
         view._scaling, view._tick = (centre, gain * factors, fill), self._tick
         return view
 
-    def scan(self, job: Callable[[Array], Array]) -> Array:
+    def scan(self, job: Callable[[Array], Array], width: int | None = None) -> Array:
         """Join job(block), whose last axis is the block's terms, into one array over all terms."""
-        parts = self.scan_by_width(job)
+        parts = self.scan_by_width(job, width)
         if len(parts) == 1:
             return parts[0][1]
-        joined = np.empty((*parts[0][1].shape[:-1], self.n_terms))
+        whole = np.empty((*parts[0][1].shape[:-1], self.n_terms))
         for terms, values in parts:
-            joined[..., terms] = values
-        return joined
+            whole[..., terms] = values
+        return whole
 
-    def scan_by_width(self, job: Callable[[Array], Array]) -> list[tuple[Array, Array]]:
+    def scan_by_width(self, job: Callable[[Array], Array], width: int | None = None) -> list[tuple[Array, Array]]:
         """As `scan`, for results whose shape depends on the terms' width: (term numbers, results) pairs."""
         parts = [(terms, job(block)) for terms, block in self._stacked_groups()]
         if len(self.singles):
-            parts.insert(0, (self.singles, self._map_singles(job, _concatenate)))
+            parts.insert(0, (self.singles, self._map_singles(job, None, width)))
         return parts
 
     def fold(self, job: Callable[[Array], Any], merge: Callable[[Any, Any], Any], *, width: int | None = None) -> Any:
@@ -241,12 +289,17 @@ class Candidates:
         read = iter(singles(columns).transpose(2, 0, 1) if len(columns) else ())
         return [group(term) if term in self._groups else next(read) for term in terms]
 
-    def _map_singles(self, job: Callable[[Array], Any], combine: Combine, width: int | None = None) -> Any:
+    def _map_singles(self, job: Callable[[Array], Any], combine: Combine | None, width: int | None = None) -> Any:
+        """One pass. Without `combine`, the results are joined along their last axis."""
         if self._cache is not None:
-            result = combine(map(job, self._cache))
+            result = map_on_threads(job, self._cache, len(self._cache), combine or partial(joined, len(self.singles)))
         else:
+            reading = partial(_read_block, self._reader, job)
             width = width or block_width(self.n_rows * self.n_columns)
-            result = self._source.map(partial(_read_block, self._reader, job), combine, width, self._scaling)
+            if combine is None:
+                result = self._source.map_columns(reading, width, self._scaling)
+            else:
+                result = self._source.map(reading, combine, width, self._scaling)
         if self._tick:
             self._tick()
         return result
@@ -280,10 +333,6 @@ def _read_pair(reader: _Reader, job: Callable[..., Any], left: tuple[Any, ...], 
     first = reader(left[0], *left[2:])[:, 0]
     second = first if left[1] == right[1] else reader(right[0], *right[2:])[:, 0]
     return job(first, left[1], second, right[1])
-
-
-def _concatenate(results: Iterable[Array]) -> Array:
-    return np.concatenate(list(results), axis=-1)
 
 
 def _listed(block: Array) -> list[Array]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from hdinfer.design.sources import Source, block_width
 _ROUNDING = 2 * np.finfo(float).eps
 #: Whole weights of this size seldom give two columns one sum, and add up exactly in any order.
 _CHECKSUM_SCALE = 2**30
+_EXACT_IN_SINGLE = 2**24
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,10 @@ class Moments:
     #: Per row: whether a column that varies has a gap there.
     incomplete: Array
 
+    def of_columns(self, columns: Array) -> "Moments":
+        *per_column, incomplete = vars(self).values()
+        return Moments(*[*(values[columns] for values in per_column), incomplete])
+
 
 def column_moments(source: Source, rows: Array | None = None, ignored: Array | None = None) -> Moments:
     """Moments of the given rows. `ignored` columns count as constant."""
@@ -40,12 +45,15 @@ def column_moments(source: Source, rows: Array | None = None, ignored: Array | N
 
 def _block_moments(rows: Array | None, raw: Array, start: int, ignored: Array) -> Moments:
     raw = raw if rows is None else raw[rows]
+    if raw.dtype.itemsize == 1:
+        raw = raw.copy(order="K")  # Rows this short are read several times faster once they lie together.
     n_rows, width = raw.shape
     # Measuring from a value of the column makes a constant exactly zero, whatever its size.
     origin = raw[0].astype(np.float64)
     with np.errstate(invalid="ignore"):
-        block = raw - origin
-        total = block.sum(axis=0)
+        block = raw.astype(_summing_type(raw))
+        block -= origin.astype(block.dtype)
+        total = (np.ones(n_rows, block.dtype) @ block).astype(np.float64)
     gaps, infinite = np.zeros((n_rows, 0), dtype=bool), np.zeros(width, dtype=bool)
     n_missing = np.zeros(width, dtype=np.int32)
     suspect = np.flatnonzero(~np.isfinite(total))
@@ -65,10 +73,21 @@ def _block_moments(rows: Array | None, raw: Array, start: int, ignored: Array) -
     return Moments(origin + shift, spread, n_missing, infinite & ~ignored, order_checksum(raw), incomplete)
 
 
+def _summing_type(raw: Array) -> type:
+    """Single precision where it is exact: for small whole numbers, such as genotypes."""
+    if raw.dtype.itemsize > 1 or not raw.size:
+        return np.float64
+    return np.float32 if len(raw) * (int(raw.max()) - int(raw.min())) ** 2 < _EXACT_IN_SINGLE else np.float64
+
+
 def order_checksum(values: Array) -> Array:
     """A number that each column shares with every rising function of it, which finds those without reading them."""
-    weights = np.round(_CHECKSUM_SCALE * np.cos(np.arange(1, len(values))))
-    return weights @ (values[1:] > values[:-1]).astype(np.float64)
+    return _checksum_weights(len(values)) @ (values[1:] > values[:-1]).view(np.int8).astype(np.float64)
+
+
+@lru_cache(maxsize=1)
+def _checksum_weights(n_rows: int) -> Array:
+    return np.round(_CHECKSUM_SCALE * np.cos(np.arange(1, n_rows)))
 
 
 def _join(results: Iterable[Moments]) -> Moments:

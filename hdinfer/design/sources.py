@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hdinfer._linalg import is_sparse
+from hdinfer._threads import borrowed_cores, map_on_threads
 from hdinfer._typing import Array, Data
 from hdinfer.design.mapped import is_mapped, safe_for_joblib
 
@@ -49,20 +50,38 @@ class Source(ABC):
             yield start, self.take(slice(start, start + width))
 
     def map(self, job: Job, combine: Combine, width: int, aligned: tuple[Array, ...] = ()) -> Any:
-        return combine(job(*_arguments(block, start, aligned)) for start, block in self.blocks(width))
+        calls = (_arguments(block, start, aligned) for start, block in self.blocks(width))
+        return map_on_threads(lambda arguments: job(*arguments), calls, math.ceil(self.shape[1] / width), combine)
+
+    def map_columns(self, job: Job, width: int, aligned: tuple[Array, ...]) -> Array:
+        """Join results whose last axis is the block's columns."""
+        return self.map(job, partial(joined, self.shape[1]), width, aligned)
 
     def map_pairs(self, job: Job, combine: Combine, width: int, reach: int, aligned: tuple[Array, ...]) -> Any:
         """Call job(left arguments, right arguments) on all pairs of blocks at most `reach` columns apart."""
 
-        def results() -> Iterator[Any]:
+        def pairs() -> Iterator[Any]:
             for start, block in self.blocks(width):
                 left = _arguments(block, start, aligned)
-                yield job(left, left)
+                yield left, left
                 for other in range(start + width, min(self.shape[1], start + width + reach), width):
                     stop = min(other + width, start + width + reach)
-                    yield job(left, _arguments(self.take(slice(other, stop)), other, aligned))
+                    yield left, _arguments(self.take(slice(other, stop)), other, aligned)
 
-        return combine(results())
+        return map_on_threads(lambda pair: job(*pair), pairs(), math.ceil(self.shape[1] / width), combine)
+
+
+def joined(n_columns: int, parts: Iterable[Array]) -> Array:
+    """Concatenate along the last axis, without holding the parts and the whole at once."""
+    whole, start = np.empty(0), 0
+    for part in parts:
+        if part.shape[-1] == n_columns:
+            return part
+        if not start:
+            whole = np.empty((*part.shape[:-1], n_columns), part.dtype)
+        whole[..., start : start + part.shape[-1]] = part
+        start += part.shape[-1]
+    return whole
 
 
 def _arguments(block: Array, start: int, aligned: tuple[Array, ...]) -> tuple[Any, ...]:
@@ -80,7 +99,10 @@ class DenseSource(Source):
         return self.__dict__ | {"_matrix": safe_for_joblib(self._matrix)}
 
     def take(self, columns: Array | slice) -> Array:
-        return np.asarray(self._matrix)[:, columns]
+        matrix = np.asarray(self._matrix)
+        # Indexing would walk down each column, and so touch a new page for every value.
+        is_scattered = matrix.flags.c_contiguous and not isinstance(columns, slice)
+        return matrix.take(columns, axis=1) if is_scattered else matrix[:, columns]
 
 
 class MaskedSource(Source):
@@ -148,7 +170,11 @@ class DaskSource(Source):
 
         shared = dask.delayed(_Opaque((job, combine)), traverse=False)
         strips = self._delayed(self._strips, aligned)
-        return combine(dask.compute(*(dask.delayed(_map_strip)(shared, width, *strip) for strip in strips)))
+        with borrowed_cores():
+            return combine(dask.compute(*(dask.delayed(_map_strip)(shared, width, *strip) for strip in strips)))
+
+    def map_columns(self, job: Job, width: int, aligned: tuple[Array, ...]) -> Array:
+        return self.map(job, _concatenate, width, aligned)
 
     def map_pairs(self, job: Job, combine: Combine, width: int, reach: int, aligned: tuple[Array, ...]) -> Any:
         import dask
@@ -160,7 +186,8 @@ class DaskSource(Source):
             for position, left in enumerate(strips)
             for right in strips[position : position + 1 + math.ceil(reach / width)]
         ]
-        return combine(dask.compute(*tasks))
+        with borrowed_cores():
+            return combine(dask.compute(*tasks))
 
     @staticmethod
     def _delayed(matrix: Any, aligned: tuple[Array, ...]) -> list[tuple[Any, "_Opaque"]]:
@@ -180,11 +207,15 @@ class _Opaque:
 
 def _map_strip(shared: _Opaque, width: int, strip: Any, place: _Opaque) -> Any:
     (job, combine), (offset, *aligned) = shared.value, place.value
+    # Dask already keeps every core busy, so a strip's blocks take turns.
+    calls = (
+        _arguments(block, start, tuple(aligned)) for start, block in as_source(strip, "A Dask chunk").blocks(width)
+    )
+    return combine(job(block, offset + start, *shares) for block, start, *shares in calls)
 
-    def shifted(block: Array, start: int, *shares: Array) -> Any:
-        return job(block, offset + start, *shares)
 
-    return as_source(strip, "A Dask chunk").map(shifted, combine, width, tuple(aligned))
+def _concatenate(parts: Iterable[Array]) -> Array:
+    return np.concatenate(list(parts), axis=-1)
 
 
 def _map_pair(shared: _Opaque, left: Any, left_place: _Opaque, right: Any, right_place: _Opaque) -> Any:

@@ -155,7 +155,8 @@ class GlmModel(SelectionModel, Generic[Results]):
     def _select(
         self, sample: Sample, settings: Settings, rng: np.random.Generator, tick: Callable[[], object] | None = None
     ) -> Path:
-        problem = self._problem(sample, settings, rng, tick)
+        # The joint search keeps what it needs of the candidates by itself.
+        problem = self._problem(sample, settings, rng, tick, scans=settings.method != "joint")
         if not problem.candidates.n_usable or problem.base_fit.deviance <= problem.family.exact_deviance:
             return Path.empty(problem.candidates)
         screen = select_jointly if settings.method == "joint" else partial(select_marginally, prune=select_penalized)

@@ -9,11 +9,17 @@ from scipy import special
 
 from hdinfer._linalg import TINY, project
 from hdinfer._typing import Array
+from hdinfer.design.candidates import ROUGH_ERROR, Candidates
 from hdinfer.selection.criteria import on_equal_degrees
 from hdinfer.selection.glm_problem import GlmProblem, Refitted
+from hdinfer.selection.path import best_first
 
 _LEVEL = 0.05
 _PERMUTATIONS = 99
+#: The critical value is this one of the permutations' largest statistics, counted from the top.
+_CRITICAL_RANK = round(_LEVEL * (_PERMUTATIONS + 1))
+#: How many candidates give each model a first, exact floor under its critical value.
+_LEADERS = 20
 
 
 def criteria_of(problem: GlmProblem, models: Sequence[Refitted], criterion: str | None) -> dict[str, Array]:
@@ -89,11 +95,38 @@ def _surcharges(problem: GlmProblem, models: Sequence[Refitted]) -> Array:
     residuals -= residuals.mean(axis=1, keepdims=True)
     residuals /= np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), TINY)
     shuffled = residuals.take(problem.family.sample.rows.permutations(problem.rng, _PERMUTATIONS), axis=1)
-    largest = problem.candidates.fold(partial(_largest_statistics, shuffled), np.maximum)
-    share = np.sort(largest, axis=1)[:, -round(_LEVEL * (_PERMUTATIONS + 1))] / n_rows
+    share = _critical_statistics(problem.candidates, shuffled) / n_rows
     # The permuted residuals were not adjusted for the model, so they are set against a price that is not either.
     normal = _normal_prices(problem, 1, np.array(2 - n_base), np.array([len(model.terms) for model in models]))
     return np.maximum(-n_rows * np.log(np.maximum(1 - share, TINY)) - normal, 0.0)
+
+
+def _critical_statistics(candidates: Candidates, shuffled: Array) -> Array:
+    """For each model's permuted residuals, the n R^2 that the best candidate exceeds at the level.
+
+    A rough pass bounds each candidate's statistics. Only those that could reach the critical value are scored exactly.
+    """
+
+    def among(terms: Array) -> Array:
+        largest = candidates.only(terms).candidates.fold(partial(_largest_statistics, shuffled), np.maximum)
+        return np.sort(largest, axis=1)[:, -_CRITICAL_RANK]
+
+    if candidates.n_columns > 1 or len(candidates.singles) <= 2 * _LEADERS * len(shuffled):
+        return among(np.arange(candidates.n_terms))
+    bounds = candidates.rough().scan(partial(_bound_on_statistics, shuffled.astype(np.float32)))
+    singles = bounds[:, candidates.singles]
+    leaders = candidates.singles[np.unique([best_first(own, _LEADERS) for own in singles])]
+    floors = among(leaders)
+    rivals = np.flatnonzero((bounds >= floors[:, None]).any(axis=0))
+    return floors if np.isin(rivals, leaders).all() else among(rivals)
+
+
+def _bound_on_statistics(residuals: Array, block: Array) -> Array:
+    """At least each term's largest statistic for each model, from a rough block."""
+    if block.shape[1] > 1:
+        return np.full((len(residuals), block.shape[2]), np.inf)
+    products = project(residuals, block)[:, :, 0]
+    return (np.abs(products, out=products).max(axis=1) + ROUGH_ERROR * np.sqrt(len(block))) ** 2
 
 
 def _largest_statistics(residuals: Array, block: Array) -> Array:

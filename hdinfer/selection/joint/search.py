@@ -6,9 +6,11 @@ import numpy as np
 
 from hdinfer._linalg import extend_basis
 from hdinfer._typing import Array
-from hdinfer.selection.glm_problem import GlmProblem
-from hdinfer.selection.joint.submodel import Submodel
-from hdinfer.selection.path import Path, Settings, best_first, from_size_one
+from hdinfer.design.candidates import Subset
+from hdinfer.selection.glm_problem import GlmProblem, Refitted
+from hdinfer.selection.joint.pools import Leaders, Pool, choose_pool
+from hdinfer.selection.joint.submodel import SHORTLIST, Entrant, Submodel
+from hdinfer.selection.path import Path, Settings, from_size_one
 from hdinfer.selection.strict import choose, criteria_of
 
 #: The thesis's step scale u, boldest first. From u = 1 upwards alone, the search stalls.
@@ -21,24 +23,38 @@ _SINGLE_STEPS = 6
 
 
 def select_jointly(problem: GlmProblem, settings: Settings) -> Path:
-    search = _Search(problem)
+    empty, everything = Submodel.empty(problem), Subset(np.arange(problem.candidates.n_terms), problem.candidates)
+    first = Leaders(everything.terms, empty.gains(everything, problem.candidates.scan(empty.probe.gains)), np.inf)
+    pool = choose_pool(empty, first.gains, settings.size)
     if settings.size is not None:
-        return _fixed_size(search, settings.size)
+        while True:
+            path = _fixed_size(_Search(empty, first, pool), settings.size)
+            if pool.confirm():
+                return path
     assert settings.criterion is not None
     limit = problem.usual_size if settings.max_size is None else settings.max_size
-    fits, entry_scores = [problem.refit(())], []
-    chosen = 0
-    while len(fits) <= limit and (settings.max_size is not None or len(fits) <= chosen + _PATIENCE):
-        if not search.grow(len(fits)):
+    while True:
+        search = _Search(empty, first, pool)
+        fits, entry_scores = _sizes(search, settings.criterion, limit, is_patient=settings.max_size is not None)
+        if pool.confirm():
             break
-        entry_scores.append(search.entry_score)
-        search.improve()
-        fits.append(problem.refit(search.model.terms, search.model.fit.predictor))
-        chosen = int(np.argmin(criteria_of(problem, fits, settings.criterion)[settings.criterion]))
     chosen, criteria = choose(problem, fits, settings.criterion)
     columns = {"score": from_size_one(entry_scores, len(fits))} | criteria
     truncated = chosen == limit < problem.candidates.n_usable
     return Path([fit.terms for fit in fits], chosen, search.first_scores, columns, search.history, truncated)
+
+
+def _sizes(search: "_Search", criterion: str, limit: int, is_patient: bool) -> tuple[list[Refitted], list[float]]:
+    """The best model of each size, refitted, and the score with which each size's new term entered."""
+    problem = search.model.problem
+    fits, entry_scores, chosen = [problem.refit(())], [], 0
+    while len(fits) <= limit and (is_patient or len(fits) <= chosen + _PATIENCE) and search.grow(len(fits)):
+        entry_scores.append(search.entry_score)
+        search.improve()
+        fits.append(problem.refit(search.model.terms, search.model.fit.predictor))
+        if len(fits) > chosen + _PATIENCE:
+            chosen = int(np.argmin(criteria_of(problem, fits, criterion)[criterion]))
+    return fits, entry_scores
 
 
 def _fixed_size(search: "_Search", size: int) -> Path:
@@ -56,11 +72,11 @@ def _fixed_size(search: "_Search", size: int) -> Path:
 
 
 class _Search:
-    def __init__(self, problem: GlmProblem) -> None:
-        self._problem = problem
-        self.model = Submodel.empty(problem)
-        self.dispersion = self.model.unit
-        self.first_scores = self.model.gains / self.dispersion
+    def __init__(self, empty: Submodel, first: Leaders, pool: Pool) -> None:
+        self.model, self._pool = empty, pool
+        self._leaders: Leaders | None = first
+        self.dispersion = empty.unit
+        self.first_scores = first.gains / self.dispersion
         self.history: list[tuple[int, int, float]] = []
         self.entry_score = np.nan
 
@@ -69,7 +85,7 @@ class _Search:
         entrants = self._entrants(size - len(self.model.terms))
         model = self.model.exchange([], entrants) if entrants else None
         if model is not None:
-            self.entry_score = self.model.gains[entrants[0][0]] / self.dispersion
+            self.entry_score = entrants[0].gain / self.dispersion
             self._accept(model.retuned(), 0)
         return len(self.model.terms) == size
 
@@ -84,7 +100,7 @@ class _Search:
     def _better_model(self) -> Submodel | None:
         model = self.model
         weakest = np.argsort(model.sacrifices, kind="stable")
-        gains = model.gains[best_first(model.gains, len(weakest))]
+        gains = self._best(len(weakest))[1]
         # At scale u an outsider's thresholding statistic is gain / u^2, so u only sets how many are swapped.
         counts = np.sum(gains / _LADDER[:, None] ** 2 > model.sacrifices[weakest[: len(gains)]], axis=1)
         # Swapping most of a model only trades its noise terms for others, and hardly ever succeeds.
@@ -100,20 +116,28 @@ class _Search:
             return None
         return larger.exchange([leaving], [], beat=model)
 
-    def _entrants(self, count: int) -> list[tuple[int, Array]]:
-        """The best outsiders, with their columns, that repeat neither the model nor each other."""
-        basis, gains = self.model.span, self.model.gains.copy()
-        entrants: list[tuple[int, Array]] = []
-        while len(terms := best_first(gains, count - len(entrants))):
-            raw = self._problem.candidates.take(terms)
+    def _entrants(self, count: int) -> list[Entrant]:
+        """The best outsiders that repeat neither the model nor each other."""
+        basis, n_seen = self.model.span, 0
+        entrants: list[Entrant] = []
+        while len(entrants) < count:
+            terms, gains = (values[n_seen:] for values in self._best(n_seen + count - len(entrants)))
+            if not len(terms):
+                break
+            raw = self.model.problem.candidates.take(terms)
             added, used = extend_basis(basis, np.hstack(raw))
             is_new = np.logical_or.reduceat(used, np.cumsum([0, *(columns.shape[1] for columns in raw[:-1])]))
-            entrants += [(int(terms[i]), raw[i]) for i in np.flatnonzero(is_new)]
-            if len(entrants) == count:
-                break
-            basis, gains[terms] = np.hstack([basis, added]), np.nan
+            entrants += [Entrant(int(terms[i]), raw[i], gains[i]) for i in np.flatnonzero(is_new)]
+            basis, n_seen = np.hstack([basis, added]), n_seen + len(terms)
         return entrants
 
+    def _best(self, count: int) -> tuple[Array, Array]:
+        if self._leaders is None:
+            self._leaders = self._pool.leaders(self.model, max(count, len(self.model.terms), SHORTLIST))
+        elif count > self._leaders.depth:
+            self._leaders = self._pool.leaders(self.model, 2 * count)
+        return self._leaders.best(count)
+
     def _accept(self, model: Submodel, iteration: int) -> None:
-        self.model = model
+        self.model, self._leaders = model, None
         self.history.append((len(model.terms), iteration, model.fit.objective))

@@ -10,17 +10,13 @@ Nulling one more column changes A to A - uu' and S to S - ut' - tu'. So a step c
 with the candidates, and no n x n matrix is needed beyond the eigenvectors that A and S start from.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from hdinfer._linalg import COLLINEAR, extend_basis, project, trace_of_ratio
 from hdinfer._typing import Array
-
-_BATCH_ELEMENTS = 2**18
 
 
 @dataclass(frozen=True)
@@ -32,6 +28,11 @@ class Scoring:
     floors: tuple[float, float]
     #: The score that one column of noise gets.
     typical: float
+
+    @property
+    def is_below(self) -> Array:
+        """Which of G and H is the denominator."""
+        return np.array([self.kind != "snr", self.kind == "snr"])
 
     def largest_evidence(self, forms: Array) -> Array:
         """The best evidence along the last axis. One-column terms, the hot case, take the fewest passes."""
@@ -45,6 +46,9 @@ class Scoring:
 
     def score_and_evidence(self, forms: Array) -> tuple[Array, Array]:
         """The score, and its excess over noise on a scale shared by terms of different rank."""
+        return self.score_evidence_and_rank(forms)[:2]
+
+    def score_evidence_and_rank(self, forms: Array) -> tuple[Array, Array, Array]:
         first, second = forms
         if self.kind == "forward":
             score, rank = trace_of_ratio(second, first, self.floors[0])
@@ -54,9 +58,9 @@ class Scoring:
             identity = np.eye(len(first)).reshape(first.shape[:2] + (1,) * (first.ndim - 2))
             score, rank = trace_of_ratio(identity, first, self.floors[0])
         if len(first) == 1:
-            return score, np.where(rank, score, -np.inf)
+            return score, np.where(rank, score, -np.inf), rank
         excess = (score - rank * self.typical) / np.sqrt(np.maximum(rank, 1))
-        return score, np.where(rank, self.typical + excess, -np.inf)
+        return score, np.where(rank, self.typical + excess, -np.inf), rank
 
 
 @dataclass(frozen=True)
@@ -108,33 +112,10 @@ class Forms:
         """G and H of every term in a block."""
         directions = np.hstack([self.vectors, self.u, self.t])
         along, u, t = np.split(project(directions.T, block), self.vectors.shape[1] + np.array([0, self.n_nulled]))
-        return downdate(self._initial(_gram(block), along), u, t)
+        return downdate(self.initial(gram_of(block), along), u, t)
 
-    def largest_permuted(self, permutations: Array, checkpoints: list[tuple[int, Scoring]]) -> Callable[[Array], Array]:
-        """A job that gives a block's best evidence under each permutation, after each checkpoint's updates."""
-        n_updates = checkpoints[-1][0]
-        directions = np.vstack([self.vectors.T, self.u.T[:n_updates]])
-        # Each t lies in the span of these directions, so its products with a block follow from theirs.
-        to_t = np.linalg.lstsq(directions.T, self.t[:, :n_updates], rcond=None)[0].T
-        return partial(self._largest_permuted, directions, to_t, permutations, checkpoints)
-
-    def _largest_permuted(
-        self, directions: Array, to_t: Array, permutations: Array, checkpoints: list[tuple[int, Scoring]], block: Array
-    ) -> Array:
-        gram, n_vectors = _gram(block)[:, :, None], self.vectors.shape[1]
-        batch = max(1, _BATCH_ELEMENTS // (len(directions) * max(block[0].size, len(block))))
-        largest = np.empty((len(checkpoints), len(permutations)))
-        for start in range(0, len(permutations), batch):
-            products = project(directions.take(permutations[start : start + batch], axis=1), block)
-            # Axes: direction, column of the term, permutation, term.
-            t, products = project(to_t, products).swapaxes(1, 2), products.swapaxes(1, 2)
-            forms, u, done = self._initial(gram, products[:n_vectors]), products[n_vectors:], 0
-            for row, (count, scoring) in enumerate(checkpoints):
-                forms, done = downdate(forms, u[done:count], t[done:count]), count
-                largest[row, start : start + batch] = scoring.largest_evidence(forms)
-        return largest
-
-    def _initial(self, gram: Array, along: Array) -> Array:
+    def initial(self, gram: Array, along: Array) -> Array:
+        """G and H before any update, from each term's Gram matrix and its products with the vectors."""
         width = along.shape[1]
         forms = np.empty((2, width, width, *along.shape[2:]))
         for i, j in combinations_with_replacement(range(width), 2):
@@ -166,6 +147,6 @@ def downdate(forms: Array, u: Array, t: Array) -> Array:
     return forms
 
 
-def _gram(block: Array) -> Array:
+def gram_of(block: Array) -> Array:
     # Blocks are orthogonal by construction, so only the diagonal needs computing.
     return np.eye(block.shape[1])[:, :, None] * np.einsum("nib,nib->ib", block, block)

@@ -2,28 +2,43 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from hdinfer._linalg import project
+from hdinfer._ties import TIE
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.selection.path import SPARE_ROWS, best_first, independent_prefix
-from hdinfer.selection.stepwise.forms import Forms, Scoring, downdate
+from hdinfer.selection.stepwise.forms import Forms, downdate
+from hdinfer.selection.stepwise.permuted import Checkpoint, Permuted
+from hdinfer.selection.working_set import working_size
 
 #: The path ends when this share of the residual sum of squares is left, since the updates cannot resolve less.
 _PERFECT_FIT = 1e-13
+#: Fewer candidates than this are permuted exactly from the start.
+_FEWEST_SCREENED = 500
+#: The temporary arrays of this many candidates' scores stay in cache.
+_SCORED_TOGETHER = 2**14
+#: A pass that reads the data also serves this many steps beyond those that were asked for, or as many as fit.
+_FEWEST_FORESEEN, _FORESEEN_ELEMENTS = 4, 2**25
 
 
 @dataclass(frozen=True)
 class Step:
     term: int
     score: float
-    #: The evidence that a permutation must match, and the state it is computed in.
-    evidence: float
-    n_nulled: int
-    scoring: Scoring
+    checkpoint: Checkpoint
+
+
+@dataclass(frozen=True)
+class _Foreseen:
+    """Every candidate's products with the u and t of some steps, from the update numbered `first` on."""
+
+    terms: list[int]
+    first: int
+    products: list[tuple[Array, Array]]
 
 
 def least_squares_forms(responses: Array) -> Forms:
@@ -33,15 +48,22 @@ def least_squares_forms(responses: Array) -> Forms:
 
 
 class Stepwise:
-    """A path that grows on demand. Each step costs one pass over the candidates."""
+    """A path that grows on demand. Every step is chosen among all the candidates.
+
+    That needs their products with two directions from the step before. Where a pass is dear, the next steps are first
+    rehearsed on the leading candidates, and one pass serves them all. A wrong guess only costs another pass.
+    """
 
     def __init__(self, candidates: Candidates, forms: Forms, kind: str) -> None:
         self.candidates, self.forms, self._kind = candidates, forms, kind
         self.steps: list[Step] = []
         self._state = candidates.scan_by_width(forms.evaluate)
         self._n_applied = forms.n_nulled
+        self._foreseen: _Foreseen | None = None
+        self._wanted = 0
         self._initial_trace = forms.traces()[1]
         self.first_scores, self._first_evidence = self.scores()
+        self._latest_evidence = self._first_evidence
 
     def scores(self, kind: str | None = None) -> tuple[Array, Array]:
         """Every candidate's score and evidence given the steps so far; NaN if it would add nothing."""
@@ -49,22 +71,37 @@ class Stepwise:
         scoring = self.forms.scoring(kind or self._kind)
         both = np.empty((2, self.candidates.n_terms))
         for terms, forms in self._state:
-            both[:, terms] = scoring.score_and_evidence(forms)
-        both[:, np.isinf(both[1])] = np.nan
+            for start in range(0, len(terms), _SCORED_TOGETHER):
+                part = slice(start, start + _SCORED_TOGETHER)
+                both[:, terms[part] if len(self._state) > 1 else part] = scoring.score_and_evidence(forms[..., part])
+        both[:, np.flatnonzero(np.isinf(both[1]))] = np.nan
         both[:, [step.term for step in self.steps]] = np.nan
         return both[0], both[1]
 
     def grow(self, size: int) -> bool:
         """Extend the path to `size` steps; False if the candidates or the rows run out first."""
+        self._wanted = size
         while len(self.steps) < size:
             if self.forms.traces()[1] <= _PERFECT_FIT * self._initial_trace or not self._step():
                 return False
         return True
 
-    def largest_permuted(self, steps: Sequence[int], permutations: Array) -> Array:
-        """The best evidence of any candidate at the given steps, as (steps, permutations)."""
-        checkpoints = [(self.steps[step].n_nulled, self.steps[step].scoring) for step in steps]
-        return self.candidates.fold(self.forms.largest_permuted(permutations, checkpoints), np.maximum)
+    def matches(self, steps: Sequence[int], permutations: Array) -> Array:
+        """For each of the given steps, in how many permutations some candidate does at least as well as the data."""
+        checkpoints = [self.steps[step].checkpoint for step in steps]
+        permuted = Permuted.of(self.forms, permutations, checkpoints, self.candidates.sum_to_zero)
+        observed, rivals = np.array([point.evidence for point in checkpoints])[:, None], self.candidates
+        if rivals.n_terms >= _FEWEST_SCREENED and (observed > 0).all():
+            terms = np.flatnonzero(self._rough.scan(permuted.may_match))
+            if not len(terms):
+                return np.zeros(len(steps), dtype=int)
+            rivals = rivals.only(terms).candidates
+        # Written as "not below" so that a step without a usable score (NaN) fails.
+        return (~(rivals.fold(permuted.largest, np.maximum) < observed - TIE * np.abs(observed))).sum(axis=1)
+
+    @cached_property
+    def _rough(self) -> Candidates:
+        return self.candidates.rough()
 
     def _step(self) -> bool:
         scores, evidence = self.scores()
@@ -79,19 +116,38 @@ class Stepwise:
                 break
             if fits and forms.n_nulled > self.forms.n_nulled:
                 scoring = self.forms.scoring(tested_as)
-                self.steps.append(Step(term, scores[term], tested[term], self.forms.n_nulled, scoring))
-                self.forms = forms
+                self.steps.append(Step(term, scores[term], Checkpoint(tested[term], self.forms.n_nulled, scoring)))
+                self.forms, self._latest_evidence = forms, evidence
                 return True
             evidence[term] = np.nan
         return False
 
     def _catch_up(self) -> None:
-        if self._n_applied < self.forms.n_nulled:
-            directions = np.array([self.forms.u.T[self._n_applied :], self.forms.t.T[self._n_applied :]])
+        if self._n_applied == self.forms.n_nulled:
+            return
+        terms = [step.term for step in self.steps]
+        if self._foreseen is None or self._foreseen.terms[: len(terms)] != terms:
+            self._foreseen = None  # Frees its memory for the next.
+            later, forms = self._rehearse()
+            directions = np.array([forms.u.T[self._n_applied :], forms.t.T[self._n_applied :]])
             products = self.candidates.scan_by_width(partial(project, directions))
-            for (_, forms), (_, (u, t)) in zip(self._state, products, strict=True):
-                downdate(forms, u, t)
-            self._n_applied = self.forms.n_nulled
+            self._foreseen = _Foreseen(terms + later, self._n_applied, products)
+        updates = slice(self._n_applied - self._foreseen.first, self.forms.n_nulled - self._foreseen.first)
+        for (_, state), (_, (u, t)) in zip(self._state, self._foreseen.products, strict=True):
+            downdate(state, u[updates], t[updates])
+        self._n_applied = self.forms.n_nulled
+
+    def _rehearse(self) -> tuple[list[int], Forms]:
+        """The terms that would follow if the leading candidates were all, and the forms after them."""
+        candidates = self.candidates
+        room = _FORESEEN_ELEMENTS // (2 * candidates.n_terms * candidates.n_columns) - 1
+        count = min(room, max(self._wanted - len(self.steps) - 1, _FEWEST_FORESEEN))
+        if candidates.fits_in_memory or count < 1 or not (size := working_size(candidates)):
+            return [], self.forms
+        terms, leading = candidates.only(np.sort(best_first(self._latest_evidence, size)))
+        rehearsal = Stepwise(leading, self.forms, self._kind)
+        rehearsal.grow(count)
+        return [int(terms[step.term]) for step in rehearsal.steps], rehearsal.forms
 
 
 class Marginal(Stepwise):
@@ -103,5 +159,7 @@ class Marginal(Stepwise):
         room = len(base) - base.shape[1] - SPARE_ROWS
         if len(self.steps) < size:
             terms = independent_prefix(self.candidates, best_first(evidence), base, size, room)
-            self.steps = [Step(term, scores[term], evidence[term], base.shape[1], scoring) for term in terms]
+            self.steps = [
+                Step(term, scores[term], Checkpoint(evidence[term], base.shape[1], scoring)) for term in terms
+            ]
         return len(self.steps) >= size

@@ -63,12 +63,7 @@ def permutation_stop(
 
 
 def _matches(path: Stepwise, steps: Array, permutations: Array) -> Array:
-    """For each step, how many permutations do at least as well as the data."""
-    if not len(steps):
-        return np.zeros(0, dtype=int)
-    observed = np.array([path.steps[step].evidence for step in steps])[:, None]
-    # Written as "not below" so that a step without a usable score (NaN) fails.
-    return (~(path.largest_permuted(steps.tolist(), permutations) < observed - TIE * np.abs(observed))).sum(axis=1)
+    return path.matches(steps.tolist(), permutations) if len(steps) else np.zeros(0, dtype=int)
 
 
 def elbow_stop(path: Stepwise, max_size: int, c0: float) -> int:
