@@ -109,13 +109,40 @@ def _unit_support(values: Array) -> tuple[Array, float, float]:
 def natural_blocks(block: Array, df: int) -> Array:
     """For each column of a block, a centred orthonormal basis with the span of `natural_basis`."""
     values = block[:, 0]
-    knots = _distinct_quantiles(values, np.linspace(0, 1, df + 1))
-    # Truncated powers (Hastie, Tibshirani and Friedman 2009, equation 5.4) vectorise over columns.
-    ramps = np.maximum(values[:, None, :] - knots[:-1], 0.0)
-    spans = knots[-1] - knots[:-1]
-    cubes = ramps * ramps * ramps / np.where(spans > 0, spans, 1.0)
-    basis = np.concatenate([block, cubes[:, :-1] - cubes[:, -1:]], axis=1)
-    return orthonormalised(basis - basis.mean(axis=0), COLLINEAR)
+    # Each function's values lie together, as in the passes that fill them.
+    basis = np.zeros((df, *values.shape)).transpose(1, 0, 2)
+    basis[:, 0] = values
+    if df > 1 and _has_three_values_at_most(values):
+        # Any two curves then span all functions of a column, which spares genotypes the sorting.
+        functions = basis[:, :2]
+        np.square(values, out=basis[:, 1])
+    else:
+        functions, knots = basis, _distinct_quantiles(values, np.linspace(0, 1, df + 1))
+        # Truncated powers (Hastie, Tibshirani and Friedman 2009, equation 5.4) vectorise over columns.
+        last = _scaled_cube(values, knots[-2], knots[-1])
+        for i in range(1, df):
+            np.subtract(_scaled_cube(values, knots[i - 1], knots[-1]), last, out=basis[:, i])
+    functions -= functions.mean(axis=0)
+    orthonormalised(functions, COLLINEAR)
+    return np.ascontiguousarray(basis)
+
+
+def _has_three_values_at_most(values: Array) -> bool:
+    if len(np.unique(values[:, :1])) > 3:
+        return False
+    low, high = values.min(axis=0), values.max(axis=0)
+    is_inner = (values > low) & (values < high)
+    middle = values[is_inner.argmax(axis=0), np.arange(values.shape[1])]
+    return not (is_inner & (values != middle)).any()
+
+
+def _scaled_cube(values: Array, knot: Array, end: Array) -> Array:
+    ramp = values - knot
+    np.maximum(ramp, 0.0, out=ramp)
+    cube = np.square(ramp)
+    cube *= ramp
+    cube /= np.where(end > knot, end - knot, 1.0)
+    return cube
 
 
 def _distinct_quantiles(values: Array, levels: Array) -> Array:

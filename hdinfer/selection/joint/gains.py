@@ -58,7 +58,7 @@ class Curvature:
     def roots(self, block: Array) -> Array:
         """The inverse Cholesky factor of each term's W, with zero rows for the columns that it lacks.
 
-        One more row holds the pooled information on the term's first column. In a rough block, a doubtful factor is NaN.
+        One more row holds the pooled information on the term's first column. A doubtful rough factor is NaN.
         """
         hessian = self.hessians(block)
         diagonal = np.einsum("iib->ib", hessian)

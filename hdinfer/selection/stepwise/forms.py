@@ -29,11 +29,6 @@ class Scoring:
     #: The score that one column of noise gets.
     typical: float
 
-    @property
-    def is_below(self) -> Array:
-        """Which of G and H is the denominator."""
-        return np.array([self.kind != "snr", self.kind == "snr"])
-
     def largest_evidence(self, forms: Array) -> Array:
         """The best evidence along the last axis. One-column terms, the hot case, take the fewest passes."""
         if forms.shape[1] > 1:
@@ -46,9 +41,6 @@ class Scoring:
 
     def score_and_evidence(self, forms: Array) -> tuple[Array, Array]:
         """The score, and its excess over noise on a scale shared by terms of different rank."""
-        return self.score_evidence_and_rank(forms)[:2]
-
-    def score_evidence_and_rank(self, forms: Array) -> tuple[Array, Array, Array]:
         first, second = forms
         if self.kind == "forward":
             score, rank = trace_of_ratio(second, first, self.floors[0])
@@ -58,9 +50,9 @@ class Scoring:
             identity = np.eye(len(first)).reshape(first.shape[:2] + (1,) * (first.ndim - 2))
             score, rank = trace_of_ratio(identity, first, self.floors[0])
         if len(first) == 1:
-            return score, np.where(rank, score, -np.inf), rank
+            return score, np.where(rank, score, -np.inf)
         excess = (score - rank * self.typical) / np.sqrt(np.maximum(rank, 1))
-        return score, np.where(rank, self.typical + excess, -np.inf), rank
+        return score, np.where(rank, self.typical + excess, -np.inf)
 
 
 @dataclass(frozen=True)

@@ -89,10 +89,10 @@ class Stepwise:
     def matches(self, steps: Sequence[int], permutations: Array) -> Array:
         """For each of the given steps, in how many permutations some candidate does at least as well as the data."""
         checkpoints = [self.steps[step].checkpoint for step in steps]
-        permuted = Permuted.of(self.forms, permutations, checkpoints, self.candidates.sum_to_zero)
+        permuted = Permuted.of(self.forms, permutations, checkpoints)
         observed, rivals = np.array([point.evidence for point in checkpoints])[:, None], self.candidates
         if rivals.n_terms >= _FEWEST_SCREENED and (observed > 0).all():
-            terms = np.flatnonzero(self._rough.scan(permuted.may_match))
+            terms = np.flatnonzero(self._rough.scan(permuted.rough(rivals.sum_to_zero).may_match))
             if not len(terms):
                 return np.zeros(len(steps), dtype=int)
             rivals = rivals.only(terms).candidates
