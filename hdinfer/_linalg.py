@@ -18,6 +18,7 @@ EXACT_FIT = 1e-26
 TINY = 1e-300
 #: A length or eigenvalue below this share of the largest one is rounding error.
 NEGLIGIBLE = 1e-12
+_FEW_DIRECTIONS = 3
 
 
 def inverse_root(gram: Array, floor: Array | float) -> tuple[Array, Array]:
@@ -58,7 +59,10 @@ def extend_basis(basis: Array, columns: Array, tolerance: float = COLLINEAR) -> 
     rest = columns / np.where(used, lengths, 1.0)
     for _ in range(2):  # The second sweep removes what rounding left of the first.
         rest = rest - basis @ (basis.T @ rest)
-    used &= np.einsum("ij,ij->j", rest, rest) > tolerance
+    left = np.einsum("ij,ij->j", rest, rest)
+    used &= left > tolerance
+    if len(used) == 1:
+        return rest[:, used] / np.sqrt(left[used]), used
     while True:
         directions, triangle = np.linalg.qr(rest[:, used])
         pivots = np.zeros(used.sum())
@@ -99,7 +103,9 @@ def residualize(values: Array, basis: Array) -> Array:
 
 def project(directions: Array, block: Array) -> Array:
     """One matrix product of directions, (..., rows), with a block: the result is (..., width, terms)."""
-    product = directions.reshape(-1, len(block)) @ block.reshape(len(block), -1)
+    rows = directions.reshape(-1, len(block))
+    # BLAS copies the block before a matrix product, which costs more than a few products with vectors.
+    product = (rows[:, None] if len(rows) <= _FEW_DIRECTIONS else rows) @ block.reshape(len(block), -1)
     return product.reshape(*directions.shape[:-1], *block.shape[1:])
 
 

@@ -24,10 +24,10 @@ _CORES = threading.Lock()
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> list[Any]:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
@@ -36,30 +36,43 @@ def borrowed_cores() -> Iterator[int]:
     if not _CORES.acquire(blocking=False):
         yield 1
         return
+    counts = {}
     try:
-        count = min((library.num_threads for library in _blas().lib_controllers), default=1)
-        with _blas().limit(limits=1):
-            yield min(count, _MAX_THREADS)
+        for library in _blas():
+            counts[library] = library.get_num_threads()
+            library.set_num_threads(1)
+        yield min(min(counts.values(), default=1), _MAX_THREADS)
     finally:
+        for library, count in counts.items():
+            library.set_num_threads(count)
         _CORES.release()
 
 
 def map_on_threads(
-    function: Callable[[Item], Any], items: Iterable[Item], count: int, combine: Callable[[Iterable[Any]], Any]
+    function: Callable[[Item], Any],
+    items: Iterable[Item],
+    count: int,
+    combine: Callable[[Iterable[Any]], Any],
+    slow: float = _SLOW_BLOCK_SECONDS,
 ) -> Any:
-    """combine(map(function, items)) for `count` items, in their order. Only the calling thread advances `items`."""
+    """combine(map(function, items)) for `count` items, in their order. Only the calling thread advances `items`.
+
+    Threads take over if the first item took `slow` seconds, which changes nothing but the time.
+    """
     if count < _FEWEST_SHARED:
         return combine(map(function, items))
     with borrowed_cores() as n_threads:
-        return combine(_results(function, iter(items), count, n_threads))
+        return combine(_results(function, iter(items), count, n_threads, slow))
 
 
-def _results(function: Callable[[Item], Any], items: Iterator[Item], count: int, n_threads: int) -> Iterator[Any]:
+def _results(
+    function: Callable[[Item], Any], items: Iterator[Item], count: int, n_threads: int, slow: float
+) -> Iterator[Any]:
     start = time.perf_counter()
     first = function(next(items))
     seconds = time.perf_counter() - start
     yield first
-    if n_threads == 1 or seconds < _SLOW_BLOCK_SECONDS or seconds * count < _SLOW_PASS_SECONDS:
+    if n_threads == 1 or seconds < slow or seconds * count < _SLOW_PASS_SECONDS:
         yield from map(function, items)
         return
     handling: Any = np.geterr()

@@ -31,7 +31,7 @@ _EFFICIENT_WIDTH, _MAX_WIDTH = 256, 1024
 def block_width(n_rows: int) -> int:
     """Columns per block: few enough to stay in cache, and enough for an efficient matrix product."""
     narrowest = min(_EFFICIENT_WIDTH, 1 + _TASK_ELEMENTS // max(n_rows, 1))
-    return int(np.clip(_BLOCK_ELEMENTS // max(n_rows, 1), narrowest, _MAX_WIDTH))
+    return min(max(_BLOCK_ELEMENTS // max(n_rows, 1), narrowest), _MAX_WIDTH)
 
 
 class Source(ABC):

@@ -32,6 +32,8 @@ class Fit:
     information: Information
     #: Whether the objective has levelled off. It also does so under separation: see `Family.has_maximum`.
     converged: bool = False
+    #: The objective's curvature in the coefficients, if it is the same everywhere.
+    hessian: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,12 @@ class Information:
 
     def hessian(self, columns: Array, ridge: Array | float = 0.0, trace: float = _SOLVABLE) -> Array:
         """C'WC plus the ridge, and a `trace` more."""
-        hessian = columns.T @ self.times(columns)
+        if type(self) is Information and self.diagonal.min(initial=0.0) >= 0:
+            # BLAS multiplies a matrix by its own transpose in half of the time.
+            weighted = np.sqrt(self.diagonal)[:, None] * columns
+            hessian = weighted.T @ weighted
+        else:
+            hessian = columns.T @ self.times(columns)
         diagonal = np.einsum("ii->i", hessian)
         diagonal += ridge + trace * diagonal.max(initial=0.0) + TINY
         return hessian

@@ -46,12 +46,13 @@ def newton(
     if not design.shape[1]:
         return replace(fit, converged=True)
     for _ in range(_MAX_ITERATIONS):
-        gradient = descent(fit)
-        step = np.linalg.solve(fit.information.hessian(design, ridge), gradient)
+        gradient, hessian = descent(fit), fit.information.hessian(design, ridge)
+        step = np.linalg.solve(hessian, gradient)
         promised, unit = gradient @ step, family.unit(fit.objective)
         if family.is_least_squares or promised <= tolerance * max(unit, _RESOLUTION * fit.objective):
             final = at(fit.coefficients + step)
-            return replace(final if final.objective <= fit.objective + unit else fit, converged=True)
+            final = final if final.objective <= fit.objective + unit else fit
+            return replace(final, converged=True, hessian=hessian if family.is_least_squares else None)
         if fit.objective - 2 * promised > give_up_above or (
             fit.deviance < family.separating_deviance and not ridge.any()
         ):

@@ -1,16 +1,19 @@
 """Run independent resamples in parallel, and turn resampled statistics into p-values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 import numpy as np
 
 from hdinfer._progress import progress_bar
+from hdinfer._threads import map_on_threads
 from hdinfer._typing import Seed
 
 Result = TypeVar("Result")
 
 _ROUND_PER_WORKER = 4
+#: A quicker fit is mostly Python, which threads cannot share.
+_SLOW_TASK_SECONDS = 0.15
 
 
 def repeat(
@@ -22,28 +25,45 @@ def repeat(
     label: str,
 ) -> list[Result]:
     """Call `task` with `count` independent generators. The results do not depend on `n_jobs`."""
+    from joblib import effective_n_jobs
+
+    seeds = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63)).spawn(count)
+    generators = [np.random.default_rng(seed) for seed in seeds]
+    with progress_bar(progress, label, "fits", count) as tick:
+
+        def collect(outcomes: Iterable[Result]) -> list[Result]:
+            results = []
+            for result in outcomes:
+                results.append(result)
+                if tick:
+                    tick()
+            return results
+
+        if effective_n_jobs(n_jobs) == 1:
+            return map_on_threads(task, generators, count, collect, _SLOW_TASK_SECONDS)
+        return collect(_on_workers(task, generators, n_jobs, is_watched=tick is not None))
+
+
+def _on_workers(
+    task: Callable[[np.random.Generator], Result],
+    generators: list[np.random.Generator],
+    n_jobs: int | None,
+    is_watched: bool,
+) -> Iterator[Result]:
     from joblib import Parallel, delayed
     from joblib.parallel import LokyBackend, MultiprocessingBackend, get_active_backend
 
     from hdinfer.inference.workers import Shipment
 
-    seeds = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63)).spawn(count)
     backend = get_active_backend()[0]
     if isinstance(backend, LokyBackend | MultiprocessingBackend):
         task = Shipment(task)
     # joblib's process workers cap their BLAS threads at their share of the cores.
-    calls = [delayed(task)(np.random.default_rng(seed)) for seed in seeds]
-    streams = backend.supports_return_generator
-    results = []
-    with (
-        progress_bar(progress, label, "fits", count) as tick,
-        Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list") as parallel,
-    ):
+    calls, streams = [delayed(task)(generator) for generator in generators], backend.supports_return_generator
+    with Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list") as parallel:
         # A backend that returns nothing until it has finished gets rounds, between which the bar can move.
-        size = count if streams or not tick else _ROUND_PER_WORKER * backend.effective_n_jobs(parallel.n_jobs)
-        for start in range(0, count, size):
-            for result in parallel(calls[start : start + size]):
-                results.append(result)
-                if tick:
-                    tick()
-    return results
+        size = (
+            len(calls) if streams or not is_watched else _ROUND_PER_WORKER * backend.effective_n_jobs(parallel.n_jobs)
+        )
+        for start in range(0, len(calls), size):
+            yield from parallel(calls[start : start + size])

@@ -88,6 +88,8 @@ class Probe:
     curvature: Curvature
     #: What one column of noise is expected to gain. The rough probe counts its gains in these.
     unit: float
+    #: How many of the last directions have left the model, if the probe holds only a change.
+    n_left: int = 0
 
     @cached_property
     def rough(self) -> "Probe":
@@ -97,7 +99,7 @@ class Probe:
         directions = self.directions / np.sqrt(size)
         directions[: len(curvature.ridge)] /= np.sqrt(self.unit)
         weights, ridge = (curvature.weights / size).astype(np.float32), (curvature.ridge / size).astype(np.float32)
-        return Probe(directions.astype(np.float32), replace(curvature, weights=weights, ridge=ridge), 1.0)
+        return Probe(directions.astype(np.float32), replace(curvature, weights=weights, ridge=ridge), 1.0, self.n_left)
 
     def products(self, block: Array) -> Array:
         """Each term's gradient, and then its squared length inside the model."""
@@ -105,8 +107,11 @@ class Probe:
 
     def condensed(self, products: Array) -> Array:
         n_effects = len(self.curvature.ridge)
-        inside = products[n_effects:]
-        return np.concatenate([products[:n_effects], np.einsum("kib,kib->ib", inside, inside)[None]])
+        inside, left = products[n_effects : len(products) - self.n_left], products[len(products) - self.n_left :]
+        length = np.einsum("kib,kib->ib", inside, inside)
+        if self.n_left:
+            length -= np.einsum("kib,kib->ib", left, left)
+        return np.concatenate([products[:n_effects], length[None]])
 
     def gains(self, block: Array) -> Array:
         return self.gains_from(self.curvature.roots(block), self.products(block))

@@ -70,16 +70,23 @@ class Screened(Pool):
     def __init__(self, subset: Subset) -> None:
         super().__init__(subset)
         self._rough = subset.candidates.rough(_rough_width(subset.candidates))
+        #: The last model, and the share of each candidate that it leaves.
+        self._last: tuple[Submodel, Array] | None = None
 
     def leaders(self, model: Submodel, depth: int) -> Leaders:
         return self._screen(model, depth)[0]
 
     def _screen(self, model: Submodel, depth: int) -> tuple[Leaders, Array]:
         """The leaders, and the gain and the promise below which no term can be one."""
+        change = None if self._last is None else model.probe_since(self._last[0])
         with np.errstate(all="ignore"):
-            rough = _gain_and_promise(self._scan(model, model.probe.rough, self._rough))
+            statistics = self._scan(model, (change or model.probe).rough, self._rough)
+            if change is not None and self._last is not None:
+                statistics[2] += self._last[1] - 1
+            rough, self._last = _gain_and_promise(statistics), (model, statistics[2])
         if len(self._rough.singles) < self._rough.n_terms:
             rough[:, np.delete(np.arange(self._rough.n_terms), self._rough.singles)] = np.inf
+        rough[:, np.flatnonzero(np.isin(self._subset.terms, model.terms))] = -np.inf
         trusted = np.where(np.isfinite(rough), rough, 0.0)
         cutoffs = np.array([_largest(trusted[0], depth), _largest(trusted[1], SHORTLIST)])
         terms, few = self._subset.candidates.only(np.flatnonzero((rough >= _MARGIN * cutoffs[:, None]).any(axis=0)))

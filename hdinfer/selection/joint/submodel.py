@@ -69,8 +69,29 @@ class Submodel:
         directions = row_products(problem.basis, self.fit.score.reshape(-1, len(problem.basis)).T).T
         # Novelty is judged where the information is: large counts leave nearly all of it in a few rows.
         pooled, span = information.pooled, problem.family.sample.estimable(self.span)
-        inside = pooled.times(span @ pooled.whitening(span))
+        inside = span * self._even_root if self._even_root else pooled.times(span @ pooled.whitening(span))
         return Probe(np.vstack([directions, inside.T]), Curvature.of(problem.basis, information, self.ridge), self.unit)
+
+    def probe_since(self, earlier: "Submodel") -> Probe | None:
+        """The probe with only the directions that have come and gone since an earlier model, if that saves work."""
+        has_left = ~np.isin(earlier.terms, self.terms)
+        n_stayed, n_base = len(has_left) - int(has_left.sum()), self.problem.linear_base.shape[1]
+        is_plain = all(
+            model._even_root and len(model.terms) == model.raw.shape[1] == model.span.shape[1] - n_base
+            for model in (earlier, self)
+        )
+        if not is_plain or n_stayed < has_left.sum() or not set(self.terms[:n_stayed]) <= set(earlier.terms):
+            return None
+        left, is_apart = extend_basis(self.span[:, : n_base + n_stayed], earlier.raw[:, has_left])
+        changes = self._even_root * np.hstack([self.span[:, n_base + n_stayed :], left])
+        directions = np.vstack([self.probe.directions[: self.problem.n_effects], changes.T])
+        return replace(self.probe, directions=directions, n_left=left.shape[1]) if is_apart.all() else None
+
+    @cached_property
+    def _even_root(self) -> float:
+        """The root of each row's information, for least squares with equal weights; otherwise zero."""
+        diagonal = self.fit.information.diagonal
+        return float(np.sqrt(diagonal[0])) if self.problem.family.is_least_squares and not np.ptp(diagonal) else 0.0
 
     def gains(self, subset: Subset, statistics: Array) -> Array:
         """Some terms' score statistics, from what the probe found of them; NaN for those that cannot enter."""
@@ -96,6 +117,8 @@ class Submodel:
         problem, count = self.problem, self.problem.family.n_predictors
         is_term = np.tile(np.arange(self.columns.shape[1]) >= problem.base.shape[1], count)
         coefficients, owners = self.fit.coefficients[is_term], np.tile(self.owners.repeat(problem.width), count)
+        if len(owners) == len(self.terms):
+            return coefficients**2 / self._covariance.diagonal()[is_term]
         covariance = self._covariance[np.ix_(is_term, is_term)] * (owners[:, None] == owners)
         return np.bincount(owners, coefficients * np.linalg.solve(covariance, coefficients), len(self.terms))
 
@@ -141,7 +164,10 @@ class Submodel:
 
     @cached_property
     def _covariance(self) -> Array:
-        return np.linalg.inv(self.fit.information.hessian(self._design, self._ridges(self.raw.shape[1])))
+        hessian = self.fit.hessian
+        if hessian is None:
+            hessian = self.fit.information.hessian(self._design, self._ridges(self.raw.shape[1]))
+        return np.linalg.inv(hessian)
 
     def _conditional_gains(self, block: Array) -> Array:
         """The gains with the model's own columns projected out of W.
