@@ -26,6 +26,7 @@ from hdinfer.inference.resampling import repeat
 from hdinfer.models.curves import Curves
 from hdinfer.models.least_squares_model import LeastSquaresModel
 from hdinfer.models.random_effects import variance_table
+from hdinfer.models.row_covariance import covariance_table, searched_covariance
 from hdinfer.models.selection_results import SelectionResults
 from hdinfer.models.selection_summary import summarise, term_table
 from hdinfer.report.summary import format_pvalue
@@ -208,6 +209,20 @@ class AdditiveResults(SelectionResults):
     def edf(self) -> pd.Series:
         """Each term's effective degrees of freedom per response: 1 for a line, and more as it bends."""
         return Curves(self._fit).edf()
+
+    @cached_property
+    def row_covariance(self) -> pd.DataFrame:
+        """The shrunk covariance between rows, across the standardised responses, that the beamformer inverted.
+
+        It covers the rows that the search used. Related rows are whitened first, so it shows what their clusters or
+        kinship leave. A "forward" or "marginal" search has none, and raises `AttributeError`.
+        """
+        return covariance_table(self._fit)
+
+    @cached_property
+    def shrinkage(self) -> float:
+        """The weight, from 0 to 1, that `row_covariance` puts on a multiple of the identity."""
+        return float(searched_covariance(self._fit).shrinkage)
 
     def conf_band(
         self, term: str, at: Data = None, *, response: str | None = None, alpha: float = 0.05, simultaneous: bool = True

@@ -14,6 +14,7 @@ from hdinfer.inference.mixed.refit import MixedRefit
 from hdinfer.inference.network import coefficient_correlations
 from hdinfer.inference.variance import VarianceComponents
 from hdinfer.models.least_squares_model import LeastSquaresModel
+from hdinfer.models.row_covariance import covariance_table, searched_covariance
 from hdinfer.models.selected_fit import SelectedFit
 from hdinfer.models.selection_results import SelectionResults
 from hdinfer.models.selection_summary import summarise, term_table
@@ -146,6 +147,20 @@ class RandomEffectsResults(SelectionResults):
     def cov_re(self) -> pd.DataFrame:
         """The covariance of the random effects: that of the coefficients, less their sampling covariance."""
         return pd.DataFrame(_components(self._fit).covariance, self._fit.labels, self._fit.labels)
+
+    @cached_property
+    def row_covariance(self) -> pd.DataFrame:
+        """The shrunk covariance between rows, across the standardised responses, that the beamformer inverted.
+
+        It covers the rows that the search used. Related rows are whitened first, so it shows what their clusters or
+        kinship leave.
+        """
+        return covariance_table(self._fit)
+
+    @cached_property
+    def shrinkage(self) -> float:
+        """The weight, from 0 to 1, that `row_covariance` puts on a multiple of the identity."""
+        return float(searched_covariance(self._fit).shrinkage)
 
     def network(self, alpha: float = 0.01) -> pd.DataFrame:
         """The pairs of selected terms whose coefficients correlate across responses.

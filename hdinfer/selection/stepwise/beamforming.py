@@ -1,5 +1,7 @@
 """The covariance that null-beamforming inverts (Zhang and Oftadeh 2021, section 2.2)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hdinfer._linalg import COLLINEAR
@@ -14,8 +16,28 @@ _FLOOR = 1e-3
 _TARGET_SHARE = 0.1
 
 
+class RowCovariance(NamedTuple):
+    vectors: Array
+    #: That of every direction outside the vectors, and then those of the vectors.
+    eigenvalues: Array
+    #: The weight on the multiple of the identity.
+    shrinkage: float
+
+    def matrix(self) -> Array:
+        outside, own = self.eigenvalues[0], self.eigenvalues[1:]
+        return outside * np.eye(len(self.vectors)) + (self.vectors * (own - outside)) @ self.vectors.T
+
+
 def beamformer(responses: Array, threshold: float) -> Forms:
     """M and M^2 for standardised responses, where M inverts their shrunk covariance between rows."""
+    vectors, eigenvalues, _ = row_covariance(responses, threshold)
+    inverse = 1 / eigenvalues
+    powers = np.array([inverse, inverse**2])
+    identity = powers[:, 0] if vectors.shape[1] < len(vectors) else np.zeros(2)
+    return Forms.start(True, vectors, identity, powers[:, 1:] - identity[:, None])
+
+
+def row_covariance(responses: Array, threshold: float) -> RowCovariance:
     deviations = responses - responses.mean(axis=1, keepdims=True)
     scale = np.mean(deviations**2)
     if np.sqrt(scale) < COLLINEAR:
@@ -32,10 +54,7 @@ def beamformer(responses: Array, threshold: float) -> Forms:
     weight = min(noise / spread, 1.0) if spread > 0 else 1.0
     # The leading zero stands for every direction outside the vectors. Thresholding can leave negative ones.
     shrunk = weight * mean + (1 - weight) * np.r_[0.0, eigenvalues]
-    inverse = 1 / (scale * np.maximum(shrunk, max(_FLOOR, _TARGET_SHARE * weight * mean)))
-    powers = np.array([inverse, inverse**2])
-    identity = powers[:, 0] if vectors.shape[1] < n_rows else np.zeros(2)
-    return Forms.start(True, vectors, identity, powers[:, 1:] - identity[:, None])
+    return RowCovariance(vectors, scale * np.maximum(shrunk, max(_FLOOR, _TARGET_SHARE * weight * mean)), weight)
 
 
 def _plain(deviations: Array) -> tuple[Array, Array, float]:
