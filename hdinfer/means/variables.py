@@ -63,13 +63,19 @@ def simultaneous_multipliers(groups: Groups, settings: Settings, alpha: float) -
 
 def anova(contrasts: Contrasts, equal_cov: bool) -> tuple[Array, Array]:
     """Each variable's F ratio for all groups at once, and its p-value."""
+    ratio, rank, df = f_ratios(contrasts, equal_cov)
+    return ratio, special.fdtrc(rank, df, ratio)
+
+
+def f_ratios(contrasts: Contrasts, equal_cov: bool) -> tuple[Array, int, Array | float]:
+    """The ratios with their two degrees of freedom."""
     rank = contrasts.tested.shape[1]
     if equal_cov:
         between = contrasts.variables.scan(partial(_explained, contrasts.tested))
         ratio, df = between / rank / contrasts.pooled_variances, contrasts.df
     else:
         ratio, df = contrasts.variables.scan(contrasts.sandwich.joint_tests)
-    return ratio, special.fdtrc(rank, df, ratio)
+    return ratio, rank, df
 
 
 def _holm_pvalues(contrasts: Contrasts) -> Array:

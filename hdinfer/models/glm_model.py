@@ -19,6 +19,7 @@ from hdinfer.families import choose_family
 from hdinfer.inference.findings.linearised import linearise_family
 from hdinfer.inference.findings.posterior import Linearise
 from hdinfer.inference.glm import Glm, GlmOptions
+from hdinfer.inference.marginal import MarginalTests, family_tests
 from hdinfer.inference.mixed.fit import MixedFit, fit_family
 from hdinfer.inference.mixed.refit import MixedGlm
 from hdinfer.models.selection_model import Search, SelectionModel
@@ -191,6 +192,12 @@ class GlmModel(SelectionModel, Generic[Results]):
         sample = self._design.sample
         problem = self._problem(sample, settings, np.random.default_rng(0), tick, scans)
         return lambda terms: linearise_family(problem, self._base_beside(sample, terms), terms)
+
+    def _plain_marginal_tests(self, settings: Settings, tick: Callable[[], object] | None) -> MarginalTests:
+        sample = self._design.sample
+        layout, candidates = self._layout(sample, []), sample.candidates.prepared(tick=tick, cache=False)
+        options = GlmOptions(settings.quasi, settings.cov_type, clusters=sample.rows.units)
+        return family_tests(candidates, self._family.on(sample), layout.basis, index_basis(layout), options)
 
     def _variance_options(self, method: str, scale: str | None, cov_type: str) -> dict[str, Any]:
         if scale is not None:

@@ -14,11 +14,12 @@ from hdinfer._typing import Array, Data
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.mean_formulas import MeanFormula
 from hdinfer.design.mean_matrices import one_matrix
+from hdinfer.inference.log_tails import log_f_tail
 from hdinfer.means.catalogue import K_SAMPLE_METHODS, METHODS
 from hdinfer.means.contrasts import Contrasts, arrange, as_contrasts
 from hdinfer.means.groups import Groups
 from hdinfer.means.method import MeanTest, Method
-from hdinfer.means.variables import anova
+from hdinfer.means.variables import anova, f_ratios
 from hdinfer.models.mean_model import MeanModel
 from hdinfer.models.mean_results import MeanResults
 
@@ -119,6 +120,15 @@ class KSampleResults(MeanResults):
 
     def _single_tests(self) -> dict[str, Array]:
         return dict(zip(("statistic", "pvalue"), anova(self._groups, self._settings.equal_cov), strict=True))
+
+    def _log_pvalues(self) -> tuple[Array, str]:
+        return log_f_tail(*f_ratios(self._groups, self._settings.equal_cov)), "analysis of variance"
+
+    def _effects(self) -> tuple[pd.Series, str]:
+        if len(self._pair_names) == 1:
+            return super()._effects()[0], self._pair_names[0]
+        ranges = self._per_variable({"range": np.abs(self._differences).max(axis=0)})["range"]
+        return ranges, "largest mean minus smallest"
 
     def _per_difference(self, columns: dict[str, Array]) -> pd.DataFrame:
         usable = self._samples.variables.usable

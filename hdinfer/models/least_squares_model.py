@@ -16,6 +16,7 @@ from hdinfer.design.whitening import BlockWhitener
 from hdinfer.inference.findings.linearised import linearise_least_squares
 from hdinfer.inference.findings.posterior import Linearise
 from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.marginal import MarginalTests, least_squares_tests
 from hdinfer.inference.mixed.fit import MixedFit, fit_responses
 from hdinfer.inference.mixed.refit import MixedRefit
 from hdinfer.inference.refit import Refit
@@ -70,6 +71,10 @@ class LeastSquaresModel(SelectionModel):
         return lambda terms: linearise_least_squares(
             problem.candidates, self._base_beside(sample, terms), problem.responses
         )
+
+    def _plain_marginal_tests(self, settings: Settings, tick: Callable[[], object] | None) -> MarginalTests:
+        problem = self._problem(self._design.sample, settings, tick, scans=False)
+        return least_squares_tests(linearise_least_squares(problem.candidates, problem.base, problem.responses))
 
     def _problem(
         self, sample: Sample, settings: Settings, tick: Callable[[], object] | None, scans: bool = True

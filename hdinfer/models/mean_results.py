@@ -9,9 +9,10 @@ import pandas as pd
 from scipy import special
 from statsmodels.iolib.summary import Summary
 
-from hdinfer._messages import check_count, check_fraction, check_limit, check_nonnegative, listing, warn
+from hdinfer._messages import check_count, check_fraction, check_limit, check_nonnegative, counted, listing, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.grouped import Samples, per_variable
+from hdinfer.inference.log_tails import log_f_tail
 from hdinfer.means.asymptotic import normal_limit
 from hdinfer.means.contrasts import Contrasts
 from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups
@@ -19,7 +20,9 @@ from hdinfer.means.method import MeanTest, Method, Settings
 from hdinfer.means.power import POWER_FUNCTIONS, PowerFunction, precision_power
 from hdinfer.means.precision import Precision, jackknife, standardising_variances
 from hdinfer.means.variables import simultaneous_multipliers, step_down_pvalues
+from hdinfer.models.pvalues import PValues
 from hdinfer.report import mean_plots
+from hdinfer.report.pvalue_plots import Marks
 from hdinfer.report.summary import Section, build_summary, format_pvalue, is_at_floor
 
 #: Error rates begin to rise at a ratio of 1.5, which an estimate can fall a little short of.
@@ -261,6 +264,41 @@ class MeanResults:
         clearness = (table["estimate"].abs() / (table["upper"] - table["lower"])).nlargest(check_count("top", top))
         return mean_plots.plot_difference(table.loc[clearness.index], self._difference_label(), 1 - alpha, ax)
 
+    def plot_manhattan(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the unadjusted p-values of `variable_tests()` along the genome, or in the order of the data.
+
+        Args:
+            alpha: The level of Bonferroni's line. Variables whose `pvalue_maxt` is at most this are marked.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        return self._pvalues.plot_manhattan(self, self._marks(alpha), alpha, ax)
+
+    def plot_qq(self, *, ax: Any = None) -> Any:
+        """Plot the p-values of `variable_tests()` against those of pure noise, with their inflation factor.
+
+        Args:
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        return self._pvalues.plot_qq(ax)
+
+    def plot_volcano(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the unadjusted p-values of `variable_tests()` against `mean_diff`, or the range of several means.
+
+        Args:
+            alpha: Variables whose `pvalue_maxt` is at most this are marked.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        return self._pvalues.plot_volcano(*self._effects(), self._marks(alpha), ax)
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._settings.method}, p-value {self._format(self.pvalue)}>"
 
@@ -285,6 +323,27 @@ class MeanResults:
         maxt = step_down_pvalues(self._groups, self._settings)
         table = self._per_variable(self._single_tests() | {"pvalue_maxt": maxt})
         return table.assign(pvalue_bh=multipletests(table["pvalue"], method="fdr_bh")[1])
+
+    @cached_property
+    def _pvalues(self) -> PValues:
+        logs, test = self._log_pvalues()
+        description = f"{test} of each variable" + (" given the covariates" if self._samples.kept else "")
+        return PValues.from_logs(self._per_variable({"log": logs})["log"], description)
+
+    def _log_pvalues(self) -> tuple[Array, str]:
+        """Those of `_single_tests`, and the name of the test."""
+        squared_errors, df = self._groups.squared_errors(self._settings.equal_cov)
+        logs = log_f_tail(self._groups.difference**2 / squared_errors, 1, df)
+        return logs, "paired t test" if self._samples.paired else "t test"
+
+    def _marks(self, alpha: float) -> Marks:
+        table = self._variable_tests
+        found = table.index[table["pvalue_maxt"] <= check_fraction("alpha", alpha)]
+        return Marks(found, f"family-wise p ≤ {alpha:g}: {counted(len(found), 'variable')}")
+
+    def _effects(self) -> tuple[pd.Series, str]:
+        """One difference for each variable, and what it is."""
+        return self._per_variable({"difference": self._differences})["difference"], self._difference_label()
 
     def _single_tests(self) -> dict[str, Array]:
         groups = self._groups

@@ -14,6 +14,7 @@ from hdinfer._messages import (
     check_count,
     check_fraction,
     check_optional_count,
+    counted,
     listing,
     nearest,
     suggests_options,
@@ -29,13 +30,17 @@ from hdinfer.design.whitening import BlockWhitener
 from hdinfer.families import choose_family, takes_times
 from hdinfer.families.newton import newton
 from hdinfer.inference.findings.linearised import linearise_least_squares
+from hdinfer.inference.glm import GlmOptions
+from hdinfer.inference.marginal import MarginalTests, family_tests, mixed_tests
 from hdinfer.inference.mixed.fit import MixedFit, fit_family
-from hdinfer.inference.mixed.stand_in import StandIns
+from hdinfer.inference.mixed.stand_in import StandIn, StandIns
 from hdinfer.inference.ranks import family_wise_pvalues, ranks_of
 from hdinfer.inference.resampling import repeat
 from hdinfer.models.base import Model
+from hdinfer.models.pvalues import PValues
 from hdinfer.models.related import relatedness_notes, shares_note, variance_shares
 from hdinfer.report import ranking_plots
+from hdinfer.report.pvalue_plots import Marks
 from hdinfer.report.summary import Section, build_summary
 from hdinfer.selection.path import best_first
 from hdinfer.selection.ranking.factors import principal_components
@@ -211,15 +216,25 @@ class VariableRanking(Model):
                 raise ValueError(
                     f"method={settings.method!r} cannot allow for related rows. Use 'marginal' or 'facar'."
                 )
-            base = sample.kept_basis()
-            stand_in = StandIns(sample, partial(self._mixed_fits, sample), BlockWhitener(()), 1).at(
-                base, without_blocks=True
-            )
+            base, stand_in = sample.kept_basis(), self._stand_in(sample)
             return rank_candidates(
                 stand_in.candidates.prepared(tick=tick), stand_in.family(), stand_in.basis(base), settings
             )
         candidates = sample.candidates.prepared(tick=tick, cache=False)
         return rank_candidates(candidates, self._family.on(sample), sample.kept_basis(), settings)
+
+    def _stand_in(self, sample: Sample) -> StandIn:
+        maker = StandIns(sample, partial(self._mixed_fits, sample), BlockWhitener(()), 1)
+        return maker.at(sample.kept_basis(), without_blocks=True)
+
+    def _marginal_tests(self, base: Array, tick: Callable[[], object] | None) -> MarginalTests:
+        """`base` is that of a ranking: with related rows, it is whitened."""
+        sample = self._design.sample
+        if sample.relations is not None:
+            stand_in = self._stand_in(sample)
+            return mixed_tests(linearise_least_squares(stand_in.candidates, base, stand_in.responses))
+        candidates, ones = sample.candidates.prepared(tick=tick, cache=False), np.ones((self.nobs, 1))
+        return family_tests(candidates, self._family.on(sample), sample.estimable(base), ones, GlmOptions())
 
     def _mixed_fits(self, sample: Sample, relations: Relations, basis: Array) -> list[MixedFit]:
         return [fit_family(relations, basis, self._family.on(sample), quasi=False)]
@@ -412,6 +427,40 @@ class RankingResults:
         """
         return ranking_plots.plot_scores(self._best_scores(top), _SCORES[self._settings.method], ax)
 
+    def marginal_tests(self) -> pd.DataFrame:
+        """Test each candidate alone, given the kept terms and the removed factors, whatever method ranked them.
+
+        Returns:
+            A row per candidate: its unadjusted `pvalue`; `minus_log10_pvalue`, which stays finite where that
+            underflows; and which `test` it is. A candidate that adds nothing to the kept terms has NaN.
+        """
+        return self._marginal.table()
+
+    def plot_manhattan(self, *, top: int = 10, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the p-values of `marginal_tests()` along the genome, or in the order of the data.
+
+        Args:
+            top: How many of the ranking's best to mark. Noise has a top ten too.
+            alpha: The level of Bonferroni's line.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        best = self.top(check_count("top", top, minimum=0))
+        return self._marginal.plot_manhattan(self, Marks(best, f"top {len(best)} of the ranking"), alpha, ax)
+
+    def plot_qq(self, *, ax: Any = None) -> Any:
+        """Plot the p-values of `marginal_tests()` against those of pure noise, with their inflation factor.
+
+        Args:
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        return self._marginal.plot_qq(ax)
+
     def plot_scree(self, *, ax: Any = None) -> Any:
         """Plot the candidates' leading eigenvalues, marking the factors removed.
 
@@ -435,6 +484,12 @@ class RankingResults:
         residuals = family.score_columns(newton(family, sample.estimable(base) * np.sqrt(self.nobs)))
         linear = linearise_least_squares(sample.candidates, base, residuals)
         return relatedness_notes(self._design, linear, self._order[:_LEADERS].tolist())
+
+    @cached_property
+    def _marginal(self) -> PValues:
+        factors = [counted(self.n_factors, "factor")] if self.n_factors else []
+        with progress_bar("auto", "Testing", "passes") as tick:
+            return PValues.of_candidates(self._design, self.model._marginal_tests(self._ranking.base, tick), factors)
 
     @cached_property
     def _order(self) -> Array:

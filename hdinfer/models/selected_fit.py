@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdinfer._messages import check_fraction, check_limit, counted, listing, nearest, warn
+from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Data
 from hdinfer.design.sample import Sample
 from hdinfer.design.splines import Basis
@@ -16,6 +17,7 @@ from hdinfer.inference.mixed.refit import MixedRefit
 from hdinfer.inference.refit import Refit
 from hdinfer.models.findings import Findings
 from hdinfer.models.prediction import PredictionResults, by_response
+from hdinfer.models.pvalues import PValues
 from hdinfer.models.related import fitted_links, new_links, variance_shares
 from hdinfer.models.selection_model import Search, SelectionModel
 
@@ -61,6 +63,11 @@ class SelectedFit:
     @cached_property
     def term_tests(self) -> pd.DataFrame:
         return self.tests(range(len(self.coded)))
+
+    @cached_property
+    def marginal(self) -> PValues:
+        with progress_bar("auto", "Testing", "passes") as tick:
+            return PValues.of_candidates(self.design, self.model._marginal_tests(self.search.settings, tick))
 
     @cached_property
     def path(self) -> pd.DataFrame:

@@ -20,6 +20,7 @@ from hdinfer.design.whitening import BlockWhitener
 from hdinfer.families.base import FEWEST_TO_SPLIT
 from hdinfer.inference.findings.linearised import Linearised, rough_directions
 from hdinfer.inference.findings.posterior import Linearise
+from hdinfer.inference.marginal import MarginalTests, mixed_tests
 from hdinfer.inference.mixed.clear_effects import clear_effects
 from hdinfer.inference.mixed.fit import MixedFit
 from hdinfer.inference.mixed.stand_in import StandIn, StandIns
@@ -74,6 +75,9 @@ class SelectionModel(Model):
     def _plain_lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool) -> Linearise: ...
 
     @abstractmethod
+    def _plain_marginal_tests(self, settings: Settings, tick: Callable[[], object] | None) -> MarginalTests: ...
+
+    @abstractmethod
     def _mixed_fits(self, sample: Sample, settings: Settings, relations: Relations, basis: Array) -> list[MixedFit]:
         """Each response's mixed model on an orthonormal basis."""
 
@@ -89,6 +93,17 @@ class SelectionModel(Model):
         stand_in = self._stand_in(sample, settings, tick)
         return lambda terms: stand_in.linearised(self._base_beside(sample, terms))
 
+    def _marginal_tests(self, settings: Settings, tick: Callable[[], object] | None) -> MarginalTests:
+        """Each candidate's test given the kept terms alone, beside which any shares of variance are estimated too."""
+        sample = self._design.sample
+        if sample.relations is None or settings.cov_type == "cluster":
+            return self._plain_marginal_tests(settings, tick)
+        base = self._layout(sample, []).basis
+        return mixed_tests(self._stand_in_maker(sample, settings).at(base, without_blocks=True).linearised(base))
+
+    def _stand_in_maker(self, sample: Sample, settings: Settings) -> StandIns:
+        return StandIns(sample, partial(self._mixed_fits, sample, settings), self._expansion(sample), self._width)
+
     def _stand_in(self, sample: Sample, settings: Settings, tick: Callable[[], object] | None) -> StandIn:
         """Independent rows in place of related ones. Those for all of the rows are made once."""
         known = self._stand_ins if sample is self._design.sample else {}
@@ -103,7 +118,7 @@ class SelectionModel(Model):
 
     def _settled_stand_in(self, sample: Sample, settings: Settings, tick: Callable[[], object] | None) -> StandIn:
         """Estimate the shares afresh as clear effects enter, so that those are not taken for background."""
-        maker = StandIns(sample, partial(self._mixed_fits, sample, settings), self._expansion(sample), self._width)
+        maker = self._stand_in_maker(sample, settings)
 
         def linearise(terms: Sequence[int]) -> Linearised:
             stand_in = maker.at(self._layout(sample, sample.candidates.values(terms)).basis)

@@ -14,10 +14,12 @@ from hdinfer._messages import check_count, check_fraction, check_optional_count,
 from hdinfer._typing import Data, Seed
 from hdinfer.models.debiased import debiased_table
 from hdinfer.models.prediction import PredictionResults
+from hdinfer.models.pvalues import finding_marks
 from hdinfer.models.selected_fit import SelectedFit
 from hdinfer.models.selection_model import Search, SelectionModel
 from hdinfer.models.splits import Splits
 from hdinfer.report import selection_plots
+from hdinfer.report.pvalue_plots import Marks
 
 
 class SelectionResults(ABC):
@@ -408,6 +410,42 @@ class SelectionResults(ABC):
         """
         return selection_plots.plot_findings(self._fit.findings.inclusion(), self.findings(alpha=alpha), ax)
 
+    def marginal_tests(self) -> pd.DataFrame:
+        """Test each candidate alone, given the kept terms, on all rows and whatever this fit selected.
+
+        A small p-value marks association, which every correlate of a true effect shares; `findings()` tells them apart.
+
+        Returns:
+            A row per candidate: its unadjusted `pvalue`; `minus_log10_pvalue`, which stays finite where that
+            underflows; and which `test` it is. A candidate that adds nothing to the kept terms has NaN.
+        """
+        return self._fit.marginal.table()
+
+    def plot_manhattan(self, *, alpha: float = 0.05, findings: bool = True, ax: Any = None) -> Any:
+        """Plot the p-values of `marginal_tests()` along the genome, or in the order of the data.
+
+        Args:
+            alpha: The level of Bonferroni's line, and of the findings.
+            findings: Whether to mark the findings, which takes further passes over the data the first time.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        marks = finding_marks(self.findings(alpha=alpha)) if findings else Marks()
+        return self._fit.marginal.plot_manhattan(self, marks, alpha, ax)
+
+    def plot_qq(self, *, ax: Any = None) -> Any:
+        """Plot the p-values of `marginal_tests()` against those of pure noise, with their inflation factor.
+
+        Args:
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        return self._fit.marginal.plot_qq(ax)
+
     def plot_path(self, *, ax: Any = None) -> Any:
         """Plot the criterion, or the score of each step, against the model size.
 
@@ -418,8 +456,9 @@ class SelectionResults(ABC):
             The figure.
         """
         path, search = self._fit.path, self._fit.search
+        models = [[self._fit.design.names[term] for term in support] for support in search.path.supports]
         column = search.settings.criterion if search.settings.criterion in path else "score"
-        return selection_plots.plot_path(path, str(column), search.path.chosen, ax)
+        return selection_plots.plot_path(path, models, str(column), search.path.chosen, ax)
 
     def plot_stability(self, table: pd.DataFrame | None = None, *, top: int = 20, ax: Any = None) -> Any:
         """Plot how often the terms are selected on halves of the rows.

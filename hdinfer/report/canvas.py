@@ -2,7 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9661f", "#8a8f98"
+#: A difference of this many times the median one, as raw counts have, would squeeze the rest into a line.
+_WIDE_RANGE = 50
 
 
 def pyplot() -> Any:
@@ -43,3 +47,12 @@ def name_rows(ax: Any, names: Any) -> None:
     """Label rows 0, 1, ... from the top."""
     ax.set_yticks(range(len(names)), [plain(name) for name in names])
     ax.set_ylim(len(names) - 0.4, -0.6)
+
+
+def scale_differences(differences: np.ndarray, label: str, ax: Any) -> None:
+    """Label the horizontal axis, and make it logarithmic away from zero if the differences span a wide range."""
+    label, sizes = plain(label, 70), np.abs(differences)
+    if 0 < (usual := np.median(sizes)) < sizes.max() / _WIDE_RANGE:
+        ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(usual)))
+        label += "\n(logarithmic away from zero)"
+    ax.set_xlabel(label)

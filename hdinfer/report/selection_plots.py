@@ -1,5 +1,7 @@
 """Plots of a selection: its findings, its path, its stability, and its coefficient network."""
 
+from collections import Counter
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,8 @@ import pandas as pd
 from hdinfer.report.canvas import BLUE, GREY, ORANGE, axes, name_rows, plain, say
 
 _MAX_NAMES, _MAX_FINDINGS, _MAX_POINTS = 25, 16, 20_000
+#: The labels of a path: how many have room to slant, the characters in one, and the height that each of those needs.
+_MAX_SLANTED, _LONGEST_STEP, _INCHES_PER_CHARACTER = 16, 44, 0.045
 _VISIBLE = 0.002
 #: Matplotlib's colours without its grey, which is for the other candidates.
 _COLOURS, _MARKERS = [f"C{number}" for number in (0, 1, 2, 3, 4, 5, 6, 8, 9)], "os^D"
@@ -37,23 +41,46 @@ def plot_findings(inclusion: pd.Series, findings: pd.DataFrame, ax: Any) -> Any:
     return ax.figure
 
 
-def plot_path(path: pd.DataFrame, column: str, chosen: int, ax: Any) -> Any:
-    ax = axes(ax)
+def plot_path(path: pd.DataFrame, models: list[list[str]], column: str, chosen: int, ax: Any) -> Any:
+    """`models` holds the terms of each row of `path`."""
+    x, y = path["size"].to_numpy(), path[column].to_numpy()
+    steps = _steps(models) if x.max() <= _MAX_NAMES and path["size"].is_unique else []
+    ax = axes(ax, (6.4, 3.6 + _INCHES_PER_CHARACTER * max(map(len, steps), default=0)))
     if path[column].isna().all():
         return say(ax, "The search took no step.")
-    x, y = path["size"].to_numpy(), path[column].to_numpy()
     ax.plot(x, y, "o-", color=GREY, markersize=4)
     ax.plot(x[: chosen + 1], y[: chosen + 1], "o-", color=BLUE, markersize=5)
     ax.axvline(x[chosen], color=ORANGE, linestyle="--", linewidth=1, label=f"selected size: {x[chosen]}")
-    if len(path) <= _MAX_NAMES and path["size"].is_unique:
-        ax.set_xticks(x, [plain(term, 18) or "(none)" for term in path["term"]], rotation=45, ha="right")
-        ax.set_xlabel("term added")
+    if steps:
+        rotation = 45 if x.max() <= _MAX_SLANTED else 90
+        ax.set_xticks(x, steps, rotation=rotation, rotation_mode="anchor", ha="right", va="center", fontsize=8)
+        has_swaps = any(not set(before) <= set(after) for before, after in pairwise(models))
+        ax.set_xlabel("term added, or terms that enter (+) and leave (-)" if has_swaps else "term added")
     else:
         ax.locator_params(axis="x", integer=True)
         ax.set_xlabel("model size")
-    ax.set(ylabel="score of the added term" if column == "score" else column.upper(), title="Selection path")
+    label = {"score": "score of the added term", "strict": "strict criterion"}.get(column, column.upper())
+    ax.set(ylabel=label, title="Selection path")
     ax.legend(frameon=False)
     return ax.figure
+
+
+def _steps(models: list[list[str]]) -> list[str]:
+    """One line for each model, on how it differs from the one before. A joint search may drop a term and retake it."""
+    lines, entries = ["(none)"], Counter[str]()
+    for before, after in pairwise(models):
+        new = [term for term in after if term not in before]
+        entries.update(new)
+        entered = [plain(term, 24) + (f" (entry {entries[term]})" if entries[term] > 1 else "") for term in new]
+        left = [plain(term, 24) for term in before if term not in after]
+        changes = [f"+{name}" for name in entered] + [f"-{name}" for name in left]
+        line = " ".join(changes)
+        if len(entered) == 1 and not left:
+            line = entered[0]
+        elif len(line) > _LONGEST_STEP:
+            line = f"{changes[0]} … {len(entered)} in, {len(left)} out"
+        lines.append(line)
+    return lines
 
 
 def plot_stability(table: pd.DataFrame, top: int, ax: Any) -> Any:
@@ -87,9 +114,11 @@ def plot_network(nodes: list[str], edges: pd.DataFrame, ax: Any) -> Any:
         style = {"rotation": angle + 180 if side == "right" else angle, "rotation_mode": "anchor"} if crowded else {}
         centred = not crowded and abs(x) < 0.1
         ax.text(1.1 * x, 1.1 * y, plain(name, 18), ha="center" if centred else side, va="center", fontsize=9, **style)
-    ax.plot([], [], color=BLUE, label="positive")
-    ax.plot([], [], color=ORANGE, label="negative")
-    ax.legend(frameon=False, loc="lower right", title="correlation")
-    ax.set(xlim=(-1.9, 1.9), ylim=(-1.7, 1.7), aspect="equal", title="Terms whose effects move together")
+    if len(edges):
+        ax.plot([], [], color=BLUE, label="positive")
+        ax.plot([], [], color=ORANGE, label="negative")
+        ax.legend(frameon=False, loc="lower right", title="correlation")
+    title = "Terms whose effects move together" if len(edges) else "No two terms' effects clearly move together"
+    ax.set(xlim=(-1.9, 1.9), ylim=(-1.7, 1.7), aspect="equal", title=title)
     ax.set_axis_off()
     return ax.figure

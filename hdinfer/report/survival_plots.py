@@ -16,6 +16,6 @@ def plot_survival(curves: pd.DataFrame, time_name: str, ax: Any) -> Any:
     style = {} if are_named else {"color": BLUE, "alpha": 0.3, "linewidth": 0.8}
     lines = ax.plot(curves.columns, curves.to_numpy().T, drawstyle="steps-post", **style)
     if are_named and lines:
-        ax.legend(lines, map(plain, curves.index), frameon=False)
+        ax.legend(lines, map(plain, curves.index), frameon=False, title=plain(curves.index.name or "row"))
     ax.set(xlabel=plain(time_name), ylabel="probability of no event", xlim=(0, None), ylim=(0, 1.02))
     return ax.figure

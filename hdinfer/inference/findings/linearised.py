@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, TINY, extend_basis, orthonormal_basis, residualize, side_by_side
 from hdinfer._typing import Array
@@ -15,6 +14,7 @@ from hdinfer.families.information import mix
 from hdinfer.families.newton import newton
 from hdinfer.families.weighting import Weighting
 from hdinfer.inference.findings.exact import BASE_RIDGE, Exact
+from hdinfer.inference.log_tails import log_wilks_tail
 from hdinfer.inference.tails import credited_share
 from hdinfer.selection.glm_problem import RIDGE, GlmProblem
 
@@ -88,11 +88,8 @@ class Linearised:
             return 1.0
         left, correlations, right = np.linalg.svd(directions.T @ residuals, full_matrices=False)
         shares = np.r_[credited_share(directions @ left[:, 0], residuals @ right[0]), correlations[1:] ** 2]
-        n_effects, squares = q * n_responses, q**2 + n_responses**2
-        power = np.sqrt((n_effects**2 - 4) / (squares - 5)) if squares > 5 else 1.0
-        df_error = power * (df + (q - n_responses - 1) / 2) - n_effects / 2 + 1
-        wilks = np.prod(np.maximum(1 - shares, NEGLIGIBLE))
-        return special.betainc(df_error / 2, n_effects / 2, wilks ** (1 / power))
+        wilks = np.prod(np.maximum(1 - shares, NEGLIGIBLE), keepdims=True)
+        return np.exp(log_wilks_tail(wilks, q, n_responses, df)).item()
 
 
 def linearise_least_squares(candidates: Candidates, base: Array, responses: Array) -> Linearised:
