@@ -34,14 +34,14 @@ def test_random_effects_noise_is_autoregressive():
 
 
 def test_random_effects_coefficients_are_sparse_and_within_their_bounds():
-    beta = simulate.random_effects(5, 50, 2000, n_active=20, signal=0.6, density=0.1, bounds=(1, 2)).coefficients
+    beta = simulate.random_effects(5, 50, 2000, n_active=20, signal=0.6, density=0.1, low=1, high=2).coefficients
     values = beta.to_numpy()[beta != 0]
     assert len(values) / beta.size == pytest.approx(0.1, abs=0.006)
     assert stats.kstest(values, stats.uniform(0.6, 0.6).cdf).pvalue > 0.001
 
 
 def test_mixed_coefficients_have_the_moments_of_all_rows_mixed_and_then_some_kept():
-    sim = simulate.random_effects(5, 6, 20_000, n_active=4, signal=2, density=0.1, bounds=(1, 2), mixing=0.6)
+    sim = simulate.random_effects(5, 6, 20_000, n_active=4, signal=2, density=0.1, low=1, high=2, mixing=0.6)
     mixer = 2 * AR[[int(name[1:]) - 1 for name in sim.active]]
     mean, variance = 0.1 * 1.5, 0.1 * 7 / 3 - 0.15**2
     assert len(sim.active) == 4

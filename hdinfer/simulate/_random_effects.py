@@ -22,7 +22,8 @@ def random_effects(
     signal: float = 0.45,
     density: float = 1.0,
     rho: float = 0.7,
-    bounds: tuple[float, float] = (-1.0, 1.0),
+    low: float = -1.0,
+    high: float = 1.0,
     mixing: float = 0.0,
     rng: Seed = 0,
 ) -> Simulation:
@@ -37,10 +38,11 @@ def random_effects(
         p: The number of covariates.
         n_responses: The number of responses.
         n_active: How many covariates, chosen at random, may have an effect.
-        signal: Their coefficients are this times a uniform variable; the paper's s0.
+        signal: Their coefficients are this times U(low, high); the paper's s0.
         density: The probability that each of those coefficients is not zero; the paper uses 0.1.
         rho: Each row of noise is autoregressive across the responses, with this correlation.
-        bounds: The range of the uniform variable; the paper's (s1, s2).
+        low: The paper's s1.
+        high: The paper's s2.
         mixing: Covariate k's coefficients become the sum of every covariate j's, times mixing^|k - j|.
         rng: A seed or generator.
 
@@ -56,12 +58,12 @@ def random_effects(
     rng = start(rng, n, p, n_active)
     x = rng.standard_normal((n, p))
     active = np.sort(rng.choice(p, n_active, replace=False))
-    if np.shape(bounds) != (2,) or not bounds[0] <= bounds[1]:
-        raise ValueError(f"bounds must be a lower and an upper limit, such as (0.5, 1); got {bounds!r}.")
+    if not low <= high:
+        raise ValueError(f"low must not exceed high; got {low!r} and {high!r}.")
     if not -1 < mixing < 1:
         raise ValueError(f"mixing must lie between -1 and 1; got {mixing!r}.")
     shape = p if mixing else n_active, check_count("n_responses", n_responses)
-    beta = signal * rng.uniform(*bounds, shape) * (rng.random(shape) < density)
+    beta = signal * rng.uniform(low, high, shape) * (rng.random(shape) < density)
     if mixing:
         beta = mixing ** np.abs(active[:, None] - np.arange(p)) @ beta
     y = x[:, active] @ beta + autoregressive(rng, n, n_responses, rho)
