@@ -23,7 +23,7 @@ def name_points(x: np.ndarray, y: np.ndarray, names: Sequence[str], ax: Any) -> 
         for direction, side in (((0, 1), "center"), ((1, 0), "left"), ((-1, 0), "right")):
             centre = point + np.multiply(direction, _OFFSET + extent / 2)
             box = Bbox([centre - extent / 2, centre + extent / 2])
-            if (box.min >= 0).all() and (box.max <= size).all() and not box.count_overlaps(taken):
+            if min(box.min) >= 0 and (size >= box.max).all() and not box.count_overlaps(taken):
                 taken.append(box)
                 style = {"ha": side, "va": "bottom" if side == "center" else "center", "fontsize": _FONT}
                 backing = {"facecolor": "w", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
