@@ -12,6 +12,8 @@ from hdinfer._typing import Array
 COLLINEAR = 1e-10
 #: Residuals with this share of the response's sum of squares are rounding error, and nothing explains them.
 EXACT_FIT = 1e-26
+#: The same for a test, whose splines and correlated columns lose a few more digits.
+ROUNDED_FIT = 1e-23
 #: Stands in for a zero that would be divided by, or whose logarithm would be taken.
 TINY = 1e-300
 #: A length or eigenvalue below this share of the largest one is rounding error.

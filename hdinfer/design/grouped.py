@@ -79,7 +79,9 @@ class Samples:
         if given.clusters is not None:
             others.append(("cluster", given.clusters))
         lacking = None if missing == "raise" else (LACKING, partial(_lacking_columns, terms.source, labels))
-        self.variables, rows, self.excluded = complete_candidates(terms, others, missing, not is_single, lacking)
+        self.variables, rows, self.excluded = complete_candidates(
+            terms, others, missing, not is_single, lacking, are_differences=is_single
+        )
         self.notes = omissions(len(labels) - len(rows), self.excluded, self.variables)
         self.n_imputed = self.variables.n_imputed
         if is_single and self.n_imputed:

@@ -16,8 +16,12 @@ from hdinfer.design.moments import Moments, column_moments
 #: Finds columns of the source that must take no part, from their moments on some rows (None for all).
 Unfit: TypeAlias = Callable[[Moments, Array | None], Array]
 
-RESPONSE, LACKING = "response", "missing in one group"
-_KINDS = {RESPONSE: "holding the response", LACKING: "having under two values in one group"}
+RESPONSE, LACKING, SHIFTED = "response", "missing in one group", "constant non-zero difference"
+_KINDS = {
+    RESPONSE: "holding the response",
+    LACKING: "having under two values in one group",
+    SHIFTED: "differing by the same non-zero amount throughout, which leaves no spread for a test",
+}
 #: Dropping more of the rows than this is more likely an oversight than a choice.
 _MAX_LOST_SHARE = 0.5
 
@@ -28,11 +32,14 @@ def complete_candidates(
     missing: str,
     centred: bool = True,
     unfit: tuple[str, Unfit] | None = None,
+    *,
+    are_differences: bool = False,
 ) -> tuple[Candidates, Array, pd.Series]:
     """The candidates on the rows that stay, those rows, and why any candidate was set aside.
 
     `others` are the named columns, such as responses, in which a gap always costs the row.
     `unfit` is a further reason to set columns aside, with the way to find them.
+    Where the values `are_differences`, a constant other than zero is an effect, and is reported apart.
     """
     check_choice("missing", missing, ("drop", "impute", "raise"))
     source, n_rows = terms.source, terms.source.shape[0]
@@ -76,6 +83,9 @@ def complete_candidates(
 
     unusable = np.setdiff1d(np.flatnonzero(~candidates.usable), terms.hidden)
     empty = np.isin(unusable, singles[moments.n_missing == len(rows)])
+    if are_differences and len(rows) > 1:
+        shifted = np.intersect1d(unusable[~empty], singles[moments.mean != 0])
+        reasons = dict.fromkeys(shifted.tolist(), SHIFTED) | reasons
     names = pd.Index([terms.names[term] for term in unusable], name="term", dtype=str)
     why = np.where(empty, "all missing", "constant").astype(object)
     why[np.searchsorted(unusable, list(reasons))] = list(reasons.values())

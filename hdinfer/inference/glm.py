@@ -219,6 +219,8 @@ class Glm(Refit):
         if q == 0:
             return Test(np.nan, 0, np.nan)
         drop = coordinates @ np.linalg.solve(directions.T @ self.unscaled @ directions, coordinates)
+        if drop + self.deviance <= self.family.exact_deviance:
+            return Test(0.0, q, 1.0)
         statistic = drop / q / max(self.scale[0], TINY)
         return Test(statistic, q, special.fdtrc(q, self.df_resid, statistic))
 

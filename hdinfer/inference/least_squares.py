@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdinfer._linalg import TINY, extend_basis, residualize
+from hdinfer._linalg import ROUNDED_FIT, TINY, extend_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.design.effects import ALIASED, Layout, linear_effect, smooth_effect
 from hdinfer.inference.refit import Refit
@@ -50,16 +50,22 @@ class LeastSquares(Refit):
     def test(self, term: int, *, shape_only: bool = False) -> Test:
         layout = self.layout
         if not shape_only and (self._tested_df is None or layout.effects[term].curve is None):
-            return rotation_test(
-                layout.own_directions(term).T @ self._coordinates, self._error_root, int(self.df_resid)
-            )
+            return self._test(layout.own_directions(term).T @ self._coordinates, self._error_root, int(self.df_resid))
         values = layout.values[term]
         effect = layout.effects[term] if self._tested_df is None else smooth_effect(values, self._tested_df, True)
         smaller = layout.basis_without(term, linear_effect(values, True).columns(values) if shape_only else None)
         directions, _ = extend_basis(smaller, effect.columns(values), ALIASED)
         reduced = residualize(self._shifted, smaller)
         df_resid = len(values) - smaller.shape[1] - directions.shape[1]
-        return rotation_test(directions.T @ reduced, residualize(reduced, directions), df_resid)
+        return self._test(directions.T @ reduced, residualize(reduced, directions), df_resid)
+
+    def _test(self, hypothesis: Array, error: Array, df_resid: int) -> Test:
+        """Leaves out any response that is fitted exactly without the term: rounding is not independent noise."""
+        left = np.sum(hypothesis**2, axis=0) + np.sum(error**2, axis=0)
+        is_open = left > ROUNDED_FIT * np.sum(self._shifted**2, axis=0)
+        if len(hypothesis) and not is_open.any():
+            return Test(0.0, len(hypothesis), 1.0)
+        return rotation_test(hypothesis[:, is_open], error[:, is_open], df_resid)
 
     def without(self, term: int) -> tuple[Array, Array]:
         directions = self.layout.basis @ self.layout.own_directions(term)

@@ -9,12 +9,12 @@ for J orthonormal responses Y. Adding a term multiplies each determinant by that
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
-from hdinfer._linalg import NEGLIGIBLE, TINY, project, side_by_side
+from hdinfer._linalg import NEGLIGIBLE, ROUNDED_FIT, TINY, project, side_by_side
 from hdinfer._typing import Array
 from hdinfer.inference.findings.linearised import Linearised, Metric
 
@@ -25,6 +25,8 @@ Terms: TypeAlias = tuple[int, ...]
 _STAND_IN = 0.25
 #: Beyond this prior variance, rounding in G outweighs the identity.
 _MAX_VARIANCE = 1e11
+#: The largest squared effect, in units of the noise, that leaves room below that.
+_MAX_EFFECT = _MAX_VARIANCE / 10
 #: Wider Schur complements go to LAPACK, one at a time.
 _NARROW = 8
 #: Models end at this share of the free rows, well before they could fit anything.
@@ -64,6 +66,28 @@ class Prior:
         shares = np.minimum(overlap / np.maximum(np.minimum.outer(self.members.sum(axis=1), sizes), TINY), 1)
         inherited = np.max(shares * (shares >= _STAND_IN) * self.effects[:, None], axis=0, initial=0.0)
         return block * np.sqrt(np.minimum(np.maximum(variance, inherited), _MAX_VARIANCE))
+
+
+def with_bounded_effects(linear: Linearised, terms: Terms) -> Linearised:
+    """Take off the responses most of any term's effect that is too large for G and H to keep the others' digits.
+
+    The term stays beyond doubt, and every model that holds it has the residuals that it had.
+    """
+    if not terms or linear.exact is not None:
+        return linear
+    taken = linear.take(terms)
+    columns = np.hstack(taken)
+    coefficients = np.linalg.lstsq(columns, linear.responses, rcond=np.sqrt(NEGLIGIBLE))[0]
+    residuals = linear.responses - columns @ coefficients
+    _, lengths, directions = np.linalg.svd(residuals, full_matrices=False)
+    is_noisy = lengths**2 > ROUNDED_FIT
+    squares = linear.df * np.sum((coefficients @ directions[is_noisy].T / lengths[is_noisy]) ** 2, axis=1)
+    owners = np.repeat(np.arange(len(terms)), [part.shape[1] for part in taken])
+    excess = np.bincount(owners, squares)[owners] / _MAX_EFFECT
+    if excess.max() <= 1:
+        return linear
+    responses = residuals + columns @ (coefficients / np.sqrt(np.maximum(excess, 1))[:, None])
+    return replace(linear, responses=np.linalg.qr(responses)[0])
 
 
 class WorkingSet:

@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, TINY, extend_basis, orthonormal_basis, residualize, side_by_side
+from hdinfer._linalg import (
+    COLLINEAR,
+    NEGLIGIBLE,
+    ROUNDED_FIT,
+    TINY,
+    extend_basis,
+    orthonormal_basis,
+    residualize,
+    side_by_side,
+)
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.families.base import Family
@@ -81,10 +90,11 @@ class Linearised:
         *given, own = self.take([*others, term])
         basis, _ = orthonormal_basis(side_by_side(len(own), given))
         directions, _ = extend_basis(basis, own)
-        residuals, _ = orthonormal_basis(residualize(self.responses, basis))
+        vectors, lengths, _ = np.linalg.svd(residualize(self.responses, basis), full_matrices=False)
+        residuals = vectors[:, lengths**2 > ROUNDED_FIT]
         q, n_responses = directions.shape[1], residuals.shape[1]
         df = self.df - basis.shape[1] - q
-        if not q or df < n_responses:
+        if not (q and n_responses) or df < n_responses:
             return 1.0
         left, correlations, right = np.linalg.svd(directions.T @ residuals, full_matrices=False)
         shares = np.r_[credited_share(directions @ left[:, 0], residuals @ right[0]), correlations[1:] ** 2]

@@ -18,7 +18,7 @@ from hdinfer.inference.findings.chains import (
     log_prior,
     one_or_none_less,
 )
-from hdinfer.inference.findings.evidence import Prior, Terms, WorkingSet
+from hdinfer.inference.findings.evidence import Prior, Terms, WorkingSet, with_bounded_effects
 from hdinfer.inference.findings.linearised import Linearised
 from hdinfer.selection.path import best_first
 
@@ -120,7 +120,7 @@ def climb_from_nothing(linearise: Linearise) -> tuple[Terms, WorkingSet]:
 
 
 def _centred(linearise: Linearise, model: Terms, terms: Sequence[int]) -> WorkingSet:
-    linear = linearise(model)
+    linear = with_bounded_effects(linearise(model), model)
     return WorkingSet(linear, Prior.from_model(linear, model), terms)
 
 

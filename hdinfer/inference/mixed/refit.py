@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, TINY, extend_basis, orthonormal_basis, residualize
+from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, ROUNDED_FIT, TINY, extend_basis, orthonormal_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.design.effects import Layout, linear_effect
 from hdinfer.design.relations import Relations
@@ -69,6 +69,7 @@ class MixedRefit(Refit):
         if q == 0:
             return Test(np.nan, 0, np.nan)
         scores, dfs = map(np.array, zip(*(_wald(fit, directions) for fit in self.fits), strict=True))
+        scores[[_is_rounding(fit, own) for fit, own in zip(self.fits, scores, strict=True)]] = 0.0
         statistics = np.sum(scores**2, axis=1) / q
         pvalues = special.fdtrc(q, dfs, statistics)
         if len(self.fits) == 1:
@@ -170,3 +171,9 @@ def _wald(fit: MixedFit, directions: Array) -> tuple[Array, float]:
     scores = (fit.coefficients @ directions @ axes) / np.sqrt(np.maximum(values, NEGLIGIBLE * values[-1] + TINY))
     dfs = fit.reml.degrees_of_freedom((directions @ axes).T @ fit.to_basis)
     return axes @ scores, 1 / np.mean(1 / dfs)
+
+
+def _is_rounding(fit: MixedFit, scores: Array) -> bool:
+    """Whether the response is fitted exactly without the term that has these scores."""
+    left = fit.scale * (len(fit.response) + scores @ scores)
+    return bool(left <= ROUNDED_FIT * np.sum(fit.reml.whitener(fit.response) ** 2))
