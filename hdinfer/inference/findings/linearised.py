@@ -5,9 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, TINY, extend_basis, orthonormal_basis, residualize, side_by_side
+from hdinfer._linalg import (
+    COLLINEAR,
+    NEGLIGIBLE,
+    ROUNDED_FIT,
+    TINY,
+    extend_basis,
+    orthonormal_basis,
+    residualize,
+    side_by_side,
+)
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.families.base import Family
@@ -15,6 +23,7 @@ from hdinfer.families.information import mix
 from hdinfer.families.newton import newton
 from hdinfer.families.weighting import Weighting
 from hdinfer.inference.findings.exact import BASE_RIDGE, Exact
+from hdinfer.inference.log_tails import log_wilks_tail
 from hdinfer.inference.tails import credited_share
 from hdinfer.selection.glm_problem import RIDGE, GlmProblem
 
@@ -81,18 +90,16 @@ class Linearised:
         *given, own = self.take([*others, term])
         basis, _ = orthonormal_basis(side_by_side(len(own), given))
         directions, _ = extend_basis(basis, own)
-        residuals, _ = orthonormal_basis(residualize(self.responses, basis))
+        vectors, lengths, _ = np.linalg.svd(residualize(self.responses, basis), full_matrices=False)
+        residuals = vectors[:, lengths**2 > ROUNDED_FIT]
         q, n_responses = directions.shape[1], residuals.shape[1]
         df = self.df - basis.shape[1] - q
-        if not q or df < n_responses:
+        if not (q and n_responses) or df < n_responses:
             return 1.0
         left, correlations, right = np.linalg.svd(directions.T @ residuals, full_matrices=False)
         shares = np.r_[credited_share(directions @ left[:, 0], residuals @ right[0]), correlations[1:] ** 2]
-        n_effects, squares = q * n_responses, q**2 + n_responses**2
-        power = np.sqrt((n_effects**2 - 4) / (squares - 5)) if squares > 5 else 1.0
-        df_error = power * (df + (q - n_responses - 1) / 2) - n_effects / 2 + 1
-        wilks = np.prod(np.maximum(1 - shares, NEGLIGIBLE))
-        return special.betainc(df_error / 2, n_effects / 2, wilks ** (1 / power))
+        wilks = np.prod(np.maximum(1 - shares, NEGLIGIBLE), keepdims=True)
+        return np.exp(log_wilks_tail(wilks, q, n_responses, df)).item()
 
 
 def linearise_least_squares(candidates: Candidates, base: Array, responses: Array) -> Linearised:
