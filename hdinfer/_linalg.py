@@ -100,7 +100,10 @@ def orthonormalised(block: Array, least: float = 0.0) -> Array:
 def residualize(values: Array, basis: Array) -> Array:
     """What an orthonormal basis leaves of `values`, whose first axis is the rows."""
     flat = values.reshape(len(values), values[:1].size)
-    return (flat - basis @ (basis.T @ flat)).reshape(values.shape)
+    along = basis.T @ flat
+    # For a single column, `@` does not call BLAS and `dot` does.
+    fitted = basis.dot(along)
+    return np.subtract(flat, fitted, out=fitted).reshape(values.shape)
 
 
 def project(directions: Array, block: Array) -> Array:

@@ -19,6 +19,7 @@ _MAX_THREADS = 8
 _FEWEST_SHARED = 4
 #: Handing over a block, and starting the threads, cost about a tenth of these.
 _SLOW_BLOCK_SECONDS, _SLOW_PASS_SECONDS = 1e-4, 2e-3
+_REUSED_BYTES = 30 * 2**20
 #: BLAS's setting belongs to the whole process, so only one pass at a time may change it.
 _CORES = threading.Lock()
 
@@ -59,6 +60,9 @@ def map_on_threads(
 
     Threads take over if the first item took `slow` seconds, which changes nothing but the time.
     """
+    # Once glibc has seen so large an array freed, it reuses the memory of each block's temporaries. Until then it hands
+    # that back to the system after every block, and the page faults cost several times the arithmetic.
+    np.empty(_REUSED_BYTES, dtype=np.uint8)
     if count < _FEWEST_SHARED:
         return combine(map(function, items))
     with borrowed_cores() as n_threads:
