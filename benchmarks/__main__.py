@@ -10,6 +10,8 @@ import warnings
 from importlib.metadata import version
 from pathlib import Path
 
+from threadpoolctl import threadpool_info
+
 from benchmarks import (
     additive,
     after_selection,
@@ -52,7 +54,8 @@ m runs has a Monte Carlo standard error of sqrt(r (1 - r) / m): 0.011 for 5% in 
 ```sh
 pip install ".[bench]"     # the R peers need R with glmnet and mgcv
 pip install --no-deps pysusie
-python -m benchmarks --outside DIR
+git worktree add ../first 668ca67 && python3 -m venv ../first/.venv && ../first/.venv/bin/pip install ../first
+python -m benchmarks --outside DIR --baseline ../first/.venv/bin/python
 ```
 
 That regenerates the page in 2 to 3 hours on two cores. Name sections to run only those; add `--scale 0.1` for a
@@ -75,7 +78,9 @@ def hardware():
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = named[1] if named else platform.machine()
-    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {version('numpy')}"
+    kernels = sorted({library["architecture"] for library in threadpool_info() if "architecture" in library})
+    blas = f" with {' and '.join(kernels)} kernels" if kernels else ""
+    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {version('numpy')}{blas}"
 
 
 def write_section(name, text):
@@ -89,6 +94,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}")
     parser.add_argument("--outside", type=Path, help="the folder of data sets that are not bundled")
+    parser.add_argument("--baseline", type=Path, help="a Python in whose environment commit 668ca67 is installed")
     parser.add_argument("--scale", type=float, default=1.0, help="the share of the usual replicates")
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
@@ -96,7 +102,7 @@ def main():
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", UserWarning)
-    run = Run(options.seed, options.scale, options.outside, options.jobs)
+    run = Run(options.seed, options.scale, options.outside, options.jobs, options.baseline)
     for name in options.sections or SECTIONS:
         start = time.perf_counter()
         try:

@@ -25,6 +25,8 @@ class Run:
     scale: float
     outside: Path | None
     n_jobs: int
+    #: A Python in whose environment the first release is installed.
+    baseline: Path | None = None
 
     def replicate(self, function, count, *arguments):
         """function(generator, *arguments) for `count` independent generators, as one array."""

@@ -183,7 +183,7 @@ def outcomes_speed(run):
     """Times and classes: speed.
 
     The design of joint screening at n=300 and p=10,000. Times include building the model and the refit, and are medians
-    of three turns. abess runs with its defaults. Target: faster than abess.
+    of three turns. abess runs with its defaults. Target: twice as fast as abess.
     """
     rng, peers, rows = np.random.default_rng(run.seed), _abess(), []
     x = _symmetric(rng, 300, 10_000)
@@ -197,7 +197,7 @@ def outcomes_speed(run):
                 lambda y=y, family=family: peers[family]().fit(x, y),
                 repeats=3 if run.scale == 1 else 1,
             )
-        rows.append([name, f"{ours:.2f}", f"{theirs:.2f}", judged(theirs / ours, 1, digits=2)])
+        rows.append([name, f"{ours:.2f}", f"{theirs:.2f}", judged(theirs / ours, 2, digits=2)])
     yield table(["outcome", "hdinfer (s)", "abess (s)", "abess / hdinfer"], rows)
 
 

@@ -1,56 +1,50 @@
-"""Very wide data: a million columns on disk, and growth with the number of columns."""
+"""Very wide data: a million columns and more on disk, and growth with the numbers of columns and rows."""
 
-import re
+import json
+import os
+import subprocess
+import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 
-import hdinfer as hd
+from benchmarks import wide_tasks
 from benchmarks.harness import Unavailable, confirmed, judged, seconds, seconds_in_turns, table
-from hdinfer.design.candidates import Candidates
+
+_LINEAR_MODELS = ("GeneralizedLinear", "MultivariateLinear, J=4")
 
 
-def _genotypes(rng, matrix):
-    """Fill with 0, 1 and 2, and return the positions of three planted columns."""
-    for row in matrix:
-        row[:] = rng.integers(0, 2, (2, len(row)), dtype=np.int8).sum(axis=0)
-    return (matrix.shape[1] * np.array([0.01, 0.5, 0.99])).astype(int)
+@contextmanager
+def _genotype_file(run, n, p, fortran_order=False):
+    if not Path("/proc/self/status").exists():
+        raise Unavailable("memory is read from /proc")
+    with tempfile.TemporaryDirectory() as folder:
+        path, shape = Path(folder, "x.npy"), (n, int(p * run.scale))
+        matrix = np.lib.format.open_memmap(path, "w+", np.int8, shape, fortran_order)
+        wide_tasks.fill_with_genotypes(np.random.default_rng(run.seed), matrix)
+        matrix.flush()
+        yield path, {f"x{j + 1}" for j in wide_tasks.planted_columns(shape[1])}
 
 
-def _tasks(rng, x, planted):
-    """Name -> a function that builds, fits, and returns the leading terms."""
-    n, signal = len(x), x[:, planted] - 1.0
-    u, y = rng.random(n), signal.sum(axis=1) + rng.standard_normal(n)
-    several = signal @ rng.uniform(-1, 1, (3, 20)) + rng.standard_normal((n, 20))
-    few = signal @ rng.choice([-0.7, 0.7], (3, 4)) + rng.standard_normal((n, 4))
-    return {
-        "joint screening, varying coefficients, size 5": lambda: (
-            hd.GeneralizedVaryingCoefficient(y, x, index=u).fit(size=5).selected
-        ),
-        "MultivariateLinear, J=4": lambda: hd.MultivariateLinear(few, x).fit().selected,
-        "MultivariateRandomEffects, J=20": lambda: hd.MultivariateRandomEffects(several, x).fit().selected,
-        "FA-CAR, window=50": lambda: hd.VariableRanking(y, x).fit(window=50).top(3),
-        "two-sample default": partial(_two_sample, x),
-        "MultivariateAdditive, J=20, size 3": lambda: hd.MultivariateAdditive(several, x).fit(size=3).selected,
-        "GeneralizedLinear, size 5": lambda: hd.GeneralizedLinear(y, x).fit(size=5).selected,
-        "logistic marginal ranking": lambda: (
-            hd.VariableRanking(y > 0, x, family="binomial").fit(method="marginal").top(3)
-        ),
-    }
+def _measured(python, path, name, seed):
+    # The script runs by its path, and with no PYTHONPATH, so that each environment imports its own hdinfer.
+    environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+    command = [python, wide_tasks.__file__, path, name, str(seed)]
+    return json.loads(subprocess.check_output(command, env=environment))
 
 
-def _two_sample(x):
-    res = hd.TwoSampleMean(x[: len(x) // 2], x[len(x) // 2 :]).fit()
-    return res.mean_diff.abs().nlargest(3).index.tolist() if res.pvalue <= 0.05 else []
+def _both(run, path, name):
+    if run.baseline is None:
+        raise Unavailable("--baseline does not name a Python with the first release")
+    return [_measured(python, path, name, run.seed) for python in (sys.executable, run.baseline)]
 
 
-def _plant_difference(rng, x, planted):
-    x[len(x) // 2 :, planted] = rng.binomial(2, 0.8, (len(x) - len(x) // 2, len(planted)))
+def _found(planted, terms):
+    return confirmed(planted <= set(terms), f"{len(planted & set(terms))} of 3")
 
 
 def _plain_pass(x, right):
@@ -58,96 +52,142 @@ def _plain_pass(x, right):
         right @ x[:, start : start + 512].astype(np.float64)
 
 
-def _watched(task):
-    """The task's result, its time, and the most memory, not backed by a file, that the process held meanwhile."""
-    status, peak, start = Path("/proc/self/status"), 0, time.perf_counter()
-    if not status.exists():
-        raise Unavailable("memory is read from /proc")
-    with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(task)
-        while wait([future], timeout=0.05).not_done:
-            peak = max(peak, 1024 * int(re.search(r"RssAnon:\s*(\d+)", status.read_text())[1]))
-    return future.result(), time.perf_counter() - start, peak
-
-
 def million_columns(run):
     """A million columns on disk.
 
-    n=500 and p=1,000,000 int8 genotypes in a row-major memory map, with three planted columns. One run each, from
-    building the model to its selection, without the refit, for five of the eight tasks of the growth benchmark. The
-    additive model, `GeneralizedLinear` and logistic ranking are not measured at this size. A plain pass converts each
-    block to float64 and multiplies it by a vector. Memory is the whole process's peak without the mapped file,
-    sampled every 50 ms. Target: under 1 GB.
+    n=500 and p=1,000,000 int8 genotypes in a row-major memory map that the system has cached, with three planted
+    columns. One run each, in a fresh process, from building the model to its refit, with each release's default stop.
+    For `GeneralizedLinear` that is now "strict", whose permutations the first release (668ca67) did not make.
+    A plain pass converts each block to float64 and multiplies it by a vector. Reads are the values taken from the file,
+    over its size. Memory is the process's peak without the mapped file, sampled every 50 ms.
+
+    Targets: 5 times faster than the first release, in under 1 GB; for the two linear models, at most 6 reads and the
+    time of 15 plain passes.
     """
-    rng, shape, rows = np.random.default_rng(run.seed), (500, int(1_000_000 * run.scale)), []
-    with tempfile.TemporaryDirectory() as folder:
-        writable = np.memmap(Path(folder, "x"), np.int8, "w+", shape=shape)
-        planted = _genotypes(rng, writable)
-        _plant_difference(rng, writable, planted)
-        writable.flush()
-        x = np.memmap(Path(folder, "x"), np.int8, "r", shape=shape)
+    rows = []
+    with _genotype_file(run, 500, 1_000_000) as (path, planted):
+        x = np.load(path, mmap_mode="r")
         plain = seconds(partial(_plain_pass, x, np.ones(500)), 3)
-        for name, task in list(_tasks(rng, x, planted).items())[:5]:
-            found, elapsed, peak = _watched(task)
-            hits = len({f"x{j + 1}" for j in planted} & set(found))
-            memory = judged(peak / 1e9, high=1, digits=2)
+        for name in wide_tasks.tasks(np.random.default_rng(0), x):
+            ours, first = _both(run, path, name)
+            most_passes, most_reads = (15, 6) if name in _LINEAR_MODELS else (np.inf, np.inf)
             rows.append(
-                [name, f"{elapsed:.1f}", f"{elapsed / plain:.0f}", memory, confirmed(hits == 3, f"{hits} of 3")]
+                [
+                    name,
+                    f"{ours['seconds']:.1f}",
+                    f"{first['seconds']:.1f}",
+                    judged(first["seconds"] / ours["seconds"], 5, digits=1),
+                    judged(ours["seconds"] / plain, high=most_passes, digits=0),
+                    judged(ours["read"] / x.size, high=most_reads, digits=2),
+                    judged(ours["bytes"] / 1e9, high=1, digits=2),
+                    _found(planted, ours["found"]),
+                ]
             )
-    yield table(["task", "seconds", f"plain passes of {plain:.2f} s", "GB", "planted terms found"], rows)
+    times = ["seconds", "first release (s)", "times faster", f"plain passes of {plain:.2f} s"]
+    yield table(["task", *times, "reads", "GB", "planted terms found"], rows)
 
 
-def findings_on_disk(run):
-    """Findings among a million columns.
+def multisplit_speed(run):
+    """Multi-splitting at the size of a genetic study.
 
-    The same memory map, with three planted columns and `GeneralizedLinear`; one run, after the model is built. Targets:
-    at most five passes over the data, in under 1 GB.
+    `GeneralizedLinear(y, x).fit().multisplit()` with its defaults, on 1,800 x 10,000 genotypes in memory with three
+    planted columns; one run each. Target: 5 times faster than the first release, which did not test terms beside their
+    correlates.
     """
-    rng, shape = np.random.default_rng(run.seed), (500, int(1_000_000 * run.scale))
-    with tempfile.TemporaryDirectory() as folder:
-        x = np.memmap(Path(folder, "x"), np.int8, "w+", shape=shape)
-        planted = _genotypes(rng, x)
-        res = hd.GeneralizedLinear(x[:, planted].sum(axis=1) + rng.standard_normal(500), x).fit(size=0)
-        with mock.patch.object(
-            Candidates, "_map_singles", autospec=True, side_effect=Candidates._map_singles
-        ) as passes:
-            found, duration, peak = _watched(res.findings)
-    n_found = len(set(found.index) & {f"x{j + 1}" for j in planted})
-    cells = [judged(passes.call_count, high=5, digits=0), judged(peak / 1e9, high=1, digits=2)]
-    yield table(["seconds", "passes", "GB", "planted terms found"], [[f"{duration:.0f}", *cells, f"{n_found} of 3"]])
+    with _genotype_file(run, 1800, 10_000) as (path, planted):
+        ours, first = _both(run, path, "multisplit")
+    times = [
+        f"{ours['seconds']:.0f}",
+        f"{first['seconds']:.0f}",
+        judged(first["seconds"] / ours["seconds"], 5, digits=1),
+    ]
+    yield table(
+        ["seconds", "first release (s)", "times faster", "planted terms found"],
+        [[*times, _found(planted, ours["found"])]],
+    )
+
+
+def _read_strip(path, armed, n_to_loss, block_info=None):
+    """A chunk of the file. The worker that is asked for the middle one for the `n_to_loss`th time dies."""
+    matrix = np.load(path, mmap_mode="r")
+    start, stop = block_info[None]["array-location"][1]
+    if start <= matrix.shape[1] // 3 < stop:
+        with armed.open("a") as tally:
+            tally.write(".")
+        if armed.stat().st_size == n_to_loss:
+            os._exit(1)
+    return np.asarray(matrix[:, start:stop])
+
+
+def _on_a_cluster(run, path):
+    import dask.array as da
+    from distributed import Client, LocalCluster
+
+    (n, p), armed, n_to_loss = np.load(path, mmap_mode="r").shape, path.with_name("reads"), 3
+    chunks = da.core.normalize_chunks((n, 4096), (n, p))
+    read = partial(_read_strip, path, armed, n_to_loss)
+    x = da.map_blocks(read, chunks=chunks, dtype=np.int8, meta=np.empty((0, 0), np.int8))
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster) as client:
+        task, workers = (
+            wide_tasks.findings_task(np.random.default_rng(run.seed), x),
+            set(client.run(os.getpid).values()),
+        )
+        start = time.perf_counter()
+        found = task()
+        return found, time.perf_counter() - start, len(workers - set(client.run(os.getpid).values()))
+
+
+def _agree(first, second):
+    numbers = (
+        [*params, *(value for row in found.values() for value in row.values())] for _, params, found in (first, second)
+    )
+    return first[0] == second[0] and list(first[2]) == list(second[2]) and np.allclose(*numbers, rtol=1e-9, atol=0)
+
+
+def ten_billion(run):
+    """Ten billion genotypes.
+
+    n=2,000 and p=5,000,000 int8 genotypes in a column-major file of 10 GB that the system has cached, with three planted
+    columns. One run of `GeneralizedLinear`, from building the model through its default fit to `findings()`. Target:
+    under 2 GB, measured as for a million columns. The second run reads the file through a Dask cluster of two workers
+    on the same cores, one of which is killed in the third pass. Target: the same selection and findings, with
+    estimates, probabilities and p-values equal to 1e-9.
+    """
+    with _genotype_file(run, 2000, 5_000_000, fortran_order=True) as (path, planted):
+        alone, size = _measured(sys.executable, path, "findings", run.seed), np.load(path, mmap_mode="r").size
+        found, duration, n_lost = _on_a_cluster(run, path)
+    cells = [f"{alone['read'] / size:.1f}", judged(alone["bytes"] / 1e9, high=2, digits=2)]
+    is_same = _agree(alone["found"], found)
+    yield table(
+        ["run", "seconds", "reads", "GB", "planted terms found", "workers lost", "same result"],
+        [
+            ["memory map", f"{alone['seconds']:.0f}", *cells, _found(planted, alone["found"][2]), "", ""],
+            ["cluster", f"{duration:.0f}", "", "", _found(planted, found[2]), n_lost, confirmed(is_same, str(is_same))],
+        ],
+    )
 
 
 def growth(run):
-    """Growth with the number of columns.
+    """Growth with the numbers of columns and of rows.
 
-    n=200 int8 genotypes in memory; the median of five calls, taken in turns. Target: ten times the columns take at most
-    12 times as long. The last table sets the beamformer's permutation scan (n=200, p=100,000, J=20, three steps, 59
-    permutations) against the bare matrix products that it needs; the aim is half their speed.
+    The same tasks on int8 genotypes in memory, from n=200 and p=10,000; the median of three calls, taken in turns.
+    Target: ten times the columns, or ten times the rows, take at most 12 times as long. FA-CAR's factors and the
+    two-sample default are not linear in the rows, so they have no target there.
     """
     rng, tasks = np.random.default_rng(run.seed), {}
-    for p in (10_000, 100_000):
-        x = np.empty((200, p), dtype=np.int8)
-        planted = _genotypes(rng, x)
-        _plant_difference(rng, x, planted)
-        for name, task in _tasks(np.random.default_rng(run.seed), x, planted).items():
+    for shape in ((200, 10_000), (200, 100_000), (2000, 10_000)):
+        x = np.empty(shape, dtype=np.int8)
+        wide_tasks.fill_with_genotypes(rng, x)
+        for name, task in wide_tasks.tasks(np.random.default_rng(run.seed), x).items():
             tasks.setdefault(name, []).append(task)
-    times = {name: seconds_in_turns(*pair) for name, pair in tasks.items()}
-    rows = [[name, f"{a:.2f}", f"{b:.2f}", judged(b / a, high=12, digits=1)] for name, (a, b) in times.items()]
-    yield table(["task", "p=10,000 (s)", "p=100,000 (s)", "ratio"], rows)
-
-    responses = (x[:, planted] - 1.0) @ rng.uniform(-1, 1, (3, 20)) + rng.standard_normal((200, 20))
-    model = hd.MultivariateRandomEffects(responses, x)
-    block, directions = rng.standard_normal((200, 1000)), rng.standard_normal((59 * (20 + 3), 200))
-    tested, untested, bare = seconds_in_turns(
-        partial(model.fit, max_size=3, n_resamples=59),
-        partial(model.fit, size=3),
-        lambda: [(directions @ block).shape for _ in range(100)],
-    )
-    scan = tested - untested
-    yield table(
-        ["scan (s)", "bare products (s)", "share of their speed"],
-        [[f"{scan:.2f}", f"{bare:.2f}", judged(bare / scan, 0.5, digits=2)]],
-    )
+    rows = []
+    for name, sizes in tasks.items():
+        is_linear = not name.startswith(("FA-CAR", "two-sample"))
+        small, wide, *tall = seconds_in_turns(*sizes[: 3 if is_linear else 2], repeats=3)
+        ratios = [judged(larger / small, high=12, digits=1) for larger in (wide, *tall)]
+        rows.append([name, f"{small:.2f}", *ratios, *([] if is_linear else ["-"])])
+    yield table(["task", "seconds", "ten times the columns", "ten times the rows"], rows)
 
 
-SECTIONS = million_columns, findings_on_disk, growth
+SECTIONS = million_columns, ten_billion, multisplit_speed, growth

@@ -16,6 +16,7 @@ from benchmarks.after_selection import ROWS, make_case
 from benchmarks.harness import Unavailable, judged, run_r, seconds, seconds_in_turns, table
 
 HEADERS = ["task", "hdinfer (s)", "peer", "peer (s)", "peer / hdinfer", "target"]
+_FOUNDATIONS = "numpy, pandas, scipy.linalg"
 GLMNET = 'suppressMessages(library(glmnet)); cat(system.time(glmnet(x, y, family = "mgaussian"))[["elapsed"]])'
 
 
@@ -41,11 +42,11 @@ def _random_effects(run, abess):
     sim = hd.simulate.random_effects(42, 13_321, 131, n_active=10, signal=1.0, rng=run.seed)
     x, y, task = sim.exog.to_numpy(), sim.endog.to_numpy(), "random effects, n=42, p=13,321, J=131"
     ours, theirs = seconds_in_turns(
-        lambda: _read(hd.MultivariateRandomEffects.from_formula("y* ~ x*", sim.data).fit()),
+        lambda: _read(hd.MultivariateRandomEffects(y, x).fit()),
         lambda: abess.MultiTaskRegression().fit(x, y),
     )
     yield _row(task, ours, "glmnet, mgaussian path", run_r(GLMNET, x=x, y=y)[0], 20)
-    yield _row(task, ours, "abess MultiTaskRegression", theirs, 1 / 3)
+    yield _row(task, ours, "abess MultiTaskRegression", theirs, 2)
 
 
 def _linear(run, abess):
@@ -54,13 +55,22 @@ def _linear(run, abess):
     ours, theirs = seconds_in_turns(
         lambda: _read(hd.MultivariateLinear(y, x).fit()), lambda: abess.MultiTaskRegression().fit(x, y), repeats=15
     )
-    yield _row("multivariate linear, n=200, p=5,000, J=4", ours, "abess MultiTaskRegression", theirs, None)
-    sim = hd.simulate.ranking(200, 5000, rng=run.seed)
-    x, y = sim.exog.to_numpy(), sim.endog.to_numpy()
-    ours, theirs = seconds_in_turns(
-        lambda: _read(hd.GeneralizedLinear(y, x).fit()), lambda: abess.LinearRegression().fit(x, y), repeats=15
-    )
-    yield _row("generalized linear, n=200, p=5,000", ours, "abess LinearRegression", theirs, None)
+    yield _row("multivariate linear, n=200, p=5,000, J=4", ours, "abess MultiTaskRegression", theirs, 2)
+    for family, peer in (("gaussian", abess.LinearRegression), ("binomial", abess.LogisticRegression)):
+        sim = hd.simulate.ranking(200, 5000, family=family, rng=run.seed)
+        x, y = sim.exog.to_numpy(), sim.endog.to_numpy()
+        ours, theirs = seconds_in_turns(
+            partial(_our_generalized, y, x, family), partial(_abess_default, y, x, peer), repeats=15
+        )
+        yield _row(f"generalized linear, {family}, n=200, p=5,000", ours, f"abess {peer.__name__}", theirs, 2)
+
+
+def _our_generalized(y, x, family):
+    _read(hd.GeneralizedLinear(y, x, family=family).fit())
+
+
+def _abess_default(y, x, peer):
+    peer().fit(x, y)
 
 
 def _splines(values, df):
@@ -69,7 +79,7 @@ def _splines(values, df):
 
 
 def _joint(run, abess):
-    for p, target in ((1000, 1.5), (10_000, 5)):
+    for p, target in ((1000, 1.5), (10_000, 10)):
         for family, peer in (("gaussian", abess.LinearRegression), ("binomial", abess.LogisticRegression)):
             times = []
             for number in range(3):
@@ -140,9 +150,9 @@ def _start_up(formulaic):
     yield _row(
         "`y ~ .` on 5,000 columns", ours, "formulaic", seconds(lambda: formulaic.model_matrix("y ~ .", frame), 1), 20
     )
-    commands = ([sys.executable, "-c", f"import {name}"] for name in ("hdinfer", "statsmodels.api"))
+    commands = ([sys.executable, "-c", f"import {name}"] for name in ("hdinfer", _FOUNDATIONS))
     ours, theirs = seconds_in_turns(*(partial(subprocess.run, command, check=True) for command in commands))
-    yield _row("import", ours, "statsmodels.api", theirs, 1)
+    yield _row("import", ours, _FOUNDATIONS, theirs, 1 / 1.3)
 
 
 def speed(run):

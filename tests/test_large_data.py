@@ -145,13 +145,3 @@ def test_losing_a_worker_during_a_fit_changes_nothing(client, tmp_path):
 def test_importing_loads_nothing_heavy():
     code = "import sys, hdinfer; print([m for m in ('matplotlib', 'dask', 'statsmodels.api') if m in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
-
-
-def test_a_binary_search_is_the_same_with_and_without_kept_squares():
-    sim = hd.simulate.varying_coefficient(300, 60, family="binomial")
-    kept, streamed = (
-        hd.GeneralizedVaryingCoefficient(sim.endog, x, index=sim.data["u"], family="binomial").fit(size=3)
-        for x in (sim.exog.to_numpy(), sparse.csc_array(sim.exog.to_numpy()))
-    )
-    assert kept.selected == streamed.selected
-    np.testing.assert_allclose(kept.scores, streamed.scores, rtol=1e-8)

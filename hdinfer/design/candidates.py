@@ -36,6 +36,8 @@ _SUBSET_ELEMENTS = 2**25
 ROUGH_ERROR = 1e-5
 #: Whole numbers are centred in single precision if their mean is within this many of their deviations from zero.
 _NEAR_ZERO = 64
+#: Within this many, double precision centres a column to a millionth of one.
+_RESOLVED_MEAN = 1e10
 
 
 @dataclass(frozen=True)
@@ -129,8 +131,9 @@ class Candidates:
 
     @property
     def sum_to_zero(self) -> bool:
-        """Whether every block is orthogonal to a constant."""
-        return self._centred and self._reader.whiten is None and self._reader.transform is None
+        """Whether every block is orthogonal to a constant, which the rounding of a huge mean can spoil."""
+        is_plain = self._centred and self._reader.whiten is None and self._reader.transform is None
+        return is_plain and np.abs(self._scaling[0] * self._scaling[1]).max(initial=0) < _RESOLVED_MEAN
 
     def width(self, term: int) -> int:
         """How many independent columns a term has."""
