@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hdinfer._typing import Array, Data, Summary
 from hdinfer._messages import check_count, check_fraction, check_limit, check_nonnegative, counted, listing, warn
+from hdinfer._typing import Array, Data, Summary
 from hdinfer.design.grouped import Samples, per_variable
 from hdinfer.inference.log_tails import log_f_tail
 from hdinfer.means.asymptotic import normal_limit
