@@ -37,6 +37,7 @@ nav:
       - One sample, pairs, several groups: models/means.md
   - Inference: inference.md
   - Related rows: related-rows.md
+  - Where the data lives: data-sources.md
   - Large data: large-data.md
   - From R or statsmodels: coming-from.md
   - Benchmarks: benchmarks.md

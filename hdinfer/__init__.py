@@ -4,6 +4,8 @@ The public interface is the names below and the results that their methods retur
 """
 
 from hdinfer import datasets, simulate
+from hdinfer.design.genotypes import genotypes
+from hdinfer.design.matrices import layer
 from hdinfer.models.additive import MultivariateAdditive
 from hdinfer.models.generalized_linear import GeneralizedLinear
 from hdinfer.models.k_sample import KSampleMean
@@ -27,5 +29,7 @@ __all__ = [
     "TwoSampleMean",
     "VariableRanking",
     "datasets",
+    "genotypes",
+    "layer",
     "simulate",
 ]

@@ -21,6 +21,8 @@ CALLABLES = {
         for module in (hd.datasets, hd.simulate)
         for name in module.__all__
     },
+    "genotypes": hd.genotypes,
+    "layer": hd.layer,
     **{model.__name__: model for model in MODELS},
     **{
         f"{owner.__name__}.{name}": member

@@ -8,6 +8,7 @@ import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -197,7 +198,7 @@ class Candidates:
     def fold(self, job: Callable[[Array], Any], merge: Callable[[Any, Any], Any], *, width: int | None = None) -> Any:
         """Merge job(block) over the blocks, from the first column to the last. `width` suggests their size."""
         results = [self.fold_singles(job, merge, width)] if len(self.singles) else []
-        return reduce(merge, results + [job(block) for _, block in self._stacked_groups()])
+        return reduce(merge, chain(results, (job(block) for _, block in self._stacked_groups())))
 
     def fold_singles(self, job: Callable[[Array], Any], merge: Callable[[Any, Any], Any], width: int | None) -> Any:
         return self._map_singles(job, partial(reduce, merge), width)

@@ -1,7 +1,8 @@
 """Remember how a model's columns were laid out, so that new data of any kind can be read by name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from hdinfer._messages import listing, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.arguments import as_array, as_table, named_table, needs_table
 from hdinfer.design.labels import as_text, column_labels, named_dimensions, positions_by_name, row_labels
+from hdinfer.design.matrices import is_annotated
+from hdinfer.design.new_matrices import FittedMatrix, NewData, NewMatrix
 from hdinfer.design.sources import as_source
 from hdinfer.formula.frames import is_table
 from hdinfer.formula.table import Table
@@ -28,9 +31,26 @@ class Columns:
     #: The column coordinate of a DataArray, and the names of its dimensions.
     labels: list[str] | None = None
     dimensions: Sequence[str | None] = ()
+    #: For a model with `candidates=`, genotypes or an AnnData.
+    matrix: FittedMatrix | None = None
 
     def read(self, data: Data, needed: list[str], candidates: list[str]) -> tuple[Table, pd.Index | None]:
         """A table with at least the `needed` columns that `data` has, and the labels of its rows, if any."""
+        reader, labels = self.reader(data, needed, candidates)
+        return reader(needed), labels
+
+    def reader(
+        self, data: Data, needed: list[str], candidates: list[str]
+    ) -> tuple[Callable[[list[str]], Table], pd.Index | None]:
+        """As `read`, with a function that gives a table for part of `needed`. It reads no more of a wide matrix."""
+        matrix = self.matrix
+        if isinstance(data, NewData) or is_annotated(data) or (matrix is not None and not is_table(data)):
+            new = NewMatrix(data, matrix)
+            return new.table, new.labels
+        table, labels = self._read_whole(data, needed, candidates)
+        return (lambda _: table) if matrix is None else partial(matrix.from_table, table), labels
+
+    def _read_whole(self, data: Data, needed: list[str], candidates: list[str]) -> tuple[Table, pd.Index | None]:
         if isinstance(data, pd.Series) and not self._is_column(data, needed):
             return self._renamed(Table(data.to_frame().T.infer_objects()), needed), None
         if is_table(data):

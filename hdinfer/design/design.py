@@ -1,6 +1,6 @@
 """The validated data of one model: complete rows, named terms, and the way to read new rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import compress
@@ -12,11 +12,13 @@ from hdinfer._linalg import orthonormal_basis, side_by_side
 from hdinfer._messages import check_choice, counted, listing, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.arguments import named_table, read_vector
+from hdinfer.design.candidate_terms import variants_among
 from hdinfer.design.inputs import Inputs
 from hdinfer.design.labels import positions_by_label, row_labels
 from hdinfer.design.leaks import copied_columns, separating_columns
 from hdinfer.design.missing import RESPONSE, complete_candidates, omissions
 from hdinfer.design.namesakes import agree, check_namesake
+from hdinfer.design.paired import PairedCandidates
 from hdinfer.design.related_inputs import build_relations, check_variation_within
 from hdinfer.design.sample import Sample
 from hdinfer.design.times import columns_table
@@ -60,6 +62,13 @@ class Design:
         relations, self.clusterings = build_relations(
             related, rows, candidates, inputs.candidates.names, inputs.candidates.hidden
         )
+        terms = inputs.candidates
+        #: The candidates with one column for each genotype, from which a kinship is computed.
+        self.markers = candidates
+        if terms.is_paired:
+            candidates = PairedCandidates(candidates, terms.n_genotypes)
+        self._first_genotype, self._is_paired = len(terms.names) - terms.n_genotypes, terms.is_paired
+        self._variants = terms.variants
         self.has_own_kinship = related.is_auto
         #: The sources of likeness between rows, in the order of the relations.
         self.sources = [*([] if related.kinship is None else ["kinship"]), *(one.name for one in self.clusterings)]
@@ -80,7 +89,7 @@ class Design:
         self.kept = [term.coded for term in inputs.kept]
         self.names, self.side_names = inputs.candidates.names, inputs.side_names
         self.row_labels = inputs.row_labels[rows]
-        self.notes = omissions(len(inputs.row_labels) - len(rows), self.excluded, candidates)
+        self.notes = [*terms.notes, *omissions(len(inputs.row_labels) - len(rows), self.excluded, candidates)]
         if n_gaps:
             self.notes.append(f"Each response uses the rows that it has; they lack {counted(n_gaps, 'value')} in all.")
         self._coded, self._hidden = inputs.candidates.coded, inputs.candidates.hidden
@@ -90,9 +99,9 @@ class Design:
         if self.sources:
             outcomes = self.sample.endog[:, : len(self.outcome_names)]
             check_variation_within(relations, self.sources, outcomes, self.outcome_names)
-        if (found := separating_columns(responses.values, inputs.candidates.source, candidates.moments, rows)).size:
+        if (found := separating_columns(responses.values, terms.source, self.markers.moments, rows)).size:
             warn(
-                f"The response is a recoding of {listing(self.names[term] for term in candidates.singles[found])}, "
+                f"The response is a recoding of {listing(self.names[term] for term in self.markers.singles[found])}, "
                 "which stays a candidate and explains it perfectly. Remove it if one was computed from the other."
             )
 
@@ -105,7 +114,21 @@ class Design:
         table = pd.DataFrame(dict(columns), index=self._name_index.copy(), copy=True)
         return table.drop(self._name_index[self._hidden]) if self._hidden else table
 
+    @property
+    def variants(self) -> pd.DataFrame | None:
+        """A row for each candidate that is a variant."""
+        return variants_among(self._variants, self._name_index)
+
+    def located(self, table: pd.DataFrame, terms: Sequence[str]) -> pd.DataFrame:
+        """The table with the place and allele of each row's term, if variants are known."""
+        if self._variants is None:
+            return table
+        own = self._variants[["chromosome", "position", "allele"]].reindex(terms).set_axis(table.index)
+        return table.assign(**own.assign(position=own["position"].convert_dtypes()))
+
     def coded(self, term: int) -> CodedTerm:
+        if self._is_paired and term >= self._first_genotype:
+            return CodedTerm.pair(self.names[term])
         return self._coded.get(term) or CodedTerm.plain(self.names[term])
 
     def new_rows(self, data: Data, terms: Sequence[int], side: Mapping[str, Data]) -> NewRows:
@@ -114,11 +137,19 @@ class Design:
         fitted_with = [name for role, name in self.side_names.items() if name and role in side and side[role] is None]
         needed = [*names, *fitted_with, *(value for value in side.values() if isinstance(value, str))]
         table, labels = self._columns.read(data, needed, self.names)
+        if (matrix := self._columns.matrix) and (
+            absent := [n for n in matrix.columns(names) if n not in table.positions]
+        ):
+            raise ValueError(
+                f"The new data lacks {listing(absent)}, which the model took from its matrix. Pass a matrix that has "
+                "them as candidates=, or add them to the new table."
+            )
         kept = [coded.encode(table) for coded in self.kept]
         chosen = [self.coded(term).encode(table) for term in terms]
-        if self._imputes:
-            fitted = self.sample.candidates.values(terms)
-            chosen = [np.where(np.isnan(new), old.mean(axis=0), new) for new, old in zip(chosen, fitted, strict=True)]
+        gappy = [place for place, values in enumerate(chosen) if np.isnan(values).any()]
+        gappy = [place for place in gappy if self._imputes or terms[place] >= self._first_genotype]
+        for place, old in zip(gappy, self.sample.candidates.values([terms[place] for place in gappy]), strict=True):
+            chosen[place] = np.where(np.isnan(chosen[place]), old.mean(axis=0), chosen[place])
         vectors = {}
         for role, value in side.items():
             if role in self.side_names:
@@ -136,20 +167,23 @@ class Design:
         """A table with those of some columns that the new rows have, and the rows' labels."""
         return self._columns.read(data, names, self.names)
 
-    def new_values(self, data: Data, terms: Array) -> Array:
-        """The new rows' values of many one-column terms, which is what a kinship needs."""
-        plain = np.array([term not in self._coded for term in terms.tolist()])
-        names = [self.names[term] for term in terms]
-        table, _ = self.new_columns(data, names)
-        if absent := [name for name in compress(names, plain) if name not in table.positions]:
-            raise ValueError(
-                f"kinship='auto' relates new rows by all candidates, and they lack {listing(absent)}. "
-                "Add those, or pass random_effects=False."
-            )
-        values = np.empty((len(table), len(terms)))
-        values[:, plain] = table.numbers(list(compress(names, plain)))
-        values[:, ~plain] = side_by_side(len(table), [self._coded[term].encode(table) for term in terms[~plain]])
-        return values
+    def new_values(self, data: Data, terms: Array, width: int) -> Iterator[Array]:
+        """The new rows' values of many one-column terms, `width` at a time, which is what a kinship needs."""
+        read, _ = self._columns.reader(data, [self.names[term] for term in terms], self.names)
+        for start in range(0, len(terms), width):
+            own = terms[start : start + width]
+            plain = np.array([term not in self._coded for term in own.tolist()])
+            names = [self.names[term] for term in own]
+            table = read(names)
+            if absent := [name for name in compress(names, plain) if name not in table.positions]:
+                raise ValueError(
+                    f"kinship='auto' relates new rows by all candidates, and they lack {listing(absent)}. "
+                    "Add those, or pass random_effects=False."
+                )
+            values = np.empty((len(table), len(own)))
+            values[:, plain] = table.numbers(list(compress(names, plain)))
+            values[:, ~plain] = side_by_side(len(table), [self._coded[term].encode(table) for term in own[~plain]])
+            yield values
 
     def new_strata(self, data: Data, labels: Data) -> Data:
         """The strata of new rows, for `new_rows`: from labels, a column's name, one label, or the usual columns."""

@@ -21,6 +21,7 @@ class DerivedSource(Source):
     def __init__(self, source: Source, function: Job, n_rows: int) -> None:
         self._source, self._function = source, function
         self.shape, self.in_memory = (n_rows, source.shape[1]), source.in_memory
+        self.thread_safe = getattr(source, "thread_safe", True)
 
     def take(self, columns: Array | slice) -> Array:
         return self._function(self._source.take(columns), columns)

@@ -11,9 +11,9 @@ from hdinfer._linalg import side_by_side
 from hdinfer._messages import listing, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.arguments import read_vector
+from hdinfer.design.candidate_terms import CandidateTerms
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.differences import differences, shifted, zero_filled
-from hdinfer.design.inputs import CandidateTerms
 from hdinfer.design.labels import as_text, positions_by_name, row_labels
 from hdinfer.design.leaks import separating_columns
 from hdinfer.design.missing import LACKING, complete_candidates, omissions
@@ -73,6 +73,8 @@ class Samples:
 
     def __init__(self, given: Measurements, missing: str) -> None:
         terms, labels, is_single = given.terms, given.labels, given.paired or len(given.groups) == 1
+        terms.check_single_columns()
+        self.variants = terms.variants
         self.groups, self.levels, self.paired = given.groups, list(given.levels), given.paired
         self.names, self.coordinate = terms.names, given.coordinate
         others = [(given.by, labels), *given.covariates]
@@ -80,7 +82,7 @@ class Samples:
             others.append(("cluster", given.clusters))
         lacking = None if missing == "raise" else (LACKING, partial(_lacking_columns, terms.source, labels))
         self.variables, rows, self.excluded = complete_candidates(terms, others, missing, not is_single, lacking)
-        self.notes = omissions(len(labels) - len(rows), self.excluded, self.variables)
+        self.notes = [*terms.notes, *omissions(len(labels) - len(rows), self.excluded, self.variables)]
         self.n_imputed = self.variables.n_imputed
         if is_single and self.n_imputed:
             # A column's own mean would count as further evidence against the mean under test.

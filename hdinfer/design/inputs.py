@@ -9,6 +9,7 @@ import pandas as pd
 
 from hdinfer._messages import listing, warn
 from hdinfer._typing import Array, Data
+from hdinfer.design.annotated import match_parts, named_matrix, set_apart
 from hdinfer.design.arguments import (
     as_array,
     as_table,
@@ -20,18 +21,22 @@ from hdinfer.design.arguments import (
     shared_rows,
     subset_rows,
 )
+from hdinfer.design.candidate_terms import CandidateTerms, code_candidates
 from hdinfer.design.columns import Columns
+from hdinfer.design.joined import Join, matrix_blocks, table_and_matrix, with_matrix_terms
 from hdinfer.design.labels import as_text, column_labels, is_data_array, named_dimensions, row_labels, samples_first
 from hdinfer.design.leaks import check_not_response, is_recoding
+from hdinfer.design.matrices import Matrix, as_matrix, check_not_path, is_annotated
+from hdinfer.design.new_matrices import FittedMatrix
 from hdinfer.design.related_inputs import Related, cluster_argument, given_clusterings, named_clusterings, read_kinship
 from hdinfer.design.responses import Responses
-from hdinfer.design.sources import DenseSource, Source, as_source
+from hdinfer.design.sources import DenseSource, as_source
 from hdinfer.design.times import Strata, labels_as_values, read_strata, read_times
 from hdinfer.formula.coding import CodedTerm, TermCoder, factor_values
 from hdinfer.formula.frames import is_table
 from hdinfer.formula.survival import split_survival
 from hdinfer.formula.table import Table, check_unique
-from hdinfer.formula.terms import Formula, Term, columns_of, expand, term_name, unknown_column
+from hdinfer.formula.terms import Formula, Term, columns_of, term_name, unknown_column
 
 
 @dataclass(frozen=True)
@@ -41,26 +46,6 @@ class KeptTerm:
     coded: CodedTerm
     values: Array
     constant: bool
-
-
-@dataclass(frozen=True)
-class CandidateTerms:
-    """Raw candidates: one-column terms in `source`, wider ones in `groups` under their term number."""
-
-    source: Source
-    names: list[str]
-    groups: dict[int, Array] = field(default_factory=dict)
-    #: Recipes for the terms that are not just a column.
-    coded: dict[int, CodedTerm] = field(default_factory=dict)
-    #: Columns of an array that have another role. Masking them saves a copy of the array.
-    hidden: list[int] = field(default_factory=list)
-    #: Terms that are a response, or the column that one was computed from.
-    responses: list[int] = field(default_factory=list)
-
-    def values(self, terms: Sequence[int]) -> Array:
-        """The raw values of some one-column terms."""
-        columns = np.array(terms, dtype=np.intp) - np.searchsorted(sorted(self.groups), terms)
-        return self.source.take(columns).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -76,6 +61,7 @@ class Inputs:
     side_names: dict[str, str | None]
     row_labels: pd.Index
     columns: Columns
+    #: Whether the candidates came apart from the responses, and so may hold a copy of one.
     from_arrays: bool = False
     #: The role of each name that came with values, and so may be that of a column they were computed from.
     namesakes: dict[str, str] = field(default_factory=dict)
@@ -83,7 +69,11 @@ class Inputs:
     strata: Strata | None = None
 
 
-def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data], related: Related) -> Inputs:
+def read_formula(
+    text: str, data: Data, wide: Data, subset: Data, side: Mapping[str, Data], related: Related, missing: str
+) -> Inputs:
+    """`wide` is the option `candidates=`."""
+    data, matrix = table_and_matrix(data, wide)
     table = as_table(data)
     side = labels_as_values({role: value for role, value in side.items() if value is not None}, len(table))
     strata_names = _as_names(side.get("strata"))
@@ -97,6 +87,9 @@ def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data], 
     if has_coordinate:
         table = Table(table.frame.set_axis(labels))
     side.pop("strata", None)
+    join = Join(table, labels, matrix)
+    options = [value for value in side.values() if isinstance(value, str)]
+    table = join.look_up([*options, *(strata_names or ()), *(() if is_given else cluster or ())])
     vectors = {
         role: table.numbers([value])[:, 0] if isinstance(value, str) else read_vector(value, role)
         for role, value in side.items()
@@ -105,18 +98,20 @@ def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data], 
     clusterings = (
         given_clusterings(cluster, table) if is_given else named_clusterings(table, [[n] for n in cluster or ()])
     )
-    whole, strata, namespace = table, None, caller_namespace()
+    strata, namespace = None, caller_namespace()
     if strata_values is not None:
         strata, vectors["strata"] = read_strata(strata_values, strata_names, table)
-    rows = None if subset is None else subset_rows(table.frame, subset)
-    kinship = read_kinship(related.kinship, labels, len(table), rows)
+    rows = join.matched(None if subset is None else subset_rows(table.frame, subset), missing)
+    kinship = read_kinship(related.kinship, join.labels, len(table), rows)
+    reserved = [*filter(None, side_names.values()), *(strata.columns if strata else ())]
+    reserved += [one.name for one in clusterings if one.is_named]
+    formula = join.expand(text, reserved, namespace, on_left=False)
+    table = join.table
     if rows is not None:
         clusterings = [one.on(rows) for one in clusterings]
         table, vectors = Table(table.frame, rows), {k: v[rows] for k, v in vectors.items()}
         result_labels = result_labels[rows]
-    reserved = [*filter(None, side_names.values()), *(strata.columns if strata else ())]
-    reserved += [one.name for one in clusterings if one.is_named]
-    formula, times, stratifiers = split_survival(expand(text, table.names, reserved, namespace), table, namespace)
+    formula, times, stratifiers = split_survival(formula, table, namespace)
     clusterings += named_clusterings(table, formula.groups)
     if stratifiers and strata:
         raise ValueError("Give the strata once: with strata() in the formula, or as strata=.")
@@ -125,10 +120,17 @@ def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data], 
     coder = TermCoder(table, formula)
     kept = _code_kept(coder, formula)
     responses, entry = (
-        read_times(times, table, whole) if times else (_code_responses(table, formula.responses, formula), {})
+        read_times(times, table, join.table) if times else (_code_responses(table, formula.responses, formula), {})
     )
     vectors |= entry
-    candidates = _code_candidates(table, coder, formula)
+    own, wide_columns = join.split(formula.candidates, formula)
+    candidates = join.with_terms(code_candidates(table, coder, replace(formula, candidates=own)), rows, wide_columns)
+    if matrix is None:
+        columns, blocks = _formula_columns(table, formula, candidates), related.blocks
+    else:
+        reads = join.reads([*own, *formula.kept, *formula.constant], formula)
+        columns = Columns(candidates.names, matrix=FittedMatrix.of(matrix, join.shadowed, reads))
+        blocks = matrix_blocks(related, matrix, candidates.names)
     return Inputs(
         responses=responses,
         candidates=candidates,
@@ -137,8 +139,9 @@ def read_formula(text: str, data: Data, subset: Data, side: Mapping[str, Data], 
         side=vectors,
         side_names=dict.fromkeys(vectors) | side_names,
         row_labels=result_labels,
-        columns=_formula_columns(table, formula, candidates),
-        related=Related(None, kinship, related.blocks, clusterings),
+        columns=columns,
+        from_arrays=matrix is not None,
+        related=Related(None, kinship, blocks, clusterings),
         strata=strata,
     )
 
@@ -165,10 +168,23 @@ def read_arrays(
     roles = {role: value for role, value in roles.items() if value is not None}
     named = {role: _as_names(value) for role, value in roles.items() if _as_names(value) is not None}
     given = {role: value for role, value in roles.items() if role not in named}
-    given = samples_first({"endog": endog, "exog": exog} | given)
-    endog, exog, result_labels = given["endog"], given["exog"], shared_rows(given)
     reserved = list(dict.fromkeys(name for names in named.values() for name in names or ()))
-    candidates, others, columns = _read_exog(exog, exog_names, reserved)
+    check_not_path(exog, "exog")
+    if is_annotated(exog):
+        given = samples_first({"endog": endog} | given)
+        matrix = named_matrix(as_matrix(exog, "exog"), exog_names)
+        places, result_labels, labels = match_parts(given, matrix)
+        candidates, others, columns = _read_annotated(matrix, places, reserved)
+        blocks, paired = matrix_blocks(related, matrix, candidates.names), set()
+        if matrix.coding == "both":
+            paired = set(reserved) - set(matrix.row_table.columns)
+    else:
+        given = samples_first({"endog": endog, "exog": exog} | given)
+        result_labels = shared_rows(given)
+        labels = next((own for part in given.values() if (own := row_labels(part)) is not None), None)
+        candidates, others, columns = _read_exog(given["exog"], exog_names, reserved)
+        blocks, paired = related.blocks, set()
+    endog = given["endog"]
 
     def table_of(role: str) -> Table:
         return Table(others[named[role]]) if role in named else named_table(given[role], role)
@@ -180,7 +196,7 @@ def read_arrays(
             table = table_of(role)
             terms: list[Term] = [(name,) for name in table.names]
             formula = Formula([], [], *((terms, []) if role == "keep" else ([], terms)), True, set())
-            kept += _code_kept(TermCoder(table, formula), formula)
+            kept += _code_kept(TermCoder(table, replace(formula, paired=paired)), formula)
             if role in given:
                 namesakes |= dict.fromkeys(filter(table.is_numeric, _own_names(given[role])), role)
     hidden = set(candidates.hidden)
@@ -212,8 +228,7 @@ def read_arrays(
         clusterings = named_clusterings(table_of("cluster"), [[name] for name in named["cluster"] or ()])
     elif cluster is not None:
         clusterings = given_clusterings(cluster)
-    labelled = [labels for part in given.values() if (labels := row_labels(part)) is not None]
-    kinship = read_kinship(related.kinship, labelled[0] if labelled else None, len(result_labels))
+    kinship = read_kinship(related.kinship, labels, len(result_labels))
     return Inputs(
         responses=responses,
         candidates=replace(candidates, responses=_terms_named_as_responses(candidates, responses, response_names)),
@@ -225,7 +240,7 @@ def read_arrays(
         columns=columns,
         from_arrays=True,
         namesakes=namesakes,
-        related=Related(None, kinship, related.blocks, clusterings),
+        related=Related(None, kinship, blocks, clusterings),
         strata=strata,
     )
 
@@ -244,7 +259,7 @@ def _read_exog(
         others = pd.DataFrame({name: table.column(name) for name in reserved})
         free = set(names) - set(reserved)
         formula = Formula([], [(name,) for name in names if name in free], [], [], True, free)
-        candidates = _code_candidates(table, TermCoder(table, formula), formula)
+        candidates = code_candidates(table, TermCoder(table, formula), formula)
     else:
         source = as_source(as_array(exog), "exog")
         names = column_names(exog_names, source.shape[1], labels)
@@ -254,6 +269,13 @@ def _read_exog(
         candidates = CandidateTerms(source, names, hidden=hidden.tolist())
         others = named_table(source.take(hidden), "x").frame.set_axis(reserved, axis=1) if reserved else pd.DataFrame()
     return candidates, others, Columns(names, labels=labels, dimensions=dimensions)
+
+
+def _read_annotated(matrix: Matrix, places: Array, reserved: list[str]) -> tuple[CandidateTerms, pd.DataFrame, Columns]:
+    """As `_read_exog`, for genotypes or an AnnData, of which `places` are the rows."""
+    others, columns, shadowed = set_apart(matrix, places, reserved)
+    terms = with_matrix_terms(CandidateTerms(DenseSource(np.empty((len(places), 0))), []), matrix, places, columns)
+    return terms, others, Columns(terms.names, matrix=FittedMatrix.of(matrix, shadowed, {}))
 
 
 def _formula_columns(table: Table, formula: Formula, candidates: CandidateTerms) -> Columns:
@@ -291,30 +313,6 @@ def _terms_named_as_responses(candidates: CandidateTerms, responses: Responses, 
             "remove them if the response was computed from them."
         )
     return [term for term in shared if term not in unrelated and term not in candidates.hidden]
-
-
-def _code_candidates(table: Table, coder: TermCoder, formula: Formula) -> CandidateTerms:
-    if formula.swept:
-        table.check_no_row_numbers(formula.swept.intersection(term[0] for term in formula.candidates))
-    names, plain, coded, derived = [], [], {}, {}
-    groups: dict[int, Array] = {}
-    for number, term in enumerate(formula.candidates):
-        if len(term) == 1 and isinstance(name := term[0], str) and (name in table.real or table.is_numeric(name)):
-            names.append(name)
-            plain.append(name)
-            continue
-        coded[number], values = coder.code(term)
-        names.append(coded[number].name)
-        if values.shape[1] == 1:
-            derived[number - len(groups)] = values[:, 0]
-        else:
-            groups[number] = values
-    check_unique(names)
-    matrix = table.numbers(plain)
-    if derived:
-        positions = np.array(list(derived)) - np.arange(len(derived))
-        matrix = np.insert(matrix, positions, np.column_stack(list(derived.values())), axis=1)
-    return CandidateTerms(DenseSource(matrix), names, groups, coded)
 
 
 def _code_kept(coder: TermCoder, formula: Formula) -> list[KeptTerm]:

@@ -8,39 +8,45 @@ import pandas as pd
 from hdinfer._messages import listing
 from hdinfer._typing import Array, Data
 from hdinfer.design.arguments import as_table, caller_namespace, subset_rows
+from hdinfer.design.candidate_terms import CandidateTerms
 from hdinfer.design.differences import partners
 from hdinfer.design.grouped import Measurements
-from hdinfer.design.inputs import CandidateTerms
+from hdinfer.design.joined import Join, table_and_matrix
 from hdinfer.design.labels import row_labels
 from hdinfer.design.row_options import categories_of, clusters_of, coded_terms, given_frame, named_columns
 from hdinfer.design.sources import DenseSource
 from hdinfer.formula.coding import TermCoder, factor_values
 from hdinfer.formula.table import Table
-from hdinfer.formula.terms import Factor, expand, term_name
+from hdinfer.formula.terms import Factor, term_name
 
 
 class MeanFormula:
-    def __init__(self, text: str, data: Data, subset: Data, *, cluster: Data = None, pairs: Data = None) -> None:
+    def __init__(
+        self, text: str, data: Data, wide: Data, subset: Data, missing: str, *, cluster: Data = None, pairs: Data = None
+    ) -> None:
+        """`wide` is the option `candidates=`."""
+        data, matrix = table_and_matrix(data, wide)
         table, index = as_table(data), row_labels(data)
         has_coordinate = index is not None and not index.equals(table.frame.index)
         whole = {"data": data if has_coordinate else table.frame}
         options = {role: value for role, value in {"cluster": cluster, "pairs": pairs}.items() if value is not None}
         named = named_columns(options, table.names, len(table))
+        self._join = Join(Table(table.frame.set_axis(index)) if has_coordinate else table, index, matrix)
+        table = self._join.look_up(name for names in named.values() for name in names)
         frames = {
             role: pd.DataFrame({name: table.column(name) for name in named[role]})
             if role in named
             else given_frame(value, role, whole)
             for role, value in options.items()
         }
-        if has_coordinate:
-            table = Table(table.frame.set_axis(index))
-        if subset is not None:
-            rows = subset_rows(table.frame, subset)
-            table, frames = Table(table.frame, rows), {role: frame.iloc[rows] for role, frame in frames.items()}
+        rows = self._join.matched(None if subset is None else subset_rows(table.frame, subset), missing)
         # A Series that is a column of the data must no more be swept up by a wildcard than one that is named.
         reserved = [name for frame in frames.values() for name in map(str, frame.columns) if name in table.positions]
-        self._table, self._frames = table, frames
-        self._formula = expand(text, table.names, reserved, caller_namespace())
+        self._formula = self._join.expand(text, reserved, caller_namespace(), on_left=True)
+        table = self._join.table
+        if rows is not None:
+            table, frames = Table(table.frame, rows), {role: frame.iloc[rows] for role, frame in frames.items()}
+        self._table, self._frames, self._rows = table, frames, np.arange(len(table)) if rows is None else rows
         for names in self._formula.groups:
             labels = pd.DataFrame({name: table.column(name) for name in names})
             codes = labels.groupby(list(names), observed=True).ngroup().where(labels.notna().all(axis=1))
@@ -94,16 +100,17 @@ class MeanFormula:
     def _read(self, rows: Array, labels: Array, by: str, levels: list[object]) -> Measurements:
         table, formula = self._table, self._formula
         table.check_no_row_numbers(formula.swept)
-        names = [term_name(term) for term in formula.responses]
-        if all(len(term) == 1 and isinstance(term[0], str) for term in formula.responses):
+        own, wide_columns = self._join.split(formula.responses, formula)
+        names = [term_name(term) for term in own]
+        if all(len(term) == 1 and isinstance(term[0], str) for term in own):
             matrix = table.numbers(names)
         else:
             coder = TermCoder(table, formula)
-            coded = [coder.code(term) for term in formula.responses]
+            coded = [coder.code(term) for term in own]
             names, matrix = [label for term, _ in coded for label in term.labels], np.hstack([v for _, v in coded])
         covariates = coded_terms(table, replace(formula, intercept=True))
         return Measurements(
-            CandidateTerms(DenseSource(matrix[rows]), names),
+            self._join.with_terms(CandidateTerms(DenseSource(matrix[rows]), names), self._rows[rows], wide_columns),
             labels,
             tuple(f"{by}={level}" for level in levels),
             by,

@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from hdinfer._messages import listing
 from hdinfer._typing import Array, Data
+from hdinfer.design.annotated import named_matrix, set_apart
 from hdinfer.design.arguments import as_array, column_names, named_table, needs_table, shared_rows
+from hdinfer.design.candidate_terms import CandidateTerms
 from hdinfer.design.differences import partners
 from hdinfer.design.grouped import Measurements
-from hdinfer.design.inputs import CandidateTerms
+from hdinfer.design.joined import described
 from hdinfer.design.labels import (
     as_text,
     column_labels,
@@ -22,7 +25,9 @@ from hdinfer.design.labels import (
     row_labels,
     samples_first,
 )
+from hdinfer.design.matrices import Matrix, as_matrix, check_not_path, is_annotated
 from hdinfer.design.mean_formulas import check_several
+from hdinfer.design.new_matrices import flipped_alleles
 from hdinfer.design.row_options import (
     as_names,
     categories_of,
@@ -33,6 +38,7 @@ from hdinfer.design.row_options import (
     named_columns,
 )
 from hdinfer.design.sources import DenseSource, Source, as_source, stack
+from hdinfer.design.views import picked
 from hdinfer.formula.frames import is_table, warn_if_renumbered
 from hdinfer.formula.table import Table
 from hdinfer.formula.terms import unknown_column
@@ -45,18 +51,27 @@ class _Sample:
     names: list[str] | None
     #: The columns of a table that options named, which are no variables.
     reserved: pd.DataFrame | None = None
+    #: For genotypes or an AnnData.
+    matrix: Matrix | None = None
+
+    def terms(self, source: Source, names: list[str]) -> CandidateTerms:
+        terms = CandidateTerms(source, names)
+        return terms if self.matrix is None else described(terms, self.matrix, len(names))
 
 
 def one_matrix(x: Data, names: Sequence[str] | None, **options: Data) -> Measurements:
     """The options are `keep`, `cluster` and, for several groups, `labels`."""
     options = {role: value for role, value in options.items() if value is not None}
+    x, names = _opened(x, "x", names)
     x = samples_first({"x": x} | {role: value for role, value in options.items() if not as_names(value)})["x"]
     named = named_columns(options, _known_names(x, names), _length(x)) if options else {}
     sample = _read_sample(x, "x", named)
     own = sample.names or _coordinate(x)
     names = column_names(names if names is not None else sample.names, sample.source.shape[1], own)
-    terms, frames = _split_off(CandidateTerms(sample.source, names), sample.reserved, named)
-    frames |= {role: given_frame(value, role, {"x": x}) for role, value in options.items() if role not in named}
+    terms, frames = _split_off(sample.terms(sample.source, names), sample.reserved, named)
+    frames |= {
+        role: given_frame(value, role, {"x": _rows_of(x)}) for role, value in options.items() if role not in named
+    }
     given = _measurements(terms, np.zeros(sample.source.shape[0]), ("x",), frames, None if sample.names else own)
     if "labels" not in frames:
         return given
@@ -69,6 +84,7 @@ def one_matrix(x: Data, names: Sequence[str] | None, **options: Data) -> Measure
 def two_matrices(x1: Data, x2: Data, names: Sequence[str] | None, paired: bool, **options: Data) -> Measurements:
     """The options are `keep` and `cluster`."""
     options = {role: value for role, value in options.items() if value is not None}
+    (x1, _), (x2, names) = _opened(x1, "x1", names), _opened(x2, "x2", names)
     x1, x2 = _variables_across(x1, x2)
     named = named_columns(options, _known_names(x1, names), _length(x1), _length(x1) + _length(x2)) if options else {}
     first, second = _read_sample(x1, "x1", named), _read_sample(x2, "x2", named)
@@ -77,7 +93,7 @@ def two_matrices(x1: Data, x2: Data, names: Sequence[str] | None, paired: bool, 
     terms, coordinate = _stacked(x1, x2, first, second, names)
     reserved = None if first.reserved is None or not named else pd.concat([first.reserved, second.reserved])
     terms, frames = _split_off(terms, reserved, named)
-    sizes = first.source.shape[0], second.source.shape[0]
+    sizes, x1, x2 = (first.source.shape[0], second.source.shape[0]), _rows_of(x1), _rows_of(x2)
     order = _partners(x1, x2, sizes) if paired else None
     for role in options.keys() - named:
         frames[role] = _both_frames(options[role], role, {"x1": x1, "x2": x2}, sizes, order)
@@ -105,21 +121,45 @@ def _stacked(
         if lonely := sorted(set(first_names) ^ set(second_names)):
             hint = " If rows are variables, transpose both." if first.shape[0] == second.shape[0] else ""
             raise ValueError(f"x1 and x2 must have the same columns, but only one has {listing(lonely)}.{hint}")
-        second = DenseSource(second.take(pd.Index(second_names).get_indexer(first_names)))
+        second = picked(second, None, pd.Index(second_names).get_indexer(first_names))
     first_labels, second_labels = first_names or _coordinate(x1), second_names or _coordinate(x2)
     if second_labels and not (first_names and second_names) and first.shape[1] == second.shape[1]:
         order = positions_by_name(pd.Index(second_labels), first_labels, "the columns of x2", "those of x1")
         if order is not None and is_data_array(x2):
             second = _read_sample(x2[:, order], "x2", {}).source
         elif order is not None:
-            second, second_names = DenseSource(second.take(order)), first_labels
+            second, second_names = picked(second, None, order), first_labels
     if first.shape[1] != second.shape[1]:
         flipped = set(first.shape) & set(second.shape)
         hint = " It looks as if a sample is transposed: rows must be observations." if flipped else ""
         raise ValueError(f"x1 has {first.shape[1]:,} columns but x2 has {second.shape[1]:,}.{hint}")
     own = first_labels or second_labels
     names = column_names(names if names is not None else first_names or second_names, first.shape[1], own)
-    return CandidateTerms(stack(first, second), names), None if first_names or second_names else own
+    _check_same_coding(top.matrix, bottom.matrix, names)
+    return top.terms(stack(first, second), names), None if first_names or second_names else own
+
+
+def _check_same_coding(first: Matrix | None, second: Matrix | None, names: list[str]) -> None:
+    if (first and first.coding) != (second and second.coding):
+        raise ValueError("x1 and x2 must both be genotypes with the same coding, or neither.")
+    if first and second and (flipped := flipped_alleles(first, second, names)) is not None and flipped.any():
+        raise ValueError(
+            f"x1 and x2 count different alleles of {listing(compress(names, flipped))}. "
+            "Merge the files, and use from_formula(candidates=)."
+        )
+
+
+def _opened(data: Data, role: str, names: Sequence[str] | None) -> tuple[Data, Sequence[str] | None]:
+    """Genotypes or an AnnData as a matrix that has taken the names; anything else as it is."""
+    check_not_path(data, role)
+    return (named_matrix(as_matrix(data, role), names), None) if is_annotated(data) else (data, names)
+
+
+def _rows_of(data: Data) -> Data:
+    """What options must line up with."""
+    if not isinstance(data, Matrix):
+        return data
+    return np.empty((data.n_rows, 0)) if data.labels is None else data.row_table
 
 
 def _split_off(
@@ -181,10 +221,12 @@ def _both_frames(
 
 
 def _length(data: Data) -> int:
-    return len(shared_rows({"the data": data}))
+    return len(shared_rows({"the data": _rows_of(data)}))
 
 
 def _known_names(data: Data, names: Sequence[str] | None) -> list[str]:
+    if isinstance(data, Matrix):
+        return [*as_text(data.row_table.columns), *data.names]
     if is_table(data):
         return named_table(data, "x").names
     return [] if names is None else list(map(str, names))
@@ -218,6 +260,9 @@ def _coordinate(data: Data) -> list[str] | None:
 
 
 def _read_sample(data: Data, role: str, named: Mapping[str, list[str]]) -> _Sample:
+    if isinstance(data, Matrix):
+        reserved, columns, _ = set_apart(data, np.arange(data.n_rows), _all_named(named))
+        return _Sample(data.read(None, columns), [data.names[column] for column in columns], reserved, data)
     if not needs_table(data):
         return _Sample(as_source(as_array(data), role), None)
     table, reserved = named_table(data, "x"), None

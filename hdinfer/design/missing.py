@@ -9,8 +9,8 @@ import pandas as pd
 
 from hdinfer._messages import MAX_LISTED, check_choice, counted, listing, warn
 from hdinfer._typing import Array
+from hdinfer.design.candidate_terms import CandidateTerms
 from hdinfer.design.candidates import Candidates
-from hdinfer.design.inputs import CandidateTerms
 from hdinfer.design.moments import Moments, column_moments
 
 #: Finds columns of the source that must take no part, from their moments on some rows (None for all).
@@ -60,10 +60,15 @@ def complete_candidates(
         raise ValueError(f"Infinite values (inf) in {listing(infinite)}. Replace them with NaN or a finite value.")
 
     required = others if missing == "impute" else [*others, *groups]
+    # Hardly a row has a call for every variant, so gaps in genotypes are filled unless they are refused.
+    n_complete = len(singles) - (0 if missing == "raise" else terms.n_genotypes)
+    if missing == "drop" and 0 < n_complete < len(singles):
+        varying = singles[:n_complete][moments.spread[:n_complete] > 0]
+        required = [*required, *zip((terms.names[term] for term in varying), terms.values(varying).T, strict=True)]
     gaps = [(name, np.isnan(values).reshape(n_rows, -1).any(axis=1)) for name, values in required]
     lost = np.any([mask for _, mask in gaps], axis=0)
     counts = {name: int(mask.sum()) for name, mask in gaps}
-    if missing != "impute":
+    if missing != "impute" and n_complete == len(singles):
         lost |= moments.incomplete
         gappy = np.flatnonzero((moments.n_missing > 0) & (moments.spread > 0))
         counts |= {terms.names[singles[column]]: int(moments.n_missing[column]) for column in gappy}

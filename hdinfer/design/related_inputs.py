@@ -156,10 +156,11 @@ def build_relations(
     further = sum(labels.max() + 1 for labels in (codes[1:] if related.kinship is None else codes))
     check_limit("A second source of relatedness", further, _MAX_FURTHER_LEVELS, "clusters", "Leave one source out.")
     relations = Relations(len(rows), tuple(codes))
-    if related.blocks is not None and not related.is_auto:
+    has_blocks = related.blocks is not None and related.blocks is not False
+    if has_blocks and not related.is_auto:
         raise ValueError("blocks= says what kinship='auto' leaves out, so it needs that option.")
     if related.is_auto:
-        blocks = None if related.blocks is None else _read_blocks(related.blocks, names, hidden)
+        blocks = _read_blocks(related.blocks, names, hidden) if has_blocks else None
         relations = _with_own_kinship(relations, candidates, blocks)
     elif related.kinship is not None:
         relations = replace(relations, kinship=_checked_kinship(related.kinship[np.ix_(rows, rows)]))
@@ -254,7 +255,7 @@ def _with_own_kinship(relations: Relations, candidates: Candidates, blocks: Arra
     blocks = renumbered(blocks)
     n_blocks, labels = blocks.max() + 1, blocks[candidates.singles]
     size = n_blocks * relations.n_rows**2
-    check_limit("blocks=", size, _MAX_BLOCK_VALUES, "values (blocks x rows^2)", "Merge blocks, or leave it out.")
+    check_limit("blocks=", size, _MAX_BLOCK_VALUES, "values (blocks x rows^2)", "Merge blocks, or pass blocks=False.")
     counts = np.bincount(labels[usable], minlength=n_blocks)
     if np.count_nonzero(counts) < 2:
         raise ValueError("blocks puts all candidates in one block, so leaving it out leaves no kinship.")

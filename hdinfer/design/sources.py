@@ -121,6 +121,7 @@ class StackedSource(Source):
         self._top, self._bottom = top, bottom
         self.shape = (top.shape[0] + bottom.shape[0], top.shape[1])
         self.in_memory = top.in_memory and bottom.in_memory
+        self.thread_safe = getattr(top, "thread_safe", True) and getattr(bottom, "thread_safe", True)
 
     def take(self, columns: Array | slice) -> Array:
         return np.vstack([self._top.take(columns), self._bottom.take(columns)])

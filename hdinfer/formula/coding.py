@@ -18,7 +18,7 @@ from hdinfer.formula.levels import level_codes
 from hdinfer.formula.table import Table
 from hdinfer.formula.terms import Factor, Formula, Term, term_key, term_name
 
-_Coder: TypeAlias = "_Numbers | _Dummies | Computed"
+_Coder: TypeAlias = "_Numbers | _Pair | _Dummies | Computed"
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,11 @@ class CodedTerm:
     @classmethod
     def plain(cls, column: str) -> "CodedTerm":
         return cls(column, [column], (_Numbers([column]),))
+
+    @classmethod
+    def pair(cls, column: str) -> "CodedTerm":
+        coder = _Pair(column)
+        return cls(column, coder.labels, (coder,))
 
     def lacks_reference(self, values: Array) -> bool:
         """Whether this is a factor coded by treatment contrasts, none of whose rows has the reference level."""
@@ -76,7 +81,7 @@ class TermCoder:
         if isinstance(factor, Expression):
             computed = Computed(factor, self._table, full_rank)
             return computed, computed.fitted()
-        coder: _Coder = _Numbers([factor])
+        coder: _Coder = _Pair(factor) if factor in self._formula.paired else _Numbers([factor])
         if not self._table.is_numeric(factor):
             self._table.check_categories(factor, declared=factor not in self._formula.swept)
             coder = _Dummies(factor, self._table.levels(factor), full_rank)
@@ -108,6 +113,21 @@ class _Numbers:
 
     def encode(self, table: Table) -> Array:
         return table.numbers(self.labels)
+
+
+class _Pair:
+    def __init__(self, column: str) -> None:
+        self._column, self.labels = column, [f"{column}[additive]", f"{column}[dominance]"]
+
+    def encode(self, table: Table) -> Array:
+        return count_and_heterozygote(table.numbers([self._column]))[:, :, 0]
+
+
+def count_and_heterozygote(counts: Array) -> Array:
+    """The additive and dominance columns of genotypes, as (rows, 2, variants)."""
+    pairs = np.empty((len(counts), 2, counts.shape[1]))
+    pairs[:, 0], pairs[:, 1] = counts, 1 - np.abs(counts - 1)
+    return pairs
 
 
 class _Dummies:

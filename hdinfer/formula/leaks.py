@@ -36,7 +36,7 @@ def _source(value: Data, table: Table, terms: list[Term]) -> str | None:
         return None
     values = pd.Series(take(value, positions))
     is_sole = [term for term in terms if len(set(columns_of([term]))) == 1]
-    names = list(dict.fromkeys(columns_of(is_sole)))
+    names = [name for name in dict.fromkeys(columns_of(is_sole)) if name in table.positions]
     name = str(getattr(value, "name", None))
     if name in names and _is_recoding(table.column(name).reset_index(drop=True), values):
         return name

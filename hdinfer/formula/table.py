@@ -55,6 +55,13 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
+    def with_columns(self, columns: pd.DataFrame) -> "Table":
+        """The table with more columns, row for row, which replace any of the same name."""
+        own = self.frame.set_axis(self.names, axis=1).loc[:, [name not in columns for name in self.names]]
+        table = Table(pd.concat([own.reset_index(drop=True), columns], axis=1).set_axis(self.frame.index))
+        table.has_labels, table.whole_index = self.has_labels, self.whole_index
+        return table
+
     def column(self, name: str) -> pd.Series:
         if name not in self.positions:
             raise ValueError(unknown_column(name, self.names))

@@ -7,11 +7,15 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, TypeAlias
 
-from hdinfer._messages import nearest, warn
+import numpy as np
+
+from hdinfer._messages import listing, nearest, warn
+from hdinfer._typing import Array
 from hdinfer.formula.expressions import Expression
 from hdinfer.formula.hints import syntax_hint
 from hdinfer.formula.misreadings import check_unquoted_names
 from hdinfer.formula.parser import Node, parse
+from hdinfer.formula.spans import WILDCARDS, WideColumns, leaves, spans_of
 from hdinfer.formula.tokens import NAME, Token, error_at
 
 #: A column's name, or code.
@@ -20,6 +24,8 @@ Factor: TypeAlias = str | Expression
 Term: TypeAlias = tuple[Factor, ...]
 
 _MAX_INTERACTIONS = 200_000
+#: Columns to compare with a misspelt name, which takes a second.
+_MAX_SUGGESTED = 100_000
 _LIFTED = {"keep": "keep()", "const": "const()", "random": "(1 | g)"}
 _LAG = re.compile(r"\b(shift|roll|lag\w*)\(")
 _PADDING = " \t\u00a0\ufeff"
@@ -37,14 +43,26 @@ class Formula:
     swept: set[str]
     #: For each random intercept, the columns whose values together make a cluster.
     groups: list[tuple[str, ...]] = field(default_factory=list)
+    #: The names that mean columns of a wide matrix, each with the columns that it stands for.
+    spans: dict[str, range] = field(default_factory=dict)
+    #: Columns of allele counts that get an additive and a dominance effect.
+    paired: set[str] = field(default_factory=set)
 
 
-def expand(formula: str, columns: Collection[str], reserved: Iterable[str], namespace: Mapping[str, Any]) -> Formula:
+def expand(
+    formula: str,
+    columns: Collection[str],
+    reserved: Iterable[str],
+    namespace: Mapping[str, Any],
+    wide: WideColumns | None = None,
+) -> Formula:
     """List a formula's terms. Wildcards skip `reserved` columns, responses and kept terms."""
     left, right = parse(formula)
-    check_unquoted_names(formula, columns)
-    expander = _Expander(formula, columns, namespace)
+    known = columns if wide is None else [*columns, *wide.names]
+    check_unquoted_names(formula, known)
+    expander = _Expander(formula, known, namespace)
     expander.taken.update(reserved)
+    spans = {} if wide is None else expander.range_over(wide, columns, left, right)
     if left.token.kind == ".":
         expander.taken.update(columns_of(expander.evaluate(right).terms.values()))
     responses = expander.evaluate_responses(left)
@@ -78,6 +96,7 @@ def expand(formula: str, columns: Collection[str], reserved: Iterable[str], name
         intercept=not (screened.intercept_removed or without_intercept),
         swept=expander.swept - expander.named,
         groups=list(dict.fromkeys(groups)),
+        spans=spans,
     )
 
 
@@ -114,6 +133,7 @@ def columns_of(terms: Iterable[Term]) -> list[str]:
 
 def unknown_column(name: str, columns: Collection[str]) -> str:
     """Why a name is not among the columns, with the usual causes in a badly read file."""
+    columns = list(itertools.islice(columns, _MAX_SUGGESTED))
     message = f"No column matches {name!r}. {nearest(name, columns)}"
     if any(len(re.findall("[;\t]", column)) > 1 for column in columns):
         return f"{message} The header holds semicolons or tabs: read the file with sep=';' or sep='\\t'."
@@ -153,6 +173,43 @@ class _Expander:
         self.taken: set[str] = set()
         self.swept: set[str] = set()
         self.named: set[str] = set()
+        #: What each wildcard matches of a wide matrix.
+        self._wide_matches: dict[Token, list[str]] = {}
+
+    def range_over(self, wide: WideColumns, own: Collection[str], left: Node, right: Node) -> dict[str, range]:
+        """Point wildcards at a matrix. A pattern that matches none of it is left to the table's `own` columns."""
+        masks = {}
+        for token, is_plain in (*leaves(left, wide.on_left), *leaves(right, not wide.on_left)):
+            if token.kind in ("name", "code"):
+                self._factors(token)
+            elif token.kind == "random":
+                self.groups(token)
+            elif token.kind in WILDCARDS and (mask := self._wide_mask(token, wide)).any():
+                masks[token] = mask, is_plain
+                if token.kind != "." and not is_plain:
+                    self._warn_if_also_own(token, [name for name in own if name not in wide.positions])
+        named = self.named | self.taken
+        spans = spans_of(wide, masks.values(), named)
+        for token, (mask, _) in masks.items():
+            self._wide_matches[token] = [name for name, span in spans.items() if mask[span.start]]
+        # Removing one of the table's columns from what a wildcard matched is harmless.
+        self._skipped.update(own if masks else ())
+        shadowed = named.intersection(own)
+        return {name: span for name, span in spans.items() if name not in shadowed}
+
+    def _wide_mask(self, token: Token, wide: WideColumns) -> Array:
+        if token.kind == ".":
+            return np.ones(len(wide.names), dtype=bool)
+        mask = np.zeros(len(wide.names), dtype=bool)
+        mask[[wide.positions[name] for name in self._search(token, wide.names)]] = True
+        return mask
+
+    def _warn_if_also_own(self, token: Token, own: list[str]) -> None:
+        if found := self._search(token, own):
+            warn(
+                f"The pattern {token.text!r} was taken to mean columns of the candidates, though it also matches "
+                f"{listing(found)} of the data. To mean those, name them."
+            )
 
     def lift_calls(self, node: Node) -> list[Node]:
         """The keep(), const() and random terms that are added at the top level; `evaluate` then skips them."""
@@ -318,21 +375,25 @@ class _Expander:
         return free
 
     def _matching(self, token: Token) -> Iterable[str]:
+        if token in self._wide_matches:
+            return self._wide_matches[token]
         if token.kind == ".":
             return self._columns
+        if not (found := self._search(token, self._columns)):
+            shown = f"{token.text}*" if token.kind == "prefix" else token.text
+            raise self._error(token, unknown_column(shown, self._columns))
+        return found
+
+    def _search(self, token: Token, columns: Collection[str]) -> list[str]:
         try:
             pattern = re.compile(token.text if token.kind == "matches" else "^" + re.escape(token.text))
         except re.error as problem:
             raise self._error(token, f"Invalid regular expression: {problem}.") from None
-        found = list(filter(pattern.search, self._columns))
-        for column in self._columns.keys() - found:
-            if pattern.search(column.strip(_PADDING)):
+        for column in [column for column in columns if column != column.strip(_PADDING)]:
+            if pattern.search(column.strip(_PADDING)) and not pattern.search(column):
                 message = f"Column {column!r} misses this pattern only because its name is padded. Try {_STRIP}."
                 raise self._error(token, message)
-        if not found:
-            shown = f"{token.text}*" if token.kind == "prefix" else token.text
-            raise self._error(token, unknown_column(shown, self._columns))
-        return found
+        return list(filter(pattern.search, columns))
 
     def _require(self, token: Token, column: str) -> None:
         if column not in self._columns:

@@ -85,6 +85,7 @@ class MultivariateAdditive(LeastSquaresModel):
         formula: str,
         data: Data,
         *,
+        candidates: Data = None,
         df: int | str = "auto",
         subset: Data = None,
         cluster: Data = None,
@@ -96,7 +97,9 @@ class MultivariateAdditive(LeastSquaresModel):
 
         Args:
             formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()` and `(1|g)`.
-            data: A pandas, polars or Arrow table, or a dict of columns.
+            data: A pandas, polars or Arrow table, a dict of columns, or an AnnData.
+            candidates: A wide matrix of any kind for `.` and patterns to range over. Its rows are matched to those of
+                `data` by label if both have labels.
             df: Spline columns per term, as in the constructor.
             subset: A mask over the rows, or the labels of the rows to use.
             cluster: A label per row, or names of columns that hold them: a random intercept for each.
@@ -113,7 +116,9 @@ class MultivariateAdditive(LeastSquaresModel):
             >>> hd.MultivariateAdditive.from_formula("lipid_* ~ const(genotype) + gene_*", mice)
             <MultivariateAdditive: 40 rows, 120 candidates>
         """
-        return cls._from_formula(formula, data, subset, missing, {}, Related(cluster, kinship, blocks), df=df)
+        return cls._from_formula(
+            formula, data, candidates, subset, missing, {}, Related(cluster, kinship, blocks), df=df
+        )
 
     def fit(
         self,

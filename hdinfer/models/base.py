@@ -37,6 +37,7 @@ class Model(ABC):
         formula: str,
         data: Data,
         *,
+        candidates: Data = None,
         subset: Data = None,
         cluster: Data = None,
         kinship: Data = None,
@@ -47,7 +48,9 @@ class Model(ABC):
 
         Args:
             formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()` and `(1|g)`.
-            data: A pandas, polars or Arrow table, or a dict of columns.
+            data: A pandas, polars or Arrow table, a dict of columns, or an AnnData.
+            candidates: A wide matrix of any kind for `.` and patterns to range over. Its rows are matched to those of
+                `data` by label if both have labels.
             subset: A mask over the rows, or the labels of the rows to use.
             cluster: A label per row, or names of columns that hold them: a random intercept for each.
             kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
@@ -63,7 +66,7 @@ class Model(ABC):
             >>> hd.MultivariateLinear.from_formula("lipid_* ~ keep(diet) + gene_*", mice)
             <MultivariateLinear: 40 rows, 120 candidates>
         """
-        return cls._from_formula(formula, data, subset, missing, {}, Related(cluster, kinship, blocks))
+        return cls._from_formula(formula, data, candidates, subset, missing, {}, Related(cluster, kinship, blocks))
 
     @property
     def endog_names(self) -> list[str]:
@@ -93,6 +96,7 @@ class Model(ABC):
         cls,
         formula: str,
         data: Data,
+        candidates: Data,
         subset: Data,
         missing: str,
         side: Mapping[str, Data],
@@ -101,7 +105,7 @@ class Model(ABC):
     ) -> Self:
         model = cls.__new__(cls)
         model.formula = formula
-        model._load(read_formula(formula, data, subset, side, related), missing, **options)
+        model._load(read_formula(formula, data, candidates, subset, side, related, missing), missing, **options)
         return model
 
     def _load(self, inputs: Inputs, missing: str, **options: Any) -> None:

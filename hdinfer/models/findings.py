@@ -37,7 +37,7 @@ class Findings:
         table = pd.DataFrame({"terms": pd.Series(names, leads, dtype=object)})
         for column in ("probability", "pvalue", "min_corr"):
             table[column] = np.array([getattr(finding, column) for finding in found], dtype=float)
-        return table
+        return self._design.located(table, leads)
 
     def _posterior(self, rng: Seed) -> Posterior:
         if isinstance(rng, int) and rng in self._posteriors:

@@ -11,6 +11,7 @@ from hdinfer._messages import suggests_options
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import Layout, linear_layout
 from hdinfer.design.inputs import read_arrays
+from hdinfer.design.new_matrices import with_candidates
 from hdinfer.design.related_inputs import Related
 from hdinfer.design.sample import Sample
 from hdinfer.families import takes_times
@@ -77,13 +78,20 @@ class GeneralizedLinearResults(SelectionResults):
         return Survival(self._fit).proportionality_tests(transform)
 
     def predict_survival(
-        self, exog: Data = None, times: Data = None, *, offset: Data = None, strata: Data = None
+        self,
+        exog: Data = None,
+        times: Data = None,
+        *,
+        candidates: Data = None,
+        offset: Data = None,
+        strata: Data = None,
     ) -> pd.DataFrame:
         """For a censored time, the probability of having had no event.
 
         Args:
             exog: The new rows, as in `predict`; by default the fitted ones.
             times: When; by default at each event of the refit.
+            candidates: The new rows' wide matrix, beside a table as in `from_formula`.
             offset: The new rows' offset, as in `predict`.
             strata: The new rows' strata, as labels or a column's name; by default the columns that the model used.
 
@@ -97,13 +105,18 @@ class GeneralizedLinearResults(SelectionResults):
             >>> res.predict_survival(data[:2], times=[24, 60]).shape
             (2, 2)
         """
-        return Survival(self._fit).curves(exog, times, {"offset": offset, "strata": strata})
+        return Survival(self._fit).curves(
+            with_candidates(exog, candidates), times, {"offset": offset, "strata": strata}
+        )
 
-    def plot_survival(self, exog: Data = None, *, offset: Data = None, strata: Data = None, ax: Any = None) -> Any:
+    def plot_survival(
+        self, exog: Data = None, *, candidates: Data = None, offset: Data = None, strata: Data = None, ax: Any = None
+    ) -> Any:
         """For a censored time, draw each row's survival curve.
 
         Args:
             exog: The new rows, as in `predict`; by default the fitted ones.
+            candidates: The new rows' wide matrix, beside a table as in `from_formula`.
             offset: The new rows' offset, as in `predict`.
             strata: The new rows' strata, as labels or a column's name; by default the columns that the model used.
             ax: The matplotlib axes to draw on; by default new ones.
@@ -111,7 +124,7 @@ class GeneralizedLinearResults(SelectionResults):
         Returns:
             The figure.
         """
-        return Survival(self._fit).plot(exog, {"offset": offset, "strata": strata}, ax)
+        return Survival(self._fit).plot(with_candidates(exog, candidates), {"offset": offset, "strata": strata}, ax)
 
     def _summary(self, alpha: float) -> Summary:
         fit, path, notes = self._fit, self._fit.path, []
@@ -191,6 +204,7 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
         formula: str,
         data: Data,
         *,
+        candidates: Data = None,
         family: Any = "gaussian",
         offset: Data = None,
         exposure: Data = None,
@@ -208,7 +222,9 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
         Args:
             formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()`, `(1|g)`, `Surv()` and
                 `strata()`.
-            data: A pandas, polars or Arrow table, or a dict of columns.
+            data: A pandas, polars or Arrow table, a dict of columns, or an AnnData.
+            candidates: A wide matrix of any kind for `.` and patterns to range over. Its rows are matched to those of
+                `data` by label if both have labels.
             family: The kind of response, as in the constructor.
             offset: Added to the linear predictor: values, or a column's name.
             exposure: Its logarithm is added to the linear predictor.
@@ -232,7 +248,15 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
         """
         side = {"offset": offset, "exposure": exposure, "weights": weights, "strata": strata}
         return cls._from_formula(
-            formula, data, subset, missing, side, Related(cluster, kinship, blocks), family=family, ties=ties
+            formula,
+            data,
+            candidates,
+            subset,
+            missing,
+            side,
+            Related(cluster, kinship, blocks),
+            family=family,
+            ties=ties,
         )
 
     def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:

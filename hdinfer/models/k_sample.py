@@ -177,6 +177,7 @@ class KSampleMean(MeanModel[KSampleResults]):
         formula: str,
         data: Data,
         *,
+        candidates: Data = None,
         groups: Sequence[Any] | None = None,
         cluster: Data = None,
         subset: Data = None,
@@ -186,7 +187,9 @@ class KSampleMean(MeanModel[KSampleResults]):
 
         Args:
             formula: The variables on the left. On the right, one grouping column and any covariates in `keep()`.
-            data: A pandas, polars or Arrow table, or a dict of columns.
+            data: A pandas, polars or Arrow table, a dict of columns, or an AnnData.
+            candidates: A wide matrix of any kind for `.` and patterns to range over. Its rows are matched to those of
+                `data` by label if both have labels.
             groups: The levels to compare, in order; by default all, in their declared or sorted order.
             cluster: A column name or labels. Rows of one cluster may be correlated in any way.
             subset: A mask over the rows, or the labels of the rows to use.
@@ -201,7 +204,9 @@ class KSampleMean(MeanModel[KSampleResults]):
             <KSampleMean: 11, 29, 18 and 25 rows, 2,308 variables>
         """
         model = cls._from_formula(formula)
-        model._load(MeanFormula(formula, data, subset, cluster=cluster).several_samples(groups), missing)
+        model._load(
+            MeanFormula(formula, data, candidates, subset, missing, cluster=cluster).several_samples(groups), missing
+        )
         return model
 
     def _groups(self, variables: Candidates) -> Groups:

@@ -11,6 +11,7 @@ from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import check_count, check_fraction, check_limit, check_nonnegative, listing, warn
 from hdinfer._typing import Array, Data
+from hdinfer.design.candidate_terms import variants_among
 from hdinfer.design.grouped import Samples, per_variable
 from hdinfer.means.asymptotic import normal_limit
 from hdinfer.means.contrasts import Contrasts
@@ -44,6 +45,11 @@ class MeanResults:
     def nobs(self) -> int:
         """The number of rows in all groups, or of pairs."""
         return self._groups.n
+
+    @property
+    def variants(self) -> pd.DataFrame | None:
+        """For genotypes, each variant's `chromosome`, `position`, counted `allele` and more; None if unknown."""
+        return variants_among(self._samples.variants, self._variable_index)
 
     @property
     def excluded(self) -> pd.Series:

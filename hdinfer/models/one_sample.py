@@ -68,6 +68,7 @@ class OneSampleMean(MeanModel[OneSampleResults]):
         formula: str,
         data: Data,
         *,
+        candidates: Data = None,
         value: Data = 0.0,
         cluster: Data = None,
         subset: Data = None,
@@ -77,7 +78,9 @@ class OneSampleMean(MeanModel[OneSampleResults]):
 
         Args:
             formula: The variables on the left. On the right, 1 or covariates in `keep()`.
-            data: A pandas, polars or Arrow table, or a dict of columns.
+            data: A pandas, polars or Arrow table, a dict of columns, or an AnnData.
+            candidates: A wide matrix of any kind for `.` and patterns to range over. Its rows are matched to those of
+                `data` by label if both have labels.
             value: The mean under test: one number, or one for each variable. Labelled ones are matched by name.
             cluster: A column name or labels. Rows of one cluster may be correlated in any way.
             subset: A mask over the rows, or the labels of the rows to use.
@@ -92,5 +95,7 @@ class OneSampleMean(MeanModel[OneSampleResults]):
             <OneSampleMean: 40 rows, 120 variables>
         """
         model = cls._from_formula(formula)
-        model._load(MeanFormula(formula, data, subset, cluster=cluster).one_sample().less(value), missing)
+        model._load(
+            MeanFormula(formula, data, candidates, subset, missing, cluster=cluster).one_sample().less(value), missing
+        )
         return model

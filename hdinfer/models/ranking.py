@@ -106,6 +106,7 @@ class VariableRanking(Model):
         formula: str,
         data: Data,
         *,
+        candidates: Data = None,
         family: Any = "gaussian",
         strata: Data = None,
         ties: str | None = None,
@@ -120,7 +121,9 @@ class VariableRanking(Model):
         Args:
             formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()`, `(1|g)`, `Surv()` and
                 `strata()`.
-            data: A pandas, polars or Arrow table, or a dict of columns.
+            data: A pandas, polars or Arrow table, a dict of columns, or an AnnData.
+            candidates: A wide matrix of any kind for `.` and patterns to range over. Its rows are matched to those of
+                `data` by label if both have labels.
             family: The kind of response, as in the constructor.
             strata: For Cox's model, labels that each get their own baseline hazard: values, or names of columns.
             ties: For Cox's model, "efron" (the default) or "breslow".
@@ -141,6 +144,7 @@ class VariableRanking(Model):
         return cls._from_formula(
             formula,
             data,
+            candidates,
             subset,
             missing,
             {"strata": strata},
@@ -263,6 +267,11 @@ class RankingResults:
     def nobs(self) -> int:
         """The number of rows in use."""
         return self.model.nobs
+
+    @property
+    def variants(self) -> pd.DataFrame | None:
+        """For genotypes, each variant's `chromosome`, `position`, counted `allele` and more; None if unknown."""
+        return self._design.variants
 
     @property
     def excluded(self) -> pd.Series:

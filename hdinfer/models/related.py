@@ -36,7 +36,7 @@ def shares_note(design: Design, shares: pd.DataFrame) -> str:
 
 def relatedness_notes(design: Design, linear: Linearised, terms: Sequence[int]) -> list[str]:
     """For a model that takes its rows as independent, and whose effects are likely to be among `terms`."""
-    columns = sampled_columns(design.sample.candidates)
+    columns = sampled_columns(design.markers)
     signs = []
     if count := count_duplicates(columns, design.sample.endog):
         signs.append(f"{counted(count, 'row')} of the data repeat{'s' if count == 1 else ''} another.")
@@ -125,11 +125,10 @@ def _new_keys(design: Design, data: Data, cluster: Data, n_new: int) -> list[pd.
 
 
 def _kinship_link(design: Design, data: Data) -> Link:
-    candidates = design.sample.candidates
-    columns = np.flatnonzero(candidates.usable[candidates.singles])
-    values, shared, own = design.new_values(data, candidates.singles[columns]), 0.0, 0.0
-    for start in range(0, len(columns), KERNEL_WIDTH):
-        part = slice(start, start + KERNEL_WIDTH)
-        new = candidates.standardised(values[:, part], columns[part])[:, 0]
-        shared, own = shared + candidates.take_singles(columns[part])[:, 0] @ new.T, own + np.sum(new**2, axis=1)
-    return Link(np.divide(shared, len(columns)), sparse.eye(len(values), format="csr"), np.divide(own, len(columns)))
+    candidates = design.markers
+    columns, shared, own = np.flatnonzero(candidates.usable[candidates.singles]), 0.0, np.zeros(1)
+    for number, values in enumerate(design.new_values(data, candidates.singles[columns], KERNEL_WIDTH)):
+        part = columns[number * KERNEL_WIDTH : (number + 1) * KERNEL_WIDTH]
+        new = candidates.standardised(values, part)[:, 0]
+        shared, own = shared + candidates.take_singles(part)[:, 0] @ new.T, own + np.sum(new**2, axis=1)
+    return Link(np.divide(shared, len(columns)), sparse.eye(len(own), format="csr"), np.divide(own, len(columns)))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hdinfer._messages import check_fraction, check_limit, counted, listing, nearest, warn
 from hdinfer._typing import Array, Data
+from hdinfer.design.effects import INTERCEPT
 from hdinfer.design.sample import Sample
 from hdinfer.design.splines import Basis
 from hdinfer.inference.mixed.prediction import RandomPart
@@ -123,7 +124,9 @@ class SelectedFit:
         tables |= {"pvalue": refit.pvalues} | self.limits(alpha)
         keys = {"response": np.repeat(self.responses, len(labels)), "term": np.tile(labels, len(self.responses))}
         columns = {name: table.flatten(order="F") for name, table in tables.items()}
-        return pd.DataFrame(keys | columns).assign(pvalue_kind=self.pvalue_kind)
+        owners = ["" if term == INTERCEPT else self.coded[term].name for term in refit.layout.owners]
+        table = pd.DataFrame(keys | columns).assign(pvalue_kind=self.pvalue_kind)
+        return self.design.located(table, owners * len(self.responses))
 
     def covariance(self, response: str | None) -> pd.DataFrame:
         refit, names = self.refit, self.responses

@@ -12,6 +12,7 @@ from statsmodels.iolib.summary import Summary
 
 from hdinfer._messages import check_count, check_fraction, check_optional_count, listing
 from hdinfer._typing import Data, Seed
+from hdinfer.design.new_matrices import with_candidates
 from hdinfer.models.debiased import debiased_table
 from hdinfer.models.prediction import PredictionResults
 from hdinfer.models.selected_fit import SelectedFit
@@ -40,6 +41,11 @@ class SelectionResults(ABC):
     def scores(self) -> pd.Series:
         """Every candidate's first-pass score; NaN for one that was set aside."""
         return self._fit.design.labelled({"score": self._fit.search.path.scores})["score"]
+
+    @property
+    def variants(self) -> pd.DataFrame | None:
+        """For genotypes, each variant's `chromosome`, `position`, counted `allele` and more; None if unknown."""
+        return self._fit.design.variants
 
     @property
     def excluded(self) -> pd.Series:
@@ -190,7 +196,7 @@ class SelectionResults(ABC):
         Returns:
             A row per `response` and `term`, with its `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`.
             `pvalue_kind` is "conditional" on the selection, and so too small; "split", and valid; or "fixed", for a
-            model without candidates.
+            model without candidates. Known variants add their `chromosome`, `position` and counted `allele`.
 
         Examples:
             >>> import hdinfer as hd
@@ -205,6 +211,7 @@ class SelectionResults(ABC):
         self,
         exog: Data = None,
         *,
+        candidates: Data = None,
         index: Data = None,
         offset: Data = None,
         exposure: Data = None,
@@ -216,6 +223,7 @@ class SelectionResults(ABC):
         Args:
             exog: The new rows; by default the fitted ones. Columns are matched by name, and only the selected and
                 kept ones are needed.
+            candidates: The new rows' wide matrix, beside a table as in `from_formula`.
             index: The new rows' index, as values or a column's name. This and the next two default to the columns
                 that the model took them from. Labelled values are matched to the new rows by label.
             offset: The new rows' offset.
@@ -236,12 +244,13 @@ class SelectionResults(ABC):
             [0.1, 2.6]
         """
         side = {"index": index, "offset": offset, "exposure": exposure}
-        return self._fit.prediction(exog, side, cluster, random_effects).predicted_mean
+        return self._fit.prediction(with_candidates(exog, candidates), side, cluster, random_effects).predicted_mean
 
     def get_prediction(
         self,
         exog: Data = None,
         *,
+        candidates: Data = None,
         index: Data = None,
         offset: Data = None,
         exposure: Data = None,
@@ -253,6 +262,7 @@ class SelectionResults(ABC):
         Args:
             exog: The new rows; by default the fitted ones. Columns are matched by name, and only the selected and
                 kept ones are needed.
+            candidates: The new rows' wide matrix, beside a table as in `from_formula`.
             index: The new rows' index, as values or a column's name. This and the next two default to the columns
                 that the model took them from. Labelled values are matched to the new rows by label.
             offset: The new rows' offset.
@@ -264,9 +274,8 @@ class SelectionResults(ABC):
         Returns:
             The predictions, whose `summary_frame()` has their standard errors and intervals.
         """
-        return self._fit.prediction(
-            exog, {"index": index, "offset": offset, "exposure": exposure}, cluster, random_effects
-        )
+        side = {"index": index, "offset": offset, "exposure": exposure}
+        return self._fit.prediction(with_candidates(exog, candidates), side, cluster, random_effects)
 
     @cached_property
     def inclusion(self) -> pd.Series:
@@ -286,7 +295,8 @@ class SelectionResults(ABC):
         Returns:
             A row per finding, indexed by its `lead` term: its `terms`, lead first; the `probability` that one of
             them is active; the lead's `pvalue` given the other leads, adjusted for all candidates; and the
-            smallest correlation within the set, `min_corr`. It may be empty.
+            smallest correlation within the set, `min_corr`. It may be empty. Known variants add the lead's
+            `chromosome`, `position` and counted `allele`.
 
         Examples:
             >>> import hdinfer as hd

@@ -53,6 +53,7 @@ class TwoSampleMean(MeanModel[TwoSampleResults]):
         formula: str,
         data: Data,
         *,
+        candidates: Data = None,
         groups: Sequence[Any] | None = None,
         pairs: Data = None,
         cluster: Data = None,
@@ -63,7 +64,9 @@ class TwoSampleMean(MeanModel[TwoSampleResults]):
 
         Args:
             formula: The variables on the left. On the right, one grouping column and any covariates in `keep()`.
-            data: A pandas, polars or Arrow table, or a dict of columns.
+            data: A pandas, polars or Arrow table, a dict of columns, or an AnnData.
+            candidates: A wide matrix of any kind for `.` and patterns to range over. Its rows are matched to those of
+                `data` by label if both have labels.
             groups: The two levels to compare, first minus second; by default the only two, in their declared or
                 sorted order.
             pairs: A column name or labels, each of which has one row in either group.
@@ -82,5 +85,8 @@ class TwoSampleMean(MeanModel[TwoSampleResults]):
             <TwoSampleMean: 22 pairs, 2,000 variables>
         """
         model = cls._from_formula(formula)
-        model._load(MeanFormula(formula, data, subset, cluster=cluster, pairs=pairs).two_samples(groups), missing)
+        model._load(
+            MeanFormula(formula, data, candidates, subset, missing, cluster=cluster, pairs=pairs).two_samples(groups),
+            missing,
+        )
         return model

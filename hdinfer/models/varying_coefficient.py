@@ -12,6 +12,7 @@ from hdinfer._messages import check_count, suggests_options
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import Layout, varying_layout
 from hdinfer.design.inputs import read_arrays
+from hdinfer.design.new_matrices import with_candidates
 from hdinfer.design.penalised_layout import penalised_varying_layout
 from hdinfer.design.related_inputs import Related
 from hdinfer.design.sample import Sample
@@ -151,13 +152,21 @@ class VaryingCoefficientResults(SelectionResults):
         return Survival(self._fit).proportionality_tests(transform)
 
     def predict_survival(
-        self, exog: Data = None, times: Data = None, *, index: Data = None, offset: Data = None, strata: Data = None
+        self,
+        exog: Data = None,
+        times: Data = None,
+        *,
+        candidates: Data = None,
+        index: Data = None,
+        offset: Data = None,
+        strata: Data = None,
     ) -> pd.DataFrame:
         """For a censored time, the probability of having had no event.
 
         Args:
             exog: The new rows, as in `predict`; by default the fitted ones.
             times: When; by default at each event of the refit.
+            candidates: The new rows' wide matrix, beside a table as in `from_formula`.
             index: The new rows' index, as in `predict`.
             offset: The new rows' offset, as in `predict`.
             strata: The new rows' strata, as labels or a column's name; by default the columns that the model used.
@@ -165,15 +174,25 @@ class VaryingCoefficientResults(SelectionResults):
         Returns:
             A row per row and a column per time. It is NaN after the last follow-up in the row's stratum.
         """
-        return Survival(self._fit).curves(exog, times, {"index": index, "offset": offset, "strata": strata})
+        return Survival(self._fit).curves(
+            with_candidates(exog, candidates), times, {"index": index, "offset": offset, "strata": strata}
+        )
 
     def plot_survival(
-        self, exog: Data = None, *, index: Data = None, offset: Data = None, strata: Data = None, ax: Any = None
+        self,
+        exog: Data = None,
+        *,
+        candidates: Data = None,
+        index: Data = None,
+        offset: Data = None,
+        strata: Data = None,
+        ax: Any = None,
     ) -> Any:
         """For a censored time, draw each row's survival curve.
 
         Args:
             exog: The new rows, as in `predict`; by default the fitted ones.
+            candidates: The new rows' wide matrix, beside a table as in `from_formula`.
             index: The new rows' index, as in `predict`.
             offset: The new rows' offset, as in `predict`.
             strata: The new rows' strata, as labels or a column's name; by default the columns that the model used.
@@ -182,7 +201,9 @@ class VaryingCoefficientResults(SelectionResults):
         Returns:
             The figure.
         """
-        return Survival(self._fit).plot(exog, {"index": index, "offset": offset, "strata": strata}, ax)
+        return Survival(self._fit).plot(
+            with_candidates(exog, candidates), {"index": index, "offset": offset, "strata": strata}, ax
+        )
 
     def _summary(self, alpha: float) -> Summary:
         fit, refit, averages = self._fit, self._fit.refit, {}
@@ -277,6 +298,7 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         formula: str,
         data: Data,
         *,
+        candidates: Data = None,
         index: Data = None,
         family: Any = "gaussian",
         df: int | str = "auto",
@@ -296,7 +318,9 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         Args:
             formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()`, `(1|g)`, `Surv()` and
                 `strata()`.
-            data: A pandas, polars or Arrow table, or a dict of columns.
+            data: A pandas, polars or Arrow table, a dict of columns, or an AnnData.
+            candidates: A wide matrix of any kind for `.` and patterns to range over. Its rows are matched to those of
+                `data` by label if both have labels.
             index: The variable that coefficients change with: its values, or a column's name.
             family: The kind of response, as in the constructor.
             df: Spline columns per term, as in the constructor.
@@ -322,7 +346,16 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         """
         side = {"index": index, "offset": offset, "exposure": exposure, "weights": weights, "strata": strata}
         return cls._from_formula(
-            formula, data, subset, missing, side, Related(cluster, kinship, blocks), family=family, ties=ties, df=df
+            formula,
+            data,
+            candidates,
+            subset,
+            missing,
+            side,
+            Related(cluster, kinship, blocks),
+            family=family,
+            ties=ties,
+            df=df,
         )
 
     def _configure(self, family: Any = "gaussian", ties: str | None = None, df: int | str = "auto") -> None:

@@ -1,0 +1,115 @@
+"""Sources for the matrix of a backed AnnData, which lies in an HDF5 or Zarr store."""
+
+import os
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hdinfer._typing import Array, Data
+from hdinfer.design.sources import Source, SparseSource, as_source
+from hdinfer.formula.frames import library_of
+
+#: Stored values to read at once.
+_CHUNK_VALUES = 2**22
+_MAX_STRIPS = 16
+
+
+def annotated_source(matrix: Data, role: str) -> Source:
+    """The source for an AnnData's `X` or layer, wherever that lies."""
+    if library_of(matrix) in ("h5py", "zarr"):
+        return _StoredDense(matrix)
+    if library_of(matrix) == "anndata" and hasattr(matrix, "group"):
+        return (StoredRows if matrix.format == "csr" else _StoredColumns)(matrix.group, matrix.shape)
+    return as_source(matrix, role)
+
+
+class _Stored(Source):
+    """An HDF5 file is opened again by name once it has been closed, and in other processes."""
+
+    thread_safe = False
+
+    def __init__(self, node: Any, shape: tuple[int, int]) -> None:
+        self._open_node, self.shape = node, (int(shape[0]), int(shape[1]))
+        self._place = (os.path.abspath(node.file.filename), node.name) if library_of(node) == "h5py" else None
+        self._layout = self._layout_of(node)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ if self._place is None else self.__dict__ | {"_open_node": None}
+
+    @property
+    def _node(self) -> Any:
+        # An h5py object is false once its file is closed.
+        if self._place is not None and not self._open_node:
+            import h5py
+
+            path, name = self._place
+            try:
+                node = h5py.File(path, "r")[name]
+            except BlockingIOError:  # The process that sent this source has the file open for writing.
+                node = h5py.File(path, "r", locking=False)[name]
+            if self._layout_of(node) != self._layout:
+                raise OSError(f"{path} has changed since the model was built. Build it again.")
+            self._open_node = node
+        return self._open_node
+
+    @staticmethod
+    def _layout_of(node: Any) -> list[tuple[int, ...]]:
+        return [node.shape] if hasattr(node, "shape") else [node["data"].shape, node["indptr"].shape]
+
+    def _numbers(self, columns: Array | slice) -> Array:
+        return np.arange(*columns.indices(self.shape[1])) if isinstance(columns, slice) else np.asarray(columns)
+
+
+class _StoredDense(_Stored):
+    def __init__(self, dataset: Any) -> None:
+        super().__init__(dataset, dataset.shape)
+
+    def take(self, columns: Array | slice) -> Array:
+        if isinstance(columns, slice):
+            return self._node[:, columns]
+        # HDF5 wants rising column numbers.
+        wanted, places = np.unique(columns, return_inverse=True)
+        return self._node[:, wanted][:, places] if len(wanted) else np.empty((self.shape[0], 0))
+
+
+class _StoredSparse(_Stored):
+    def __init__(self, group: Any, shape: tuple[int, int]) -> None:
+        super().__init__(group, shape)
+        self._pointers = np.asarray(group["indptr"][:], dtype=np.int64)
+
+    def _lines(self, start: int, stop: int, length: int) -> Any:
+        """Consecutive stored rows or columns, as the rows of a sparse matrix."""
+        pointers = self._pointers[start : stop + 1]
+        data, indices = (self._node[name][int(pointers[0]) : int(pointers[-1])] for name in ("data", "indices"))
+        return sparse.csr_matrix((data, indices, pointers - pointers[0]), shape=(stop - start, length))
+
+
+class _StoredColumns(_StoredSparse):
+    def take(self, columns: Array | slice) -> Array:
+        own = self._numbers(columns)
+        if not len(own):
+            return np.empty((self.shape[0], 0))
+        runs = np.split(own, np.flatnonzero(np.diff(own) != 1) + 1)
+        return np.vstack([self._lines(run[0], run[-1] + 1, self.shape[0]).toarray() for run in runs]).T
+
+
+class StoredRows(_StoredSparse):
+    """Any column takes a pass over the file, so blocks are cut from a few strips."""
+
+    def take(self, columns: Array | slice) -> Array:
+        return self._strip(columns).toarray()
+
+    def blocks(self, width: int) -> Iterator[tuple[int, Array]]:
+        n_strips = min(_MAX_STRIPS, 1 + int(self._pointers[-1]) // _CHUNK_VALUES)
+        strip = width * (1 + self.shape[1] // (width * n_strips))
+        for offset in range(0, self.shape[1], strip):
+            for start, block in SparseSource(self._strip(slice(offset, offset + strip)).tocsc()).blocks(width):
+                yield offset + start, block
+
+    def _strip(self, columns: Array | slice) -> Any:
+        cuts = np.searchsorted(self._pointers, np.arange(0, self._pointers[-1], _CHUNK_VALUES))
+        edges = np.unique([0, *cuts, self.shape[0]]).tolist()
+        return sparse.vstack([self._lines(*rows, self.shape[1])[:, columns] for rows in pairwise(edges)], format="csr")

@@ -1,0 +1,236 @@
+"""Genotypes from a PLINK file or any matrix of allele counts: their names, filters and coding."""
+
+import numbers
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import check_choice, counted, listing
+from hdinfer._progress import progress_bar
+from hdinfer._typing import Array, Data
+from hdinfer.design.arguments import as_table
+from hdinfer.design.calls import CODINGS, check_counts, with_gaps
+from hdinfer.design.labels import as_text, row_labels
+from hdinfer.design.matrices import Matrix, Wrapped, as_matrix
+from hdinfer.design.plink import read_plink
+from hdinfer.design.sources import DaskSource, block_width
+from hdinfer.design.views import picked
+from hdinfer.formula.frames import are_row_numbers
+from hdinfer.formula.terms import unknown_column
+
+_UNNAMED = "."
+_PLACE = ["chromosome", "position", "allele"]
+_LARGEST_MAF = 0.5
+
+
+class Genotypes(Wrapped):
+    """What `genotypes` returns. Pass it as `candidates=` or as `exog`."""
+
+    def __init__(self, matrix: Matrix, variants: pd.DataFrame, removed: dict[str, int]) -> None:
+        super().__init__(matrix)
+        self._variants, self._removed = variants, removed
+
+    @property
+    def samples(self) -> pd.Index | None:
+        """The label of each row; for a PLINK file, its IID."""
+        return self._matrix.labels
+
+    @property
+    def variants(self) -> pd.DataFrame:
+        """A row per variant that passed the filters, under its name as a term.
+
+        It has the counted allele's `frequency`, the share of `missing` calls, and whatever is known of `chromosome`,
+        `position`, the counted `allele`, the `other_allele` and the file's own `id`.
+        """
+        return self._variants.copy()
+
+    @property
+    def removed(self) -> pd.Series:
+        """How many variants `max_missing` removed, and how many of the rest `min_maf` did."""
+        return pd.Series(self._removed, name="variants").rename_axis("filter")
+
+    def to_frame(self, names: str | Iterable[str]) -> pd.DataFrame:
+        """The allele counts of some variants, whatever the coding.
+
+        Args:
+            names: Their names.
+
+        Returns:
+            A row per sample and a column per variant, with NaN for a missing call.
+        """
+        matrix, names = replace(self._matrix, coding="additive"), [names] if isinstance(names, str) else list(names)
+        for name in names:
+            if name not in self._matrix.positions:
+                raise ValueError(unknown_column(name, matrix.names))
+        return matrix.frame(names, np.arange(matrix.n_rows)).set_axis(matrix.row_table.index)
+
+    def __repr__(self) -> str:
+        sizes = f"{counted(self.shape[0], 'sample')}, {counted(self.shape[1], 'variant')}"
+        removed = "".join(f"; {option} removed {count:,}" for option, count in self._removed.items() if count)
+        return f"<Genotypes: {sizes}, coding={self._matrix.coding!r}{removed}>"
+
+
+def genotypes(
+    source: Data,
+    *,
+    coding: str = "additive",
+    min_maf: float = 0.0,
+    max_missing: float = 1.0,
+    variants: Data = None,
+    missing_value: float | None = None,
+) -> Genotypes:
+    """Genotypes for `candidates=` or `exog`, which are read block by block and never whole.
+
+    A model gives a candidate's missing calls its mean, unless it has `missing="raise"`.
+
+    Args:
+        source: The path of a PLINK .bed file, whose first allele (A1) is counted; or any matrix of 0, 1 and 2.
+        coding: "additive" (the count), "dominant" (at least one copy), "recessive" (two copies), or "both": a term of
+            two columns, the count and an indicator of heterozygotes.
+        min_maf: Remove variants whose rarer allele has a lower frequency, among all samples.
+        max_missing: Remove variants with a larger share of missing calls.
+        variants: For a matrix, a table with each column's `chromosome`, `position` and, if known, counted `allele`.
+            Its index is matched to the columns' names, or gives them.
+        missing_value: For a matrix, the number that marks a missing call, besides NaN and bed-reader's -127.
+
+    Returns:
+        The genotypes, with their `samples`, their `variants`, and counts of those that were `removed`.
+
+    Examples:
+        >>> import hdinfer as hd
+        >>> hd.genotypes([[0, 0, 2], [1, 0, 2], [2, 0, 1]], min_maf=0.05)
+        <Genotypes: 3 samples, 2 variants, coding='additive'; min_maf removed 1>
+    """
+    check_choice("coding", coding, CODINGS)
+    _check_share("min_maf", min_maf, _LARGEST_MAF)
+    _check_share("max_missing", max_missing, 1)
+    if missing_value is not None and (not isinstance(missing_value, numbers.Real) or missing_value in (0, 1, 2)):
+        raise ValueError(f"missing_value must be a number other than 0, 1 and 2; got {missing_value!r}.")
+    if isinstance(source, str | os.PathLike):
+        if variants is not None or missing_value is not None:
+            raise ValueError("variants= and missing_value= describe a matrix. A PLINK file has its own.")
+        whole, table = _from_plink(source)
+    else:
+        whole, table = _from_matrix(source, variants)
+    with progress_bar(False if isinstance(whole.source, DaskSource) else "auto", "Counting alleles", "blocks") as tick:
+        job = partial(_block_totals, coding, missing_value, tick)
+        copies, n_called = whole.source.map(job, _joined, block_width(whole.n_rows))
+    table = table.set_axis(pd.Index(whole.names, name="term", dtype=str))
+    alleles = np.maximum(2 * n_called, 1)
+    frequency, missing = np.where(n_called > 0, copies / alleles, np.nan), (whole.n_rows - n_called) / whole.n_rows
+    table = table.assign(frequency=frequency, missing=missing)
+    whole = replace(whole, coding=coding, missing_value=missing_value, variants=table if "position" in table else None)
+
+    is_gappy = missing > max_missing
+    is_rare = ~is_gappy & (np.minimum(copies, 2 * n_called - copies) / alleles < min_maf)
+    removed = {"max_missing": int(is_gappy.sum()), "min_maf": int(is_rare.sum())}
+    kept = np.flatnonzero(~is_gappy & ~is_rare)
+    counts = f"{removed['max_missing']:,} by max_missing={max_missing:g}, {removed['min_maf']:,} by min_maf={min_maf:g}"
+    if not len(kept):
+        raise ValueError(f"The filters remove every variant: {counts}. Loosen them.")
+    if len(kept) == len(table):
+        return Genotypes(whole, table, removed)
+    table = table.iloc[kept]
+    matrix = replace(
+        whole,
+        source=picked(whole.source, None, kept),
+        names=[whole.names[column] for column in kept.tolist()],
+        variants=None if whole.variants is None else table,
+        unfiltered=whole,
+        notes=(f"Variants filtered out: {counts}.",),
+    )
+    return Genotypes(matrix, table, removed)
+
+
+def _check_share(option: str, value: float, largest: float) -> None:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= largest:
+        raise ValueError(f"{option} must be a number from 0 to {largest:g}; got {value!r}.")
+
+
+def _from_plink(path: str | os.PathLike[str]) -> tuple[Matrix, pd.DataFrame]:
+    source, samples, variants = read_plink(path)
+    families = pd.MultiIndex.from_frame(samples[["FID", "IID"]])
+    names = _unique_names(variants["id"].tolist(), variants)
+    matrix = Matrix(source, names, True, pd.Index(samples["IID"]), family_labels=families)
+    return matrix, variants[[*_PLACE, "other_allele", "id"]]
+
+
+def _from_matrix(data: Data, variants: Data) -> tuple[Matrix, pd.DataFrame]:
+    if isinstance(data, Genotypes):
+        raise TypeError("These are genotypes already. For other options, call genotypes() on their file or matrix.")
+    # Names may repeat here, which a table refuses.
+    own = as_text(data.columns) if isinstance(data, pd.DataFrame) and not are_row_numbers(data.columns) else None
+    matrix = as_matrix(data if own is None else data.set_axis(range(len(own)), axis=1), "The genotypes")
+    matrix = matrix if own is None else replace(matrix, names=own, is_named=True)
+    if text := matrix.irregular:
+        raise ValueError(f"Genotypes must be numbers, unlike {listing(sorted(text))}. Put sample IDs in the index.")
+    if not all(matrix.source.shape):
+        raise ValueError(f"The genotypes are empty: their shape is {matrix.source.shape}.")
+    names, table = matrix.names, pd.DataFrame(index=range(len(matrix.names)))
+    if variants is not None:
+        labels = row_labels(variants)
+        given = None if labels is None or labels.dtype.kind in "iu" else as_text(labels)
+        table = _variant_table(variants, given, names if matrix.is_named else None, len(names))
+        names = names if matrix.is_named or given is None else given
+    is_named = matrix.is_named or names is not matrix.names
+    return replace(matrix, names=_unique_names(names, table), is_named=is_named, table=None), table
+
+
+def _variant_table(variants: Data, labels: list[str] | None, names: list[str] | None, count: int) -> pd.DataFrame:
+    given = as_table(variants)
+    table = given.frame.set_axis(given.names, axis=1)
+    if not {"chromosome", "position"} <= set(given.names):
+        raise ValueError(f"variants must have the columns 'chromosome' and 'position'; it has {listing(given.names)}.")
+    if labels is not None and names is not None and labels != names:
+        if len(set(labels)) < len(labels) or not set(names) <= set(labels):
+            raise ValueError(
+                "The index of variants must hold each column's name once. To go by position, reset that index."
+            )
+        table = table.iloc[pd.Index(labels).get_indexer(names)]
+    if len(table) != count:
+        raise ValueError(f"variants has {counted(len(table), 'row')} for {counted(count, 'column')} of genotypes.")
+    if not given.is_numeric("position") or table[["chromosome", "position"]].isna().any(axis=None):
+        raise ValueError("variants must give every column a chromosome, and a number as its position.")
+    table = table.reindex(columns=[*_PLACE, *(name for name in given.names if name not in _PLACE)])
+    return table.assign(chromosome=table["chromosome"].astype(str)).reset_index(drop=True)
+
+
+def _unique_names(names: list[str], variants: pd.DataFrame) -> list[str]:
+    """Tell variants apart by where they lie, so that another file gives the same variant the same name."""
+    own = pd.Series(names, dtype=object)
+    is_unnamed = (own == _UNNAMED).to_numpy()
+
+    def fields(mask: Array, columns: list[str]) -> list[str]:
+        known = [variants[name][mask].tolist() for name in columns if name in variants and variants[name].notna().any()]
+        return [":".join(map(str, values)) for values in zip(*known, strict=True)]
+
+    if "position" in variants:
+        own[is_unnamed] = fields(is_unnamed, ["chromosome", "position"])
+        repeats = own.duplicated(keep=False).to_numpy()
+        details = fields(repeats, ["chromosome", "position", "other_allele", "allele"])
+        starts = ["" if name == _UNNAMED else f"{name}:" for name in np.array(names, dtype=object)[repeats]]
+        own[repeats] = [start + detail for start, detail in zip(starts, details, strict=True)]
+    while (repeats := own.duplicated().to_numpy()).any():
+        copies = own[repeats].groupby(own[repeats]).cumcount() + 2
+        own[repeats] = [f"{name}#{number}" for name, number in zip(own[repeats], copies, strict=True)]
+    return own.tolist()
+
+
+def _block_totals(
+    coding: str, missing_value: float | None, tick: Callable[[], object] | None, raw: Array, start: int
+) -> Array:
+    """Per variant, the copies of the counted allele and the number of calls."""
+    counts = with_gaps(raw, missing_value)
+    check_counts(counts, coding)
+    if tick:
+        tick()
+    is_called = ~np.isnan(counts)
+    return np.array([np.where(is_called, counts, 0).sum(axis=0, dtype=np.float64), is_called.sum(axis=0)])
+
+
+def _joined(totals: Iterable[Array]) -> Array:
+    return np.concatenate(list(totals), axis=1)

@@ -1,0 +1,121 @@
+"""Candidates of which the last are genotypes with two columns each, made from the counts as they are read."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from hdinfer._linalg import orthonormalised
+from hdinfer._typing import Array
+from hdinfer.design.candidates import _CACHE_ELEMENTS, _WHITENED_ELEMENTS, Candidates
+from hdinfer.design.sources import Source, block_width
+from hdinfer.design.views import picked
+from hdinfer.design.whitening import BlockWhitener
+from hdinfer.formula.coding import count_and_heterozygote
+
+_WIDTH = 2
+
+
+class PairedCandidates(Candidates):
+    """To algorithms, a pair is a term of several columns like any factor.
+
+    `counted` has the same terms with one column for each of the last `n_pairs`: the count of an allele.
+    """
+
+    def __init__(self, counted: Candidates, n_pairs: int) -> None:
+        source, n_others = counted._source, len(counted.singles) - n_pairs
+        self._counted, self._rows = counted, counted._reader.rows
+        super().__init__(
+            picked(source, None, np.arange(n_others)),
+            counted._groups,
+            rows=self._rows,
+            centred=counted._centred,
+            ignored=counted.moments.spread[:n_others] == 0,
+        )
+        self._first, self.n_terms, self.usable = self.n_terms, counted.n_terms, counted.usable
+        self._counts: Source = source
+        self._first_column = n_others
+        self._whitening: tuple[BlockWhitener, Array] | None = None
+        self._pair_cache: list[tuple[Array, Array]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_pair_cache": None}
+
+    @property
+    def n_imputed(self) -> int:
+        return self._counted.n_imputed
+
+    def is_group(self, term: int) -> bool:
+        return term >= self._first or super().is_group(term)
+
+    def width(self, term: int) -> int:
+        return int(self.take([term])[0].any(axis=0).sum()) if term >= self._first else super().width(term)
+
+    def subset(self, rows: Array) -> Candidates:
+        return PairedCandidates(self._counted.subset(rows), self.n_terms - self._first)
+
+    def prepared(self, *arguments: Any, cache: bool = True, **options: Any) -> Candidates:
+        view: Any = super().prepared(*arguments, cache=cache, **options)
+        view._pair_cache = self._pair_cache
+        if cache and view._pair_cache is None and self._counts.in_memory:
+            view._keep_pairs(_WIDTH, _CACHE_ELEMENTS)
+        return view
+
+    def whitened(self, whiten: BlockWhitener, labels: Array | None, width: int, is_dense: bool) -> Candidates:
+        view: Any = super().whitened(whiten, labels, width, is_dense)
+        view._whitening = whiten, np.zeros(self.n_terms, dtype=np.intp) if labels is None else labels
+        if is_dense:
+            view._keep_pairs(_WIDTH * width, _WHITENED_ELEMENTS)
+        return view
+
+    def squared(self) -> None:
+        return None
+
+    def take(self, terms: Sequence[int] | Array) -> list[Array]:
+        return self._with_pairs(terms, super().take, lambda own: self._standardised_pairs(self._read(own), own))
+
+    def values(self, terms: Sequence[int] | Array) -> list[Array]:
+        return self._with_pairs(terms, super().values, lambda own: self._filled_pairs(self._read(own)))
+
+    def _with_pairs(
+        self, terms: Sequence[int] | Array, others: Callable[[list[int]], list[Array]], pairs: Callable[[Array], Array]
+    ) -> list[Array]:
+        own = np.array([term for term in terms if term >= self._first], dtype=np.intp)
+        rest = iter(others([term for term in terms if term < self._first]))
+        read = iter(pairs(own).transpose(2, 0, 1) if len(own) else ())
+        return [next(read if term >= self._first else rest) for term in terms]
+
+    def _stacked_groups(self) -> Iterator[tuple[Array, Array]]:
+        yield from super()._stacked_groups()
+        yield from self._pair_blocks() if self._pair_cache is None else self._pair_cache
+        if self._tick and not len(self.singles):
+            self._tick()
+
+    def _keep_pairs(self, width: int, room: int) -> None:
+        if self.n_rows * self.n_terms * width <= room:
+            self._pair_cache = list(self._pair_blocks())
+
+    def _pair_blocks(self) -> Iterator[tuple[Array, Array]]:
+        for start, raw in self._counts.blocks(block_width(_WIDTH * self.n_rows)):
+            skipped = max(self._first_column - start, 0)
+            if skipped < raw.shape[1]:
+                terms = self._first - self._first_column + start + np.arange(skipped, raw.shape[1])
+                yield terms, self._standardised_pairs(raw[:, skipped:], terms)
+
+    def _read(self, terms: Array) -> Array:
+        return self._counts.take(terms - self._first + self._first_column)
+
+    def _filled_pairs(self, raw: Array) -> Array:
+        block = count_and_heterozygote(raw if self._rows is None else raw[self._rows])
+        if (gaps := np.isnan(block[:, :1])).any():
+            np.copyto(block, 0.0, where=gaps)
+            np.copyto(block, block.sum(axis=0) / np.maximum(len(block) - gaps.sum(axis=0), 1), where=gaps)
+        return block
+
+    def _standardised_pairs(self, raw: Array, terms: Array) -> Array:
+        block = self._filled_pairs(raw)
+        if self._centred:
+            block -= block.mean(axis=0)
+        block *= self.usable[terms]
+        block = orthonormalised(block)
+        return block if self._whitening is None else self._whitening[0](block, self._whitening[1][terms])
