@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hdinfer._typing import Array, Data
 from hdinfer.design.sources import Source, SparseSource, as_source
@@ -84,7 +84,7 @@ class _StoredSparse(_Stored):
         """Consecutive stored rows or columns, as the rows of a sparse matrix."""
         pointers = self._pointers[start : stop + 1]
         data, indices = (self._node[name][int(pointers[0]) : int(pointers[-1])] for name in ("data", "indices"))
-        return sparse.csr_matrix((data, indices, pointers - pointers[0]), shape=(stop - start, length))
+        return scipy.sparse.csr_matrix((data, indices, pointers - pointers[0]), shape=(stop - start, length))
 
 
 class _StoredColumns(_StoredSparse):
@@ -112,4 +112,6 @@ class StoredRows(_StoredSparse):
     def _strip(self, columns: Array | slice) -> Any:
         cuts = np.searchsorted(self._pointers, np.arange(0, self._pointers[-1], _CHUNK_VALUES))
         edges = np.unique([0, *cuts, self.shape[0]]).tolist()
-        return sparse.vstack([self._lines(*rows, self.shape[1])[:, columns] for rows in pairwise(edges)], format="csr")
+        return scipy.sparse.vstack(
+            [self._lines(*rows, self.shape[1])[:, columns] for rows in pairwise(edges)], format="csr"
+        )

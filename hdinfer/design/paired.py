@@ -7,7 +7,7 @@ import numpy as np
 
 from hdinfer._linalg import orthonormalised
 from hdinfer._typing import Array
-from hdinfer.design.candidates import _CACHE_ELEMENTS, _WHITENED_ELEMENTS, Candidates
+from hdinfer.design.candidates import _CACHE_ELEMENTS, _WHITENED_ELEMENTS, Candidates, Subset
 from hdinfer.design.sources import Source, block_width
 from hdinfer.design.views import picked
 from hdinfer.design.whitening import BlockWhitener
@@ -33,13 +33,21 @@ class PairedCandidates(Candidates):
             ignored=counted.moments.spread[:n_others] == 0,
         )
         self._first, self.n_terms, self.usable = self.n_terms, counted.n_terms, counted.usable
-        self._counts: Source = source
         self._first_column = n_others
         self._whitening: tuple[BlockWhitener, Array] | None = None
         self._pair_cache: list[tuple[Array, Array]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_pair_cache": None}
+
+    @property
+    def fits_in_memory(self) -> bool:
+        is_small = _WIDTH * self.n_rows * self.n_terms <= _CACHE_ELEMENTS
+        return self._pair_cache is not None or (self._counts.in_memory and is_small)
+
+    @property
+    def _counts(self) -> Source:
+        return self._counted._source
 
     @property
     def n_imputed(self) -> int:
@@ -68,8 +76,21 @@ class PairedCandidates(Candidates):
             view._keep_pairs(_WIDTH * width, _WHITENED_ELEMENTS)
         return view
 
-    def squared(self) -> None:
-        return None
+    def rough(self, width: int | None = None) -> Candidates:
+        view: Any = super().rough(width)
+        view._pair_cache = self._pair_cache
+        return view
+
+    def only(self, terms: Array) -> Subset:
+        if (counted := self._counted.only(terms).candidates) is self._counted:
+            return Subset(np.arange(self.n_terms), self)
+        view: Any = super().only(terms[terms < self._first]).candidates
+        view._counted, view._first, view._first_column = counted, view.n_terms, len(view.singles)
+        view.n_terms, view.usable = counted.n_terms, counted.usable
+        if self._whitening is not None:
+            view._whitening = self._whitening[0], self._whitening[1][terms]
+        view._keep_pairs(_WIDTH * self.n_columns, _CACHE_ELEMENTS)
+        return Subset(terms, view)
 
     def take(self, terms: Sequence[int] | Array) -> list[Array]:
         return self._with_pairs(terms, super().take, lambda own: self._standardised_pairs(self._read(own), own))

@@ -1,5 +1,6 @@
 """Sources that show part of another, or two side by side, or a DataFrame, without copying any of them."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -7,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdinfer._threads import map_on_threads
 from hdinfer._typing import Array
 from hdinfer.design.backed import StoredRows
 from hdinfer.design.differences import DerivedSource
 from hdinfer.design.plink import BedSource
-from hdinfer.design.sources import Combine, DaskSource, DenseSource, Job, Source, SparseSource
+from hdinfer.design.sources import Combine, DaskSource, DenseSource, Job, Source, SparseSource, concatenated
 
 #: Most values to make dense at once, when only some of their rows are wanted.
 _READ_ELEMENTS = 2**23
@@ -87,7 +89,8 @@ class _Picked(Source):
         if not self._is_read_in_order():
             return super().map(job, combine, width, aligned)
         pieces = self._pieces(min(width, self._widest))
-        return combine(job(block, own.start, *(array[own] for array in aligned)) for own, block in pieces)
+        calls = ((block, own.start, *(array[own] for array in aligned)) for own, block in pieces)
+        return map_on_threads(lambda arguments: job(*arguments), calls, math.ceil(self.shape[1] / width), combine)
 
     def _is_read_in_order(self) -> bool:
         is_most = len(self.columns) >= _SHARE_TO_READ_IN_ORDER * self.whole.shape[1]
@@ -122,6 +125,9 @@ class _Beside(Source):
         left = self._left.map(job, combine, width, tuple(array[:edge] for array in aligned))
         shifted = partial(_shifted_job, job, edge)
         return combine([left, self._right.map(shifted, combine, width, tuple(array[edge:] for array in aligned))])
+
+    def map_columns(self, job: Job, width: int, aligned: tuple[Array, ...]) -> Array:
+        return self.map(job, concatenated, width, aligned)
 
 
 def _shifted_job(job: Job, offset: int, block: Array, start: int, *shares: Array) -> Any:
