@@ -102,7 +102,8 @@ def _suggesting(method: Callable[..., Any], label: str) -> Callable[..., Any]:
     @functools.wraps(method)
     def checked(*arguments: Any, **keywords: Any) -> Any:
         for keyword in keywords.keys() - options:
-            raise TypeError(f"{label}() has no option {keyword!r}. {nearest(keyword, options)}")
+            hint = "Pass hdinfer.layer(adata, name) as the data." if keyword == "layer" else nearest(keyword, options)
+            raise TypeError(f"{label}() has no option {keyword!r}. {hint}")
         return method(*arguments, **keywords)
 
     return checked

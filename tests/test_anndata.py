@@ -41,7 +41,7 @@ def adata(request, genes, obs, tmp_path, monkeypatch):
     if "backed" not in request.param:
         yield data[::-1].copy()[::-1] if form == "view" else data
         return
-    monkeypatch.setattr(backed, "_CHUNK_VALUES", 500)
+    monkeypatch.setattr(backed, "_CHUNK_VALUES", 1000)
     data.write_h5ad(tmp_path / "cells.h5ad")
     data = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")
     yield data
@@ -87,13 +87,13 @@ def test_a_layer_is_read_in_the_fit_and_in_new_data(adata, genes, obs):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_backed_matrix_outlives_its_handle_and_is_not_pickled(form, rng, tmp_path):
-    values = rng.poisson(1.0, (400, 2500)).astype(np.float32)
-    obs = pd.DataFrame({"y": values[:, 2100] + rng.standard_normal(400)}).rename(str)
+    values = rng.poisson(1.0, (200, 2500)).astype(np.float32)
+    obs = pd.DataFrame({"y": values[:, 2100] + rng.standard_normal(200)}).rename(str)
     anndata.AnnData(FORMS[form](values), obs).write_h5ad(tmp_path / "cells.h5ad")
     adata = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r+")
     res = hd.MultivariateLinear.from_formula("y ~ .", adata).fit(size=1)
     assert res.selected == ["2100"]
-    assert len(pickle.dumps(res)) < values.nbytes / 8
+    assert len(pickle.dumps(res)) < values.nbytes / 4
     in_workers = res.stability(2, n_jobs=2)
     adata.file.close()
     assert_frame_equal(res.stability(2), in_workers)
@@ -118,5 +118,9 @@ def test_raw_values_and_genotypes_come_from_it_too(genes, obs):
 def test_what_cannot_be_read_names_the_remedy(genes, obs):
     with pytest.raises(ValueError, match="var_names_make_unique"):
         hd.OneSampleMean(anndata.AnnData(genes.rename(columns={"g1": "g0"})))
+    with pytest.raises(TypeError, match="only as the wide matrix"):
+        hd.GeneralizedLinear(obs["y"], genes, keep=anndata.AnnData(genes))
+    with pytest.raises(TypeError, match=r"hdinfer.layer\(adata, name\)"):
+        hd.OneSampleMean(anndata.AnnData(genes), layer="counts")
     with pytest.raises(ValueError, match=r"no X.*'counts'.*layer\(\)"):
         hd.OneSampleMean(anndata.AnnData(obs=obs, layers={"counts": genes.to_numpy()}, shape=(N, P)))

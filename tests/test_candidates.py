@@ -242,3 +242,20 @@ def test_prediction_names_what_it_lacks(people, wide):
         res.predict(people, candidates=wide.to_numpy()[:, 1:])
     with pytest.raises(TypeError, match="genotypes"):
         hd.GeneralizedLinear.from_formula("y ~ .", people, candidates="study.bed")
+
+
+def test_a_dot_on_the_left_leaves_out_what_the_right_keeps(people, wide):
+    expected = hd.TwoSampleMean(*(wide[people["sex"] == sex] for sex in "fm"), keep=["x3", "x30"]).fit(method="sd")
+    for data, x in ((people, wide), (people[["sex"]].join(wide), None)):
+        got = hd.TwoSampleMean.from_formula(". ~ sex + keep(x3*)", data, candidates=x).fit(method="sd")
+        assert got.statistic == pytest.approx(expected.statistic)
+
+
+@pytest.mark.parametrize("kind", ["map", "csr", "dask"])
+def test_many_blocks_beside_the_table_keep_their_places(kind, people, rng, tmp_path):
+    wide = pd.DataFrame(rng.standard_normal((N, 4500)), people.index, [f"x{j + 1}" for j in range(4500)])
+    wide["x4100"] += people["y"]
+    x = da.from_array(wide.to_numpy(), chunks=(N, 2000)) if kind == "dask" else CONTAINERS[kind](wide, tmp_path)
+    got = hd.GeneralizedLinear.from_formula("y ~ age + . - x1500", people, candidates=x, subset=people.index[:9:-1])
+    expected = hd.GeneralizedLinear.from_formula("y ~ age + x* - x1500", people.join(wide)[:9:-1])
+    assert_same_fit(got.fit(size=2), expected.fit(size=2))

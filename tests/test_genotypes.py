@@ -175,6 +175,20 @@ def test_a_file_is_never_read_whole(coding, rng, tmp_path):
     assert len(pickle.dumps(res)) < values.size / 4
 
 
+def test_pairs_from_a_file_enter_a_working_set_as_they_are(rng, tmp_path):
+    values = rng.integers(3, size=(90, 4200), dtype=np.int8)
+    to_bed(tmp_path / "wide.bed", values)
+    people = pd.DataFrame({"age": rng.random(90)})
+    people["y"] = 2 * values[:, 4100] + 3 * (values[:, 7] == 1) + 4 * people["age"] + rng.standard_normal(90)
+    on_disk = hd.genotypes(tmp_path / "wide.bed", coding="both")
+    got, expected = (
+        hd.MultivariateLinear.from_formula("y ~ age + .", people, candidates=geno).fit(size=4)
+        for geno in (on_disk, hd.genotypes(values, coding="both", variants=on_disk.variants))
+    )
+    assert set(got.selected) > {"sid4101", "sid8", "age"}
+    assert_frame_equal(got.path, expected.path)
+
+
 def test_results_say_where_variants_lie(bed, people):
     geno = hd.genotypes(bed)
     res = hd.GeneralizedLinear.from_formula("y ~ age + . - rs0", people, candidates=geno).fit()
@@ -199,6 +213,8 @@ def test_constructors_match_genotypes_by_label(bed, counts, people):
         hd.KSampleMean(geno, people["ill"][::-1])
     with pytest.raises(ValueError, match="exog lacks 1 of"):
         hd.GeneralizedLinear(people["y"].rename({"s0": "t0"}), geno)
+    with pytest.raises(TypeError, match="only as the wide matrix"):
+        hd.GeneralizedLinear(geno, people["y"])
     with pytest.raises(ValueError, match="have missing values"):
         hd.GeneralizedLinear(people["y"], geno, missing="raise")
 

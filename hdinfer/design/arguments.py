@@ -11,6 +11,7 @@ from hdinfer._linalg import is_sparse
 from hdinfer._typing import Array, Data
 from hdinfer.design.labels import (
     common_labels,
+    is_anndata,
     is_data_array,
     positions_by_label,
     positions_by_name,
@@ -19,6 +20,11 @@ from hdinfer.design.labels import (
 from hdinfer.design.sources import is_dask, reader_of
 from hdinfer.formula.frames import as_column, as_frame, is_pandas, is_table
 from hdinfer.formula.table import Table, check_unique
+
+WIDE_ONLY = (
+    "Genotypes and an AnnData go only as the wide matrix: exog, candidates=, or the sample of a test of means. "
+    "Elsewhere, pass some of their columns, from .to_frame(names) or .obs."
+)
 
 
 def caller_namespace() -> dict[str, Any]:
@@ -49,6 +55,8 @@ def subset_rows(frame: pd.DataFrame, subset: Data) -> Array:
 
 def as_array(data: Data) -> Any:
     """The array within `data`, with its mask. Lazy and sparse ones stay so."""
+    if is_anndata(data):
+        raise TypeError(WIDE_ONLY)
     data = data.data if is_data_array(data) else data
     if reader_of(data) is not None:
         return data

@@ -18,6 +18,11 @@ def is_data_array(data: Data) -> bool:
     return "xarray" in sys.modules and isinstance(data, sys.modules["xarray"].DataArray)
 
 
+def is_anndata(data: Data) -> bool:
+    """An AnnData, or its `.raw`."""
+    return any(kind.__module__.startswith("anndata.") for kind in type(data).__mro__) and hasattr(data, "var_names")
+
+
 def row_labels(data: Data) -> pd.Index | None:
     """None for data that has only positions. The columns of a dict or an xarray Dataset must agree on theirs."""
     if is_pandas(data):

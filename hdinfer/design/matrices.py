@@ -11,11 +11,11 @@ import pandas as pd
 
 from hdinfer._messages import check_choice, check_limit, listing
 from hdinfer._typing import Array, Data
-from hdinfer.design.arguments import as_array, as_table, default_names, named_table, needs_table
+from hdinfer.design.arguments import WIDE_ONLY, as_array, as_table, default_names, named_table, needs_table
 from hdinfer.design.backed import annotated_source
 from hdinfer.design.calls import coded_block
 from hdinfer.design.differences import DerivedSource
-from hdinfer.design.labels import as_text, column_labels, row_labels
+from hdinfer.design.labels import as_text, column_labels, is_anndata, row_labels
 from hdinfer.design.plink import BedSource
 from hdinfer.design.sources import Source, as_source
 from hdinfer.design.views import frame_source, picked
@@ -109,6 +109,9 @@ class Wrapped:
         """The numbers of rows and of columns."""
         return self._matrix.source.shape
 
+    def __array__(self, *arguments: Any, **options: Any) -> Array:
+        raise TypeError(WIDE_ONLY)
+
     def __repr__(self) -> str:
         return f"<layer {self._matrix.layer!r}: {self.shape[0]:,} rows, {self.shape[1]:,} columns>"
 
@@ -126,11 +129,6 @@ def layer(adata: Data, name: str) -> Wrapped:
     if not is_anndata(adata):
         raise TypeError(f"layer() takes an AnnData; got {type(adata).__name__}.")
     return Wrapped(_from_anndata(adata, "adata", name))
-
-
-def is_anndata(data: Data) -> bool:
-    """An AnnData, or its `.raw`."""
-    return any(kind.__module__.startswith("anndata.") for kind in type(data).__mro__) and hasattr(data, "var_names")
 
 
 def is_annotated(data: Data) -> bool:

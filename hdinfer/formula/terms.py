@@ -63,16 +63,20 @@ def expand(
     expander = _Expander(formula, known, namespace)
     expander.taken.update(reserved)
     spans = {} if wide is None else expander.range_over(wide, columns, left, right)
+    calls = expander.lift_calls(right)
+    groups = [group for call in calls if call.token.kind == "random" for group in expander.groups(call.token)]
+    taken = set(expander.taken)
     if left.token.kind == ".":
-        expander.taken.update(columns_of(expander.evaluate(right).terms.values()))
+        for node in (right, *(argument for call in calls for argument in call.children)):
+            expander.taken.update(columns_of(expander.evaluate(node).terms.values()))
+        expander.taken.update(columns_of(groups))
     responses = expander.evaluate_responses(left)
     if responses.intercept or not responses.terms:
         raise error_at(formula, left.token.position, "The left of '~' must name at least one response.")
-    expander.taken.update(columns_of(responses.terms.values()))
+    expander.taken = taken.union(columns_of(responses.terms.values()))
 
     special = {"keep": _Terms(), "const": _Terms()}
-    without_intercept, calls = None, expander.lift_calls(right)
-    groups = [group for call in calls if call.token.kind == "random" for group in expander.groups(call.token)]
+    without_intercept = None
     expander.taken.update(columns_of(groups))
     for call in calls:
         for argument in map(expander.evaluate, call.children):
