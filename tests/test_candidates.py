@@ -143,7 +143,8 @@ def test_a_wide_matrix_makes_few_terms():
 
 
 @pytest.mark.parametrize("as_frame", [False, True])
-def test_the_matrix_is_never_copied(as_frame, rng):
+def test_the_matrix_is_never_copied(as_frame, rng, monkeypatch):
+    monkeypatch.setattr("hdinfer._threads._REUSED_BYTES", 0)  # It is never touched, but tracemalloc counts it.
     x = rng.standard_normal((1000, 5000))
     people = pd.DataFrame({"y": x[:, 9] + rng.standard_normal(1000), "age": rng.random(1000), "sex": [0, 1] * 500})
     x = pd.DataFrame(x, copy=False).add_prefix("x").assign(count=np.arange(1000) % 3) if as_frame else x

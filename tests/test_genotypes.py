@@ -162,7 +162,8 @@ def test_both_effects_are_the_count_and_the_heterozygote(bed, counts, people):
 
 
 @pytest.mark.parametrize("coding", ["additive", "both"])
-def test_a_file_is_never_read_whole(coding, rng, tmp_path):
+def test_a_file_is_never_read_whole(coding, rng, tmp_path, monkeypatch):
+    monkeypatch.setattr("hdinfer._threads._REUSED_BYTES", 0)  # It is never touched, but tracemalloc counts it.
     values = rng.integers(3, size=(2000, 4000), dtype=np.int8)
     to_bed(tmp_path / "wide.bed", values)
     y = values[:, 77] + rng.standard_normal(2000)
