@@ -148,10 +148,10 @@ def _agree(first, second):
 def ten_billion(run):
     """Ten billion genotypes.
 
-    n=2,000 and p=5,000,000 int8 genotypes in a column-major file of 10 GB that the system has cached, with three planted
-    columns. One run of `GeneralizedLinear`, from building the model through its default fit to `findings()`. Target:
-    under 2 GB, measured as for a million columns. The second run reads the file through a Dask cluster of two workers
-    on the same cores, one of which is killed in the third pass. Target: the same selection and findings, with
+    n=2,000 and p=5,000,000 int8 genotypes in a column-major file of 10 GB that the system has cached, with three
+    planted columns. One run of `GeneralizedLinear`, from building the model through its default fit to `findings()`.
+    Target: under 2 GB, measured as for a million columns. The second run reads the file through a Dask cluster of two
+    workers on the same cores, one of which is killed during the search. Target: the same selection and findings, with
     estimates, probabilities and p-values equal to 1e-9.
     """
     with _genotype_file(run, 2000, 5_000_000, fortran_order=True) as (path, planted):

@@ -6,6 +6,7 @@ The public interface is the names below and the results that their methods retur
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from hdinfer.design.matrices import layer
 from hdinfer.models.additive import MultivariateAdditive
 from hdinfer.models.generalized_linear import GeneralizedLinear
 from hdinfer.models.linear import MultivariateLinear
@@ -14,6 +15,7 @@ from hdinfer.models.varying_coefficient import GeneralizedVaryingCoefficient
 
 if TYPE_CHECKING:
     from hdinfer import datasets, simulate
+    from hdinfer.design.genotypes import genotypes
     from hdinfer.models.k_sample import KSampleMean
     from hdinfer.models.one_sample import OneSampleMean
     from hdinfer.models.ranking import VariableRanking
@@ -32,6 +34,8 @@ __all__ = [
     "TwoSampleMean",
     "VariableRanking",
     "datasets",
+    "genotypes",
+    "layer",
     "simulate",
 ]
 
@@ -42,6 +46,7 @@ _ON_DEMAND = {
     "TwoSampleMean": "hdinfer.models.two_sample",
     "VariableRanking": "hdinfer.models.ranking",
     "datasets": "hdinfer.datasets",
+    "genotypes": "hdinfer.design.genotypes",
     "simulate": "hdinfer.simulate",
 }
 

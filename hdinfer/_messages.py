@@ -22,13 +22,6 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def convergence_warning() -> type[Warning]:
-    """The category that users of statsmodels already filter. It is slow to import, and seldom needed."""
-    from statsmodels.tools.sm_exceptions import ConvergenceWarning
-
-    return ConvergenceWarning
-
-
 def listing(names: Iterable[Any], limit: int = MAX_LISTED) -> str:
     """Quote the first few names and count the rest."""
     names = list(names)
@@ -102,7 +95,8 @@ def _suggesting(method: Callable[..., Any], label: str) -> Callable[..., Any]:
     @functools.wraps(method)
     def checked(*arguments: Any, **keywords: Any) -> Any:
         for keyword in keywords.keys() - options:
-            raise TypeError(f"{label}() has no option {keyword!r}. {nearest(keyword, options)}")
+            hint = "Pass hdinfer.layer(adata, name) as the data." if keyword == "layer" else nearest(keyword, options)
+            raise TypeError(f"{label}() has no option {keyword!r}. {hint}")
         return method(*arguments, **keywords)
 
     return checked

@@ -38,6 +38,21 @@ def test_everyday_fits_load_no_slow_library():
     assert [name for name in SLOW if name in loaded] == []
 
 
+def test_loading_statsmodels_late_leaves_the_users_warning_filters_first():
+    program = """
+import warnings
+import numpy as np
+import hdinfer as hd
+
+warnings.simplefilter("ignore")
+x = np.random.default_rng(0).standard_normal((40, 5))
+res = hd.GeneralizedLinear(x[:, 0] > 0, x, family="binomial").fit(size=1)
+print("separation" in str(res.summary()), hd.GeneralizedLinear(x[:, 0] > 0, x, family="binomial").fit(size=1).nobs)
+"""
+    done = subprocess.run([sys.executable, "-c", program], text=True, capture_output=True, check=True)
+    assert (done.stdout.split(), done.stderr) == (["True", "40"], "")
+
+
 @pytest.mark.parametrize("name", ["gaussian", "binomial", "poisson"])
 def test_a_family_by_name_computes_what_statsmodels_does(name):
     ours, theirs = FAMILIES[name].by_name, getattr(sm.families, name.title())()

@@ -8,6 +8,7 @@ import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import chain
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -54,7 +55,7 @@ class _Reader:
         raw = raw if self.rows is None else raw[self.rows]
         is_small = self.is_rough and raw.dtype.itemsize == 1 and self.whiten is None and self.transform is None
         dtype = np.float32 if is_small and np.abs(centre * gain).max(initial=0) < _NEAR_ZERO else np.float64
-        block = raw.astype(dtype, order="C")
+        block: Array = raw.astype(dtype, order="C")
         if self.has_gaps:
             np.copyto(block, fill, where=~np.isfinite(block))
         block -= centre.astype(dtype, copy=False)
@@ -248,7 +249,7 @@ class Candidates:
     def fold(self, job: Callable[[Array], Any], merge: Callable[[Any, Any], Any], *, width: int | None = None) -> Any:
         """Merge job(block) over the blocks, from the first column to the last. `width` suggests their size."""
         results = [self.fold_singles(job, merge, width)] if len(self.singles) else []
-        return reduce(merge, results + [job(block) for _, block in self._stacked_groups()])
+        return reduce(merge, chain(results, (job(block) for _, block in self._stacked_groups())))
 
     def fold_singles(self, job: Callable[[Array], Any], merge: Callable[[Any, Any], Any], width: int | None) -> Any:
         return self._map_singles(job, partial(reduce, merge), width)

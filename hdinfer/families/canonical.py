@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdinfer._statsmodels import from_statsmodels
 from hdinfer._typing import Array
 
 _EPSILON = np.finfo(np.float64).eps
@@ -74,9 +75,7 @@ class StatsmodelsFamily:
     name: str
 
     def __get__(self, instance: object, owner: type) -> type:
-        from statsmodels.genmod import families
-
-        return getattr(families, self.name)
+        return getattr(from_statsmodels("genmod.families"), self.name)
 
 
 def is_link(kind: type, link: type) -> bool:

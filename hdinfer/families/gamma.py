@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from hdinfer._linalg import TINY
+from hdinfer._statsmodels import from_statsmodels
 from hdinfer._typing import Array
 from hdinfer.design.sample import Sample
 from hdinfer.families.base import Fit
@@ -21,9 +22,7 @@ class Gamma(Exponential):
 
     @classmethod
     def from_spec(cls, spec: Any, sample: Sample) -> Self:
-        from statsmodels.genmod.families import links
-
-        return super().from_spec(spec or cls.spec_type(links.Log()), sample)
+        return super().from_spec(spec or cls.spec_type(from_statsmodels("genmod.families").links.Log()), sample)
 
     def unit_deviance(self, y: Array, mean: Array) -> Array:
         return 2 * ((y - mean) / mean - log_ratio(y, mean, y - mean))

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from hdinfer._linalg import orthonormal_basis, side_by_side
-from hdinfer._messages import convergence_warning, listing, nearest, warn
+from hdinfer._messages import listing, nearest, warn
 from hdinfer._progress import progress_bar
+from hdinfer._statsmodels import convergence_warning
 from hdinfer._typing import Array
 from hdinfer.inference.neighbours import MAX_NEIGHBOURS, find_neighbours
 from hdinfer.inference.refit import Refit

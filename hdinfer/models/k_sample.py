@@ -10,6 +10,7 @@ import pandas as pd
 
 from hdinfer._messages import check_fraction, suggests_options, warn
 from hdinfer._progress import progress_bar
+from hdinfer._statsmodels import from_statsmodels
 from hdinfer._typing import Array, Data
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.mean_formulas import MeanFormula
@@ -75,8 +76,7 @@ class KSampleResults(MeanResults):
             >>> bool(res.pairwise()["reject"].all())
             True
         """
-        from statsmodels.stats.multitest import multipletests
-
+        multipletests = from_statsmodels("stats.multitest").multipletests
         alpha, pairs, tests = check_fraction("alpha", alpha), self._groups.pairs, []
         with progress_bar(progress, "Testing", "pairs", len(pairs)) as tick:
             for pair, name in zip(pairs, self._pair_names, strict=True):
@@ -187,6 +187,7 @@ class KSampleMean(MeanModel[KSampleResults]):
         formula: str,
         data: Data,
         *,
+        candidates: Data = None,
         groups: Sequence[Any] | None = None,
         cluster: Data = None,
         subset: Data = None,
@@ -196,7 +197,9 @@ class KSampleMean(MeanModel[KSampleResults]):
 
         Args:
             formula: The variables on the left. On the right, one grouping column and any covariates in `keep()`.
-            data: A pandas, polars or Arrow table, or a dict of columns.
+            data: A pandas, polars or Arrow table, a dict of columns, or an AnnData.
+            candidates: A wide matrix of any kind for `.` and patterns to range over. Its rows are matched to those of
+                `data` by label if both have labels.
             groups: The levels to compare, in order; by default all, in their declared or sorted order.
             cluster: A column name or labels. Rows of one cluster may be correlated in any way.
             subset: A mask over the rows, or the labels of the rows to use.
@@ -211,7 +214,9 @@ class KSampleMean(MeanModel[KSampleResults]):
             <KSampleMean: 11, 29, 18 and 25 rows, 2,308 variables>
         """
         model = cls._from_formula(formula)
-        model._load(MeanFormula(formula, data, subset, cluster=cluster).several_samples(groups), missing)
+        model._load(
+            MeanFormula(formula, data, candidates, subset, missing, cluster=cluster).several_samples(groups), missing
+        )
         return model
 
     def _groups(self, variables: Candidates) -> Groups:
