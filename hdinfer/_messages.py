@@ -80,11 +80,11 @@ def check_limit(work: str, amount: float, limit: float, unit: str, way_round: st
 
 def suggests_options(model: ModelClass) -> ModelClass:
     """Make a model's constructors and fits answer a misspelt keyword with the nearest valid ones."""
-    for name in ("__init__", "from_formula", "fit", "fit_regularized"):
+    for name in ("__init__", "from_formula", "fit", "fit_regularized", "fit_cv"):
         method = inspect.getattr_static(model, name, None)
         if isinstance(method, classmethod):
             setattr(model, name, classmethod(_suggesting(method.__func__, f"{model.__name__}.{name}")))
-        elif method is not None:
+        elif inspect.isfunction(method):
             setattr(model, name, _suggesting(method, f"{model.__name__}.{name}"))
     return model
 

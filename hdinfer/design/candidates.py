@@ -177,6 +177,12 @@ class Candidates:
         view._scaling, view._tick = (centre, gain * factors, fill), self._tick
         return view
 
+    def with_gaps(self) -> "Candidates":
+        """A view whose blocks hold NaN where the source has a gap, for those who impute it themselves."""
+        view, (centre, gain, fill) = copy.copy(self), self._scaling
+        view._scaling, view._tick = (centre, gain, np.full_like(fill, np.nan)), self._tick
+        return view
+
     def scan(self, job: Callable[[Array], Array]) -> Array:
         """Join job(block), whose last axis is the block's terms, into one array over all terms."""
         parts = self.scan_by_width(job)

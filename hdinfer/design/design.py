@@ -80,6 +80,8 @@ class Design:
         self.kept = [term.coded for term in inputs.kept]
         self.names, self.side_names = inputs.candidates.names, inputs.side_names
         self.row_labels = inputs.row_labels[rows]
+        #: Which of the rows that were given are in the sample.
+        self.is_used = np.isin(np.arange(len(inputs.row_labels)), rows)
         self.notes = omissions(len(inputs.row_labels) - len(rows), self.excluded, candidates)
         if n_gaps:
             self.notes.append(f"Each response uses the rows that it has; they lack {counted(n_gaps, 'value')} in all.")
@@ -115,10 +117,13 @@ class Design:
         needed = [*names, *fitted_with, *(value for value in side.values() if isinstance(value, str))]
         table, labels = self._columns.read(data, needed, self.names)
         kept = [coded.encode(table) for coded in self.kept]
-        chosen = [self.coded(term).encode(table) for term in terms]
+        # A ridge needs every column, so the plain ones are read at once.
+        plain = iter(table.numbers([self.names[term] for term in terms if term not in self._coded]).T[:, :, None])
+        chosen = [self._coded[term].encode(table) if term in self._coded else next(plain) for term in terms]
         if self._imputes:
-            fitted = self.sample.candidates.values(terms)
-            chosen = [np.where(np.isnan(new), old.mean(axis=0), new) for new, old in zip(chosen, fitted, strict=True)]
+            gappy = [place for place, values in enumerate(chosen) if np.isnan(values).any()]
+            for place, old in zip(gappy, self.sample.candidates.values([terms[place] for place in gappy]), strict=True):
+                chosen[place] = np.where(np.isnan(chosen[place]), old.mean(axis=0), chosen[place])
         vectors = {}
         for role, value in side.items():
             if role in self.side_names:

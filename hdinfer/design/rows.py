@@ -87,6 +87,17 @@ class Rows:
         """The fold of each row. They are dealt in turn, label by label, so that every fold has its share of each."""
         return _places_when_sorted(labels) % count
 
+    def random_folds(self, rng: np.random.Generator, count: int) -> Array:
+        """The fold of each row, with strata shared out evenly and units whole. There are no more folds than units."""
+        strata = np.zeros(self.n, dtype=np.intp) if self.strata is None else self.strata
+        units = np.arange(self.n) if self.units is None else self.units
+        counts = np.zeros((units.max() + 1, strata.max() + 1))
+        np.add.at(counts, (units, strata), 1)
+        # A unit counts for the rarest stratum that it holds, since that is the one that a fold could lack.
+        rarest = np.where(counts > 0, counts.sum(axis=0), np.inf).argmin(axis=1)
+        order = np.lexsort([rng.random(len(counts)), counts.sum(axis=1), rarest])
+        return (np.argsort(order) % count)[units]
+
     def training(self, labels: Array, rng: np.random.Generator, sizes: list[int]) -> Array:
         """`sizes[k]` random rows of those with the label k."""
         return np.concatenate([rng.permutation(np.flatnonzero(labels == k))[:size] for k, size in enumerate(sizes)])

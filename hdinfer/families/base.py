@@ -174,6 +174,11 @@ class Family(ABC):
         return 0.0
 
     @property
+    def reported_origins(self) -> Array:
+        """The level that was taken off each reported predictor."""
+        return np.full(self.n_predictors, self.origin)
+
+    @property
     def exact_deviance(self) -> float:
         """A deviance this small is rounding error, and nothing can explain it."""
         return 0.0

@@ -1,7 +1,7 @@
 """What every model with a response and candidates shares: the two ways to give it data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import pandas as pd
@@ -84,6 +84,14 @@ class Model(ABC):
     def nobs(self) -> int:
         """The number of rows in use."""
         return self._design.sample.n_rows
+
+    @property
+    def fit_cv(self) -> Callable[..., Any]:
+        """Only `GeneralizedLinear` and `MultivariateLinear` can be cross-validated."""
+        raise AttributeError(
+            f"{type(self).__name__} has no fit_cv(). For the best prediction, give the same data to GeneralizedLinear "
+            "or, with several responses, to MultivariateLinear."
+        )
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.nobs:,} rows, {self._design.sample.candidates.n_usable:,} candidates>"

@@ -7,13 +7,15 @@ from typing import Any, Self
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from hdinfer._messages import suggests_options
-from hdinfer._typing import Array, Data
+from hdinfer._messages import check_choice, suggests_options
+from hdinfer._typing import Array, Data, Seed
 from hdinfer.design.effects import Layout, linear_layout
 from hdinfer.design.inputs import read_arrays
 from hdinfer.design.related_inputs import Related
 from hdinfer.design.sample import Sample
 from hdinfer.families import takes_times
+from hdinfer.models.cross_validated import CrossValidatedResults
+from hdinfer.models.cross_validation import FOR_ONE_RESPONSE, fit_by_cross_validation
 from hdinfer.models.glm_fit import glm_of, glm_summary, penalized_coefficients, search_history
 from hdinfer.models.glm_model import GlmModel
 from hdinfer.models.selection_results import SelectionResults
@@ -234,6 +236,42 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
         return cls._from_formula(
             formula, data, subset, missing, side, Related(cluster, kinship, blocks), family=family, ties=ties
         )
+
+    def fit_cv(
+        self,
+        *,
+        penalty: str = "elastic_net",
+        l1_ratio: float | str = "auto",
+        folds: Data = 10,
+        rule: str = "min",
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | str = "auto",
+    ) -> CrossValidatedResults:
+        """Find the penalised fit that predicts best, by cross-validation. It has no p-values.
+
+        Args:
+            penalty: "elastic_net", "lasso", "ridge", "scad" or "mcp". Kept terms are not penalised. A term's columns,
+                and its coefficients for all classes, are penalised as one group.
+            l1_ratio: The lasso's share of the elastic net, from 0 to 1. "auto" tries 1, 0.1 and 0.
+            folds: How many folds to draw, or a label per row. Drawn folds share out classes and events, and keep clusters whole.
+            rule: "min" takes the smallest error; "1se" the largest penalty on that path within a standard error of it.
+            rng: A seed or generator, for drawing the folds.
+            n_jobs: Worker processes, as in joblib. The answer does not depend on it.
+            progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+
+        Returns:
+            The fit of all rows at the chosen penalty, with its held-out error.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> csf = hd.datasets.load_alzheimer_csf()
+            >>> model = hd.GeneralizedLinear.from_formula("Class ~ .", csf, family="binomial")
+            >>> "tau" in model.fit_cv(penalty="lasso", folds=3).selected
+            True
+        """
+        check_choice("penalty", penalty, FOR_ONE_RESPONSE)
+        return fit_by_cross_validation(self, self._family, penalty, l1_ratio, folds, rule, rng, n_jobs, progress)
 
     def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
         return linear_layout(sample, chosen)

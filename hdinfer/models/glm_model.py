@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from hdinfer._messages import check_choice
-from hdinfer._penalties import PENALTIES
+from hdinfer._penalties import PENALTIES, check_concavity
 from hdinfer._typing import Array, Seed
 from hdinfer.design.relations import Relations
 from hdinfer.design.rows import Rows
@@ -83,6 +83,7 @@ class GlmModel(SelectionModel, Generic[Results]):
         self,
         *,
         penalty: str = "scad",
+        concavity: float | None = None,
         method: str = "joint",
         criterion: str = "hbic",
         size: int | None = None,
@@ -96,6 +97,8 @@ class GlmModel(SelectionModel, Generic[Results]):
 
         Args:
             penalty: "scad", "mcp" or "lasso".
+            concavity: The multiple of lambda from which a coefficient is not shrunk: above 2 for SCAD, by default 3.7,
+                and above 1 for MCP, by default 3. The larger it is, the more they are like the lasso.
             method: The screener, as in `fit`.
             criterion: What chooses lambda: any criterion of `fit`.
             size: How many terms to screen first; by default h / log h, for h rows per basis column.
@@ -117,6 +120,7 @@ class GlmModel(SelectionModel, Generic[Results]):
         """
         options = self._variance_options(method, scale, cov_type)
         options["penalty"] = check_choice("penalty", penalty, PENALTIES)
+        options["concavity"] = check_concavity(penalty, concavity)
         check_choice("criterion", criterion, self._criteria)
         self._check_size(self._settings(method, None, size, None).size, self.nobs)
         settings = self._settings(method, criterion, None, size, **options)
@@ -166,7 +170,7 @@ class GlmModel(SelectionModel, Generic[Results]):
             return screen(problem, settings)
         size = problem.usual_size if settings.max_size is None else settings.max_size
         screened = screen(problem, replace(settings, criterion=None, size=size, max_size=None))
-        return select_penalized(problem, screened, settings.penalty, settings.criterion)
+        return select_penalized(problem, screened, settings.penalty, settings.criterion, settings.concavity)
 
     def _criteria_along(self, sample: Sample, search: Search) -> dict[str, Array]:
         problem = self._problem(sample, search.settings, np.random.default_rng(0), None, scans=False)

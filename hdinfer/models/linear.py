@@ -1,9 +1,13 @@
 """MultivariateLinear: a few responses that share their covariates."""
 
+import numpy as np
 from statsmodels.iolib.summary import Summary
 
-from hdinfer._messages import suggests_options
-from hdinfer._typing import Seed
+from hdinfer._messages import check_choice, suggests_options
+from hdinfer._typing import Data, Seed
+from hdinfer.families.several_normal import SeveralNormal
+from hdinfer.models.cross_validated import CrossValidatedResults
+from hdinfer.models.cross_validation import FOR_SEVERAL_RESPONSES, fit_by_cross_validation
 from hdinfer.models.least_squares_model import LeastSquaresModel
 from hdinfer.models.selection_results import SelectionResults
 from hdinfer.models.selection_summary import coefficient_table, summarise, term_table
@@ -76,6 +80,52 @@ class MultivariateLinear(LeastSquaresModel):
         """
         settings = self._stepwise_settings(method, criterion, size, max_size, alpha=alpha, n_resamples=n_resamples)
         return LinearResults(self, self._search(settings, inference, rng, progress))
+
+    def fit_cv(
+        self,
+        *,
+        penalty: str = "elastic_net",
+        l1_ratio: float | str = "auto",
+        folds: Data = 10,
+        rule: str = "min",
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | str = "auto",
+    ) -> CrossValidatedResults:
+        """Find the penalised fit that predicts best, by cross-validation. It has no p-values.
+
+        Args:
+            penalty: "group_lasso" keeps or drops a term for all responses at once; "elastic_net" adds a "ridge" to it,
+                and "scad" and "mcp" are its concave forms. "lasso" is entry-wise: it penalises each response's
+                coefficient alone. "sparse_group_lasso" mixes the two lassos. "mrce" is the entry-wise lasso with
+                correlated errors, and estimates their `precision`. Responses are standardised.
+            l1_ratio: From 0 to 1. In the elastic net, the group lasso's share: "auto" tries 1, 0.1 and 0. In the
+                sparse group lasso, the entry-wise lasso's share: "auto" is 0.5.
+            folds: How many folds to draw, or a label per row. Drawn folds keep clusters whole.
+            rule: "min" takes the smallest error; "1se" the largest penalty on that path within a standard error of it.
+            rng: A seed or generator, for drawing the folds.
+            n_jobs: Worker processes, as in joblib. The answer does not depend on it.
+            progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
+
+        Returns:
+            The fit of all rows at the chosen penalty, with its held-out error.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=20, n_responses=2, n_active=2)
+            >>> best = hd.MultivariateLinear(sim.endog, sim.exog).fit_cv(penalty="group_lasso", folds=3)
+            >>> set(sim.active) <= set(best.selected)
+            True
+        """
+        check_choice("penalty", penalty, FOR_SEVERAL_RESPONSES)
+        sample = self._design.sample
+        if np.isnan(sample.endog).any():
+            raise ValueError(
+                'fit_cv() needs every response in every row. Build the model with missing="drop" or "impute", '
+                "or give each response a GeneralizedLinear of its own."
+            )
+        family = SeveralNormal.of(sample)
+        return fit_by_cross_validation(self, family, penalty, l1_ratio, folds, rule, rng, n_jobs, progress)
 
 
 class LinearResults(SelectionResults):

@@ -33,6 +33,8 @@ class Settings:
     #: Whether the dispersion is estimated although the family fixes it.
     quasi: bool = False
     cov_type: str = "nonrobust"
+    #: Of SCAD or MCP; None for the usual one.
+    concavity: float | None = None
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Penalised paths over a screened set of terms."""
+"""Penalised paths: over a screened set of terms, and over all candidates for prediction."""

@@ -71,7 +71,7 @@ def group_problem(problem: GlmProblem, terms: Sequence[int]) -> GroupProblem:
     return GroupProblem(problem.family, columns, starts, multipliers, grouped, unit, start)
 
 
-def solution_path(group: GroupProblem, penalty: str) -> Iterator[tuple[float, Array]]:
+def solution_path(group: GroupProblem, penalty: str, concavity: float | None = None) -> Iterator[tuple[float, Array]]:
     """(level, coefficients) from the level that excludes every term, down to where solutions stop existing."""
     coefficients, penalised = group.start, group.multipliers > 0
     top = np.max(group.lengths(group.gradient(coefficients)[1])[penalised] / group.multipliers[penalised])
@@ -80,13 +80,15 @@ def solution_path(group: GroupProblem, penalty: str) -> Iterator[tuple[float, Ar
         level = top * _SMALLEST_LEVEL ** (step / (_N_LEVELS - 1))
         # A dominant term sets the top level, and far weaker ones may still be far above the noise.
         is_explored = step >= _N_LEVELS and np.mean(group.lengths(coefficients)[penalised] > 0) >= 0.5
-        if is_explored or (solution := _solve(group, penalty, level, coefficients)) is None:
+        if is_explored or (solution := _solve(group, penalty, concavity, level, coefficients)) is None:
             return
         coefficients = solution
         yield level, coefficients
 
 
-def _solve(group: GroupProblem, penalty: str, level: float, coefficients: Array) -> Array | None:
+def _solve(
+    group: GroupProblem, penalty: str, concavity: float | None, level: float, coefficients: Array
+) -> Array | None:
     """Accelerated proximal gradient steps, with the penalty linearised at each. None if they diverge."""
     levels, step, momentum, ahead = level * group.multipliers, 1.0, 0, coefficients
     for _ in range(_MAX_ITERATIONS):
@@ -94,7 +96,7 @@ def _solve(group: GroupProblem, penalty: str, level: float, coefficients: Array)
         if not np.isfinite(loss):
             ahead, momentum = coefficients, 0
             continue
-        slopes = penalty_slope(penalty, group.lengths(ahead), levels)
+        slopes = penalty_slope(penalty, group.lengths(ahead), levels, concavity)
         while True:
             moved = ahead - step * gradient
             shrinkage = 1 - step * slopes / np.maximum(group.lengths(moved), TINY)
@@ -112,7 +114,9 @@ def _solve(group: GroupProblem, penalty: str, level: float, coefficients: Array)
     return None
 
 
-def select_penalized(problem: GlmProblem, screened: Path, penalty: str, criterion: str) -> Path:
+def select_penalized(
+    problem: GlmProblem, screened: Path, penalty: str, criterion: str, concavity: float | None = None
+) -> Path:
     """Choose among the supports on the path by the criterion of their unpenalised refits.
 
     Judging the shrunken fits instead would make the lasso add noise terms just to lower its level.
@@ -122,7 +126,7 @@ def select_penalized(problem: GlmProblem, screened: Path, penalty: str, criterio
         return replace(screened, supports=[()], chosen=0, columns={}, penalized_predictor=problem.base_fit.predictor)
     entered: list[int] = []
     solutions: dict[tuple[int, ...], tuple[float, Array]] = {}
-    for level, coefficients in solution_path(group, penalty):
+    for level, coefficients in solution_path(group, penalty, concavity):
         lengths = group.lengths(coefficients)[group.multipliers > 0]
         active = [group.terms[position] for position in np.argsort(-lengths, kind="stable") if lengths[position]]
         entered += [term for term in active if term not in entered]

@@ -1,0 +1,72 @@
+"""The `folds` option of cross-validation: a number of folds to draw, or the user's labels."""
+
+import numbers
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import check_count, counted, warn
+from hdinfer._typing import Array, Data, Seed
+from hdinfer.design.arguments import named_table
+from hdinfer.design.design import Design
+from hdinfer.design.labels import positions_by_label, row_labels
+from hdinfer.design.rows import Rows
+
+_FEWEST_TRAINING_ROWS = 3
+
+
+def read_folds(folds: Data, design: Design, rows: Rows, rng: Seed) -> tuple[Array, Array]:
+    """Each row's fold, numbered from 0, and what to call it."""
+    if isinstance(folds, str):
+        raise ValueError(f"folds must be a number, or a label per row. For a column, pass data[{folds!r}].")
+    if isinstance(folds, numbers.Number) or np.ndim(folds) == 0:
+        count = check_count("folds", folds, minimum=2)
+        rows.check_divisible("Drawing folds", "Give folds= a label per row.")
+        codes = labels = rows.random_folds(np.random.default_rng(rng), count)
+    else:
+        labels = _given_labels(folds, design)
+        codes = pd.factorize(labels)[0]
+        if (codes < 0).any():
+            raise ValueError(f"folds has no label for {counted(int(np.sum(codes < 0)), 'row')}. Give each row a fold.")
+        if rows.units is not None and np.unique([rows.units, codes], axis=1).shape[1] > rows.units.max() + 1:
+            warn(
+                "The folds divide clusters, so the error is that for new rows of known clusters, not for new clusters."
+            )
+    for fold in range(codes.max() + 1):
+        _check_training(design, rows, codes != fold)
+    return codes, labels
+
+
+def _given_labels(folds: Data, design: Design) -> Array:
+    frame, n_rows = named_table(folds, "folds").frame, len(design.row_labels)
+    if frame.shape[1] != 1:
+        raise ValueError(f"folds must be one label per row; got {frame.shape[1]} columns.")
+    labels, given = frame.iloc[:, 0].to_numpy(), row_labels(folds)
+    if len(labels) == len(design.is_used) and (given is None or given[design.is_used].equals(design.row_labels)):
+        return labels[design.is_used]
+    if (order := positions_by_label(given, design.row_labels, "folds=", "the data")) is not None:
+        return labels[order]
+    if len(labels) == len(design.is_used):
+        return labels[design.is_used]
+    if len(labels) != n_rows:
+        raise ValueError(
+            f"folds has {len(labels):,} labels for {len(design.is_used):,} rows. "
+            "Give one for each row, or a Series, which is matched by its index."
+        )
+    return labels
+
+
+def _check_training(design: Design, rows: Rows, is_training: Array) -> None:
+    endog = design.sample.endog[is_training]
+    if len(endog) < _FEWEST_TRAINING_ROWS:
+        raise ValueError(f"Holding out a fold leaves {counted(len(endog), 'row')} to fit. Use more folds.")
+    if design.sample.is_timed:
+        is_lacking = not endog[:, 1].any()
+    else:
+        lacks_class = rows.strata is not None and not np.isin(rows.strata, rows.strata[is_training]).all()
+        is_lacking = lacks_class or not np.ptp(endog, axis=0).any()
+    if is_lacking:
+        raise ValueError(
+            "One fold holds every row of some outcome, so the other folds cannot learn to predict it. "
+            "Merge or remove rare classes, or give folds= labels that share them out."
+        )

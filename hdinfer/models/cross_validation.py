@@ -1,0 +1,102 @@
+"""From the options of `fit_cv` to its results, for the two models that have it."""
+
+import numbers
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from hdinfer._messages import check_choice, warn
+from hdinfer._progress import progress_bar
+from hdinfer._typing import Data, Seed
+from hdinfer.design.folds import read_folds
+from hdinfer.families.base import Family
+from hdinfer.families.newton import newton
+from hdinfer.models.cross_validated import CrossValidatedResults
+from hdinfer.models.penalized_fit import PenalizedFit
+from hdinfer.models.selection_model import SelectionModel
+from hdinfer.selection.penalized.penalty import Penalty
+from hdinfer.selection.penalized.tracks import Run, run_in_turn
+from hdinfer.selection.penalized.validation import cross_validate
+
+FOR_ONE_RESPONSE = ("elastic_net", "lasso", "ridge", "scad", "mcp")
+FOR_SEVERAL_RESPONSES = (*FOR_ONE_RESPONSE, "group_lasso", "sparse_group_lasso", "mrce")
+#: What l1_ratio="auto" tries, the sparsest first, since the first wins a tie.
+_AUTOMATIC_RATIOS = {"elastic_net": (1.0, 0.1, 0.0), "sparse_group_lasso": (0.5,)}
+#: The penalties on the precision of the standardised responses' errors that MRCE tries.
+_PRECISION_PENALTIES = (0.25, 0.05, 0.01)
+
+
+def fit_by_cross_validation(
+    model: SelectionModel,
+    family: Family,
+    penalty: str,
+    l1_ratio: float | str,
+    folds: Data,
+    rule: str,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | str,
+) -> CrossValidatedResults:
+    design, penalties = model._design, _penalties(penalty, l1_ratio)
+    if penalty == "lasso" and len(design.outcome_names) == 1:
+        # Classes are penalised together, or the fit would depend on their order.
+        penalties = [Penalty.named("group_lasso")]
+    check_choice("rule", rule, ("min", "1se"))
+    if model._rows.is_entangled:
+        raise ValueError(
+            "Cross-validation needs independent parts of the rows, and a kinship links them all. Build the model "
+            'without kinship=: penalty="ridge" then predicts much as kinship="auto" does. Or use fit().predict().'
+        )
+    if not design.sample.candidates.n_usable:
+        raise ValueError("The model has no usable candidates to penalise. Use fit().")
+    codes, labels = read_folds(folds, design, model._rows, rng)
+    layout = model._layout(design.sample, [])
+    with progress_bar(progress, "Cross-validating", "penalties") as tick, _runner(n_jobs) as run:
+        validation = cross_validate(family, layout.basis, penalties, codes, rule == "1se", run, tick)
+    fit = PenalizedFit(model, layout, validation)
+    if not family.has_maximum(layout.basis, newton(family, layout.basis)):
+        fit.cautions.append(
+            "The kept terms separate the outcomes, and are not penalised, so their coefficients have no finite best "
+            "value. Make them candidates."
+        )
+    curve = validation.curves[validation.curve]
+    if curve.has_failed and curve.errors[-1] == curve.errors.min():
+        fit.cautions.append(
+            "The error was still falling where the fits stopped converging, so a smaller penalty may predict better. "
+            'Compare with penalty="ridge".'
+        )
+    for caution in fit.cautions:
+        warn(caution, ConvergenceWarning)
+    return CrossValidatedResults(fit, penalty, rule, labels)
+
+
+def _penalties(name: str, l1_ratio: Any) -> list[Penalty]:
+    if isinstance(l1_ratio, str) and l1_ratio == "auto":
+        if name == "mrce":
+            return [Penalty.named(name, precision=precision) for precision in _PRECISION_PENALTIES]
+        if name in _AUTOMATIC_RATIOS:
+            return [Penalty.named(name, ratio) for ratio in _AUTOMATIC_RATIOS[name]]
+        return [Penalty.named(name)]
+    if isinstance(l1_ratio, bool) or not isinstance(l1_ratio, numbers.Real) or not 0 <= float(l1_ratio) <= 1:
+        raise ValueError(f"l1_ratio must be 'auto' or a number from 0 to 1; got {l1_ratio!r}.")
+    if name not in _AUTOMATIC_RATIOS:
+        raise ValueError(f"penalty={name!r} has no l1_ratio. Leave it out, or use penalty='elastic_net'.")
+    return [Penalty.named(name, float(l1_ratio))]
+
+
+@contextmanager
+def _runner(n_jobs: int | None) -> Iterator[Run]:
+    if n_jobs == 1:
+        yield run_in_turn
+        return
+    from joblib import Parallel, delayed
+
+    # Each task has arrays of its own, so sharing them through files would only fill the disk.
+    with Parallel(n_jobs=n_jobs, max_nbytes=None) as parallel:
+
+        def run(tasks: Iterable[Callable[[], Any]]) -> list[Any]:
+            return parallel(delayed(task)() for task in tasks)
+
+        yield run

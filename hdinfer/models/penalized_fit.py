@@ -1,0 +1,69 @@
+"""The fit that cross-validation chose, in the user's units and with its names."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import counted, listing, warn
+from hdinfer._typing import Array, Data
+from hdinfer.design.effects import Layout
+from hdinfer.design.folded import in_user_units
+from hdinfer.design.sample import total_offset
+from hdinfer.models.prediction import by_response
+from hdinfer.models.selection_model import SelectionModel
+from hdinfer.selection.penalized.validation import Validation
+
+
+class PenalizedFit:
+    """`layout` holds the intercept and the kept terms. Coefficients are (columns, reported predictors)."""
+
+    def __init__(self, model: SelectionModel, layout: Layout, validation: Validation) -> None:
+        self.model, self.design, self.layout, self.validation = model, model._design, layout, validation
+        self.family, (self.responses, self.means) = validation.family, model._labels
+        #: Warnings that the summary repeats.
+        self.cautions: list[str] = []
+        sample, to_reported = self.design.sample, self.family.to_reported
+        self._levels = self.family.reported_origins
+        self._base = (to_reported @ validation.base_coefficients).T
+        chosen = in_user_units(sample.candidates, (to_reported @ validation.coefficients).T, sample.intercept)
+        self.terms, self._centres, self._slopes = chosen.terms.tolist(), chosen.centres, chosen.slopes
+        self._influences = chosen.influences
+        self._fitted = (to_reported @ validation.solution.predictor).T + (
+            layout.fitted_rows - layout.basis
+        ) @ self._base
+
+    def params(self) -> pd.Series | pd.DataFrame:
+        layout, design = self.layout, self.design
+        constant = np.outer(layout.constant, self._levels - self._centres @ self._slopes)
+        labels = np.array(layout.labels([(coded.name, coded.labels) for coded in design.kept]), dtype=object)
+        labels = [*labels[layout.used], *(label for term in self.terms for label in design.coded(term).labels)]
+        values = np.vstack([layout.to_user() @ (self._base + constant), self._slopes])
+        return by_response(values, pd.Index(labels, name="term", dtype=str), self.responses)
+
+    def by_influence(self) -> Array:
+        """The rows of `params`: the candidates' from the one that moves the predictions most, and then the others."""
+        order = np.argsort(-self._influences, kind="stable")
+        return np.r_[len(self._base) + order, np.arange(len(self._base))]
+
+    def predict(self, exog: Data, side: Mapping[str, Data]) -> pd.Series | pd.DataFrame:
+        if exog is not None:
+            predictor, vectors, labels = self._new_predictor(exog, side)
+        elif any(value is not None for value in side.values()):
+            raise ValueError("offset= and exposure= describe new rows, so pass those rows too.")
+        else:
+            predictor, vectors, labels = self._fitted, self.design.sample.side, self.design.row_labels
+        eta = predictor + self._levels + total_offset(vectors, len(labels))[:, None]
+        return by_response(self.family.mean(self.family.margins(eta)[0]), labels, self.means)
+
+    def _new_predictor(self, exog: Data, side: Mapping[str, Data]) -> tuple[Array, dict[str, Array], pd.Index]:
+        new, n_kept = self.design.new_rows(exog, self.terms, side), len(self.design.kept)
+        functions, unknown = self.layout.rows(len(new.row_labels), new.terms[:n_kept], None)
+        if unknown.any():
+            functions[unknown] = np.nan
+            warn(
+                f"{counted(int(unknown.sum()), 'prediction')} set to NaN: the fitted rows say nothing of that "
+                f"combination of {listing(coded.name for coded in self.design.kept)}."
+            )
+        values = np.hstack([functions[:, :0], *new.terms[n_kept:]])
+        return functions @ self._base + (values - self._centres) @ self._slopes, new.side, new.row_labels
