@@ -18,6 +18,7 @@ from benchmarks import (
     mean_designs,
     multivariate,
     outcomes,
+    prediction,
     ranking,
     related,
     scale,
@@ -40,6 +41,7 @@ MODULES = (
     additive,
     ranking,
     after_selection,
+    prediction,
     speed,
     scale,
 )

@@ -30,7 +30,8 @@ class SharedInformation(Information):
 
     @property
     def blocks(self) -> Array:
-        return np.repeat(self.precision[:, :, None], len(self.diagonal) // len(self.precision), axis=2)
+        count = len(self.precision)
+        return np.broadcast_to(self.precision[:, :, None], (count, count, len(self.diagonal) // count))
 
     def times(self, columns: Array) -> Array:
         return (self.precision @ columns.reshape(len(self.precision), -1)).reshape(columns.shape)
@@ -104,6 +105,5 @@ class SeveralNormal(Family):
 
     @cached_property
     def _information(self) -> Information:
-        if (precision := self.spec.precision) is None:
-            return Information(np.ones(self.sample.endog.size))
+        precision = np.eye(self.n_predictors) if self.spec.precision is None else self.spec.precision
         return SharedInformation(np.repeat(np.diag(precision), self.sample.n_rows), precision)

@@ -64,7 +64,7 @@ class WorkingProblem:
         shares = ((penalty.entry, False), (penalty.term, family.n_predictors > 1))
         self._layers = [(share * self._multipliers, pools, Grouping(widths, pools)) for share, pools in shares if share]
         self._ridges = penalty.ridge * units.ridge * (self._multipliers > 0)
-        self._gram = GramCache(columns)
+        self._gram = GramCache(columns, family.weights)
 
     def solve(self, level: float, starts: list[Array], tolerance: float) -> tuple[Point, bool]:
         """From the first start that is possible. Also says if the optimality conditions hold to the `tolerance`."""

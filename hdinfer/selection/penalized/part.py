@@ -15,7 +15,7 @@ from hdinfer.selection.penalized.mrce import solve_jointly, with_estimated_preci
 from hdinfer.selection.penalized.penalty import Penalty
 
 #: The largest violation of the optimality conditions, as a share of the level. A fold only has to give its error.
-_TOLERANCE, _FOLD_TOLERANCE = 1e-8, 1e-4
+_TOLERANCE, _FOLD_TOLERANCE = 1e-8, 1e-3
 #: No tolerance is below this share of the score's spread, which is about what rounding leaves of a gradient.
 _FINEST = 1e-11
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
-from hdinfer._linalg import TINY
+from hdinfer._linalg import TINY, residualize
 from hdinfer._typing import Array
 from hdinfer.families.information import Information
 from hdinfer.selection.penalized.penalty import Grouping
@@ -16,6 +16,8 @@ _FACTORED_COLUMNS_PER_ROW = 1.25
 #: Conjugate gradients stop at this share of the first residual, since the next step corrects the rest.
 _FORCING, _MAX_PRODUCTS = 0.03, 200
 _MAX_SOLVES = 8
+#: Once this share of its coefficients has been put at zero, a new factor is cheaper than the old one.
+_MOST_FIXED = 0.04
 
 
 @dataclass(frozen=True)
@@ -46,18 +48,18 @@ class Cone:
 
 
 class GramCache:
-    """C'WC for a constant W, among the columns that have been asked for so far."""
+    """The weighted products of the columns that have been asked for so far, for least squares."""
 
-    def __init__(self, columns: Array) -> None:
-        self._columns, self._places = columns, np.full(len(columns), -1)
+    def __init__(self, columns: Array, weights: Array) -> None:
+        self._columns, self._weights, self._places = columns, weights / weights.sum(), np.full(len(columns), -1)
         self._known, self._gram = columns[:0], np.empty((0, 0))
 
-    def among(self, columns: Array, information: Information) -> Array:
+    def among(self, columns: Array) -> Array:
         if len(new := columns[self._places[columns] < 0]):
             count, added = len(self._known), self._columns[new]
             self._places[new] = count + np.arange(len(new))
             self._known = np.concatenate([self._known, added])
-            border = self._known @ information.times(added.T)
+            border = self._known @ (added * self._weights).T
             self._gram = np.block([[self._gram, border[:count]], [border.T]])
         places = self._places[columns]
         return self._gram.take(places, axis=0).take(places, axis=1)
@@ -83,9 +85,12 @@ class NewtonSystem:
         self._all_columns, self._gram, self._information, self._weight = columns, gram, information, weight
         self._sizes, self._diagonal, self._free = sizes[self._used], diagonal[self._used], free[:, self._used]
         self._cones = [cone.on(self._used, self._widths) for cone in cones]
-        is_small = len(self._used) <= _FACTORED_COLUMNS_PER_ROW * columns.shape[1]
-        # A ridge's columns are orthogonal, which conjugate gradients make use of.
-        self._is_factored = len(free) == 1 and is_small and bool(cones)
+        # A ridge needs no matrix: its columns are orthogonal, which conjugate gradients make use of.
+        self._is_small = bool(cones) and len(self._used) <= _FACTORED_COLUMNS_PER_ROW * columns.shape[1]
+        self._is_factored = self._is_small and len(free) == 1
+        #: The last Cholesky factor, and which of the used columns it has.
+        self._upper: Array | None = None
+        self._in_factor = self._used[:0]
 
     def step(self, coefficients: Array, residual: Array, tolerance: float) -> Array | None:
         """The step, solved again for as long as it carries groups through zero. None if the curvature is negative."""
@@ -111,24 +116,39 @@ class NewtonSystem:
     def _times(self, values: Array) -> Array:
         if self._is_factored:
             return values @ self._matrix
-        weighted = self._information.times((values @ self._columns).reshape(-1, 1)).reshape(len(values), -1)
-        product = weighted @ self._columns.T / self._weight + self._diagonal * values
+        if self._gram is not None and self._is_small:
+            mixing, gram = self._kronecker_factors
+            product = mixing @ values @ gram
+        else:
+            weighted = self._information.times((values @ self._columns).reshape(-1, 1))
+            product = weighted.reshape(len(values), -1) @ self._columns.T / self._weight
+        product += self._diagonal * values
         for cone in self._cones:
             product += cone.times(values)
         return product
 
     def _factored(self, residual: Array, free: Array) -> Array | None:
-        change, own = np.zeros_like(residual), np.flatnonzero(free[0])
-        if not len(own):
+        change = np.zeros_like(residual)
+        if not free.any():
             return change
-        matrix = self._matrix if free.all() else self._matrix.take(own, axis=0).take(own, axis=1)
-        try:
-            # SciPy's factorisation would run in a second pool of BLAS threads, which fights NumPy's for the cores.
-            upper = np.linalg.cholesky(matrix.T).T
-        except np.linalg.LinAlgError:
-            return None
-        change[0, own] = dtrsv(upper, dtrsv(upper, residual[0, own], trans=1))
-        return change
+        fixed = np.flatnonzero(~free[0, self._in_factor])
+        if self._upper is None or len(fixed) > _MOST_FIXED * len(self._in_factor):
+            own, fixed = np.flatnonzero(free[0]), fixed[:0]
+            matrix = self._matrix if free.all() else self._matrix.take(own, axis=0).take(own, axis=1)
+            try:
+                # SciPy's factorisation would run in a second pool of BLAS threads, which fights NumPy's for the cores.
+                self._upper, self._in_factor = np.linalg.cholesky(matrix.T).T, own
+            except np.linalg.LinAlgError:
+                return None
+        half = dtrsv(self._upper, residual[0, self._in_factor], trans=1)
+        if len(fixed):
+            # Holding a few coefficients still is a projection between the two triangular solves.
+            units = (fixed[:, None] == np.arange(len(half))).astype(np.float64)
+            half = residualize(
+                half, np.linalg.qr(np.transpose([dtrsv(self._upper, unit, trans=1) for unit in units]))[0]
+            )
+        change[0, self._in_factor] = dtrsv(self._upper, half)
+        return change * free
 
     def _iterated(self, residual: Array, free: Array, target: float) -> Array | None:
         change, direction, previous = np.zeros_like(residual), np.zeros_like(residual), 1.0
@@ -157,6 +177,12 @@ class NewtonSystem:
         return self._all_columns if len(self._used) == len(self._all_columns) else self._all_columns[self._used]
 
     @cached_property
+    def _kronecker_factors(self) -> tuple[Array, Array]:
+        """Under least squares, the rows of several responses all have the same information."""
+        assert self._gram is not None
+        return self._information.blocks[:, :, 0].copy(), self._gram.among(self._used)
+
+    @cached_property
     def _own_curvatures(self) -> Array:
         mean = self._information.diagonal.sum() / (self._weight * len(self._free))
         return mean * self._sizes + self._diagonal + TINY
@@ -164,10 +190,9 @@ class NewtonSystem:
     @cached_property
     def _matrix(self) -> Array:
         if self._gram is None:
-            matrix = self._columns @ self._information.times(self._columns.T)
+            matrix = self._columns @ self._information.times(self._columns.T) / self._weight
         else:
-            matrix = self._gram.among(self._used, self._information)
-        matrix /= self._weight
+            matrix = self._gram.among(self._used)
         diagonal = np.einsum("ii->i", matrix)
         diagonal += self._diagonal
         for cone in self._cones:

@@ -22,9 +22,9 @@ Run: TypeAlias = Callable[[Iterable[Callable[[], Any]]], list[Any]]
 
 #: Levels that are solved between two passes.
 STRETCH = 8
-_LEVELS_PER_DECADE, _DECADES = 25, 4
+_LEVELS_PER_DECADE, _DECADES = 25, 5
 #: A ridge's path starts where the fit has a tenth of a degree of freedom.
-_RIDGE_LEVELS_PER_DECADE, _RIDGE_DECADES, _RIDGE_FIRST_DF = 8, 9, 0.1
+_RIDGE_LEVELS_PER_DECADE, _RIDGE_DECADES, _RIDGE_FIRST_DF = 8, 10, 0.1
 #: Beside the terms in use, a working set has this many for each of them, and this many more.
 _SPARES_PER_TERM, _FEWEST_SPARES = 2, 200
 #: The most directions in one product with a block, which bounds the memory that many responses take.
