@@ -36,6 +36,7 @@ nav:
       - Two samples: models/two-sample.md
       - One sample, pairs, several groups: models/means.md
   - Inference: inference.md
+  - Prediction: prediction.md
   - Related rows: related-rows.md
   - Large data: large-data.md
   - From R or statsmodels: coming-from.md

@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import hdinfer as hd
 from hdinfer.families.several_normal import SeveralNormal
+from hdinfer.models import cross_validation
 from hdinfer.selection.penalized import tracks, validation
 from hdinfer.selection.penalized.paths import penalized_path
 from hdinfer.selection.penalized.penalty import Penalty
@@ -163,6 +164,14 @@ def test_folds_are_stratified_and_keep_clusters_whole(data):
         model.fit_cv(penalty="ridge", folds=FOLDS)
 
 
+def test_a_kept_level_that_a_fold_lacks_is_predicted_by_the_intercept(data, rng):
+    y = rng.poisson(1000, N)
+    model = hd.GeneralizedLinear(y, data[["x0"]], keep=(np.arange(N) == 0) * 1.0, family="poisson")
+    means = np.array([y[1:][fold != FOLDS[1:]].mean() for fold in FOLDS])
+    error = model.fit_cv(penalty="ridge", folds=FOLDS).cv_error.loc["no candidates", "error"]
+    assert error == pytest.approx(2 * np.mean(y * np.log(y / means) - y + means))
+
+
 def test_fold_labels_follow_their_rows(data):
     data.loc["r4", "y1"] = np.nan
     with pytest.warns(UserWarning, match="Dropped 1"):
@@ -172,7 +181,8 @@ def test_fold_labels_follow_their_rows(data):
         assert model.fit_cv(penalty="ridge", folds=given).folds.to_dict() == labels.drop("r4").to_dict()
 
 
-def test_mrce_reports_the_precision_in_the_responses_units(rng):
+def test_mrce_reports_the_precision_in_the_responses_units(rng, monkeypatch):
+    monkeypatch.setattr(cross_validation, "_PRECISION_PENALTIES", (0.2, 0.1))
     x, covariance = rng.normal(size=(400, 2)), np.array([[4, 0.16], [0.16, 0.01]])
     y = x * [2, 0.1] + rng.multivariate_normal([5, 0], covariance, 400)
     best = hd.MultivariateLinear(y, x).fit_cv(penalty="mrce", folds=2)

@@ -174,6 +174,19 @@ def test_cox_with_strata_is_optimal():
     assert best.selected and violation(gradient[:, None], beta[:, None], levels) < 1e-6
 
 
+@pytest.mark.parametrize("name", ["lasso", "ridge"])
+def test_a_fit_converges_where_the_expected_information_is_far_too_small(name, rng):
+    y, z = rng.gamma(0.3, np.exp(X[:, 0])), standardised(X)
+    path = path_of(hd.GeneralizedLinear(y, X, family="gamma"), Penalty.named(name), [2, 1, 0.5, 0.25])
+    assert len(path.levels) == 4
+    score = y[:, None] / np.exp(path.predictors[-1]) - 1
+    if name == "lasso":
+        assert violation(z.T @ score / len(z), path.coefficients[-1], 0.25) < 1e-6
+    else:
+        dispersion = 2 * np.mean(y / y.mean() - 1 - np.log(y / y.mean()))
+        np.testing.assert_allclose(z.T @ score / len(z), 0.25 * path.coefficients[-1] / np.sqrt(dispersion), atol=1e-6)
+
+
 def test_levels_must_fall():
     with pytest.raises(ValueError, match="must not rise"):
         multivariate_path(Y, X, Penalty.named("lasso"), [0.1, 0.2])

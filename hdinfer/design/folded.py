@@ -78,7 +78,7 @@ class FoldedCandidates:
         groups = np.delete(np.arange(candidates.n_terms), candidates.singles)
         #: Each term's number of columns, and of independent ones.
         self.widths, self.ranks = term_widths(candidates), np.ones(candidates.n_terms, dtype=np.intp)
-        self.ranks[groups] = [candidates.width(term) for term in groups]
+        self.ranks[groups] = [candidates.width(term) for term in groups.tolist()]
         self.firsts, self.n_columns = np.cumsum(self.widths) - self.widths, int(self.widths.sum())
         self._pool, self._places = np.empty((0, candidates.n_rows)), np.full(self.n_columns, -1)
 

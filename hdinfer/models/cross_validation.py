@@ -61,14 +61,15 @@ def fit_by_cross_validation(
             "The kept terms separate the outcomes, and are not penalised, so their coefficients have no finite best "
             "value. Make them candidates."
         )
-    curve = validation.curves[validation.curve]
-    if curve.has_failed and curve.errors[-1] == curve.errors.min():
+    if any(curve.was_cut_short for curve in validation.curves):
         fit.cautions.append(
-            "The error was still falling where the fits stopped converging, so a smaller penalty may predict better. "
-            'Compare with penalty="ridge".'
+            "The fits stopped converging before the error had passed its lowest, so a smaller penalty may predict "
+            "better. The family's usual link, and the elastic net, converge most easily."
         )
     for caution in fit.cautions:
         warn(caution, ConvergenceWarning)
+    if len(validation.curves) < len(penalties):
+        fit.cautions.append("The data has too many rows and columns for a pure ridge, so that was not tried.")
     return CrossValidatedResults(fit, penalty, rule, labels)
 
 

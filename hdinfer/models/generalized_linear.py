@@ -254,7 +254,7 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
             penalty: "elastic_net", "lasso", "ridge", "scad" or "mcp". Kept terms are not penalised. A term's columns,
                 and its coefficients for all classes, are penalised as one group.
             l1_ratio: The lasso's share of the elastic net, from 0 to 1. "auto" tries 1, 0.1 and 0.
-            folds: How many folds to draw, or a label per row. Drawn folds share out classes and events, and keep clusters whole.
+            folds: How many folds to draw, or a label per row. Drawn ones are stratified, with clusters whole.
             rule: "min" takes the smallest error; "1se" the largest penalty on that path within a standard error of it.
             rng: A seed or generator, for drawing the folds.
             n_jobs: Worker processes, as in joblib. The answer does not depend on it.

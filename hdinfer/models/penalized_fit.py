@@ -21,7 +21,7 @@ class PenalizedFit:
     def __init__(self, model: SelectionModel, layout: Layout, validation: Validation) -> None:
         self.model, self.design, self.layout, self.validation = model, model._design, layout, validation
         self.family, (self.responses, self.means) = validation.family, model._labels
-        #: Warnings that the summary repeats.
+        #: What the summary should warn of.
         self.cautions: list[str] = []
         sample, to_reported = self.design.sample, self.family.to_reported
         self._levels = self.family.reported_origins
@@ -36,8 +36,8 @@ class PenalizedFit:
     def params(self) -> pd.Series | pd.DataFrame:
         layout, design = self.layout, self.design
         constant = np.outer(layout.constant, self._levels - self._centres @ self._slopes)
-        labels = np.array(layout.labels([(coded.name, coded.labels) for coded in design.kept]), dtype=object)
-        labels = [*labels[layout.used], *(label for term in self.terms for label in design.coded(term).labels)]
+        fixed = np.array(layout.labels([(coded.name, coded.labels) for coded in design.kept]), dtype=object)
+        labels = [*fixed[layout.used], *(label for term in self.terms for label in design.coded(term).labels)]
         values = np.vstack([layout.to_user() @ (self._base + constant), self._slopes])
         return by_response(values, pd.Index(labels, name="term", dtype=str), self.responses)
 

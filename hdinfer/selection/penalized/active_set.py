@@ -21,6 +21,8 @@ _MAX_ITERATIONS = 300
 #: Damping, as a share of the base model's curvature. The least keeps duplicate columns' coefficients equal.
 _LEAST_DAMPING, _FIRST_DAMPING, _DAMPING_FACTOR = 1e-8, 1e-4, 8.0
 _STEP_LENGTHS = (1.0, 0.5, 0.25)
+#: A step may go this many times as far as the minimum along it.
+_OVERSHOOT = 1.5
 #: A rise in the objective of this share of the base model's loss is rounding error.
 _ROUNDING = 1e-14
 #: The shortest length by which a threshold is divided, as a share of the length that would halve the curvature.
@@ -76,7 +78,7 @@ class WorkingProblem:
                 return point, True
             diagonal = level * self._ridges + damping * self.units.curvature
             step = self._system(point, free, cones, diagonal).step(point.coefficients, residual, tolerance)
-            length, point = (0.0, point) if step is None else self._descended(point, step, level)
+            length, point = (0.0, point) if step is None else self._descended(point, step, level, diagonal)
             if length == 1:
                 damping = max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
             else:
@@ -95,12 +97,29 @@ class WorkingProblem:
             objective += np.sum(values @ self._column_shares) / self.units.curvature
         return Point(coefficients, predictor, float(deviance), score, information, objective)
 
-    def _descended(self, point: Point, step: Array, level: float) -> tuple[float, Point]:
+    def _descended(self, point: Point, step: Array, level: float, diagonal: Array) -> tuple[float, Point]:
         for length in _STEP_LENGTHS:
             trial = self.at(point.coefficients + length * step, level)
-            if trial.objective <= point.objective + _ROUNDING * self.units.loss:
+            is_lower = trial.objective <= point.objective + _ROUNDING * self.units.loss
+            if is_lower and length * self._curvature_ratio(point, trial, level, diagonal) <= _OVERSHOOT:
                 return length, trial
         return 0.0, point
+
+    def _curvature_ratio(self, point: Point, trial: Point, level: float, diagonal: Array) -> float:
+        """The curvature that a step met, over that which it assumed.
+
+        The expected information can be far too small, and then steps swing about the minimum. Near it the objective
+        is too flat to show that, but the scores still do.
+        """
+        if self.family.is_least_squares:
+            return 1.0
+        move, squares = (
+            trial.predictor - point.predictor,
+            np.sum((trial.coefficients - point.coefficients) ** 2, axis=0),
+        )
+        met = (point.score - trial.score) @ move / self.units.weight + level * squares @ self._ridges
+        assumed = move @ point.information.times(move[:, None])[:, 0] / self.units.weight + squares @ diagonal
+        return float(met / (assumed + TINY))
 
     def _geometry(self, point: Point, level: float) -> tuple[Array, Array, list[Cone]]:
         """The direction of steepest descent, which coefficients it may move, and the penalty's shape around them."""

@@ -7,6 +7,7 @@ import numpy as np
 from hdinfer._linalg import COLLINEAR, TINY
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
+from hdinfer.design.sample import Sample
 from hdinfer.design.sources import DenseSource
 from hdinfer.families.base import Family
 from hdinfer.families.newton import newton
@@ -69,8 +70,7 @@ class Part:
         sample = family.sample.subset(rows, with_candidates=False)
         sample = replace(sample, candidates=Candidates(DenseSource(np.empty((len(rows), 0)))), relations=None)
         if not is_training.all() and basis.shape[1]:
-            _, sizes, directions = np.linalg.svd(sample.within(basis[rows]), full_matrices=False)
-            basis = basis @ (directions[sizes**2 > COLLINEAR].T / sizes[sizes**2 > COLLINEAR])
+            basis = _trained_basis(basis, sample, rows)
         base = basis * np.sqrt(len(rows))
         family = family.on(sample).with_nuisance(base[rows])
         fit, count, weight = newton(family, base[rows]), family.n_predictors, float(family.weights.sum())
@@ -119,6 +119,15 @@ class Part:
             if not converged:
                 break
         return solutions[len(recent) :]
+
+
+def _trained_basis(basis: Array, sample: Sample, rows: Array) -> Array:
+    """A basis that is orthonormal in the training rows. A kept level that they lack is predicted by the intercept."""
+    constant = np.full((len(basis), int(sample.intercept and not sample.is_timed)), 1 / np.sqrt(len(rows)))
+    rest = basis - constant @ (constant[rows].T @ basis[rows])
+    _, sizes, directions = np.linalg.svd(sample.within(rest[rows]), full_matrices=False)
+    is_real = sizes**2 > COLLINEAR
+    return np.hstack([constant, rest @ (directions[is_real].T / sizes[is_real])])
 
 
 def _starts(penalty: Penalty, recent: list[Solution], numbers: Array, level: float) -> list[Array]:

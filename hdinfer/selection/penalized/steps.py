@@ -80,7 +80,7 @@ class NewtonSystem:
         free: Array,
         cones: list[Cone],
     ) -> None:
-        is_used = free.any(axis=0)
+        is_used = np.logical_or.reduce(free, axis=0)
         self._used, self._widths = np.flatnonzero(is_used), widths[is_used[np.cumsum(widths) - widths]]
         self._all_columns, self._gram, self._information, self._weight = columns, gram, information, weight
         self._sizes, self._diagonal, self._free = sizes[self._used], diagonal[self._used], free[:, self._used]

@@ -75,7 +75,7 @@ class SparseTracks(Tracks):
         scores = np.stack([recent[-1].score for recent in self._recent])
         #: Per part and term, a number that is higher the sooner the term is likely to enter.
         self._promise = candidates.candidates.scan(partial(_excluding_levels, candidates.scaling, penalty, scores))
-        self._top = float(self._promise[0].max())
+        self._top = max(float(self._promise[0].max()), parts[0].tolerance(np.inf))
 
     def usual_levels(self) -> Array:
         return self._top * np.logspace(0, -_DECADES, _DECADES * _LEVELS_PER_DECADE + 1)

@@ -21,6 +21,8 @@ _PATIENCE, _MATERIAL_GAIN = 8, 0.002
 _OVERFITTED, _CLEAR_RISE = 0.5, 2.0
 #: With this share of the base model's deviance left, classes are separated and probabilities only get bolder.
 _SATURATED = 1e-3
+#: A fit has stopped changing when its deviance moves by less than this share.
+_SETTLED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,10 @@ class ErrorCurve:
     standard_errors: Array
     #: Whether it ended because a fit did not converge.
     has_failed: bool
+
+    @property
+    def was_cut_short(self) -> bool:
+        return self.has_failed and (not len(self.errors) or self.errors[-1] == self.errors.min())
 
 
 @dataclass(frozen=True)
@@ -105,9 +111,7 @@ def cross_validate(
         if least < (np.inf if best is None else best[0] - TIE * abs(best[0])):
             best = least, len(curves) - 1, tracks
     if best is None:
-        raise ValueError(
-            "No penalised fit gave possible means for all of the rows held out. Use the family's usual link."
-        )
+        raise ValueError("No penalised fit converged with possible means for all rows. Use the family's usual link.")
     least, chosen, tracks = best
     errors = curves[chosen].errors
     allowance = curves[chosen].standard_errors[np.argmin(errors)] if within_one_se else TIE * abs(least)
@@ -131,11 +135,21 @@ def _error_curve(tracks: Tracks, held_out: _HeldOut, tick: Callable[[], object] 
         if tick:
             tick()
         is_saturated = whole.family.separating_deviance > 0 and fit.deviance < _SATURATED * whole.base_fit.deviance
-        if is_finished := is_saturated or len(fits) == len(levels) or _is_past_its_best(fits, np.array(errors)):
+        is_exhausted = is_saturated or len(fits) == len(levels) or _is_all_but_unpenalised(tracks, fits)
+        if is_finished := is_exhausted or _is_past_its_best(fits, np.array(errors)):
             break
     sizes = np.array([tracks.size(fit) for fit in fits], dtype=np.intp)
     means, standard_errors = np.reshape(errors, (-1, 2)).T
     return ErrorCurve(tracks.penalty, fits, sizes, means, standard_errors, not is_finished)
+
+
+def _is_all_but_unpenalised(tracks: Tracks, fits: list[Solution]) -> bool:
+    """Every term has entered, and the fit has stopped changing."""
+    if not tracks.penalty.is_sparse or len(fits) <= _PATIENCE:
+        return False
+    earlier, last = fits[-1 - _PATIENCE], fits[-1]
+    is_settled = abs(earlier.deviance - last.deviance) <= _SETTLED * last.deviance
+    return is_settled and tracks.size(earlier) == tracks.candidates.candidates.n_usable
 
 
 def _is_past_its_best(fits: list[Solution], errors: Array) -> bool:
