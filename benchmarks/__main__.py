@@ -20,6 +20,7 @@ from benchmarks import (
     mean_designs,
     multivariate,
     outcomes,
+    prediction,
     ranking,
     related,
     scale,
@@ -42,6 +43,7 @@ MODULES = (
     additive,
     ranking,
     after_selection,
+    prediction,
     speed,
     scale,
 )

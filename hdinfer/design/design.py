@@ -89,6 +89,8 @@ class Design:
         self.kept = [term.coded for term in inputs.kept]
         self.names, self.side_names = inputs.candidates.names, inputs.side_names
         self.row_labels = inputs.row_labels[rows]
+        #: Which of the rows that were given are in the sample.
+        self.is_used = np.isin(np.arange(len(inputs.row_labels)), rows)
         self.notes = [*terms.notes, *omissions(len(inputs.row_labels) - len(rows), self.excluded, candidates)]
         if n_gaps:
             self.notes.append(f"Each response uses the rows that it has; they lack {counted(n_gaps, 'value')} in all.")
@@ -145,7 +147,14 @@ class Design:
                 "them as candidates=, or add them to the new table."
             )
         kept = [coded.encode(table) for coded in self.kept]
-        chosen = [self.coded(term).encode(table) for term in terms]
+        # A ridge needs every column, so the plain ones are read at once.
+        is_plain = [
+            term not in self._coded and not (self._is_paired and term >= self._first_genotype) for term in terms
+        ]
+        plain = iter(table.numbers([self.names[term] for term in compress(terms, is_plain)]).T[:, :, None])
+        chosen = [
+            next(plain) if flag else self.coded(term).encode(table) for term, flag in zip(terms, is_plain, strict=True)
+        ]
         gappy = [place for place, values in enumerate(chosen) if np.isnan(values).any()]
         gappy = [place for place in gappy if self._imputes or terms[place] >= self._first_genotype]
         for place, old in zip(gappy, self.sample.candidates.values([terms[place] for place in gappy]), strict=True):
