@@ -15,12 +15,15 @@ from hdinfer._messages import check_limit
 from hdinfer._ties import TIE
 from hdinfer._typing import Array
 from hdinfer.design.candidates import KERNEL_WIDTH, Candidates, Transform
+from hdinfer.means.lags import lagged_products
 
 _MAX_OWN_ELEMENTS = 10**8
 _MAX_DENSE_VARIABLES = 5000
 _MAX_DECOMPOSED = 50
 #: The asymmetry, relative to its largest entry, that rounding can leave in a symmetric matrix.
 _ASYMMETRY = 1e-10
+#: Bands take blocks this many times as wide as other kernels, since each product has only a slice of the columns.
+_WIDER = 4
 
 
 class Bases(ABC):
@@ -69,11 +72,13 @@ class BandedBases(Bases):
         return cls(p, max(1, int(2 * np.cbrt(n_rows) + TIE) - 3), compound=True, corners=True)
 
     def kernels(self, variables: Candidates, prepare: Transform) -> tuple[Array, Array]:
-        whole = variables.fold(partial(_stretch, self._n_bands, prepare), _joined, width=KERNEL_WIDTH)
-        ends = np.hstack([whole.head[:, :1], whole.tail[:, -1:]])
+        # The kept blocks of data in memory are too narrow, so it is read afresh.
+        job, width = partial(_stretch, self._n_bands, prepare), _WIDER * KERNEL_WIDTH
+        whole = variables.prepared(cache=False).fold(job, _joined, width=width)
+        ends, plain = np.hstack([whole.head[:, :1], whole.tail[:, -1:]]), (whole.lagged[0] + whole.lagged[0].T) / 2
         kernels = {f"band {lag}": lagged + lagged.T for lag, lagged in enumerate(whole.lagged) if lag}
-        kernels["identity"], kernels["corners"] = whole.lagged[0], ends @ ends.T
-        kernels["off-diagonal"] = np.outer(whole.total, whole.total) - whole.lagged[0]
+        kernels["identity"], kernels["corners"] = plain, ends @ ends.T
+        kernels["off-diagonal"] = np.outer(whole.total, whole.total) - plain
         return np.array([kernels[name] for name in self.names]), kernels["identity"]
 
     def dense(self, theta: Array) -> Array:
@@ -151,14 +156,7 @@ class OwnBases(Bases):
 def _stretch(n_bands: int, prepare: Transform, block: Array) -> _Stretch:
     varies = block[:, 0].any(axis=0)
     z = prepare(block[:, 0] if varies.all() else block[:, 0, varies])
-    width, margin = z.shape[1], max(n_bands, 1)
-    lagged = np.empty((n_bands + 1, len(z), len(z)))
-    lagged[0] = z @ z.T
-    padded = np.pad(z, ((0, 0), (n_bands, n_bands)))
-    for lag in range(1, n_bands + 1):
-        # A matrix times its own transpose takes half the work of a product of two.
-        summed = padded[:, n_bands - lag : n_bands + width] + padded[:, n_bands : n_bands + width + lag]
-        lagged[lag] = summed @ summed.T / 2 - lagged[0]
+    lagged, margin = lagged_products(z, n_bands), max(n_bands, 1)
     return _Stretch(lagged, z.sum(axis=1), z[:, :margin].copy(), z[:, -margin:].copy())
 
 

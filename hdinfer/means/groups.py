@@ -196,14 +196,24 @@ def in_pooled_units(labels: Array, values: Array) -> Array:
 
 
 def _block_moments(groups: list[Array | slice], block: Array) -> Array:
-    parts = (block[rows, 0] for rows in groups)
-    return np.stack([(part.mean(axis=0), part.var(axis=0, ddof=1)) for part in parts], axis=1)
+    moments = np.empty((2, len(groups), block.shape[2]))
+    for place, rows in enumerate(groups):
+        moments[:, place] = _mean_and_variance(block[rows, 0])
+    return moments
 
 
 def _block_spread_ratios(contrast: Array, block: Array) -> Array:
     """The squared contrast of each variable's squares, over its mean under relabelling."""
     squares = block[:, 0] ** 2
-    return (contrast @ squares) ** 2 / np.maximum(squares.var(axis=0, ddof=1), VARIANCE_FLOOR) / (contrast @ contrast)
+    return (
+        (contrast @ squares) ** 2 / np.maximum(_mean_and_variance(squares)[1], VARIANCE_FLOOR) / (contrast @ contrast)
+    )
+
+
+def _mean_and_variance(values: Array) -> tuple[Array, Array]:
+    mean = values.mean(axis=0)
+    centred = values - mean
+    return mean, np.einsum("nb,nb->b", centred, centred) / (len(values) - 1)
 
 
 def _block_skewness(labels: Array, block: Array) -> Array:

@@ -5,6 +5,7 @@ the signs of the residuals keeps each group's spread, but hides skewness, for wh
 Unless the spreads look equal, a finding must beat both.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,23 +15,69 @@ from hdinfer.design.candidates import Candidates, Transform
 from hdinfer.means.groups import Groups, Relabellings, centre_groups, members
 from hdinfer.means.skew import VARIANCE_FLOOR, shortened
 
-_BATCH_ELEMENTS, _SMALLEST_BATCH = 2**18, 64
+#: Columns whose draws are all held at once.
+_BATCH = 256
+#: Most draws times columns in a block. Wide ones spread the cost of rechecking a column for each draw.
+_BLOCK_ELEMENTS, _NARROWEST_BLOCK = 2**22, 64
+#: Screening pays from this many columns on, unless ties leave each draw more than the second number to recheck.
+_FEWEST_SCREENED, _MOST_RECHECKED = 400, 4
+_SINGLE_EPSILON = float(np.finfo(np.float32).eps)
+#: Roundings besides those of a sum: converting, scaling, the root and the ratio.
+_OTHER_ROUNDINGS = 10
 
 
 def relabelled_squared_t(marks: Array, equal_cov: bool, values: Array) -> Array:
     """Welch's, or the pooled, t^2 of centred columns, as (relabellings, columns)."""
     sizes = np.bincount(marks[0] == 0)
     weights = _error_weights(sizes, equal_cov)
-    # The columns sum to zero, so group 1's sum fixes both means.
-    result = marks @ values
-    result *= result
-    error = result * -np.sum(weights / sizes)
+    weighted = weights[1] * np.einsum("nb,nb->b", values, values)
     if weights[0] != weights[1]:
-        error += marks @ (values**2 * (weights[0] - weights[1]))
-    error += weights[1] * np.einsum("nb,nb->b", values, values)
-    result /= np.maximum(error, VARIANCE_FLOOR, out=error)
-    result *= np.sum(1 / sizes) ** 2
-    return result
+        weighted = weighted + marks @ (values**2 * (weights[0] - weights[1]))
+    return _squared_t(marks @ values, weighted, sizes, weights)
+
+
+@dataclass(frozen=True)
+class Relabelled:
+    """`relabelled_squared_t` for given marks, with a quick way to each draw's largest."""
+
+    marks: Array
+    equal_cov: bool
+
+    def __call__(self, values: Array) -> Array:
+        return relabelled_squared_t(self.marks, self.equal_cov, values)
+
+    def largest(self, values: Array) -> Array:
+        """Single precision finds the few columns that could be a draw's largest, and only those are computed."""
+        if values.shape[1] < _FEWEST_SCREENED:
+            return _largest_of_all(self, values)
+        sizes = np.bincount(self.marks[0] == 0)
+        weights = _error_weights(sizes, self.equal_cov)
+        contenders = np.flatnonzero(self._could_be_largest(values, sizes, weights))
+        if len(contenders) > _MOST_RECHECKED * len(self.marks):
+            return _largest_of_all(self, values)
+        draws, columns = np.divmod(contenders, values.shape[1])
+        marks, chosen = self.marks[draws], values.take(columns, axis=1).T.copy()
+        squares, result = chosen * chosen, np.zeros(len(self.marks))
+        weighted = (weights[0] - weights[1]) * np.einsum("cn,cn->c", marks, squares) + weights[1] * squares.sum(axis=1)
+        np.maximum.at(result, draws, _squared_t(np.einsum("cn,cn->c", marks, chosen), weighted, sizes, weights))
+        return result
+
+    def _could_be_largest(self, values: Array, sizes: Array, weights: Array) -> Array:
+        """As (draws, columns). The t^2 rises with group 1's squared sum over the weighted sum of squares."""
+        unit, marks = values.astype(np.float32), self.marks.astype(np.float32)
+        unit /= np.sqrt(np.maximum(np.einsum("nb,nb->b", values, values), VARIANCE_FLOOR)).astype(np.float32)
+        first, second = (weights / weights.min()).tolist()
+        ratios = marks @ unit
+        np.abs(ratios, out=ratios)
+        if first != second:
+            weighted = (marks * (first - second)) @ np.square(unit, out=unit)
+            weighted += second
+            ratios /= np.sqrt(weighted, out=weighted)
+        # At this ratio nothing varies within the groups, and the floor on the variance decides.
+        top = np.minimum(ratios.max(axis=1), np.sqrt(weights.min() / np.sum(weights / sizes)))
+        # Twice the most that rounding can do to a sum of n terms, or to its ratio.
+        slack = (len(values) + _OTHER_ROUNDINGS) * _SINGLE_EPSILON * (np.sqrt(sizes[0]) + top * max(first, second))
+        return ratios >= (top - slack).astype(np.float32)[:, None]
 
 
 def flipped_squared_t(signs: Array, labels: Array, equal_cov: bool, values: Array) -> Array:
@@ -54,7 +101,7 @@ def needs_flips(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> 
 
 def references(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> list[Transform]:
     """Functions from columns to their t^2, as (draws, columns). The observed values are the first draw of each."""
-    relabelled = partial(relabelled_squared_t, relabellings.marks, equal_cov)
+    relabelled = Relabelled(relabellings.marks, equal_cov)
     if relabellings.signs is None or not needs_flips(groups, relabellings, equal_cov):
         return [relabelled]
     # Single precision takes half the time, and random flips have no ties with the data for it to split.
@@ -68,13 +115,31 @@ def resampled_largest(groups: Groups, relabellings: Relabellings, equal_cov: boo
 
 def largest_squared_t(variables: Candidates, draws: list[Transform], n_draws: int) -> Array:
     """The largest t^2 of any variable, as (references, draws)."""
-    width = max(_SMALLEST_BATCH, _BATCH_ELEMENTS // n_draws)
-    return variables.fold(partial(_block_largest, draws, width), np.maximum)
+    width = max(_NARROWEST_BLOCK, _BLOCK_ELEMENTS // max(n_draws, variables.n_rows))
+    return variables.prepared(cache=False).fold(partial(_block_largest, draws), np.maximum, width=width)
 
 
-def _block_largest(draws: list[Transform], width: int, block: Array) -> Array:
-    pieces = (block[:, 0, start : start + width] for start in range(0, block.shape[2], width))
-    return np.max([[draw(piece).max(axis=1) for draw in draws] for piece in pieces], axis=0)
+def _block_largest(draws: list[Transform], block: Array) -> Array:
+    values = block[:, 0]
+    return np.array(
+        [draw.largest(values) if isinstance(draw, Relabelled) else _largest_of_all(draw, values) for draw in draws]
+    )
+
+
+def _largest_of_all(draw: Transform, values: Array) -> Array:
+    pieces = (values[:, start : start + _BATCH] for start in range(0, values.shape[1], _BATCH))
+    return np.max([draw(piece).max(axis=1) for piece in pieces], axis=0)
+
+
+def _squared_t(sums: Array, weighted: Array, sizes: Array, weights: Array) -> Array:
+    """From group 1's sums, which are overwritten, and the sums of squares about zero under `_error_weights`."""
+    # The columns sum to zero, so group 1's sum fixes both means.
+    sums *= sums
+    error = sums * -np.sum(weights / sizes)
+    error += weighted
+    sums /= np.maximum(error, VARIANCE_FLOOR, out=error)
+    sums *= np.sum(1 / sizes) ** 2
+    return sums
 
 
 def _observed_then_flipped(observed: Array, signs: Array, labels: Array, skewness: float, values: Array) -> Array:

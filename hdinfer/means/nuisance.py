@@ -51,6 +51,10 @@ class Nuisance:
         return self.variances(block[:, 0])
 
     @cached_property
+    def leverages(self) -> Array:
+        return np.einsum("nk,nk->n", self.basis, self.basis)
+
+    @cached_property
     def summing(self) -> Any:
         """The sparse matrix that adds up the rows of each unit."""
         n = len(self.units)

@@ -11,7 +11,7 @@ from hdinfer.design.candidates import Candidates, Transform
 from hdinfer.means.contrasts import Contrasts
 from hdinfer.means.flips import Flips, skewness
 from hdinfer.means.groups import Groups
-from hdinfer.means.largest import flipped_squared_t, largest_squared_t, references, relabelled_squared_t
+from hdinfer.means.largest import Relabelled, flipped_squared_t, largest_squared_t, references, relabelled_squared_t
 from hdinfer.means.method import Settings
 from hdinfer.means.skew import lengthened, shortened
 
@@ -53,7 +53,7 @@ def simultaneous_multipliers(groups: Groups, settings: Settings, alpha: float) -
         return lengthened(-special.stdtrit(df, alpha / (2 * groups.p)), skew)
     # Only the flips are free of the true differences, so intervals need them even under equal covariances.
     draws: list[Transform] = [
-        partial(relabelled_squared_t, relabellings.marks[1:], equal_cov),
+        Relabelled(relabellings.marks[1:], equal_cov),
         partial(flipped_squared_t, relabellings.signs[1:], groups.labels, equal_cov),
     ]
     largest = largest_squared_t(groups.variables, draws, len(relabellings.marks))
