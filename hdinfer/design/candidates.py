@@ -261,6 +261,18 @@ class Candidates:
         reading = partial(_read_pair, self._reader, job)
         return self._source.map_pairs(reading, partial(reduce, merge), _PAIR_WIDTH, reach, self._scaling)
 
+    def scan_stored(self, job: Callable[[Array, Array], Array], width: int) -> Array:
+        """As `scan` of `singles`, with job(the values as they are stored, what each column's gaps stand for)."""
+        result = self._source.map_columns(partial(_read_stored, self._reader.rows, job), width, (self.moments.mean,))
+        if self._tick:
+            self._tick()
+        return result
+
+    def stored(self, columns: Array | slice) -> Array:
+        """Some of the source's columns as they are stored, gaps and all."""
+        raw = self._source.take(columns)
+        return raw if self._reader.rows is None else raw[self._reader.rows]
+
     def take(self, terms: Sequence[int] | Array) -> list[Array]:
         """The standardised columns of a few terms."""
         return self._gather(terms, self.take_singles, self._group_blocks.__getitem__)
@@ -327,6 +339,12 @@ class Candidates:
 
 def _read_block(reader: _Reader, job: Callable[[Array], Any], raw: Array, start: int, *scaling: Array) -> Any:
     return job(reader(raw, *scaling))
+
+
+def _read_stored(
+    rows: Array | None, job: Callable[[Array, Array], Array], raw: Array, start: int, fill: Array
+) -> Array:
+    return job(raw if rows is None else raw[rows], fill)
 
 
 def _read_pair(reader: _Reader, job: Callable[..., Any], left: tuple[Any, ...], right: tuple[Any, ...]) -> Any:

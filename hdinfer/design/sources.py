@@ -66,7 +66,9 @@ class Source(ABC):
                 yield left, left
                 for other in range(start + width, min(self.shape[1], start + width + reach), width):
                     stop = min(other + width, start + width + reach)
-                    yield left, _arguments(self.take(slice(other, stop)), other, aligned)
+                    skipped = max(0, other - reach - start)
+                    near = _arguments(block[:, skipped:], start + skipped, aligned)
+                    yield near, _arguments(self.take(slice(other, stop)), other, aligned)
 
         return map_on_threads(lambda pair: job(*pair), pairs(), math.ceil(self.shape[1] / width), combine)
 

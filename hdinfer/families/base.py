@@ -85,6 +85,13 @@ class Family(ABC):
     def evaluate(self, predictor: Array) -> tuple[Array, Array, Information]:
         """The deviance, and the slope and expected curvature of the log-likelihood in the predictor."""
 
+    def evaluate_pooled(self, weights: Array, means: Array, predictor: Array) -> tuple[Array, Array, Information]:
+        """If it `pools_rows`: `evaluate` for pools of rows, as (pools, models), from their weights and mean responses.
+
+        The deviance is right up to a constant for each model.
+        """
+        raise NotImplementedError
+
     @abstractmethod
     def log_likelihood(self, deviance: float, scale: float = 1.0) -> float:
         """The log-likelihood of a fit with this deviance. `scale` counts only if it is free."""
@@ -171,6 +178,11 @@ class Family(ABC):
     @property
     def is_least_squares(self) -> bool:
         """Whether the deviance is quadratic, so that the information is constant and one Newton step exact."""
+        return False
+
+    @property
+    def pools_rows(self) -> bool:
+        """Whether rows that share a predictor act as one row with their mean response."""
         return False
 
     @property

@@ -41,11 +41,16 @@ class Binomial(Exponential):
         # Ranking fits a logistic model for every candidate, so this case takes the fewest passes.
         rows = (slice(None), None) if predictor.ndim == 2 else slice(None)
         eta, weights = predictor + self.offset[rows], self.weights[rows]
-        odds = np.exp(np.minimum(eta, MAX_LOG_MEAN))
-        complement = 1 / (1 + odds)
-        mean, cumulant = odds * complement, np.maximum(np.log1p(odds), eta)
+        mean, complement, cumulant = _logistic(eta)
         deviance = 2 * (self.weights @ cumulant - (self.weights * self.response) @ eta - self._entropy)
         return deviance, weights * (self.response[rows] - mean), Information(weights * mean * complement)
+
+    def evaluate_pooled(self, weights: Array, means: Array, predictor: Array) -> tuple[Array, Array, Information]:
+        if not is_link(type(self.spec.link), Logit):
+            return super().evaluate_pooled(weights, means, predictor)
+        mean, complement, cumulant = _logistic(predictor)
+        deviance = 2 * np.sum(weights * (cumulant - means * predictor), axis=0)
+        return deviance, weights * (means - mean), Information(weights * mean * complement)
 
     def cautions(self, fit: Fit) -> list[str]:
         # Single trials cannot be overdispersed.
@@ -66,3 +71,10 @@ class Binomial(Exponential):
     def _entropy(self) -> float:
         y = self.response
         return -self.weights @ (xlogy(y, y) + xlog1py(1 - y, -y))
+
+
+def _logistic(eta: Array) -> tuple[Array, Array, Array]:
+    """The mean, one minus it, and log(1 + exp(eta))."""
+    odds = np.exp(np.minimum(eta, MAX_LOG_MEAN))
+    complement = 1 / (1 + odds)
+    return odds * complement, complement, np.maximum(np.log1p(odds), eta)

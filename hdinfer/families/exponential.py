@@ -72,6 +72,11 @@ class Exponential(Family):
         deviances, score, curvature = self.per_row(self.response[rows], predictor + self.offset[rows])
         return self.weights @ deviances, self.weights[rows] * score, Information(self.weights[rows] * curvature)
 
+    def evaluate_pooled(self, weights: Array, means: Array, predictor: Array) -> tuple[Array, Array, Information]:
+        deviances, score, curvature = self.per_row(means, predictor)
+        deviance = np.sum(weights * np.where(weights > 0, deviances, 0.0), axis=0)
+        return deviance, weights * score, Information(weights * curvature)
+
     def per_row(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
         """Deviance, score and information at weight one, for any link. An impossible mean has infinite deviance."""
         mean, slope = self.mean(eta), self.mean_slope(eta)
@@ -111,6 +116,10 @@ class Exponential(Family):
 
     def facts(self) -> dict[str, Any]:
         return {"Family": f"{type(self).__name__}, {type(self.spec.link).__name__.lower()}"}
+
+    @property
+    def pools_rows(self) -> bool:
+        return not self.offset.any()
 
     @cached_property
     def sides(self) -> Array:

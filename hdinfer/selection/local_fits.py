@@ -1,7 +1,9 @@
 """Many small generalized linear models at once: shared base columns plus each term's own."""
 
+from collections.abc import Callable
 from functools import partial
 from itertools import combinations_with_replacement
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from hdinfer._linalg import COLLINEAR, inverse_root, project, residualize, row_p
 from hdinfer._typing import Array
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.information import Information
+
+#: As from `Family.evaluate`.
+Evaluation: TypeAlias = tuple[Array | float, Array, Information]
 
 _MAX_ITERATIONS = 30
 _TOLERANCE = 1e-6
@@ -34,20 +39,40 @@ def least_squares_drops(base: Array, residuals: Array, block: Array) -> tuple[Ar
 
 
 def _fit_batch(family: Family, base: Array, base_fit: Fit, block: Array) -> Array:
-    """Coefficients are (columns, predictors, models)."""
-    count, n_base, n_models = family.n_predictors, base.shape[1], block.shape[2]
+    def evaluate(predictor: Array, models: Array) -> Evaluation:
+        return family.evaluate(predictor)
+
+    shared = base_fit.coefficients.reshape(family.n_predictors, base.shape[1]).T
+    start, unit = (base_fit.deviance, base_fit.score, base_fit.information), family.unit(base_fit.deviance)
+    return newton_batch(evaluate, base, shared, start, block, unit, family.is_least_squares)
+
+
+def newton_batch(
+    evaluate: Callable[[Array, Array], Evaluation],
+    base: Array,
+    shared: Array,
+    start: Evaluation,
+    block: Array,
+    unit: float,
+    is_quadratic: bool,
+) -> Array:
+    """The rows of `local_fits`. Coefficients are (columns, predictors, models), and those of `base` begin at `shared`.
+
+    `evaluate` takes predictors and the numbers of their models; `start` is what it gives at the beginning.
+    """
+    (n_base, count), n_models = shared.shape, block.shape[2]
     steps_at = partial(_newton_steps, base, row_products(base, base))
     coefficients = np.zeros((n_base + block.shape[1], count, n_models))
-    coefficients[:n_base] = base_fit.coefficients.reshape(count, n_base).T[..., None]
-    deviance, unit = np.full(n_models, base_fit.deviance), family.unit(base_fit.deviance)
+    coefficients[:n_base] = shared[..., None]
+    deviance = first_deviance = np.full(n_models, start[0])
     result, open_models = np.empty((3, n_models)), np.arange(n_models)
-    step, promised, rank = steps_at(block, base_fit.score, base_fit.information)
+    step, promised, rank = steps_at(block, *start[1:])
     result[2] = rank - count * n_base
 
     for _ in range(_MAX_ITERATIONS):
         # Once a step is negligible, the drop that it promises is exact enough to stand in for taking it.
-        done = (promised < _TOLERANCE * unit) | family.is_least_squares
-        result[0, open_models] = base_fit.deviance - deviance + promised * done
+        done = (promised < _TOLERANCE * unit) | is_quadratic
+        result[0, open_models] = first_deviance[open_models] - deviance + promised * done
         result[1, open_models] = np.linalg.norm((coefficients + step * done)[n_base:], axis=(0, 1))
         if done.all():
             break
@@ -57,7 +82,7 @@ def _fit_batch(family: Family, base: Array, base_fit: Fit, block: Array) -> Arra
             )
         trial = coefficients + step
         predictor = base @ trial[:n_base].swapaxes(0, 1) + np.einsum("nib,ikb->knb", block, trial[n_base:])
-        new_deviance, score, information = family.evaluate(predictor.reshape(-1, len(open_models)))
+        new_deviance, score, information = evaluate(predictor.reshape(-1, len(open_models)), open_models)
         onward, further, _ = steps_at(block, score, information)
         worse = ~(new_deviance <= deviance)
         coefficients, deviance = np.where(worse, coefficients, trial), np.where(worse, deviance, new_deviance)

@@ -14,6 +14,7 @@ from hdinfer.families.base import Family, Fit
 from hdinfer.selection.criteria import on_equal_degrees
 from hdinfer.selection.local_fits import least_squares_drops, local_fits
 from hdinfer.selection.ranking.graph import Graph, triples
+from hdinfer.selection.ranking.tables import tabulated_drops
 
 _BATCH_ELEMENTS = 2**21
 #: A candidate with less than this share of its variance outside its neighbours has no part of its own.
@@ -55,8 +56,13 @@ def likelihood_scores(
 ) -> Array:
     """The largest drop in deviance from adding a candidate to the rest of a neighbourhood."""
     fit_all = partial(local_fits, family, base, base_fit)
-    alone, _, rank = candidates.scan(fit_all)
-    scores, singles = on_equal_degrees(alone, rank, family.n_predictors), candidates.singles
+    singles = candidates.singles
+    alone = tabulated_drops(candidates, family, base_fit) if len(singles) == candidates.n_terms else None
+    if alone is None:
+        alone, _, rank = candidates.scan(fit_all)
+        scores = on_equal_degrees(alone, rank, family.n_predictors)
+    else:
+        scores = alone.copy()
 
     def drops(sets: Array) -> Array:
         if sets.shape[1] == 1:
@@ -72,7 +78,10 @@ def likelihood_scores(
 def _signed_root_drops(base: Array, residuals: Array, block: Array) -> Array:
     if block.shape[1] > 1:
         return np.sqrt(on_equal_degrees(*least_squares_drops(base, residuals, block)))
-    return np.where(block[:, 0].any(axis=0), residuals.T @ block[:, 0] / np.sqrt(len(block)), np.nan)
+    products = residuals.T @ block[:, 0] / np.sqrt(len(block))
+    suspects = np.flatnonzero(block[0, 0] == 0)
+    products[:, suspects[~block[:, 0].take(suspects, axis=1).any(axis=0)]] = np.nan
+    return products
 
 
 def _with_contrasts(sets: Array, gram: Array) -> Neighbourhoods:

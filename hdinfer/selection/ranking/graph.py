@@ -15,6 +15,9 @@ _MAX_TRIPLES = 5_000_000
 #: Pairs are found in single precision, twice as fast, with this much slack, and then recomputed exactly.
 _SLACK = 1e-4
 _PAIRS_AT_ONCE = 4096
+#: One pair alone takes as long as this many within a matrix product.
+_GATHERING_COST = 100
+_STRIP = 64
 
 
 class Graph(NamedTuple):
@@ -75,26 +78,49 @@ def triples(graph: Graph) -> Array:
 def _tile_edges(
     delta: float, max_degree: int, reach: int, left: Array, left_start: int, right: Array, right_start: int
 ) -> list[Graph]:
-    n_rows, narrow = len(left), np.float32
     skipped = max(0, right_start - left_start - reach)
     left, left_start = left[:, skipped:], left_start + skipped
-    first = left.astype(narrow)
-    strength = first.T @ (first if left_start == right_start else right.astype(narrow))
-    np.abs(strength, out=strength)
+    offset, first = right_start - left_start, left.astype(np.float32)
+    second = right.astype(np.float32) if offset else first
+    # Within a narrow window, strips along the diagonal hold all the pairs in a fraction of the tile.
+    step = _STRIP if _STRIP + reach < right.shape[1] // 2 else left.shape[1]
+    found = []
+    for start in range(0, left.shape[1], step):
+        down, across = slice(start, start + step), slice(max(0, start - offset), start + step + reach - offset)
+        strength = first[:, down].T @ second[:, across]
+        place = offset + across.start - start
+        if not place:
+            np.fill_diagonal(strength, 0)
+        rows, columns = _contenders(np.abs(strength, out=strength), len(left), delta, place, reach, max_degree)
+        if len(rows):
+            exact = _correlations(left[:, down], right[:, across], rows, columns)
+            linked = np.abs(exact) > delta
+            ends = rows[linked] + left_start + start, columns[linked] + right_start + across.start
+            found += [Graph(*ends, exact[linked]), Graph(*ends[::-1], exact[linked])]
+    return [_strongest(found, max_degree) if found else Graph.empty()]
+
+
+def _contenders(
+    strength: Array, n_rows: int, delta: float, offset: int, reach: int, max_degree: int
+) -> tuple[Array, Array]:
+    """The places of the pairs that could be edges. `offset` is how far the first pair's columns are apart."""
     hits = strength > (delta - _SLACK) * n_rows
-    # Thinning costs a pass over the tile, which pays only with several times more hits than can be kept.
-    if np.count_nonzero(hits) > 4 * max_degree * sum(hits.shape):
-        hits &= _among_strongest(strength, right_start - left_start, reach, max_degree, _SLACK * n_rows)
+    if not (count := np.count_nonzero(hits)):
+        return np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp)
+    # Thinning costs a pass over the tile, which pays only with more hits than can be kept.
+    if count > max_degree * sum(hits.shape):
+        hits &= _among_strongest(strength, offset, reach, max_degree, _SLACK * n_rows)
     rows, columns = np.divmod(np.flatnonzero(hits), hits.shape[1])
-    gaps = columns + right_start - rows - left_start
-    rows, columns = rows[(gaps > 0) & (gaps <= reach)], columns[(gaps > 0) & (gaps <= reach)]
-    exact = np.empty(len(rows))
-    for start in range(0, len(rows), _PAIRS_AT_ONCE):
-        part = slice(start, start + _PAIRS_AT_ONCE)
-        exact[part] = np.einsum("nb,nb->b", left[:, rows[part]], right[:, columns[part]]) / n_rows
-    linked = np.abs(exact) > delta
-    ends = rows[linked] + left_start, columns[linked] + right_start
-    return [_strongest([Graph(*ends, exact[linked]), Graph(*ends[::-1], exact[linked])], max_degree)]
+    gaps = columns + offset - rows
+    return rows[(gaps > 0) & (gaps <= reach)], columns[(gaps > 0) & (gaps <= reach)]
+
+
+def _correlations(left: Array, right: Array, rows: Array, columns: Array) -> Array:
+    if len(rows) * _GATHERING_COST > left.shape[1] * right.shape[1]:
+        return (left.T @ right)[rows, columns] / len(left)
+    parts = (slice(start, start + _PAIRS_AT_ONCE) for start in range(0, len(rows), _PAIRS_AT_ONCE))
+    sums = [np.einsum("nb,nb->b", left[:, rows[part]], right[:, columns[part]]) for part in parts]
+    return np.concatenate(sums) / len(left)
 
 
 def _among_strongest(strength: Array, offset: int, reach: int, max_degree: int, slack: float) -> Array:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from hdinfer.families.newton import newton
 from hdinfer.selection.criteria import on_equal_degrees
 from hdinfer.selection.local_fits import least_squares_drops, local_fits
 from hdinfer.selection.ranking.facar import Neighbourhoods, likelihood_scores, linear_scores, neighbourhoods
-from hdinfer.selection.ranking.factors import adjusted, principal_components
+from hdinfer.selection.ranking.factors import adjusted_view, has_no_factors, principal_components
 from hdinfer.selection.ranking.graph import Graph, check_graph_size, correlation_graph, count_partners
 
 #: The paper's 0.5 sits on the correlation of its own tridiagonal design, and loses half of those edges.
@@ -47,26 +47,33 @@ class Ranking:
     residuals: Array
     #: Scores any columns of residuals, as (columns, candidates), by the method's linear form.
     score_residuals: Callable[[Array], Array]
-    eigenvalues: Array
+    #: Gives the `eigenvalues`, which a ranking without factors may not have needed.
+    spectrum: Callable[[], Array]
     n_factors: int
     delta: float | None
     graph: Graph
     #: How many numbers one set of residuals costs `score_residuals`.
     footprint: int
 
+    @cached_property
+    def eigenvalues(self) -> Array:
+        return self.spectrum()
+
 
 def rank_candidates(candidates: Candidates, family: Family, base: Array, settings: RankingSettings) -> Ranking:
     method, n_rows = settings.method, candidates.n_rows
-    eigenvalues, n_factors, delta, graph = np.empty(0), 0, None, Graph.empty()
+    spectrum, n_factors, delta, graph = partial(np.empty, 0), 0, None, Graph.empty()
     wants_graph = method == "facar" and settings.max_neighbourhood > 1
     if wants_graph:
         check_graph_size(candidates.n_terms, settings.window)
-    if method == "facar" and settings.n_factors != 0:
+    if method == "facar" and settings.n_factors is None and has_no_factors(candidates, base):
+        spectrum = partial(_eigenvalues, candidates, base)
+    elif method == "facar" and settings.n_factors != 0:
         eigenvalues, vectors = principal_components(candidates, base, "Use n_factors=0.")
         n_factors = count_factors(eigenvalues) if settings.n_factors is None else settings.n_factors
         if n_factors and n_factors >= len(eigenvalues):
             raise ValueError(f"n_factors={n_factors} must be below {len(eigenvalues)}, the rank of the candidates.")
-        base = np.hstack([base, vectors[:, :n_factors]])
+        base, spectrum = np.hstack([base, vectors[:, :n_factors]]), partial(np.asarray, eigenvalues)
     columns = family.sample.estimable(base) * np.sqrt(n_rows)
     base_fit = newton(family, columns)
     residuals = residualize(family.score_columns(base_fit), base)
@@ -76,7 +83,10 @@ def rank_candidates(candidates: Candidates, family: Family, base: Array, setting
 
     found = []
     if method in ("facar", "marginal", "mmle"):
-        candidates = candidates.prepared(partial(adjusted, base)) if method != "mmle" else candidates
+        if method != "mmle":
+            # Keeping the blocks pays where each is read many times, or had to be whitened.
+            is_reread = (wants_graph and settings.window is None) or not candidates.sum_to_zero
+            candidates = adjusted_view(candidates, base, family.sample.intercept, is_reread)
         if wants_graph:
             delta = settings.delta or _automatic_delta(n_rows, count_partners(candidates.n_usable, settings.window))
             graph = correlation_graph(candidates, delta, settings.max_degree, settings.window)
@@ -90,11 +100,15 @@ def rank_candidates(candidates: Candidates, family: Family, base: Array, setting
     else:
         scores = scorer(standardised(residuals)).mean(axis=0)
     footprint = residuals.shape[1] * (candidates.n_terms + sum(group.sets.size for group in found))
-    return Ranking(scores, base, residuals, scorer, eigenvalues, n_factors, delta, graph, footprint)
+    return Ranking(scores, base, residuals, scorer, spectrum, n_factors, delta, graph, footprint)
 
 
 def standardised(residuals: Array) -> Array:
     return residuals / np.maximum(np.sqrt(np.mean(residuals**2, axis=0)), TINY)
+
+
+def _eigenvalues(candidates: Candidates, base: Array) -> Array:
+    return principal_components(candidates, base, "Use n_factors=0.")[0]
 
 
 def _automatic_delta(n_rows: int, partners: int) -> float:
