@@ -27,8 +27,8 @@ def case(request):
 def small_blocks(monkeypatch):
     for module in (candidates, moments):
         monkeypatch.setattr(module, "block_width", lambda n_rows: 7)
-    for module in (bases, groups):
-        monkeypatch.setattr(module, "KERNEL_WIDTH", 7)
+    monkeypatch.setattr(bases, "_WIDTH", 7)
+    monkeypatch.setattr(groups, "KERNEL_WIDTH", 7)
     monkeypatch.setattr(candidates, "_PAIR_WIDTH", 16)
 
 

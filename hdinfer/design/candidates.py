@@ -62,6 +62,15 @@ class _Reader:
         return block.astype(np.float32, copy=False) if self.is_rough else block
 
 
+class Stored(NamedTuple):
+    """Columns as the source holds them, what the gaps of each stand for, and a way to their standardised block."""
+
+    values: Array
+    fill: Array
+    usable: Array
+    block: Callable[[], Array]
+
+
 class Subset(NamedTuple):
     """Some terms as candidates of their own, and the number that each has among all."""
 
@@ -261,12 +270,12 @@ class Candidates:
         reading = partial(_read_pair, self._reader, job)
         return self._source.map_pairs(reading, partial(reduce, merge), _PAIR_WIDTH, reach, self._scaling)
 
-    def scan_stored(self, job: Callable[[Array, Array], Array], width: int) -> Array:
-        """As `scan` of `singles`, with job(the values as they are stored, what each column's gaps stand for)."""
-        result = self._source.map_columns(partial(_read_stored, self._reader.rows, job), width, (self.moments.mean,))
-        if self._tick:
-            self._tick()
-        return result
+    def scan_stored(self, job: Callable[[Stored], Array], width: int) -> Array:
+        """As `scan` of `singles`, for a job that may do without standardising them."""
+        return self._map_stored(job, None, width)
+
+    def fold_stored(self, job: Callable[[Stored], Any], merge: Callable[[Any, Any], Any], width: int) -> Any:
+        return self._map_stored(job, partial(reduce, merge), width)
 
     def stored(self, columns: Array | slice) -> Array:
         """Some of the source's columns as they are stored, gaps and all."""
@@ -316,6 +325,16 @@ class Candidates:
             self._tick()
         return result
 
+    def _map_stored(self, job: Callable[[Stored], Any], combine: Combine | None, width: int) -> Any:
+        reading = partial(_read_stored, self._reader, job)
+        if combine is None:
+            result = self._source.map_columns(reading, width, self._scaling)
+        else:
+            result = self._source.map(reading, combine, width, self._scaling)
+        if self._tick:
+            self._tick()
+        return result
+
     def _group_values(self, term: int) -> Array:
         return self._groups[term] if self._reader.rows is None else self._groups[term][self._reader.rows]
 
@@ -341,10 +360,9 @@ def _read_block(reader: _Reader, job: Callable[[Array], Any], raw: Array, start:
     return job(reader(raw, *scaling))
 
 
-def _read_stored(
-    rows: Array | None, job: Callable[[Array, Array], Array], raw: Array, start: int, fill: Array
-) -> Array:
-    return job(raw if rows is None else raw[rows], fill)
+def _read_stored(reader: _Reader, job: Callable[[Stored], Any], raw: Array, start: int, *scaling: Array) -> Any:
+    values, (_, gain, fill, *_) = raw if reader.rows is None else raw[reader.rows], scaling
+    return job(Stored(values, fill, gain != 0, partial(reader, raw, *scaling)))
 
 
 def _read_pair(reader: _Reader, job: Callable[..., Any], left: tuple[Any, ...], right: tuple[Any, ...]) -> Any:

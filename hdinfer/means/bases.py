@@ -14,7 +14,7 @@ from hdinfer._linalg import is_sparse
 from hdinfer._messages import check_limit
 from hdinfer._ties import TIE
 from hdinfer._typing import Array
-from hdinfer.design.candidates import KERNEL_WIDTH, Candidates, Transform
+from hdinfer.design.candidates import Candidates, Transform
 from hdinfer.means.lags import lagged_products
 
 _MAX_OWN_ELEMENTS = 10**8
@@ -22,8 +22,8 @@ _MAX_DENSE_VARIABLES = 5000
 _MAX_DECOMPOSED = 50
 #: The asymmetry, relative to its largest entry, that rounding can leave in a symmetric matrix.
 _ASYMMETRY = 1e-10
-#: Bands take blocks this many times as wide as other kernels, since each product has only a slice of the columns.
-_WIDER = 4
+#: Columns per block. Each of the bands' products has only a slice of them; and a power of two would crowd the cache.
+_WIDTH = 8000
 
 
 class Bases(ABC):
@@ -73,8 +73,8 @@ class BandedBases(Bases):
 
     def kernels(self, variables: Candidates, prepare: Transform) -> tuple[Array, Array]:
         # The kept blocks of data in memory are too narrow, so it is read afresh.
-        job, width = partial(_stretch, self._n_bands, prepare), _WIDER * KERNEL_WIDTH
-        whole = variables.prepared(cache=False).fold(job, _joined, width=width)
+        job = partial(_stretch, self._n_bands, prepare)
+        whole = variables.prepared(cache=False).fold(job, _joined, width=_WIDTH)
         ends, plain = np.hstack([whole.head[:, :1], whole.tail[:, -1:]]), (whole.lagged[0] + whole.lagged[0].T) / 2
         kernels = {f"band {lag}": lagged + lagged.T for lag, lagged in enumerate(whole.lagged) if lag}
         kernels["identity"], kernels["corners"] = plain, ends @ ends.T

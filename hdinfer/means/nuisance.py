@@ -29,6 +29,10 @@ class Nuisance:
     def has_clusters(self) -> bool:
         return self.n_units < len(self.units)
 
+    @property
+    def is_common_mean(self) -> bool:
+        return self.basis.shape[1] == 1 and np.allclose(self.basis, self.basis[0], rtol=NEGLIGIBLE, atol=0)
+
     def extended(self, columns: Array) -> "Nuisance":
         return Nuisance(np.hstack([self.basis, extend_basis(self.basis, columns)[0]]), self.units)
 

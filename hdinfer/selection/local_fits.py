@@ -17,7 +17,7 @@ Evaluation: TypeAlias = tuple[Array | float, Array, Information]
 
 _MAX_ITERATIONS = 30
 _TOLERANCE = 1e-6
-_BATCH_ELEMENTS, _SMALLEST_BATCH = 2**15, 32
+_BATCH_ELEMENTS, _SMALLEST_BATCH = 2**16, 32
 
 
 def local_fits(family: Family, base: Array, base_fit: Fit, block: Array) -> Array:

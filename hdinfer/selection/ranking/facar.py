@@ -14,7 +14,7 @@ from hdinfer.families.base import Family, Fit
 from hdinfer.selection.criteria import on_equal_degrees
 from hdinfer.selection.local_fits import least_squares_drops, local_fits
 from hdinfer.selection.ranking.graph import Graph, triples
-from hdinfer.selection.ranking.tables import tabulated_drops
+from hdinfer.selection.ranking.tables import marginal_fits
 
 _BATCH_ELEMENTS = 2**21
 #: A candidate with less than this share of its variance outside its neighbours has no part of its own.
@@ -56,13 +56,8 @@ def likelihood_scores(
 ) -> Array:
     """The largest drop in deviance from adding a candidate to the rest of a neighbourhood."""
     fit_all = partial(local_fits, family, base, base_fit)
-    singles = candidates.singles
-    alone = tabulated_drops(candidates, family, base_fit) if len(singles) == candidates.n_terms else None
-    if alone is None:
-        alone, _, rank = candidates.scan(fit_all)
-        scores = on_equal_degrees(alone, rank, family.n_predictors)
-    else:
-        scores = alone.copy()
+    alone, _, rank = marginal_fits(candidates, family, base, base_fit)
+    scores, singles = on_equal_degrees(alone, rank, family.n_predictors), candidates.singles
 
     def drops(sets: Array) -> Array:
         if sets.shape[1] == 1:
