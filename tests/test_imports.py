@@ -28,6 +28,7 @@ hd.GeneralizedLinear(rng.poisson(np.exp(x[:, 0] / 2)), x, family="poisson").fit(
 hd.GeneralizedLinear.from_formula("y ~ .", pd.DataFrame(x).add_prefix("x").assign(y=y[:, 0])).fit().pvalues
 hd.MultivariateLinear(y, x).fit().pvalues
 hd.VariableRanking(y[:, 0], x).fit().top(3)
+hd.TwoSampleMean(x[:50], x[50:]).fit().pvalue
 print(*sys.modules)
 """
 
