@@ -17,6 +17,7 @@ from hdinfer.means.nuisance import Nuisance
 from hdinfer.selection.ranking import tables
 from hdinfer.selection.ranking.factors import has_no_factors
 
+pytestmark = pytest.mark.filterwarnings("ignore:Set aside")
 FAR = 1e14
 
 

@@ -5,7 +5,7 @@ such squares, of which all but the first are usually small enough for single pre
 """
 
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from hdinfer.design.candidates import Stored
 from hdinfer.design.cells import cell_members, standardised_cells
 from hdinfer.means.nuisance import Nuisance
 
+_Squares: TypeAlias = list[tuple[float, list[float]]]
+
 #: The series as sums of c f(a_i) f(a_j): each c, and f's coefficients from the lowest power.
 #: The first list multiplies r_i r_j and follows (1 + a_i + a_i^2 + a_i^3)(1 + a_j + ...); the second multiplies h_ij n.
-_PRODUCT_SQUARES = [(1.0, [0, 1, 2, -1]), (-5.0, [0, 0, 1, -0.2]), (-1.8, [0, 0, 0, 1])]
-_REFITTING_SQUARES = [(1.0, [0, 2, 3.5]), (-12.25, [0, 0, 1])]
+_PRODUCT_SQUARES: _Squares = [(1.0, [0, 1, 2, -1]), (-5.0, [0, 0, 1, -0.2]), (-1.8, [0, 0, 0, 1])]
+_REFITTING_SQUARES: _Squares = [(1.0, [0, 2, 3.5]), (-12.25, [0, 0, 1])]
 #: A column's further terms take single precision if they are below the first share of its leading one, as they are
 #: without outliers. A term below the second is left out. Either errs by about 1e-10 of the leading term, or less.
 _SMALL_TERM, _UNSEEN_TERM = 2e-4, 3e-11
@@ -73,7 +75,7 @@ def halves_by_cells(nuisance: Nuisance, values: Array, stored: Stored) -> Array:
     tables = _cell_products((standardised_cells(values, stored.fill, counts) * stored.usable).T, n)
     margins, sizes, vectors = _as_squares(tables, counts.T / n)
     # Where each value's entry is in a flat (columns, cells) array, as (columns, rows).
-    places = sum(cell * member for cell, member in enumerate(members)).T.astype(np.intp, order="C")
+    places = np.asarray(sum(cell * member for cell, member in enumerate(members))).T.astype(np.intp, order="C")
     places += np.arange(0, counts.size, len(counts))[:, None]
     halves = np.zeros((2, n, n))
     halves[0] = margins.take(places, mode="clip").sum(axis=0)
