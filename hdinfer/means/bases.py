@@ -1,5 +1,6 @@
 """Basis matrices A_k for the inverse correlation, applied as operators: only Z A_k Z' is ever formed."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,8 +23,10 @@ _MAX_DENSE_VARIABLES = 5000
 _MAX_DECOMPOSED = 50
 #: The asymmetry, relative to its largest entry, that rounding can leave in a symmetric matrix.
 _ASYMMETRY = 1e-10
-#: Columns per block. Each of the bands' products has only a slice of them; and a power of two would crowd the cache.
+#: Most columns per block. Each of the bands' products has only a slice of them. A power of two would crowd the cache.
 _WIDTH = 8000
+#: Blocks are narrowed, down to the second number, until there are this many for the threads to share.
+_FEWEST_BLOCKS, _NARROWEST = 8, 2000
 
 
 class Bases(ABC):
@@ -73,8 +76,9 @@ class BandedBases(Bases):
 
     def kernels(self, variables: Candidates, prepare: Transform) -> tuple[Array, Array]:
         # The kept blocks of data in memory are too narrow, so it is read afresh.
+        width = min(_WIDTH, max(_NARROWEST, math.ceil(variables.n_terms / _FEWEST_BLOCKS)))
         job = partial(_stretch, self._n_bands, prepare)
-        whole = variables.prepared(cache=False).fold(job, _joined, width=_WIDTH)
+        whole = variables.prepared(cache=False).fold(job, _joined, width=width)
         ends, plain = np.hstack([whole.head[:, :1], whole.tail[:, -1:]]), (whole.lagged[0] + whole.lagged[0].T) / 2
         kernels = {f"band {lag}": lagged + lagged.T for lag, lagged in enumerate(whole.lagged) if lag}
         kernels["identity"], kernels["corners"] = plain, ends @ ends.T

@@ -17,8 +17,8 @@ from hdinfer.means.skew import VARIANCE_FLOOR, shortened
 
 #: Columns whose draws are all held at once.
 _BATCH = 256
-#: Most draws times columns in a block. Wide ones spread the cost of rechecking a column for each draw.
-_BLOCK_ELEMENTS, _NARROWEST_BLOCK = 2**22, 64
+#: Most draws or rows times columns in a block. Wide ones spread the cost of rechecking a column for each draw.
+_BLOCK_ELEMENTS, _NARROWEST_BLOCK, _WIDEST_BLOCK = 2**22, 64, 4000
 #: Screening pays from this many columns on, unless ties leave each draw more than the second number to recheck.
 _FEWEST_SCREENED, _MOST_RECHECKED = 400, 4
 _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
@@ -115,7 +115,7 @@ def resampled_largest(groups: Groups, relabellings: Relabellings, equal_cov: boo
 
 def largest_squared_t(variables: Candidates, draws: list[Transform], n_draws: int) -> Array:
     """The largest t^2 of any variable, as (references, draws)."""
-    width = max(_NARROWEST_BLOCK, _BLOCK_ELEMENTS // max(n_draws, variables.n_rows))
+    width = int(np.clip(_BLOCK_ELEMENTS // max(n_draws, variables.n_rows), _NARROWEST_BLOCK, _WIDEST_BLOCK))
     return variables.prepared(cache=False).fold(partial(_block_largest, draws), np.maximum, width=width)
 
 
