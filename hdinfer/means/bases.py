@@ -25,8 +25,8 @@ _MAX_DECOMPOSED = 50
 _ASYMMETRY = 1e-10
 #: Most columns per block. Each of the bands' products has only a slice of them. A power of two would crowd the cache.
 _WIDTH = 8000
-#: Blocks are narrowed, down to the second number, until there are this many for the threads to share.
-_FEWEST_BLOCKS, _NARROWEST = 8, 2000
+#: Blocks are narrowed, down to the second number, until there are this many: threads share them, and each is small.
+_FEWEST_BLOCKS, _NARROWEST = 12, 2000
 
 
 class Bases(ABC):
