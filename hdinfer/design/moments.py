@@ -51,7 +51,7 @@ def _block_moments(rows: Array | None, raw: Array, start: int, ignored: Array) -
     # Measuring from a value of the column makes a constant exactly zero, whatever its size.
     origin = raw[0].astype(np.float64)
     with np.errstate(invalid="ignore"):
-        block = raw.astype(_summing_type(raw))
+        block: Array = raw.astype(_summing_type(raw))
         block -= origin.astype(block.dtype)
         total = (np.ones(n_rows, block.dtype) @ block).astype(np.float64)
     gaps, infinite = np.zeros((n_rows, 0), dtype=bool), np.zeros(width, dtype=bool)

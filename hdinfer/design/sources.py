@@ -43,7 +43,7 @@ class Source(ABC):
 
     @abstractmethod
     def take(self, columns: Array | slice) -> Array:
-        """A few columns as a dense array, which must not be written to."""
+        """A few columns as a dense array, which must not be written to. Two threads may ask at once."""
 
     def blocks(self, width: int) -> Iterator[tuple[int, Array]]:
         for start in range(0, self.shape[1], width):
@@ -103,8 +103,9 @@ class DenseSource(Source):
     def take(self, columns: Array | slice) -> Array:
         matrix = np.asarray(self._matrix)
         # Indexing would walk down each column, and so touch a new page for every value.
-        is_scattered = matrix.flags.c_contiguous and not isinstance(columns, slice)
-        return matrix.take(columns, axis=1) if is_scattered else matrix[:, columns]
+        if matrix.flags.c_contiguous and not isinstance(columns, slice):
+            return matrix.take(columns, axis=1)
+        return matrix[:, columns]
 
 
 class MaskedSource(Source):
@@ -176,7 +177,7 @@ class DaskSource(Source):
             return combine(dask.compute(*(dask.delayed(_map_strip)(shared, width, *strip) for strip in strips)))
 
     def map_columns(self, job: Job, width: int, aligned: tuple[Array, ...]) -> Array:
-        return self.map(job, _concatenate, width, aligned)
+        return self.map(job, concatenated, width, aligned)
 
     def map_pairs(self, job: Job, combine: Combine, width: int, reach: int, aligned: tuple[Array, ...]) -> Any:
         import dask
@@ -216,7 +217,7 @@ def _map_strip(shared: _Opaque, width: int, strip: Any, place: _Opaque) -> Any:
     return combine(job(block, offset + start, *shares) for block, start, *shares in calls)
 
 
-def _concatenate(parts: Iterable[Array]) -> Array:
+def concatenated(parts: Iterable[Array]) -> Array:
     return np.concatenate(list(parts), axis=-1)
 
 

@@ -7,8 +7,9 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from hdinfer._messages import check_choice, convergence_warning
+from hdinfer._messages import check_choice
 from hdinfer._penalties import PENALTIES
+from hdinfer._statsmodels import convergence_warning
 from hdinfer._typing import Array, Seed
 from hdinfer.design.relations import Relations
 from hdinfer.design.rows import Rows

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hdinfer._typing import Array, Data, Summary
 from hdinfer._messages import check_count, check_fraction, check_limit, check_nonnegative, counted, listing, warn
+from hdinfer._statsmodels import from_statsmodels
+from hdinfer._typing import Array, Data, Summary
+from hdinfer.design.candidate_terms import variants_among
 from hdinfer.design.grouped import Samples, per_variable
 from hdinfer.inference.log_tails import log_f_tail
 from hdinfer.means.asymptotic import normal_limit
@@ -46,6 +48,11 @@ class MeanResults:
     def nobs(self) -> int:
         """The number of rows in all groups, or of pairs."""
         return self._groups.n
+
+    @property
+    def variants(self) -> pd.DataFrame | None:
+        """For genotypes, each variant's `chromosome`, `position`, counted `allele` and more; None if unknown."""
+        return variants_among(self._samples.variants, self._variable_index)
 
     @property
     def excluded(self) -> pd.Series:
@@ -317,8 +324,7 @@ class MeanResults:
 
     @cached_property
     def _variable_tests(self) -> pd.DataFrame:
-        from statsmodels.stats.multitest import multipletests
-
+        multipletests = from_statsmodels("stats.multitest").multipletests
         maxt = step_down_pvalues(self._groups, self._settings)
         table = self._per_variable(self._single_tests() | {"pvalue_maxt": maxt})
         return table.assign(pvalue_bh=multipletests(table["pvalue"], method="fdr_bh")[1])

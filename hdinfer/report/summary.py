@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from hdinfer._linalg import TINY
+from hdinfer._statsmodels import from_statsmodels
 from hdinfer._ties import TIE
 from hdinfer._typing import Summary
 from hdinfer.report.escaping import to_html
@@ -25,7 +26,8 @@ class Section(NamedTuple):
 
 def build_summary(title: str, facts: Mapping[str, Any], tables: Sequence[Section], notes: Sequence[str]) -> Summary:
     """Facts in two columns, then the tables, then notes."""
-    from hdinfer.report.exports import PlainSummary, PlainTable  # Statsmodels is slow to import.
+    from_statsmodels("iolib.summary")
+    from hdinfer.report.exports import PlainSummary, PlainTable
 
     pairs = [[f"{label}:", format_value(value)] for label, value in facts.items()]
     half = math.ceil(len(pairs) / 2)

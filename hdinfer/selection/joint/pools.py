@@ -28,13 +28,9 @@ _MAX_FORESEEN_SIZE, _MAX_ROUNDS = 24, 4
 class Leaders(NamedTuple):
     """Terms with their exact gains, among which are the `depth` best of all."""
 
-    terms: Array
+    subset: Subset
     gains: Array
     depth: float
-
-    def best(self, count: int) -> tuple[Array, Array]:
-        order = best_first(self.gains, count)
-        return self.terms[order], self.gains[order]
 
 
 class Pool:
@@ -46,7 +42,7 @@ class Pool:
 
     def leaders(self, model: Submodel, depth: int) -> Leaders:
         statistics = self._scan(model, model.probe, self._subset.candidates)
-        return Leaders(self._subset.terms, model.gains(self._subset, statistics), np.inf)
+        return Leaders(self._subset, model.gains(self._subset, statistics), np.inf)
 
     def confirm(self) -> bool:
         """Whether all the leaders so far were those of all the candidates. If not, the search must start again."""
@@ -91,7 +87,7 @@ class Screened(Pool):
         cutoffs = np.array([_largest(trusted[0], depth), _largest(trusted[1], SHORTLIST)])
         terms, few = self._subset.candidates.only(np.flatnonzero((rough >= _MARGIN * cutoffs[:, None]).any(axis=0)))
         subset = Subset(self._subset.terms[terms], few)
-        return Leaders(subset.terms, model.gains(subset, few.scan(model.probe.gains)), depth), cutoffs
+        return Leaders(subset, model.gains(subset, few.scan(model.probe.gains)), depth), cutoffs
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from hdinfer._linalg import extend_basis
-from hdinfer._typing import Array
 from hdinfer.design.candidates import Subset
 from hdinfer.selection.glm_problem import GlmProblem, Refitted
 from hdinfer.selection.joint.pools import Leaders, Pool, choose_pool
 from hdinfer.selection.joint.submodel import SHORTLIST, Entrant, Submodel
-from hdinfer.selection.path import Path, Settings, from_size_one
+from hdinfer.selection.path import Path, Settings, best_first, from_size_one
 from hdinfer.selection.strict import choose, criteria_of
 
 #: The thesis's step scale u, boldest first. From u = 1 upwards alone, the search stalls.
@@ -24,7 +23,7 @@ _SINGLE_STEPS = 6
 
 def select_jointly(problem: GlmProblem, settings: Settings) -> Path:
     empty, everything = Submodel.empty(problem), Subset(np.arange(problem.candidates.n_terms), problem.candidates)
-    first = Leaders(everything.terms, empty.gains(everything, problem.candidates.scan(empty.probe.gains)), np.inf)
+    first = Leaders(everything, empty.gains(everything, problem.candidates.scan(empty.probe.gains)), np.inf)
     pool = choose_pool(empty, first.gains, settings.size)
     if settings.size is not None:
         while True:
@@ -100,7 +99,8 @@ class _Search:
     def _better_model(self) -> Submodel | None:
         model = self.model
         weakest = np.argsort(model.sacrifices, kind="stable")
-        gains = self._best(len(weakest))[1]
+        gains = self._leading(len(weakest)).gains
+        gains = gains[best_first(gains, len(weakest))]
         # At scale u an outsider's thresholding statistic is gain / u^2, so u only sets how many are swapped.
         counts = np.sum(gains / _LADDER[:, None] ** 2 > model.sacrifices[weakest[: len(gains)]], axis=1)
         # Swapping most of a model only trades its noise terms for others, and hardly ever succeeds.
@@ -121,22 +121,22 @@ class _Search:
         basis, n_seen = self.model.span, 0
         entrants: list[Entrant] = []
         while len(entrants) < count:
-            terms, gains = (values[n_seen:] for values in self._best(n_seen + count - len(entrants)))
-            if not len(terms):
+            (terms, candidates), gains, _ = self._leading(depth := n_seen + count - len(entrants))
+            if not len(places := best_first(gains, depth)[n_seen:]):
                 break
-            raw = self.model.problem.candidates.take(terms)
+            raw, terms, gains = candidates.take(places), terms[places], gains[places]
             added, used = extend_basis(basis, np.hstack(raw))
             is_new = np.logical_or.reduceat(used, np.cumsum([0, *(columns.shape[1] for columns in raw[:-1])]))
             entrants += [Entrant(int(terms[i]), raw[i], gains[i]) for i in np.flatnonzero(is_new)]
             basis, n_seen = np.hstack([basis, added]), n_seen + len(terms)
         return entrants
 
-    def _best(self, count: int) -> tuple[Array, Array]:
+    def _leading(self, count: int) -> Leaders:
         if self._leaders is None:
             self._leaders = self._pool.leaders(self.model, max(count, len(self.model.terms), SHORTLIST))
         elif count > self._leaders.depth:
             self._leaders = self._pool.leaders(self.model, 2 * count)
-        return self._leaders.best(count)
+        return self._leaders
 
     def _accept(self, model: Submodel, iteration: int) -> None:
         self.model, self._leaders = model, None
