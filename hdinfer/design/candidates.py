@@ -65,6 +65,15 @@ class _Reader:
         return block.astype(np.float32, copy=False) if self.is_rough else block
 
 
+class Stored(NamedTuple):
+    """Columns as the source holds them, what the gaps of each stand for, and a way to their standardised block."""
+
+    values: Array
+    fill: Array
+    usable: Array
+    block: Callable[[], Array]
+
+
 class Subset(NamedTuple):
     """Some terms as candidates of their own, and the number that each has among all."""
 
@@ -271,6 +280,18 @@ class Candidates:
         reading = partial(_read_pair, self._reader, job)
         return self._source.map_pairs(reading, partial(reduce, merge), _PAIR_WIDTH, reach, self._scaling)
 
+    def scan_stored(self, job: Callable[[Stored], Array], width: int) -> Array:
+        """As `scan` of `singles`, for a job that may do without standardising them."""
+        return self._map_stored(job, None, width)
+
+    def fold_stored(self, job: Callable[[Stored], Any], merge: Callable[[Any, Any], Any], width: int) -> Any:
+        return self._map_stored(job, partial(reduce, merge), width)
+
+    def stored(self, columns: Array | slice) -> Array:
+        """Some of the source's columns as they are stored, gaps and all."""
+        raw = self._source.take(columns)
+        return raw if self._reader.rows is None else raw[self._reader.rows]
+
     def take(self, terms: Sequence[int] | Array) -> list[Array]:
         """The standardised columns of a few terms."""
         return self._gather(terms, self.take_singles, self._group_blocks.__getitem__)
@@ -314,6 +335,16 @@ class Candidates:
             self._tick()
         return result
 
+    def _map_stored(self, job: Callable[[Stored], Any], combine: Combine | None, width: int) -> Any:
+        reading = partial(_read_stored, self._reader, job)
+        if combine is None:
+            result = self._source.map_columns(reading, width, self._scaling)
+        else:
+            result = self._source.map(reading, combine, width, self._scaling)
+        if self._tick:
+            self._tick()
+        return result
+
     def _group_values(self, term: int) -> Array:
         return self._groups[term] if self._reader.rows is None else self._groups[term][self._reader.rows]
 
@@ -337,6 +368,11 @@ class Candidates:
 
 def _read_block(reader: _Reader, job: Callable[[Array], Any], raw: Array, start: int, *scaling: Array) -> Any:
     return job(reader(raw, *scaling))
+
+
+def _read_stored(reader: _Reader, job: Callable[[Stored], Any], raw: Array, start: int, *scaling: Array) -> Any:
+    values, (_, gain, fill, *_) = raw if reader.rows is None else raw[reader.rows], scaling
+    return job(Stored(values, fill, gain != 0, partial(reader, raw, *scaling)))
 
 
 def _read_pair(reader: _Reader, job: Callable[..., Any], left: tuple[Any, ...], right: tuple[Any, ...]) -> Any:

@@ -15,7 +15,9 @@ from scipy import linalg
 from hdinfer._factors import count_factors
 from hdinfer._linalg import COLLINEAR, NEGLIGIBLE
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Candidates
+from hdinfer.design.candidates import KERNEL_WIDTH, Candidates
+from hdinfer.design.cells import shared_values
+from hdinfer.means.left_out import halves_by_cells, halves_by_squares, polynomial
 from hdinfer.means.nuisance import Nuisance
 
 #: Where the series 1 + s + s^2 + ... for 1 / (1 - s) is cut. That also bounds the weight of an outlier.
@@ -33,7 +35,14 @@ def left_out_kernel(variables: Candidates, nuisance: Nuisance) -> Array:
     that is r_i r_j / (1 - s) + h_ij n (s / (1 - s) + 2 a_i a_j / (1 - s)^2), to first order in h. As a series in s,
     it is a few matrix products. A row's whole cluster is left out with it. Entries within a unit mean nothing.
     """
-    products, refitting = variables.fold(partial(_half_kernels, nuisance), operator.iadd)
+    if nuisance.n_units < _MANY_UNITS or nuisance.has_clusters:
+        products, refitting = variables.fold(partial(_half_kernels, nuisance), operator.iadd)
+    elif nuisance.is_common_mean and variables.sum_to_zero and (values := shared_values(variables)) is not None:
+        products, refitting = variables.fold_stored(
+            partial(halves_by_cells, nuisance, values), operator.iadd, KERNEL_WIDTH
+        )
+    else:
+        products, refitting = variables.fold(partial(halves_by_squares, nuisance), operator.iadd, width=KERNEL_WIDTH)
     half = products + refitting * (nuisance.basis @ nuisance.basis.T)
     return half + half.T
 
@@ -72,27 +81,15 @@ def _half_kernels(nuisance: Nuisance, block: Array) -> Array:
     for k in range(degree // 2 + 1):
         # The terms a_i^k a_j^m with m >= k; the transpose supplies the rest.
         weights = [comb(2 * k, k) / 2, *(comb(k + m, k) for m in range(k + 1, degree - k + 1))]
-        halves[0] += left @ (left * _polynomial(weights, shares)).T
+        halves[0] += left @ (left * polynomial(weights, shares)).T
         left = left * shares
     left = pulls * n
     for k in range(degree):
         weights = [comb(k + m, k) for m in range(degree - k)]
         slopes = [m * weight for m, weight in enumerate(weights)][1:]
         if slopes:
-            halves[1] += left @ (_polynomial(weights, shares) + pulls * _polynomial(slopes, shares)).T
+            halves[1] += left @ (polynomial(weights, shares) + pulls * polynomial(slopes, shares)).T
             left = left * shares
         else:
             halves[1] += left.sum(axis=1, keepdims=True)
     return halves
-
-
-def _polynomial(weights: list[float] | list[int], values: Array) -> Array | float:
-    """Horner's rule, lowest power first, in place: NumPy's own makes a new array at every step."""
-    if len(weights) == 1:
-        return weights[0]
-    result = values * weights[-1]
-    for weight in weights[-2:0:-1]:
-        result += weight
-        result *= values
-    result += weights[0]
-    return result

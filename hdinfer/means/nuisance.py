@@ -29,6 +29,10 @@ class Nuisance:
     def has_clusters(self) -> bool:
         return self.n_units < len(self.units)
 
+    @property
+    def is_common_mean(self) -> bool:
+        return self.basis.shape[1] == 1 and np.allclose(self.basis, self.basis[0], rtol=NEGLIGIBLE, atol=0)
+
     def extended(self, columns: Array) -> "Nuisance":
         return Nuisance(np.hstack([self.basis, extend_basis(self.basis, columns)[0]]), self.units)
 
@@ -49,6 +53,10 @@ class Nuisance:
 
     def block_variances(self, block: Array) -> Array:
         return self.variances(block[:, 0])
+
+    @cached_property
+    def leverages(self) -> Array:
+        return np.einsum("nk,nk->n", self.basis, self.basis)
 
     @cached_property
     def summing(self) -> Any:

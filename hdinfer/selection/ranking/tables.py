@@ -1,0 +1,53 @@
+"""Marginal likelihoods of genotypes from their contingency tables, where the intercept is all that is kept.
+
+Rows with one value of a column share their mean. So a few pooled rows take the very Newton steps that all rows would.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from hdinfer._linalg import TINY
+from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates, Stored
+from hdinfer.design.cells import cell_members, shared_values, standardised_cells
+from hdinfer.design.sources import block_width
+from hdinfer.families.base import Family, Fit
+from hdinfer.selection.local_fits import Evaluation, local_fits, newton_batch
+
+#: Blocks whose tables are fitted together, since those of one are too small to outweigh the calls.
+_BLOCKS_AT_ONCE = 8
+_EXACT_IN_SINGLE = 2**24
+
+
+def marginal_fits(candidates: Candidates, family: Family, base: Array, base_fit: Fit) -> Array:
+    """`local_fits` of every term, for candidates from which `base` has been taken out."""
+    can_pool = family.pools_rows and family.sample.intercept and base.shape[1] == 1
+    if not can_pool or (values := shared_values(candidates)) is None:
+        return candidates.scan(partial(local_fits, family, base, base_fit))
+    totals = np.array([np.ones(len(base)), family.weights, family.weights * family.response])
+    if (totals == totals.round()).all() and np.abs(totals).sum() < _EXACT_IN_SINGLE:
+        totals = totals.astype(np.float32)
+    job = partial(_block_fits, family, base, base_fit, values, totals)
+    return candidates.scan_stored(job, _BLOCKS_AT_ONCE * block_width(len(base)))
+
+
+def _block_fits(family: Family, base: Array, base_fit: Fit, values: Array, totals: Array, stored: Stored) -> Array:
+    raw, width = stored.values, block_width(len(base))
+    pieces = [_tables(values, totals, raw[:, start : start + width]) for start in range(0, raw.shape[1], width)]
+    counts, weights, sums = np.concatenate(pieces, axis=2, dtype=np.float64)
+    if (counts.sum(axis=0) < len(raw))[stored.usable].any():
+        return local_fits(family, base, base_fit, stored.block())
+    means = np.clip(sums / np.maximum(weights, TINY), family.response.min(), family.response.max())
+
+    def evaluate(predictor: Array, models: Array) -> Evaluation:
+        return family.evaluate_pooled(weights.take(models, axis=1), means.take(models, axis=1), predictor)
+
+    x, level = standardised_cells(values, stored.fill, counts) * stored.usable, base_fit.predictor[0]
+    start, unit = family.evaluate_pooled(weights, means, np.full(x.shape, level)), family.unit(base_fit.deviance)
+    return newton_batch(evaluate, np.ones((len(x), 1)), np.array([[level]]), start, x[:, None], unit, False)
+
+
+def _tables(values: Array, totals: Array, raw: Array) -> Array:
+    """The `totals` over each cell, as (totals, cells, columns)."""
+    return np.stack([totals @ members.astype(totals.dtype) for members in cell_members(values, raw)], axis=1)
