@@ -7,19 +7,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from hdinfer.design.matrices import layer
-from hdinfer.models.additive import MultivariateAdditive
 from hdinfer.models.generalized_linear import GeneralizedLinear
 from hdinfer.models.linear import MultivariateLinear
-from hdinfer.models.random_effects import MultivariateRandomEffects
-from hdinfer.models.varying_coefficient import GeneralizedVaryingCoefficient
 
 if TYPE_CHECKING:
     from hdinfer import datasets, simulate
     from hdinfer.design.genotypes import genotypes
+    from hdinfer.models.additive import MultivariateAdditive
     from hdinfer.models.k_sample import KSampleMean
     from hdinfer.models.one_sample import OneSampleMean
+    from hdinfer.models.random_effects import MultivariateRandomEffects
     from hdinfer.models.ranking import VariableRanking
     from hdinfer.models.two_sample import TwoSampleMean
+    from hdinfer.models.varying_coefficient import GeneralizedVaryingCoefficient
 
 __version__ = "0.1.0"
 
@@ -39,9 +39,12 @@ __all__ = [
     "simulate",
 ]
 
-#: The modules of the names that no regression needs, which are loaded by whoever first asks for them.
+#: The modules of the names that the two linear models do not need, which are loaded by whoever first asks for them.
 _ON_DEMAND = {
+    "GeneralizedVaryingCoefficient": "hdinfer.models.varying_coefficient",
     "KSampleMean": "hdinfer.models.k_sample",
+    "MultivariateAdditive": "hdinfer.models.additive",
+    "MultivariateRandomEffects": "hdinfer.models.random_effects",
     "OneSampleMean": "hdinfer.models.one_sample",
     "TwoSampleMean": "hdinfer.models.two_sample",
     "VariableRanking": "hdinfer.models.ranking",
