@@ -161,6 +161,14 @@ def test_the_splines_of_genotypes_span_what_the_refit_uses(rng):
         np.testing.assert_allclose(block @ block.T / 60 + 1 / 60, basis @ np.linalg.pinv(basis), atol=1e-12)
 
 
+@pytest.mark.parametrize("size", [4, 1000])
+def test_results_can_be_joined_in_stages(size, monkeypatch):
+    monkeypatch.setattr(sources, "_JOINED_ELEMENTS", size)
+    whole = np.arange(60).reshape(2, 30)
+    strips = [sources.joined(30, np.array_split(strip, 3, axis=1)) for strip in np.array_split(whole, 4, axis=1)]
+    np.testing.assert_array_equal(sources.joined(30, strips), whole)
+
+
 def blas_threads():
     return {library["num_threads"] for library in threadpool_info() if library["filepath"] in controlled()}
 

@@ -322,25 +322,19 @@ class Candidates:
 
     def _map_singles(self, job: Callable[[Array], Any], combine: Combine | None, width: int | None = None) -> Any:
         """One pass. Without `combine`, the results are joined along their last axis."""
+        combine = combine or partial(joined, len(self.singles))
         if self._cache is not None:
-            result = map_on_threads(job, self._cache, len(self._cache), combine or partial(joined, len(self.singles)))
+            result = map_on_threads(job, self._cache, len(self._cache), combine)
         else:
-            reading = partial(_read_block, self._reader, job)
             width = width or block_width(self.n_rows * self.n_columns)
-            if combine is None:
-                result = self._source.map_columns(reading, width, self._scaling)
-            else:
-                result = self._source.map(reading, combine, width, self._scaling)
+            result = self._source.map(partial(_read_block, self._reader, job), combine, width, self._scaling)
         if self._tick:
             self._tick()
         return result
 
     def _map_stored(self, job: Callable[[Stored], Any], combine: Combine | None, width: int) -> Any:
-        reading = partial(_read_stored, self._reader, job)
-        if combine is None:
-            result = self._source.map_columns(reading, width, self._scaling)
-        else:
-            result = self._source.map(reading, combine, width, self._scaling)
+        combine = combine or partial(joined, len(self.singles))
+        result = self._source.map(partial(_read_stored, self._reader, job), combine, width, self._scaling)
         if self._tick:
             self._tick()
         return result

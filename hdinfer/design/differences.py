@@ -32,9 +32,6 @@ class DerivedSource(Source):
     def map(self, job: Job, combine: Combine, width: int, aligned: tuple[Array, ...] = ()) -> Any:
         return self._source.map(partial(_derived_job, self._function, job), combine, width, aligned)
 
-    def map_columns(self, job: Job, width: int, aligned: tuple[Array, ...]) -> Array:
-        return self._source.map_columns(partial(_derived_job, self._function, job), width, aligned)
-
 
 def differences(source: Source, first: Array, second: Array) -> Source:
     """The rows `first` less the rows `second`."""

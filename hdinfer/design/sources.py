@@ -8,6 +8,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,6 +25,7 @@ Job: TypeAlias = Callable[..., Any]
 
 _BLOCK_ELEMENTS = 2**18
 _TASK_ELEMENTS = 2**23
+_JOINED_ELEMENTS = 2**21
 _CSR_STRIPS = 16
 _EFFICIENT_WIDTH, _MAX_WIDTH = 256, 1024
 
@@ -53,10 +55,6 @@ class Source(ABC):
         calls = (_arguments(block, start, aligned) for start, block in self.blocks(width))
         return map_on_threads(lambda arguments: job(*arguments), calls, math.ceil(self.shape[1] / width), combine)
 
-    def map_columns(self, job: Job, width: int, aligned: tuple[Array, ...]) -> Array:
-        """Join results whose last axis is the block's columns."""
-        return self.map(job, partial(joined, self.shape[1]), width, aligned)
-
     def map_pairs(self, job: Job, combine: Combine, width: int, reach: int, aligned: tuple[Array, ...]) -> Any:
         """Call job(left arguments, right arguments) on all pairs of blocks at most `reach` columns apart."""
 
@@ -73,17 +71,20 @@ class Source(ABC):
         return map_on_threads(lambda pair: job(*pair), pairs(), math.ceil(self.shape[1] / width), combine)
 
 
-def joined(n_columns: int, parts: Iterable[Array]) -> Array:
-    """Concatenate along the last axis, without holding the parts and the whole at once."""
-    whole, start = np.empty(0), 0
+def joined(most_columns: int, parts: Iterable[Array]) -> Array:
+    """Concatenate along the last axis. Many parts go straight into place, so that they are not held twice."""
+    parts, first, size = iter(parts), [], 0
     for part in parts:
-        if part.shape[-1] == n_columns:
-            return part
-        if not start:
-            whole = np.empty((*part.shape[:-1], n_columns), part.dtype)
+        first.append(part)
+        if (size := size + part.size) > _JOINED_ELEMENTS:
+            break
+    else:
+        return np.concatenate(first, axis=-1)
+    whole, start = np.empty((*part.shape[:-1], most_columns), part.dtype), 0
+    for part in chain(first, parts):
         whole[..., start : start + part.shape[-1]] = part
         start += part.shape[-1]
-    return whole
+    return whole[..., :start]
 
 
 def _arguments(block: Array, start: int, aligned: tuple[Array, ...]) -> tuple[Any, ...]:
@@ -176,9 +177,6 @@ class DaskSource(Source):
         with borrowed_cores():
             return combine(dask.compute(*(dask.delayed(_map_strip)(shared, width, *strip) for strip in strips)))
 
-    def map_columns(self, job: Job, width: int, aligned: tuple[Array, ...]) -> Array:
-        return self.map(job, concatenated, width, aligned)
-
     def map_pairs(self, job: Job, combine: Combine, width: int, reach: int, aligned: tuple[Array, ...]) -> Any:
         import dask
 
@@ -215,10 +213,6 @@ def _map_strip(shared: _Opaque, width: int, strip: Any, place: _Opaque) -> Any:
         _arguments(block, start, tuple(aligned)) for start, block in as_source(strip, "A Dask chunk").blocks(width)
     )
     return combine(job(block, offset + start, *shares) for block, start, *shares in calls)
-
-
-def concatenated(parts: Iterable[Array]) -> Array:
-    return np.concatenate(list(parts), axis=-1)
 
 
 def _map_pair(shared: _Opaque, left: Any, left_place: _Opaque, right: Any, right_place: _Opaque) -> Any:

@@ -13,7 +13,7 @@ from hdinfer._typing import Array
 from hdinfer.design.backed import StoredRows
 from hdinfer.design.differences import DerivedSource
 from hdinfer.design.plink import BedSource
-from hdinfer.design.sources import Combine, DaskSource, DenseSource, Job, Source, SparseSource, concatenated
+from hdinfer.design.sources import Combine, DaskSource, DenseSource, Job, Source, SparseSource
 
 #: Most values to make dense at once, when only some of their rows are wanted.
 _READ_ELEMENTS = 2**23
@@ -123,9 +123,6 @@ class _Beside(Source):
         left = self._left.map(job, combine, width, tuple(array[:edge] for array in aligned))
         shifted = partial(_shifted_job, job, edge)
         return combine([left, self._right.map(shifted, combine, width, tuple(array[edge:] for array in aligned))])
-
-    def map_columns(self, job: Job, width: int, aligned: tuple[Array, ...]) -> Array:
-        return self.map(job, concatenated, width, aligned)
 
 
 def _shifted_job(job: Job, offset: int, block: Array, start: int, *shares: Array) -> Any:
