@@ -10,3 +10,5 @@ users = (needs for extra, needs in project["optional-dependencies"].items() if e
 for requirement in chain(project["dependencies"], *users):
     name, version = re.fullmatch(r"([\w-]+)(?:\[\w+\])?>=([\d.]+)", requirement).groups()
     print(f"{name}=={version}")
+# Later releases need NumPy 2, and do not tell pip.
+print("pyarrow<18")

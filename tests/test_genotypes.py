@@ -257,9 +257,12 @@ def test_repeated_and_missing_names_become_unique(counts, people, tmp_path):
     properties = {"sid": [".", "rs1", "rs1", ".", ".", ".", "rs2"], "bp_position": [5, 6, 7, 8, 8, 8, 9]}
     path = write(tmp_path / "names.bed", counts.iloc[:, 22:29], allele_1=list("AAAACCA"), **properties)
     res = hd.GeneralizedLinear.from_formula("y ~ .", people, candidates=hd.genotypes(path)).fit(size=1)
-    names = ["1:5", "rs1:1:6:G:A", "rs1:1:7:G:A", "1:8:G:A", "1:8:G:C", "1:8:G:C#2", "rs2"]
+    names = ["1:5", "rs1:1:6:A:G", "rs1:1:7:A:G", "1:8:A:G", "1:8:C:G", "1:8:C:G#2", "rs2"]
     assert res.variants["id"].to_dict() == dict(zip(names, properties["sid"], strict=True))
-    assert res.selected == ["1:8:G:A"]
+    assert res.selected == ["1:8:A:G"]
+    alleles = {"allele_1": ["G"] * 7, "allele_2": list("AAAACCA")}
+    swapped = write(tmp_path / "swapped.bed", 2 - counts.iloc[:, 22:29], **alleles, **properties)
+    assert_series_equal(res.predict(people, candidates=hd.genotypes(swapped)), res.fittedvalues)
     assert hd.genotypes(counts[["rs1", "rs2", "rs1"]]).variants.index.tolist() == ["rs1", "rs2", "rs1#2"]
 
 

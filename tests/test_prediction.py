@@ -181,6 +181,19 @@ def test_fold_labels_follow_their_rows(data):
         assert model.fit_cv(penalty="ridge", folds=given).folds.to_dict() == labels.drop("r4").to_dict()
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("subset", [None, np.arange(N) != 2])
+def test_leaving_rows_out_does_not_change_how_fold_labels_are_matched(data, subset):
+    data.index = np.r_[:10, : N - 10]
+    data.iloc[-1, data.columns.get_loc("x0")] = np.nan
+    model = hd.GeneralizedLinear.from_formula("y1 ~ x0 + x1", data, subset=subset)
+    sites = np.repeat(list("uvw"), N // 3)
+    expected = np.delete(sites, [N - 1] if subset is None else [2, N - 1]).tolist()
+    assert model.fit_cv(penalty="ridge", folds=sites).folds.tolist() == expected
+    with pytest.warns(UserWarning, match="matched by position"):
+        assert model.fit_cv(penalty="ridge", folds=pd.Series(sites)).folds.tolist() == expected
+
+
 def test_mrce_reports_the_precision_in_the_responses_units(rng, monkeypatch):
     monkeypatch.setattr(cross_validation, "_PRECISION_PENALTIES", (0.2, 0.1))
     x, covariance = rng.normal(size=(400, 2)), np.array([[4, 0.16], [0.16, 0.01]])

@@ -88,10 +88,10 @@ class Design:
         self.outcome_names = responses.names[:1] if self.sample.is_timed else responses.names
         self.kept = [term.coded for term in inputs.kept]
         self.names, self.side_names = inputs.candidates.names, inputs.side_names
-        self.row_labels = inputs.row_labels[rows]
-        #: Which of the rows that were given are in the sample.
-        self.is_used = np.isin(np.arange(len(inputs.row_labels)), rows)
-        self.notes = [*terms.notes, *omissions(len(inputs.row_labels) - len(rows), self.excluded, candidates)]
+        #: The labels of the rows that were given, and the positions of those in the sample.
+        self.given_labels, self.positions = inputs.given_labels, inputs.positions[rows]
+        self.row_labels = self.given_labels[self.positions]
+        self.notes = [*terms.notes, *omissions(len(inputs.positions) - len(rows), self.excluded, candidates)]
         if n_gaps:
             self.notes.append(f"Each response uses the rows that it has; they lack {counted(n_gaps, 'value')} in all.")
         self._coded, self._hidden = inputs.candidates.coded, inputs.candidates.hidden

@@ -42,15 +42,15 @@ def _given_labels(folds: Data, design: Design) -> Array:
     if frame.shape[1] != 1:
         raise ValueError(f"folds must be one label per row; got {frame.shape[1]} columns.")
     labels, given = frame.iloc[:, 0].to_numpy(), row_labels(folds)
-    if len(labels) == len(design.is_used) and (given is None or given[design.is_used].equals(design.row_labels)):
-        return labels[design.is_used]
+    if len(labels) == len(design.given_labels):
+        # Matching comes before any row is left out, so that a gap in the data cannot change how the rest are matched.
+        order = positions_by_label(given, design.given_labels, "folds=", "the data")
+        return (labels if order is None else labels[order])[design.positions]
     if (order := positions_by_label(given, design.row_labels, "folds=", "the data")) is not None:
         return labels[order]
-    if len(labels) == len(design.is_used):
-        return labels[design.is_used]
     if len(labels) != n_rows:
         raise ValueError(
-            f"folds has {len(labels):,} labels for {len(design.is_used):,} rows. "
+            f"folds has {len(labels):,} labels for {len(design.given_labels):,} rows. "
             "Give one for each row, or a Series, which is matched by its index."
         )
     return labels

@@ -211,7 +211,12 @@ def _unique_names(names: list[str], variants: pd.DataFrame) -> list[str]:
     if "position" in variants:
         own[is_unnamed] = fields(is_unnamed, ["chromosome", "position"])
         repeats = own.duplicated(keep=False).to_numpy()
-        details = fields(repeats, ["chromosome", "position", "other_allele", "allele"])
+        if {"allele", "other_allele"} <= set(variants):
+            # Another file may count the other allele.
+            pairs = np.sort(variants.loc[repeats, ["allele", "other_allele"]].to_numpy(dtype=str), axis=1)
+            variants = variants.astype({"allele": object, "other_allele": object})
+            variants.loc[repeats, ["allele", "other_allele"]] = pairs
+        details = fields(repeats, ["chromosome", "position", "allele", "other_allele"])
         starts = ["" if name == _UNNAMED else f"{name}:" for name in np.array(names, dtype=object)[repeats]]
         own[repeats] = [start + detail for start, detail in zip(starts, details, strict=True)]
     while (repeats := own.duplicated().to_numpy()).any():

@@ -59,7 +59,9 @@ class Inputs:
     #: Per-row options such as index and offset, and the column each came from, if any.
     side: dict[str, Array]
     side_names: dict[str, str | None]
-    row_labels: pd.Index
+    #: The labels of the rows as they were given, and the positions of those that subset= and matching left.
+    given_labels: pd.Index
+    positions: Array
     columns: Columns
     #: Whether the candidates came apart from the responses, and so may hold a copy of one.
     from_arrays: bool = False
@@ -110,7 +112,6 @@ def read_formula(
     if rows is not None:
         clusterings = [one.on(rows) for one in clusterings]
         table, vectors = Table(table.frame, rows), {k: v[rows] for k, v in vectors.items()}
-        result_labels = result_labels[rows]
     formula, times, stratifiers = split_survival(formula, table, namespace)
     clusterings += named_clusterings(table, formula.groups)
     if stratifiers and strata:
@@ -138,7 +139,8 @@ def read_formula(
         intercept=formula.intercept,
         side=vectors,
         side_names=dict.fromkeys(vectors) | side_names,
-        row_labels=result_labels,
+        given_labels=result_labels,
+        positions=np.arange(len(result_labels)) if rows is None else np.arange(len(result_labels))[rows],
         columns=columns,
         from_arrays=matrix is not None,
         related=Related(None, kinship, blocks, clusterings),
@@ -236,7 +238,8 @@ def read_arrays(
         intercept=True,
         side=vectors,
         side_names=dict.fromkeys(vectors) | side_names,
-        row_labels=result_labels,
+        given_labels=result_labels,
+        positions=np.arange(len(result_labels)),
         columns=columns,
         from_arrays=True,
         namesakes=namesakes,
