@@ -49,3 +49,15 @@ def test_the_default_finds_more_than_ebic_and_a_factor_pays_for_its_columns(rng)
         found.append([[term in model.fit(criterion=c).selected for term in ("x1", "g")] for c in ("strict", "ebic")])
     strict, ebic = np.sum(found, axis=0)
     assert (strict > ebic).all()
+
+
+@pytest.mark.filterwarnings("ignore:Set aside")
+def test_an_outlier_on_a_lone_carrier_ties_with_its_permutations_and_loses():
+    n_ties = 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        y = 0.01 * rng.standard_normal(12) + 4 * (np.arange(12) == 0)
+        res = hd.GeneralizedLinear(y, np.eye(12)).fit(max_size=1)
+        n_ties += abs(res.path["strict"].iloc[1]) < 1e-6
+        assert res.selected == []
+    assert n_ties == 12
