@@ -222,11 +222,13 @@ def test_the_factor_part_sees_past_factors_in_every_design(rng):
 def test_hotellings_power_is_the_noncentral_f_and_with_one_variable_the_t_tests(rng):
     x = rng.standard_normal((40, 5))
     one, two = (m.fit(method="hotelling") for m in (hd.OneSampleMean(x[:, 0]), hd.TwoSampleMean(x[:20, 0], x[20:, 0])))
-    assert_allclose(two.power(0.25), TTestIndPower().power(0.5, 20, 0.05))
+    assert_allclose(two.power(0.25), TTestIndPower().power(0.5, 20, 0.05), rtol=1e-5)
     assert one.sample_size(0.25, 0.9) == np.ceil(TTestPower().solve_power(0.5, alpha=0.05, power=0.9))
     res, delta = hd.TwoSampleMean(x[:10], x[10:]).fit(method="hotelling"), np.linspace(0, 0.6, 5)
     distance = delta @ np.linalg.solve(9 * np.cov(x[:10].T) + 29 * np.cov(x[10:].T), delta) * (38 - 5 - 1)
-    assert_allclose(res.power(delta, 0.1, nobs=80), stats.ncf.sf(stats.f.isf(0.1, 5, 74), 5, 74, 15 * distance))
+    expected = stats.ncf.sf(stats.f.isf(0.1, 5, 74), 5, 74, 15 * distance)
+    # Older SciPy's noncentral F has six digits.
+    assert_allclose(res.power(delta, 0.1, nobs=80), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["dempster", "bs", "cq", "sd", "projection"])

@@ -78,6 +78,8 @@ def test_the_callers_series_is_matched_by_label(case, data):
         ("np.interp(a, dose.sort_values(), d.u.sort_values())", lambda t: np.sort(t.u)[t.a.rank().astype(int) - 1]),
     ],
 )
+# Older SciPy returns a labelled z-score.
+@pytest.mark.filterwarnings("ignore:The rows of stats.zscore")
 def test_the_callers_values_in_any_code(data, term, right):
     shuffled = data.sort_values("u")
     res = kept(shuffled, term, d=data, dose=data.a)

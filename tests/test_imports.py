@@ -36,7 +36,10 @@ print(*sys.modules)
 def test_everyday_fits_load_no_slow_library():
     loaded = subprocess.check_output([sys.executable, "-c", EVERYDAY], text=True).split()
     assert "hdinfer" in loaded
-    assert [name for name in SLOW if name in loaded] == []
+    # Older releases of scipy.linalg load scipy.sparse.
+    code = "import sys, pandas, scipy.linalg; print(*sys.modules)"
+    unavoidable = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert [name for name in SLOW if name in loaded and name not in unavoidable] == []
 
 
 def test_loading_statsmodels_late_leaves_the_users_warning_filters_first():

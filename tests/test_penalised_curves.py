@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import integrate, optimize, special
 
 import hdinfer as hd
 from hdinfer.design.splines import penalised_basis
@@ -31,7 +31,7 @@ def draw(rng, n=300):
 def test_roughness_is_the_integrated_squared_second_derivative(rng):
     basis, grid = penalised_basis(np.linspace(3, 9, 200), 12), np.linspace(0, 1, 20001)
     weights = rng.standard_normal(12)
-    integral = np.trapezoid((basis.spline(grid, nu=2) @ weights) ** 2, grid)
+    integral = integrate.trapezoid((basis.spline(grid, nu=2) @ weights) ** 2, grid)
     assert basis.roughness @ weights**2 == pytest.approx(integral, rel=1e-5)
 
 

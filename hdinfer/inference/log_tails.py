@@ -33,7 +33,7 @@ def log_wilks_tail(wilks: Array, q: Array | int, n_responses: int, df_error: Arr
 
 def _log_beta_below(x: Array, a: Array | float, b: Array | float) -> Array:
     x, a, b = np.broadcast_arrays(np.clip(x, TINY, 1.0), a, b)
-    tail = special.betainc(a, b, x)
+    tail = np.where(np.isnan(a + b), np.nan, special.betainc(a, b, x))  # Older SciPy ignores them where x is 1.
     result, far = np.log(np.maximum(tail, TINY)), tail < TINY
     x, a, b = x[far], a[far], b[far]
     first_term = a * np.log(x) + b * np.log1p(-x) - np.log(a) - special.betaln(a, b)

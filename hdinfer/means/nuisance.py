@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -101,5 +102,6 @@ class Nuisance:
 
         operator = LinearOperator((inside.sum(),) * 2, lambda entries: projected(placed(entries))[inside], dtype=float)
         matrix, accuracy = projected(matrix), NEGLIGIBLE * np.linalg.norm(matrix)
-        entries, _ = cg(operator, matrix[inside], rtol=0.0, atol=accuracy, maxiter=_MAX_ITERATIONS)
+        relative = "rtol" if "rtol" in signature(cg).parameters else "tol"  # SciPy 1.12 renamed it.
+        entries, _ = cg(operator, matrix[inside], atol=accuracy, maxiter=_MAX_ITERATIONS, **{relative: 0.0})
         return np.where(inside, 0.0, matrix - projected(placed(entries)))
