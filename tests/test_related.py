@@ -428,3 +428,17 @@ def test_the_units_of_the_response_and_of_the_kinship_change_nothing(data, log_u
     ).fit()
     np.testing.assert_allclose(other.row_variance, plain.row_variance, rtol=1e-4)
     assert other.pvalues["u"] == pytest.approx(plain.pvalues["u"], rel=1e-3)
+
+
+def test_columns_that_fit_all_differences_within_clusters_do_not_make_their_coefficients_exact():
+    # Three pairs among singletons leave no residual within clusters, so its variance can be estimated at zero.
+    rng, n_runs = np.random.default_rng(0), 60
+    person = np.r_[np.arange(57), np.arange(3)]
+    smallest = []
+    for _ in range(n_runs):
+        data = pd.DataFrame(rng.standard_normal((60, 4)), columns=list("abcd"))
+        data = data.assign(person=person, y=3 * rng.standard_normal(57)[person] + rng.standard_normal(60))
+        res = hd.GeneralizedLinear.from_formula("y ~ keep(a + b + c) + (1|person)", data).fit()
+        smallest.append(res.pvalues[["a", "b", "c"]].min())
+    # Nothing has an effect, so by Bonferroni's bound this fails with a chance under 0.2%.
+    assert min(smallest) > 1e-5

@@ -29,6 +29,14 @@ class Spectrum:
     def is_dense(self) -> bool:
         return not is_sparse(self.vectors)
 
+    @property
+    def spans_all_contrasts(self) -> bool:
+        """Whether the first source alone gives every difference between rows some variance, as most kinships do."""
+        n_lacking, constant = len(self.root) - len(self.values), 1 / self.root
+        if n_lacking != 1:
+            return n_lacking == 0
+        return bool(np.sum((self.vectors.T @ constant) ** 2) <= NEGLIGIBLE * (constant @ constant))
+
     @cached_property
     def variances(self) -> Array:
         """Each source's mean variance in a row."""

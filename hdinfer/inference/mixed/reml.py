@@ -22,6 +22,10 @@ _FLAT = 1e-6
 _AS_GOOD_AS_INFINITE = 1e9
 #: A place at which the residual has all but vanished, and the share of the rows that may tie by chance.
 _FAR, _FEW_TIES = 16.0, 0.05
+#: Beyond this place the residual is a fraction of a percent of the variance.
+_SLIGHT = 6.0
+#: With even one degree of freedom of its own, a residual e times as large raises the criterion by 1 / e.
+_UNINFORMED_RISE = 0.1
 
 
 class Solution(NamedTuple):
@@ -61,7 +65,7 @@ class Reml:
         self._outside[:-1, :-1] += self._ridge
         self._outside[-1, -1] += self._start @ self._ridge @ self._start
         self._outside[-1, :-1] = self._outside[:-1, -1] = self._outside[-1, :-1] - self._ridge @ self._start
-        self.places = self._best_places()
+        self.places = self._with_some_residual(self._best_places())
         self.solution = self.at(self.places)
         self.whitener = Whitener(spectrum, self.ratios(self.places))
 
@@ -122,6 +126,30 @@ class Reml:
                 lambda point: self.at(point).criterion, places, jac="3-point", bounds=bounds, options=options
             ).x
         return places
+
+    def _with_some_residual(self, places: Array) -> Array:
+        """The places, unless they leave no residual merely because the columns fit all differences within clusters.
+
+        Those differences would then pass for exact, and so would the coefficients. Such a residual is raised by one
+        standard error, which is where the criterion has risen by one.
+        """
+        if not places.size or places.max() < _SLIGHT or (places[0] >= _SLIGHT and self._spectrum.spans_all_contrasts):
+            return places
+
+        def moved(log_factor: float) -> Array:
+            return np.log1p(np.expm1(places) * np.exp(-log_factor))
+
+        def rise(log_factor: float) -> float:
+            return self.at(moved(log_factor)).criterion - lowest
+
+        # Beyond the grid's last inner point, rounding hides that the criterion is flat.
+        nearest, farthest = max(places.max() - _GRID[-2], 0.0), places.max() + _SLIGHT
+        lowest = self.at(moved(nearest)).criterion
+        if abs(rise(nearest + 1)) > _UNINFORMED_RISE:
+            return places
+        if rise(farthest) <= 1:
+            return np.zeros_like(places)
+        return moved(scipy.optimize.brentq(lambda step: rise(step) - 1, nearest, farthest, xtol=_PLACE_TOLERANCE))
 
     def _move(self, places: Array, source: int) -> bool:
         """Put one source at its best place given the others; False if the data cannot tell."""
