@@ -284,3 +284,11 @@ def test_varying_coefficients(rng):
 def test_vantveer_has_its_known_leaders():
     model = from_formula("Surv(months, metastasis) ~ gene_*", hd.datasets.load_vantveer())
     assert set(model.fit(size=1).scores.nlargest(2).index) == {"gene_NM_001216", "gene_AL080059"}
+
+
+@pytest.mark.parametrize("column", ["stop", "event"])
+def test_available_responses_drop_a_row_that_lacks_its_time_or_its_event(column):
+    formula, rows = CASES["plain"][0], ROWS.assign(**{column: ROWS[column].mask(ROWS.index < 5)})
+    with pytest.warns(UserWarning, match="Dropped 5 of"):
+        res = from_formula(formula, rows, missing="available").fit()
+    np.testing.assert_allclose(res.params, from_formula(formula, ROWS[5:]).fit().params)

@@ -43,7 +43,9 @@ class Design:
     def __init__(self, inputs: Inputs, missing: str) -> None:
         responses = inputs.responses
         others = list(zip(responses.names, responses.values.T, strict=True))
-        if check_choice("missing", missing, ("drop", "impute", "available", "raise")) == "available":
+        check_choice("missing", missing, ("drop", "impute", "available", "raise"))
+        # A time and its event are one response, of which half is no use.
+        if missing == "available" and responses.kind != "times":
             # A gap counts only where a row has no response at all.
             is_empty = np.isnan(responses.values).all(axis=1)
             others = [(name, np.where(np.isnan(values) & ~is_empty, 0.0, values)) for name, values in others]
