@@ -89,13 +89,22 @@ def suggests_options(model: ModelClass) -> ModelClass:
     return model
 
 
+def _way_round(keyword: str, options: Collection[str]) -> str | None:
+    """What to do in place of an option that is no misspelling."""
+    if keyword == "layer":
+        return "Pass hdinfer.layer(adata, name) as the data."
+    if keyword == "kinship" and "cluster" in options:
+        return "Give each row's family as cluster=."
+    return None
+
+
 def _suggesting(method: Callable[..., Any], label: str) -> Callable[..., Any]:
     options = list(inspect.signature(method).parameters)[1:]
 
     @functools.wraps(method)
     def checked(*arguments: Any, **keywords: Any) -> Any:
         for keyword in keywords.keys() - options:
-            hint = "Pass hdinfer.layer(adata, name) as the data." if keyword == "layer" else nearest(keyword, options)
+            hint = _way_round(keyword, options) or nearest(keyword, options)
             raise TypeError(f"{label}() has no option {keyword!r}. {hint}")
         return method(*arguments, **keywords)
 

@@ -213,11 +213,11 @@ class GlmModel(SelectionModel, Generic[Results]):
             if not self._family.is_numeric:
                 raise ValueError('Times and classes have no dispersion for scale= to estimate. Use cov_type="HC".')
         check_choice("cov_type", cov_type, ("nonrobust", "HC", "HC0", "HC1", "HC3", "cluster"))
-        relations = self._design.sample.relations
+        sample = self._design.sample
+        relations = sample.relations
         if relations is not None and relations.kinship is not None and not self._family.is_numeric:
-            raise ValueError(
-                "Times and classes cannot be refitted with a kinship. Use cluster=, or keep() its components."
-            )
+            other = "Use cluster=" if sample.is_timed else "Compare two classes at a time, with family='binomial'"
+            raise ValueError(f"Times and classes cannot be refitted with a kinship. {other}, or keep() its components.")
         if relations is not None and cov_type == "nonrobust" and not self._family.is_numeric:
             cov_type = "cluster"  # Times and classes have no mixed refit.
         if cov_type == "cluster":
