@@ -172,3 +172,11 @@ def test_varying_coefficients(rng):
     assert (np.abs(band["estimate"] - [-1.2, 0, 1.2]) < 3.5 * band["se"]).all()
     assert [ax.get_title() for ax in smooth.plot_curves().axes] == ["b: x4", "c: x4"]
     assert "P(constant)" in smooth.summary().as_text()
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_the_summary_warns_of_related_rows_only_if_they_are(rng, shared):
+    cage = np.arange(90) % 15
+    x = rng.standard_normal((15, 200))[cage] + 2 * rng.standard_normal((90, 200))
+    y = LEVELS[cage % 3 if shared else rng.integers(3, size=90)]
+    assert ("alike residuals" in multinomial(y, x).fit(size=0).summary().as_text().replace("\n", " ")) == shared

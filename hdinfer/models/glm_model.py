@@ -16,12 +16,13 @@ from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
 from hdinfer.design.whitening import BlockWhitener
 from hdinfer.families import choose_family
-from hdinfer.inference.findings.linearised import linearise_family
+from hdinfer.inference.findings.linearised import Linearised, linearise_family
 from hdinfer.inference.findings.posterior import Linearise
 from hdinfer.inference.glm import Glm, GlmOptions
 from hdinfer.inference.marginal import MarginalTests, family_tests
 from hdinfer.inference.mixed.fit import MixedFit, fit_family
 from hdinfer.inference.mixed.refit import MixedGlm
+from hdinfer.inference.mixed.relatedness import score_form
 from hdinfer.models.selection_model import Search, SelectionModel
 from hdinfer.models.selection_results import SelectionResults
 from hdinfer.selection.glm_problem import GlmProblem, build_problem, index_basis
@@ -200,6 +201,11 @@ class GlmModel(SelectionModel, Generic[Results]):
         sample = self._design.sample
         problem = self._problem(sample, settings, np.random.default_rng(0), tick, scans)
         return lambda terms: linearise_family(problem, self._base_beside(sample, terms), terms)
+
+    def _form_by_row(self, settings: Settings) -> Linearised:
+        # The usual form stacks several predictors along the rows.
+        is_stacked = self._family.n_predictors > 1
+        return score_form(self._design.sample, self._family) if is_stacked else super()._form_by_row(settings)
 
     def _plain_marginal_tests(self, settings: Settings, tick: Callable[[], object] | None) -> MarginalTests:
         sample = self._design.sample

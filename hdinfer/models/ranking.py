@@ -27,11 +27,11 @@ from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
 from hdinfer.design.whitening import BlockWhitener
 from hdinfer.families import choose_family, takes_times
-from hdinfer.families.newton import newton
 from hdinfer.inference.findings.linearised import linearise_least_squares
 from hdinfer.inference.glm import GlmOptions
 from hdinfer.inference.marginal import MarginalTests, family_tests, mixed_tests
 from hdinfer.inference.mixed.fit import MixedFit, fit_family
+from hdinfer.inference.mixed.relatedness import score_form
 from hdinfer.inference.mixed.stand_in import StandIn, StandIns
 from hdinfer.inference.ranks import family_wise_pvalues, ranks_of
 from hdinfer.inference.resampling import repeat
@@ -490,10 +490,7 @@ class RankingResults:
         return f"<RankingResults: {listing(self.top(3))} lead {len(self._order):,} candidates>"
 
     def _relatedness_notes(self) -> list[str]:
-        sample, family = self._design.sample, self.model._family
-        base = sample.kept_basis()
-        residuals = family.score_columns(newton(family, sample.estimable(base) * np.sqrt(self.nobs)))
-        linear = linearise_least_squares(sample.candidates, base, residuals)
+        linear = score_form(self._design.sample, self.model._family)
         return relatedness_notes(self._design, linear, self._order[:_LEADERS].tolist())
 
     @cached_property

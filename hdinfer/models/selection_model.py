@@ -93,6 +93,10 @@ class SelectionModel(Model):
         stand_in = self._stand_in(sample, settings, tick)
         return lambda terms: stand_in.linearised(self._base_beside(sample, terms))
 
+    def _form_by_row(self, settings: Settings) -> Linearised:
+        """A linear form of the model without candidates that has one row for each of the sample's."""
+        return self._lineariser(settings, None, scans=False)(())
+
     def _marginal_tests(self, settings: Settings, tick: Callable[[], object] | None) -> MarginalTests:
         """Each candidate's test given the kept terms alone, beside which any shares of variance are estimated too."""
         sample = self._design.sample

@@ -127,8 +127,7 @@ def _row_notes(fit: SelectedFit) -> list[str]:
         return []
     is_small = sample.n_rows * sample.candidates.n_terms <= _MAX_VALUES_FOR_FINDINGS
     terms = sorted({*fit.terms, *(fit.findings.best if is_small else ())})
-    linear = fit.model._lineariser(settings, None, scans=False)(())
-    return relatedness_notes(fit.design, linear, terms)
+    return relatedness_notes(fit.design, fit.model._form_by_row(settings), terms)
 
 
 def _influence_notes(fit: SelectedFit) -> list[str]:

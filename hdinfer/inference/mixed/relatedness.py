@@ -7,6 +7,10 @@ from hdinfer._linalg import COLLINEAR, extend_basis, orthonormal_basis, residual
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.relations import Relations
+from hdinfer.design.sample import Sample
+from hdinfer.families.base import Family
+from hdinfer.families.newton import newton
+from hdinfer.inference.findings.linearised import Linearised, linearise_least_squares
 from hdinfer.inference.mixed.reml import Reml
 
 #: The check reads evenly spaced columns, and decomposes the first rows, which keeps neighbours in a file together.
@@ -27,6 +31,13 @@ def sampled_columns(candidates: Candidates) -> Array:
     count = min(_MAX_COLUMNS, max(_MAX_VALUES // candidates.n_rows, _FEWEST_COLUMNS), len(usable))
     chosen = usable[np.arange(count) * len(usable) // max(count, 1)]
     return candidates.take_singles(chosen)[:, 0] if count else np.zeros((candidates.n_rows, 0))
+
+
+def score_form(sample: Sample, family: Family) -> Linearised:
+    """Least squares on what the kept terms leave of the response: a row per row, whatever the family."""
+    base = sample.kept_basis()
+    residuals = family.score_columns(newton(family, sample.estimable(base) * np.sqrt(sample.n_rows)))
+    return linearise_least_squares(sample.candidates, base, residuals)
 
 
 def count_duplicates(columns: Array, responses: Array) -> int:
