@@ -1,6 +1,7 @@
 """Variable selection and inference for data with far more variables than rows.
 
-The public interface is the names below and the results that their methods return. Other modules are private.
+The public interface is the names below, the results that their methods return, and `hdinfer.sklearn`. Other modules are
+private.
 """
 
 from importlib import import_module

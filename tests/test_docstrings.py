@@ -10,11 +10,13 @@ import pytest
 from examples import ROOT
 
 import hdinfer as hd
+from hdinfer import sklearn
 
 MAIN_METHODS = {"from_formula", "fit", "fit_regularized", "summary", "predict", "conf_int", "tidy", "term_tests"}
 MAIN_METHODS |= {"multisplit", "stability", "conf_band", "compare", "variable_tests", "power", "pvalues"}
 MODELS = [getattr(hd, name) for name in hd.__all__ if name[0].isupper()]
 RESULTS = [pkgutil.resolve_name(name) for name in re.findall(r"::: (\S+Results)", (ROOT / "docs/api.md").read_text())]
+ESTIMATORS = [getattr(sklearn, name) for name in sklearn.__all__]
 CALLABLES = {
     **{
         f"{module.__name__}.{name}": getattr(module, name)
@@ -23,7 +25,7 @@ CALLABLES = {
     },
     "genotypes": hd.genotypes,
     "layer": hd.layer,
-    **{model.__name__: model for model in MODELS},
+    **{model.__name__: model for model in MODELS + ESTIMATORS},
     **{
         f"{owner.__name__}.{name}": member
         for owner in MODELS + RESULTS
@@ -47,7 +49,7 @@ def test_parameters_returns_and_examples_are_documented(name):
     documented = re.findall(r"^    (\w+):", section(member, "Args", "Attributes"), re.MULTILINE)
     assert sorted(documented) == sorted(set(inspect.signature(member).parameters) - {"self"})
     assert inspect.isclass(member) or section(member, "Returns")
-    if member in MODELS or name.rpartition(".")[2] in MAIN_METHODS:
+    if member in MODELS + ESTIMATORS or name.rpartition(".")[2] in MAIN_METHODS:
         assert ">>>" in section(member, "Examples")
 
 

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 import hdinfer as hd
 from hdinfer.families import FAMILIES
 
-SLOW = ["statsmodels", "patsy", "joblib", "tqdm"] + [
+SLOW = ["statsmodels", "patsy", "joblib", "tqdm", "sklearn"] + [
     f"scipy.{name}" for name in ("stats", "optimize", "interpolate", "sparse", "signal")
 ]
 EVERYDAY = """
