@@ -23,6 +23,10 @@ plugins:
             show_source: false
 nav:
   - Start: index.md
+  - Worked analyses:
+      - Genetics with relatives: analyses/genetics.md
+      - Time to metastasis: analyses/metastasis.md
+      - Tumour and normal tissue: analyses/tissues.md
   - Formulas and input: input.md
   - Models:
       - Random effects: models/random-effects.md
@@ -37,6 +41,7 @@ nav:
       - One sample, pairs, several groups: models/means.md
   - Inference: inference.md
   - Prediction: prediction.md
+  - scikit-learn: scikit-learn.md
   - Related rows: related-rows.md
   - Where the data lives: data-sources.md
   - Large data: large-data.md
