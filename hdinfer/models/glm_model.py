@@ -16,12 +16,13 @@ from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
 from hdinfer.design.whitening import BlockWhitener
 from hdinfer.families import choose_family
-from hdinfer.inference.findings.linearised import linearise_family
+from hdinfer.inference.findings.linearised import Linearised, linearise_family
 from hdinfer.inference.findings.posterior import Linearise
 from hdinfer.inference.glm import Glm, GlmOptions
 from hdinfer.inference.marginal import MarginalTests, family_tests
 from hdinfer.inference.mixed.fit import MixedFit, fit_family
 from hdinfer.inference.mixed.refit import MixedGlm
+from hdinfer.inference.mixed.relatedness import score_form
 from hdinfer.models.selection_model import Search, SelectionModel
 from hdinfer.models.selection_results import SelectionResults
 from hdinfer.selection.glm_problem import GlmProblem, build_problem, index_basis
@@ -201,6 +202,11 @@ class GlmModel(SelectionModel, Generic[Results]):
         problem = self._problem(sample, settings, np.random.default_rng(0), tick, scans)
         return lambda terms: linearise_family(problem, self._base_beside(sample, terms), terms)
 
+    def _form_by_row(self, settings: Settings) -> Linearised:
+        # The usual form stacks several predictors along the rows.
+        is_stacked = self._family.n_predictors > 1
+        return score_form(self._design.sample, self._family) if is_stacked else super()._form_by_row(settings)
+
     def _plain_marginal_tests(self, settings: Settings, tick: Callable[[], object] | None) -> MarginalTests:
         sample = self._design.sample
         layout, candidates = self._layout(sample, []), sample.candidates.prepared(tick=tick, cache=False)
@@ -213,11 +219,11 @@ class GlmModel(SelectionModel, Generic[Results]):
             if not self._family.is_numeric:
                 raise ValueError('Times and classes have no dispersion for scale= to estimate. Use cov_type="HC".')
         check_choice("cov_type", cov_type, ("nonrobust", "HC", "HC0", "HC1", "HC3", "cluster"))
-        relations = self._design.sample.relations
+        sample = self._design.sample
+        relations = sample.relations
         if relations is not None and relations.kinship is not None and not self._family.is_numeric:
-            raise ValueError(
-                "Times and classes cannot be refitted with a kinship. Use cluster=, or keep() its components."
-            )
+            other = "Use cluster=" if sample.is_timed else "Compare two classes at a time, with family='binomial'"
+            raise ValueError(f"Times and classes cannot be refitted with a kinship. {other}, or keep() its components.")
         if relations is not None and cov_type == "nonrobust" and not self._family.is_numeric:
             cov_type = "cluster"  # Times and classes have no mixed refit.
         if cov_type == "cluster":
