@@ -149,7 +149,7 @@ def test_clusters_match_bell_and_mccaffreys_errors_and_degrees_of_freedom(rng):
     exog = np.c_[labels == 0, np.ones(30), age]
     weights, rest = np.linalg.pinv(exog)[0], np.eye(30) - exog @ np.linalg.pinv(exog)
     members = [clusters == cluster for cluster in range(6)]
-    maps = np.array([weights[m] @ np.linalg.inv(linalg.sqrtm(rest[m][:, m])) @ rest[m] for m in members])
+    maps = np.array([weights[m] @ np.linalg.inv(linalg.sqrtm(rest[m][:, m]).real) @ rest[m] for m in members])
     se, df = np.linalg.norm(maps @ x, axis=0), np.sum(maps**2) ** 2 / np.sum((maps @ maps.T) ** 2)
     table = hd.TwoSampleMean(x[:16], x[16:], keep=age, cluster=clusters).fit().variable_tests()
     assert_allclose(table[["se", "pvalue"]], np.c_[se, 2 * stats.t.sf(np.abs(weights @ x) / se, df)])

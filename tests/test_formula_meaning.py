@@ -69,7 +69,7 @@ def test_the_callers_series_is_matched_by_label(case, data):
         ("I(d.a)", lambda t: t.a),
         ("np.log(d['a'])", lambda t: np.log(t.a)),
         ("np.where(dose > 5, 1, 0)", lambda t: t.a > 5),
-        ("stats.zscore(dose)", lambda t: stats.zscore(t.a)),
+        ("stats.rankdata(dose)", lambda t: t.a.rank()),
         ("center(dose)", lambda t: t.a - t.a.mean()),
         ("x1.where(x2 > 0, dose)", lambda t: t.x1.where(t.x2 > 0, t.a)),
         ("I(d[['a', 'u']])", lambda t: t[["a", "u"]]),
@@ -78,8 +78,6 @@ def test_the_callers_series_is_matched_by_label(case, data):
         ("np.interp(a, dose.sort_values(), d.u.sort_values())", lambda t: np.sort(t.u)[t.a.rank().astype(int) - 1]),
     ],
 )
-# Older SciPy returns a labelled z-score.
-@pytest.mark.filterwarnings("ignore:The rows of stats.zscore")
 def test_the_callers_values_in_any_code(data, term, right):
     shuffled = data.sort_values("u")
     res = kept(shuffled, term, d=data, dose=data.a)
