@@ -21,6 +21,8 @@ _FEWEST_SHARED = 4
 _SLOW_BLOCK_SECONDS, _SLOW_PASS_SECONDS = 1e-4, 2e-3
 #: BLAS's setting belongs to the whole process, so only one pass at a time may change it.
 _CORES = threading.Lock()
+#: In the thread that holds them, the `count` of the cores.
+_held = threading.local()
 
 # Once glibc has seen so large an array freed, it reuses the memory of each block's temporaries. Until then it hands
 # that back to the system after every block, and the page faults cost several times the arithmetic.
@@ -38,15 +40,17 @@ def _blas() -> list[Any]:
 def borrowed_cores() -> Iterator[int]:
     """Hold BLAS to one thread, and yield how many it had: the user's limit, or a worker's, is ours too."""
     if not _CORES.acquire(blocking=False):
-        yield 1
+        yield getattr(_held, "count", 1)
         return
     counts = {}
     try:
         for library in _blas():
             counts[library] = library.get_num_threads()
             library.set_num_threads(1)
-        yield min(min(counts.values(), default=1), _MAX_THREADS)
+        _held.count = min(min(counts.values(), default=1), _MAX_THREADS)
+        yield _held.count
     finally:
+        _held.count = 1
         for library, count in counts.items():
             library.set_num_threads(count)
         _CORES.release()

@@ -133,7 +133,8 @@ class GlmModel(SelectionModel, Generic[Results]):
         results = self._results(self, search)
         if not self._family.is_least_squares:
             fit = results._fit
-            check = self._refit(fit.sample, fit.chosen, search.settings, for_tests=True)
+            with self._cores():
+                check = self._refit(fit.sample, fit.chosen, search.settings, for_tests=True)
             # A penalised refit often exists where the unpenalised one does not.
             if check.failure and isinstance(fit.refit, Glm | MixedGlm) and fit.refit.failure:
                 fit.caution(fit.refit.failure, convergence_warning())

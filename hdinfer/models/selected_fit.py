@@ -51,7 +51,8 @@ class SelectedFit:
 
     @cached_property
     def refit(self) -> Refit:
-        return self.model._refit(self.sample, self.chosen, self.search.settings)
+        with self.model._cores():
+            return self.model._refit(self.sample, self.chosen, self.search.settings)
 
     @cached_property
     def all_labels(self) -> Array:

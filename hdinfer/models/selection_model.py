@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -11,6 +12,7 @@ import numpy as np
 from hdinfer._linalg import orthonormal_basis
 from hdinfer._messages import check_choice, check_optional_count, counted, warn
 from hdinfer._progress import progress_bar
+from hdinfer._threads import borrowed_cores
 from hdinfer._typing import Array, Seed
 from hdinfer.design.effects import Layout
 from hdinfer.design.relations import Relations
@@ -29,6 +31,8 @@ from hdinfer.models.base import Model
 from hdinfer.selection.path import SPARE_ROWS, Path, Settings
 
 _MIN_HALF = 5
+#: With up to so many rows, BLAS's threads spend longer waiting for each other than they save.
+_FEW_ROWS = 2000
 #: What findings spend on wiggles: in all, and on one curve.
 _ROUGH_COLUMNS_PER_ROW, _MAX_ROUGH_COLUMNS = 0.125, 15
 
@@ -192,7 +196,7 @@ class SelectionModel(Model):
             halves = self._rows.halves(generator)
             sample = sample.subset(halves[0])
         self._check_size(settings.size, sample.n_rows)
-        with progress_bar(progress, "Searching", "passes") as tick:
+        with progress_bar(progress, "Searching", "passes") as tick, self._cores():
             path = self._select(sample, settings, generator, tick)
         if settings.size is not None and len(path.selected) < settings.size:
             warn(
@@ -200,6 +204,11 @@ class SelectionModel(Model):
                 "the other candidates add nothing to them, or do not fit in the rows."
             )
         return Search(settings, path, halves)
+
+    def _cores(self) -> AbstractContextManager[object]:
+        """Keep the cores for the passes, unless the model's own matrices are large enough for BLAS to share."""
+        is_small = self.nobs <= _FEW_ROWS and self._design.sample.relations is None
+        return borrowed_cores() if is_small else nullcontext()
 
     def _check_size(self, size: int | None, n_rows: int) -> None:
         n_candidates, room = self._design.sample.candidates.n_usable, max(self._room(n_rows), 0)
