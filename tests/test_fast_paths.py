@@ -23,6 +23,11 @@ N, P = 100, 4200
 FIRST, SECOND = 10, 4000
 
 
+@pytest.fixture(autouse=True)
+def _working_sets_for_small_files(monkeypatch):
+    monkeypatch.setattr("hdinfer.selection.working_set._DEAR_PASS", 0)
+
+
 @contextmanager
 def plain_path():
     """Every step scores every candidate in double precision."""
