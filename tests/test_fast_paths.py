@@ -11,7 +11,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import hdinfer as hd
 from hdinfer import _threads
 from hdinfer.design import sources
-from hdinfer.design.candidates import ROUGH_ERROR, Candidates
+from hdinfer.design.candidates import Candidates
+from hdinfer.design.reading import ROUGH_ERROR
 from hdinfer.design.splines import natural_basis, natural_blocks
 from hdinfer.selection import strict
 from hdinfer.selection.joint import pools

@@ -6,10 +6,10 @@ one; a term that is set aside, or a column that its values do not support, is al
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from itertools import chain
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,9 @@ from hdinfer._linalg import orthonormal_basis
 from hdinfer._threads import map_on_threads
 from hdinfer._typing import Array
 from hdinfer.design.moments import Moments, column_moments
+from hdinfer.design.reading import Reader, Stored, Transform, read_block, read_pair, read_stored
 from hdinfer.design.sources import Combine, DenseSource, Source, block_width, joined
 from hdinfer.design.whitening import BlockWhitener
-
-Transform: TypeAlias = Callable[[Array], Array]
 
 #: Most values in a standardised copy of an in-memory matrix (512 MB).
 _CACHE_ELEMENTS = 2**26
@@ -32,46 +31,8 @@ KERNEL_WIDTH = 2048
 MAX_KERNEL_ROWS = 5000
 #: Most values in the columns that `only` copies.
 _SUBSET_ELEMENTS = 2**25
-#: A rough block's product with a direction is right to this share of the product of their lengths. Single precision
-#: rounds at 6e-8, and its errors add up like a random walk.
-ROUGH_ERROR = 1e-5
-#: Whole numbers are centred in single precision if their mean is within this many of their deviations from zero.
-_NEAR_ZERO = 64
-#: Within this many, double precision centres a column to a millionth of one.
+#: With a mean within this many deviations of zero, a column is centred to a millionth of one.
 _RESOLVED_MEAN = 1e10
-
-
-@dataclass(frozen=True)
-class _Reader:
-    """Makes a block from raw columns. It is small, because Dask sends it to every worker."""
-
-    rows: Array | None
-    has_gaps: bool
-    transform: Transform | None = None
-    whiten: BlockWhitener | None = None
-    is_rough: bool = False
-
-    def __call__(self, raw: Array, centre: Array, gain: Array, fill: Array, *labels: Array) -> Array:
-        raw = raw if self.rows is None else raw[self.rows]
-        is_small = self.is_rough and raw.dtype.itemsize == 1 and self.whiten is None and self.transform is None
-        dtype = np.float32 if is_small and np.abs(centre * gain).max(initial=0) < _NEAR_ZERO else np.float64
-        block: Array = raw.astype(dtype, order="C")
-        if self.has_gaps:
-            np.copyto(block, fill, where=~np.isfinite(block))
-        block -= centre.astype(dtype, copy=False)
-        block *= gain.astype(dtype, copy=False)
-        block = block[:, None, :] if self.whiten is None else self.whiten(block[:, None, :], *labels)
-        block = block if self.transform is None else self.transform(block)
-        return block.astype(np.float32, copy=False) if self.is_rough else block
-
-
-class Stored(NamedTuple):
-    """Columns as the source holds them, what the gaps of each stand for, and a way to their standardised block."""
-
-    values: Array
-    fill: Array
-    usable: Array
-    block: Callable[[], Array]
 
 
 class Subset(NamedTuple):
@@ -103,7 +64,7 @@ class Candidates:
         self.n_terms = source.shape[1] + len(self._groups)
         #: The term number of each of the source's columns.
         self.singles = np.delete(np.arange(self.n_terms), list(self._groups))
-        self._reader = _Reader(rows, bool(self.moments.n_missing.any()))
+        self._reader = Reader(rows, bool(self.moments.n_missing.any()))
         self._tick: Callable[[], object] | None = None
         #: Columns that each of the source's becomes.
         self.n_columns = 1
@@ -277,7 +238,7 @@ class Candidates:
         if self._cache is not None:
             ready = DenseSource(np.concatenate([block[:, 0] for block in self._cache], axis=1))
             return ready.map_pairs(lambda a, b: job(*a, *b), partial(reduce, merge), _PAIR_WIDTH, reach, ())
-        reading = partial(_read_pair, self._reader, job)
+        reading = partial(read_pair, self._reader, job)
         return self._source.map_pairs(reading, partial(reduce, merge), _PAIR_WIDTH, reach, self._scaling)
 
     def scan_stored(self, job: Callable[[Stored], Array], width: int) -> Array:
@@ -298,7 +259,7 @@ class Candidates:
 
     def standardised(self, raw: Array, columns: Array) -> Array:
         """Other rows of some of the source's columns, scaled as the fitted rows are. A gap gets the mean."""
-        return _Reader(None, True)(raw, *(array[columns] for array in self._scaling))
+        return Reader(None, True)(raw, *(array[columns] for array in self._scaling))
 
     def take_singles(self, columns: Array) -> Array:
         """A block of the source's columns."""
@@ -327,14 +288,14 @@ class Candidates:
             result = map_on_threads(job, self._cache, len(self._cache), combine)
         else:
             width = width or block_width(self.n_rows * self.n_columns)
-            result = self._source.map(partial(_read_block, self._reader, job), combine, width, self._scaling)
+            result = self._source.map(partial(read_block, self._reader, job), combine, width, self._scaling)
         if self._tick:
             self._tick()
         return result
 
     def _map_stored(self, job: Callable[[Stored], Any], combine: Combine | None, width: int) -> Any:
         combine = combine or partial(joined, len(self.singles))
-        result = self._source.map(partial(_read_stored, self._reader, job), combine, width, self._scaling)
+        result = self._source.map(partial(read_stored, self._reader, job), combine, width, self._scaling)
         if self._tick:
             self._tick()
         return result
@@ -358,21 +319,6 @@ class Candidates:
             by_width.setdefault(block.shape[1], []).append(term)
         for terms in by_width.values():
             yield np.array(terms), np.stack([self._group_blocks[term] for term in terms], axis=-1)
-
-
-def _read_block(reader: _Reader, job: Callable[[Array], Any], raw: Array, start: int, *scaling: Array) -> Any:
-    return job(reader(raw, *scaling))
-
-
-def _read_stored(reader: _Reader, job: Callable[[Stored], Any], raw: Array, start: int, *scaling: Array) -> Any:
-    values, (_, gain, fill, *_) = raw if reader.rows is None else raw[reader.rows], scaling
-    return job(Stored(values, fill, gain != 0, partial(reader, raw, *scaling)))
-
-
-def _read_pair(reader: _Reader, job: Callable[..., Any], left: tuple[Any, ...], right: tuple[Any, ...]) -> Any:
-    first = reader(left[0], *left[2:])[:, 0]
-    second = first if left[1] == right[1] else reader(right[0], *right[2:])[:, 0]
-    return job(first, left[1], second, right[1])
 
 
 def _listed(block: Array) -> list[Array]:

@@ -15,7 +15,8 @@ from hdinfer._linalg import is_sparse
 from hdinfer._messages import check_limit
 from hdinfer._ties import TIE
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Candidates, Transform
+from hdinfer.design.candidates import Candidates
+from hdinfer.design.reading import Transform
 from hdinfer.means.lags import lagged_products
 
 _MAX_OWN_ELEMENTS = 10**8

@@ -8,7 +8,8 @@ import numpy as np
 
 from hdinfer._linalg import COLLINEAR, extend_basis, orthonormal_basis
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Candidates, Transform
+from hdinfer.design.candidates import Candidates
+from hdinfer.design.reading import Transform
 from hdinfer.design.rows import Rows
 from hdinfer.means.groups import Groups
 from hdinfer.means.nuisance import Nuisance

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdinfer._linalg import NEGLIGIBLE, TINY
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Transform
+from hdinfer.design.reading import Transform
 from hdinfer.design.rows import Rows
 from hdinfer.means.contrasts import Contrasts
 from hdinfer.means.largest import largest_squared_t

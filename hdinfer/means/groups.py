@@ -8,7 +8,8 @@ import numpy as np
 
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
-from hdinfer.design.candidates import KERNEL_WIDTH, MAX_KERNEL_ROWS, Candidates, Transform
+from hdinfer.design.candidates import KERNEL_WIDTH, MAX_KERNEL_ROWS, Candidates
+from hdinfer.design.reading import Transform
 from hdinfer.design.rows import Rows
 from hdinfer.means.nuisance import Nuisance
 from hdinfer.means.skew import VARIANCE_FLOOR, shared_skewness, squared_skewness

@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Candidates, Transform
+from hdinfer.design.candidates import Candidates
+from hdinfer.design.reading import Transform
 from hdinfer.means.groups import Groups, Relabellings, centre_groups, members
 from hdinfer.means.skew import VARIANCE_FLOOR, shortened
 

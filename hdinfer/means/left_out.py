@@ -11,8 +11,8 @@ import numpy as np
 
 from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, TINY
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Stored
 from hdinfer.design.cells import cell_members, standardised_cells
+from hdinfer.design.reading import Stored
 from hdinfer.means.nuisance import Nuisance
 
 _Squares: TypeAlias = list[tuple[float, list[float]]]

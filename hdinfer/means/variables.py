@@ -7,7 +7,8 @@ from scipy import special
 
 from hdinfer._ties import TIE, count_at_least
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Candidates, Transform
+from hdinfer.design.candidates import Candidates
+from hdinfer.design.reading import Transform
 from hdinfer.means.contrasts import Contrasts
 from hdinfer.means.flips import Flips, skewness
 from hdinfer.means.groups import Groups

@@ -7,8 +7,8 @@ import numpy as np
 
 from hdinfer._messages import check_fraction, check_nonnegative, check_optional_count
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Transform
 from hdinfer.design.effects import Layout, linear_layout
+from hdinfer.design.reading import Transform
 from hdinfer.design.relations import Relations
 from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample

@@ -9,7 +9,8 @@ from scipy import special
 
 from hdinfer._linalg import TINY, project
 from hdinfer._typing import Array
-from hdinfer.design.candidates import ROUGH_ERROR, Candidates
+from hdinfer.design.candidates import Candidates
+from hdinfer.design.reading import ROUGH_ERROR
 from hdinfer.selection.criteria import on_equal_degrees
 from hdinfer.selection.glm_problem import GlmProblem, Refitted
 from hdinfer.selection.path import best_first

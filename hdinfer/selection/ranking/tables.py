@@ -9,8 +9,9 @@ import numpy as np
 
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Candidates, Stored
+from hdinfer.design.candidates import Candidates
 from hdinfer.design.cells import cell_members, shared_values, standardised_cells
+from hdinfer.design.reading import Stored
 from hdinfer.design.sources import block_width
 from hdinfer.families.base import Family, Fit
 from hdinfer.selection.local_fits import Evaluation, local_fits, newton_batch

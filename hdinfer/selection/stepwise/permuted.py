@@ -13,7 +13,7 @@ import numpy as np
 
 from hdinfer._linalg import NEGLIGIBLE, TINY, project, trace_of_ratio
 from hdinfer._typing import Array
-from hdinfer.design.candidates import ROUGH_ERROR
+from hdinfer.design.reading import ROUGH_ERROR
 from hdinfer.selection.stepwise.forms import Forms, Scoring, downdate, gram_of
 
 _BATCH_ELEMENTS = 2**18

@@ -1,0 +1,67 @@
+"""Turn a source's raw columns into the standardised block that a job gets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from hdinfer._typing import Array
+from hdinfer.design.whitening import BlockWhitener
+
+Transform: TypeAlias = Callable[[Array], Array]
+
+#: A rough block's product with a direction is right to this share of the product of their lengths. Single precision
+#: rounds at 6e-8, and its errors add up like a random walk.
+ROUGH_ERROR = 1e-5
+#: Whole numbers are centred in single precision if their mean is within this many of their deviations from zero.
+_NEAR_ZERO = 64
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Makes a block from raw columns. It is small, because Dask sends it to every worker."""
+
+    rows: Array | None
+    has_gaps: bool
+    transform: Transform | None = None
+    whiten: BlockWhitener | None = None
+    is_rough: bool = False
+
+    def __call__(self, raw: Array, centre: Array, gain: Array, fill: Array, *labels: Array) -> Array:
+        raw = raw if self.rows is None else raw[self.rows]
+        is_small = self.is_rough and raw.dtype.itemsize == 1 and self.whiten is None and self.transform is None
+        dtype = np.float32 if is_small and np.abs(centre * gain).max(initial=0) < _NEAR_ZERO else np.float64
+        block: Array = raw.astype(dtype, order="C")
+        if self.has_gaps:
+            np.copyto(block, fill, where=~np.isfinite(block))
+        block -= centre.astype(dtype, copy=False)
+        block *= gain.astype(dtype, copy=False)
+        block = block[:, None, :] if self.whiten is None else self.whiten(block[:, None, :], *labels)
+        block = block if self.transform is None else self.transform(block)
+        return block.astype(np.float32, copy=False) if self.is_rough else block
+
+
+class Stored(NamedTuple):
+    """Columns as the source holds them, what the gaps of each stand for, and a way to their standardised block."""
+
+    values: Array
+    fill: Array
+    usable: Array
+    block: Callable[[], Array]
+
+
+def read_block(reader: Reader, job: Callable[[Array], Any], raw: Array, start: int, *scaling: Array) -> Any:
+    return job(reader(raw, *scaling))
+
+
+def read_stored(reader: Reader, job: Callable[[Stored], Any], raw: Array, start: int, *scaling: Array) -> Any:
+    values, (_, gain, fill, *_) = raw if reader.rows is None else raw[reader.rows], scaling
+    return job(Stored(values, fill, gain != 0, partial(reader, raw, *scaling)))
+
+
+def read_pair(reader: Reader, job: Callable[..., Any], left: tuple[Any, ...], right: tuple[Any, ...]) -> Any:
+    first = reader(left[0], *left[2:])[:, 0]
+    second = first if left[1] == right[1] else reader(right[0], *right[2:])[:, 0]
+    return job(first, left[1], second, right[1])
