@@ -13,7 +13,7 @@ from hdinfer.families.base import Family
 from hdinfer.families.several_normal import SeveralNormal
 from hdinfer.selection.penalized.part import Part
 from hdinfer.selection.penalized.penalty import Penalty
-from hdinfer.selection.penalized.tracks import tracks_of
+from hdinfer.selection.penalized.tracks import STRETCH, tracks_of
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,9 @@ def penalized_path(
     sample, everything = family.sample, np.ones((1, family.sample.n_rows), dtype=bool)
     candidates = FoldedCandidates(sample.candidates, everything, sample.intercept)
     tracks, solutions = tracks_of([Part.of(family, basis, everything[0])], candidates, penalty), []
-    for (solution,) in tracks.along(tracks.usual_levels() if levels is None else np.asarray(levels, dtype=float)):
+    levels = tracks.usual_levels() if levels is None else np.asarray(levels, dtype=float)
+    # The fits beyond `max_terms` would cost more than all those before them.
+    for (solution,) in tracks.along(levels, STRETCH if max_terms is None else 1):
         solutions.append(solution)
         if max_terms is not None and tracks.size(solution) >= max_terms:
             break

@@ -20,7 +20,7 @@ from hdinfer.selection.penalized.penalty import Penalty
 #: Calls each of some functions without arguments, and lists their results.
 Run: TypeAlias = Callable[[Iterable[Callable[[], Any]]], list[Any]]
 
-#: Levels that are solved between two passes.
+#: The most levels that are solved between two passes.
 STRETCH = 8
 _LEVELS_PER_DECADE, _DECADES = 25, 5
 #: A ridge's path starts where the fit has a tenth of a degree of freedom.
@@ -43,10 +43,10 @@ class Tracks(ABC):
         #: Each part's last two solutions.
         self._recent = [[part.start(penalty)] for part in parts]
 
-    def along(self, levels: Array) -> Iterator[list[Solution]]:
+    def along(self, levels: Array, stretch: int = STRETCH) -> Iterator[list[Solution]]:
         """Every part's solution at each of some falling levels, up to the first at which one of them has none."""
-        for first in range(0, len(levels), STRETCH):
-            for solutions in zip(*self._advance(levels[first : first + STRETCH]), strict=False):
+        for first in range(0, len(levels), stretch):
+            for solutions in zip(*self._advance(levels[first : first + stretch]), strict=False):
                 if not all(solution.converged for solution in solutions):
                     return
                 yield list(solutions)
