@@ -325,3 +325,41 @@ def test_workers_read_the_file_for_themselves(bed, people, monkeypatch):
     monkeypatch.undo()
     res = hd.MultivariateLinear.from_formula("y ~ .", people[::-1], candidates=geno).fit(size=1)
     assert_frame_equal(pickle.loads(pickle.dumps(res)).stability(2, n_jobs=2), res.stability(2))
+
+
+@pytest.mark.parametrize("penalty", ["lasso", "ridge"])
+def test_cross_validation_of_a_file_is_that_of_a_table(bed, counts, people, penalty):
+    formula, options, table = "y ~ keep(age) + sex + rs*", {"penalty": penalty, "folds": 3}, people.join(counts)
+    geno = hd.genotypes(bed, max_missing=1)
+    best = hd.GeneralizedLinear.from_formula(formula, people, candidates=geno).fit_cv(**options)
+    expected = hd.GeneralizedLinear.from_formula(formula, table, missing="impute").fit_cv(**options)
+    assert_series_equal(best.params, expected.params)
+    assert_frame_equal(best.cv_error, expected.cv_error)
+    for new in geno, counts.iloc[:, ::-1]:
+        assert_series_equal(best.predict(people[9::-1], candidates=new), expected.predict(table[9::-1]))
+
+
+@pytest.mark.parametrize("penalty", ["lasso", "ridge"])
+def test_cross_validation_of_pairs_is_that_of_factors(counts, people, penalty):
+    """Both span the same columns, and a group's penalty depends on nothing else."""
+    counts, options = counts.fillna(1), {"penalty": penalty, "folds": 3}
+    counts["rs3"] = counts["rs3"].clip(upper=1)  # Its pair has one independent column.
+    geno, table = hd.genotypes(counts, coding="both"), people.join(counts.astype(int).astype("category"))
+    best = hd.GeneralizedLinear.from_formula("y ~ age + sex + rs*", people, candidates=geno).fit_cv(**options)
+    expected = hd.GeneralizedLinear.from_formula("y ~ age + sex + rs*", table).fit_cv(**options)
+    assert best.selected == expected.selected and "rs44" in best.selected
+    assert_frame_equal(best.cv_error, expected.cv_error, rtol=1e-3)
+    assert_series_equal(best.predict(people, candidates=geno), expected.fittedvalues, atol=1e-6)
+
+
+def test_cross_validation_never_holds_all_pairs(rng, tmp_path):
+    """Not even for a ridge, in which every term has coefficients."""
+    n, p = 300, 12_000
+    np.save(tmp_path / "counts.npy", counts := rng.binomial(2, 0.4, (n, p)).astype(np.int8))
+    geno = hd.genotypes(np.load(tmp_path / "counts.npy", mmap_mode="r"), coding="both")
+    model = hd.GeneralizedLinear(counts[:, 0] + rng.standard_normal(n), geno)
+    tracemalloc.start()
+    model.fit_cv(penalty="ridge", folds=2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * n * p * np.dtype(float).itemsize

@@ -96,6 +96,55 @@ def test_the_error_is_that_of_separate_fits_to_each_folds_rows(data, rng, penalt
     np.testing.assert_allclose(best.predict(data), best.fittedvalues)
 
 
+def test_a_factors_gaps_get_the_shares_of_all_rows(data):
+    """As the manual says. The rest of its scaling is the fold's own."""
+    data["f"] = data["f"].mask(np.arange(N) % 5 == 0)
+    best = hd.GeneralizedLinear.from_formula("y1 ~ f", data, missing="impute").fit_cv(penalty="ridge", folds=FOLDS)
+    dummies = pd.get_dummies(data["f"], drop_first=True, dtype=float).mask(data["f"].isna(), axis=0)
+    x, y, errors = dummies.fillna(dummies.mean()).to_numpy(), data["y1"].to_numpy(), []
+    for train in (fold != FOLDS for fold in range(3)):
+        centred = x - x[train].mean(axis=0)
+        # On orthonormal columns, a ridge shrinks least squares by one factor.
+        slopes = np.linalg.lstsq(centred[train], y[train], rcond=None)[0] / (
+            1 + chosen(best)["lambda"] / y[train].std()
+        )
+        errors.append(np.mean((y - y[train].mean() - centred @ slopes)[~train] ** 2))
+    assert best.cv_error.loc["chosen", "error"] == pytest.approx(np.mean(errors), rel=1e-4)
+
+
+def test_survival_curves_are_breslows_at_the_penalised_coefficients(data, rng):
+    data = data.assign(time=rng.exponential(np.exp(-data["x0"] / 3)), event=rng.random(N) < 0.8)
+    data = data.assign(site=np.arange(N) % 2, shift=rng.normal(size=N) / 3, w=rng.integers(1, 4, N))
+    data["k"] += 3 * data["site"]
+    formula = "Surv(time, event) ~ strata(site) + keep(k) + f + x0 + x1"
+    best = hd.GeneralizedLinear.from_formula(formula, data, offset="shift", weights="w").fit_cv(l1_ratio=0.1, folds=3)
+    columns = data.assign(**{f"f[T.{level}]": data["f"] == level for level in "bc"})[best.params.index]
+    risks, times = np.exp(columns.astype(float) @ best.params + data["shift"]), [0.05, 0.3]
+
+    def survival(row, time):
+        own = data[data["site"] == data.loc[row, "site"]]
+        events = own[own["event"] & (own["time"] <= time)]
+        at_risk = [(own["w"] * risks[own.index])[own["time"] >= moment].sum() for moment in events["time"]]
+        return np.exp(-risks[row] * np.sum(events["w"] / at_risk))
+
+    expected = [[survival(row, time) for time in times] for row in data.index[:4]]
+    assert "x0" in best.selected
+    np.testing.assert_allclose(best.predict_survival(data[:4], times), expected)
+    np.testing.assert_allclose(best.predict_survival(times=times)[:4], expected)
+    with pytest.raises(ValueError, match="strata= describe new rows"):
+        best.predict_survival(strata=1)
+    with pytest.raises(AttributeError, match="Only a fit of a censored time"):
+        hd.GeneralizedLinear.from_formula("y1 ~ x0", data).fit_cv(penalty="ridge", folds=3).predict_survival(data)
+
+
+def test_a_negative_binomials_alpha_is_that_without_candidates_and_says_so(data, rng):
+    y = rng.poisson(np.exp(1 + data["x0"] / 3))
+    best = hd.GeneralizedLinear(y, data[["x0", "x1"]], family="negative_binomial").fit_cv(penalty="lasso", folds=3)
+    assert best._fit.family.spec.alpha == pytest.approx((y.var(ddof=1) - y.mean()) / y.mean() ** 2)
+    assert "Alpha is that of the model with no candidates" in " ".join(best.summary().as_text().split())
+    assert best.params["x0"] == pytest.approx(1 / 3, abs=0.07)
+
+
 def test_auto_takes_the_lasso_for_a_sparse_signal_and_the_ridge_for_a_dense_one(data, rng):
     y, x = arrays(data)
     assert hd.GeneralizedLinear(y, x).fit_cv(folds=3).l1_ratio == 1

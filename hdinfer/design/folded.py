@@ -1,5 +1,6 @@
 """The candidates as each fold's training rows would standardise and impute them, without a copy or a pass per fold."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,6 +9,7 @@ import numpy as np
 from hdinfer._linalg import COLLINEAR, project
 from hdinfer._typing import Array
 from hdinfer.design.candidates import KERNEL_WIDTH, Candidates
+from hdinfer.design.sources import block_width
 
 
 @dataclass(frozen=True)
@@ -75,10 +77,8 @@ class FoldedCandidates:
         has_gaps = bool(candidates.moments.n_missing.any())
         self.candidates = (candidates.with_gaps() if has_gaps else candidates).prepared()
         self.scaling = FoldScaling(training.astype(np.float64), centred, has_gaps)
-        groups = np.delete(np.arange(candidates.n_terms), candidates.singles)
         #: Each term's number of columns, and of independent ones.
-        self.widths, self.ranks = term_widths(candidates), np.ones(candidates.n_terms, dtype=np.intp)
-        self.ranks[groups] = [candidates.width(term) for term in groups.tolist()]
+        self.widths, self.ranks = _widths_and_ranks(candidates)
         self.firsts, self.n_columns = np.cumsum(self.widths) - self.widths, int(self.widths.sum())
         self._pool, self._places = np.empty((0, candidates.n_rows)), np.full(self.n_columns, -1)
 
@@ -133,9 +133,9 @@ class UserCoefficients:
     influences: Array
 
 
-def in_user_units(candidates: Candidates, coefficients: Array, centred: bool) -> UserCoefficients:
-    """From the coefficients of all standardised columns, (columns, predictors). The source is not read."""
-    widths, moments = term_widths(candidates), candidates.moments
+def in_user_units(candidates: Candidates, widths: Array, coefficients: Array, centred: bool) -> UserCoefficients:
+    """From the coefficients of all standardised columns, (columns, predictors). One-column terms are not read."""
+    moments = candidates.moments
     firsts, centres, slopes = np.cumsum(widths) - widths, np.zeros(len(coefficients)), coefficients.copy()
     is_used = np.logical_or.reduceat(coefficients.any(axis=1), firsts)
     influences = np.repeat(np.add.reduceat(np.sum(coefficients**2, axis=1), firsts), widths)
@@ -143,8 +143,9 @@ def in_user_units(candidates: Candidates, coefficients: Array, centred: bool) ->
     slopes[firsts[candidates.singles]] /= np.where(lengths > 0, lengths, 1.0)[:, None]
     if centred:
         centres[firsts[candidates.singles]] = moments.mean
-    groups = np.setdiff1d(np.flatnonzero(is_used), candidates.singles).tolist()
-    for term, values, block in zip(groups, candidates.values(groups), candidates.take(groups), strict=True):
+    groups = np.setdiff1d(np.flatnonzero(is_used), candidates.singles)
+    each_values, blocks = (_in_turn(read, groups, candidates.n_rows) for read in (candidates.values, candidates.take))
+    for term, values, block in zip(groups, each_values, blocks, strict=True):
         own, independent = slice(firsts[term], firsts[term] + widths[term]), block.any(axis=0)
         if centred:
             centres[own] = values.mean(axis=0)
@@ -155,9 +156,16 @@ def in_user_units(candidates: Candidates, coefficients: Array, centred: bool) ->
     return UserCoefficients(np.flatnonzero(is_used), centres[columns], slopes[columns], influences[columns])
 
 
-def term_widths(candidates: Candidates) -> Array:
-    """Each term's number of columns, dependent ones included."""
-    widths = np.ones(candidates.n_terms, dtype=np.intp)
+def _widths_and_ranks(candidates: Candidates) -> tuple[Array, Array]:
+    widths, ranks = np.ones((2, candidates.n_terms), dtype=np.intp)
     groups = np.delete(np.arange(candidates.n_terms), candidates.singles)
-    widths[groups] = [columns.shape[1] for columns in candidates.take(groups)]
-    return widths
+    for term, block in zip(groups, _in_turn(candidates.take, groups, candidates.n_rows), strict=True):
+        widths[term], ranks[term] = block.shape[1], np.count_nonzero(block.any(axis=0))
+    return widths, ranks
+
+
+def _in_turn(read: Callable[[list[int]], list[Array]], terms: Array, n_rows: int) -> Iterator[Array]:
+    """Each term's columns, read a block at a time: genotypes of two columns each may not all fit in memory."""
+    count = block_width(n_rows)
+    for start in range(0, len(terms), count):
+        yield from read(terms[start : start + count].tolist())

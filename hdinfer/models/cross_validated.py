@@ -104,6 +104,36 @@ class CrossValidatedResults:
         """
         return self._fit.predict(with_candidates(exog, candidates), {"offset": offset, "exposure": exposure})
 
+    def predict_survival(
+        self,
+        exog: Data = None,
+        times: Data = None,
+        *,
+        candidates: Data = None,
+        offset: Data = None,
+        strata: Data = None,
+    ) -> pd.DataFrame:
+        """For a censored time, the probability of having had no event, under the penalised coefficients.
+
+        Args:
+            exog: The new rows, as in `predict`; by default the fitted ones.
+            times: When; by default at each event.
+            candidates: The new rows' wide matrix, if the model was given one.
+            offset: The new rows' offset, as in `predict`.
+            strata: The new rows' strata, as labels or a column's name; by default the columns that the model used.
+
+        Returns:
+            A row per row and a column per time. It is NaN after the last follow-up in the row's stratum.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> data = hd.datasets.load_vantveer()
+            >>> model = hd.GeneralizedLinear.from_formula("Surv(months, metastasis) ~ gene_AL*", data)
+            >>> model.fit_cv(penalty="ridge", folds=3).predict_survival(data[:2], times=[24, 60]).shape
+            (2, 2)
+        """
+        return self._fit.survival(with_candidates(exog, candidates), times, {"offset": offset, "strata": strata})
+
     def plot_cv(self, *, ax: Any = None) -> Any:
         """Plot the held-out error along each path, with its standard error and the chosen fit.
 
@@ -199,6 +229,8 @@ class CrossValidatedResults:
             notes.append(f"Only {_MAX_COLUMNS_SHOWN} of {len(self._fit.responses):,} columns are shown; see params.")
         if design.kept:
             notes.append(f"Always in the model, and not penalised: {listing(coded.name for coded in design.kept)}.")
+        if self._fit.family.has_nuisance and not self._fit.family.is_least_squares:
+            notes.append("Alpha is that of the model with no candidates, so it includes the spread that they explain.")
         if design.clusterings:
             notes.append("Clusters only shape the folds: the fit and its predictions have no random effects.")
         return notes + design.notes

@@ -12,6 +12,7 @@ from hdinfer.design.folded import in_user_units
 from hdinfer.design.sample import total_offset
 from hdinfer.models.prediction import by_response
 from hdinfer.models.selection_model import SelectionModel
+from hdinfer.models.survival import Baseline
 from hdinfer.selection.penalized.validation import Validation
 
 
@@ -26,7 +27,8 @@ class PenalizedFit:
         sample, to_reported = self.design.sample, self.family.to_reported
         self._levels = self.family.reported_origins
         self._base = (to_reported @ validation.base_coefficients).T
-        chosen = in_user_units(sample.candidates, (to_reported @ validation.coefficients).T, sample.intercept)
+        coefficients = (to_reported @ validation.coefficients).T
+        chosen = in_user_units(sample.candidates, validation.widths, coefficients, sample.intercept)
         self.terms, self._centres, self._slopes = chosen.terms.tolist(), chosen.centres, chosen.slopes
         self._influences = chosen.influences
         self._fitted = (to_reported @ validation.solution.predictor).T + (
@@ -47,14 +49,26 @@ class PenalizedFit:
         return np.r_[len(self._base) + order, np.arange(len(self._base))]
 
     def predict(self, exog: Data, side: Mapping[str, Data]) -> pd.Series | pd.DataFrame:
+        eta, _, labels = self._full_predictor(exog, side)
+        return by_response(self.family.mean(self.family.margins(eta)[0]), labels, self.means)
+
+    def survival(self, exog: Data, times: Data, side: Mapping[str, Data]) -> pd.DataFrame:
+        baseline = Baseline(self.family, self._full_predictor(None, {})[0][:, 0])
+        if exog is not None:
+            side = {**side, "strata": self.design.new_strata(exog, side["strata"])}
+        eta, vectors, labels = self._full_predictor(exog, side)
+        return baseline.curves(eta[:, 0], vectors, labels, times)
+
+    def _full_predictor(self, exog: Data, side: Mapping[str, Data]) -> tuple[Array, dict[str, Array], pd.Index]:
+        """Of new rows or the fitted ones, offset included; with their per-row options and their labels."""
         if exog is not None:
             predictor, vectors, labels = self._new_predictor(exog, side)
         elif any(value is not None for value in side.values()):
-            raise ValueError("offset= and exposure= describe new rows, so pass those rows too.")
+            options = " and ".join(f"{name}=" for name in side)
+            raise ValueError(f"{options} describe new rows, so pass those rows too.")
         else:
             predictor, vectors, labels = self._fitted, self.design.sample.side, self.design.row_labels
-        eta = predictor + self._levels + total_offset(vectors, len(labels))[:, None]
-        return by_response(self.family.mean(self.family.margins(eta)[0]), labels, self.means)
+        return predictor + self._levels + total_offset(vectors, len(labels))[:, None], vectors, labels
 
     def _new_predictor(self, exog: Data, side: Mapping[str, Data]) -> tuple[Array, dict[str, Array], pd.Index]:
         new, n_kept = self.design.new_rows(exog, self.terms, side), len(self.design.kept)

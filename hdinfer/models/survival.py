@@ -9,10 +9,31 @@ import pandas as pd
 from hdinfer._messages import check_choice, counted, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.sample import total_offset
+from hdinfer.families.base import Family
 from hdinfer.inference import survival
 from hdinfer.inference.glm import Glm
 from hdinfer.models.selected_fit import SelectedFit
 from hdinfer.report import survival_plots
+
+
+class Baseline:
+    """The baseline hazards at the fitted rows' full predictor. Raises AttributeError if the family has none."""
+
+    def __init__(self, family: Family, eta: Array) -> None:
+        # Strata may differ in ways that a fit took out of its columns, so its own hazards would not do.
+        self._hazards = family.hazards(eta - family.offset)
+        self._sets, self._log_risks = family.sample.risk_sets, eta + np.log(family.weights)
+
+    def curves(self, eta: Array, side: Mapping[str, Array], labels: pd.Index, times: Data) -> pd.DataFrame:
+        """The survival of some rows, from their full predictor and their per-row options."""
+        sets, strata = self._sets, side.get("strata", np.zeros(len(labels)))
+        asked = np.unique(sets.stop[sets.events]) if times is None else np.ravel(times)
+        if asked.dtype.kind not in "fiu" or not (asked >= 0).all():
+            raise ValueError("times must hold numbers of at least 0, in the units of the response.")
+        if count := int(np.sum(~np.isin(strata, sets.strata) & ~np.isnan(strata))):
+            warn(f"{counted(count, 'curve')} set to NaN: the refit has no rows in their stratum.")
+        curves = survival.survival_curves(self._hazards, self._log_risks, eta, strata, asked.astype(float))
+        return pd.DataFrame(curves, index=labels.copy(), columns=pd.Index(asked, name="time"))
 
 
 class Survival:
@@ -50,21 +71,10 @@ class Survival:
         return pd.DataFrame(tests, index=names, columns=["statistic", "df", "pvalue"])
 
     def curves(self, exog: Data, times: Data, side: Mapping[str, Data]) -> pd.DataFrame:
-        fit, sets = self._fit, self._fit.sample.risk_sets
-        asked = np.unique(sets.stop[sets.events]) if times is None else np.ravel(times)
-        if asked.dtype.kind not in "fiu" or not (asked >= 0).all():
-            raise ValueError("times must hold numbers of at least 0, in the units of the response.")
         if exog is not None:
-            side = {**side, "strata": fit.design.new_strata(exog, side["strata"])}
-        functions, values, labels = fit.coded_rows(exog, side)
-        strata = values.get("strata", np.zeros(len(labels)))
-        if count := int(np.sum(~np.isin(strata, sets.strata) & ~np.isnan(strata))):
-            warn(f"{counted(count, 'curve')} set to NaN: the refit has no rows in their stratum.")
-        fitted, eta = self._eta + np.log(self._family.weights), self._predictor(functions, values)
-        # Strata may differ in ways that the refit took out of its columns.
-        hazards = self._family.hazards(self._eta - self._family.offset)
-        curves = survival.survival_curves(hazards, fitted, eta, strata, asked.astype(float))
-        return pd.DataFrame(curves, index=labels.copy(), columns=pd.Index(asked, name="time"))
+            side = {**side, "strata": self._fit.design.new_strata(exog, side["strata"])}
+        functions, values, labels = self._fit.coded_rows(exog, side)
+        return Baseline(self._family, self._eta).curves(self._predictor(functions, values), values, labels, times)
 
     def plot(self, exog: Data, side: Mapping[str, Data], ax: Any) -> Any:
         curves = self.curves(exog, np.unique(np.r_[0.0, self._fit.sample.risk_sets.stop]), side)

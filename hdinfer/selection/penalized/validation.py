@@ -55,6 +55,8 @@ class Validation:
     #: The chosen fit's coefficients of the unpenalised basis, and of the standardised columns: (predictors, columns).
     base_coefficients: Array
     coefficients: Array
+    #: Each term's number of columns.
+    widths: Array
 
     @property
     def solution(self) -> Solution:
@@ -119,9 +121,8 @@ def cross_validate(
     solution = curves[chosen].solutions[level]
     base_coefficients = solution.coefficients[:, solution.numbers < 0] * np.sqrt(len(folds))
     base_error = held_out.error([part.base_fit for part in parts[1:]])
-    return Validation(
-        curves, chosen, level, base_error, parts[0].family, base_coefficients, tracks.coefficients(solution)
-    )
+    fit = base_coefficients, tracks.coefficients(solution), candidates.widths
+    return Validation(curves, chosen, level, base_error, parts[0].family, *fit)
 
 
 def _error_curve(tracks: Tracks, held_out: _HeldOut, tick: Callable[[], object] | None) -> ErrorCurve:
