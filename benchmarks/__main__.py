@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info
 from benchmarks import (
     additive,
     after_selection,
+    equal_specificity,
     findings,
     generalized,
     mean_designs,
@@ -35,6 +36,7 @@ MODULES = (
     findings,
     related,
     multivariate,
+    equal_specificity,
     generalized,
     outcomes,
     varying,
