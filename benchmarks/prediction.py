@@ -1,6 +1,8 @@
 """Prediction by cross-validation, beside glmnet and scikit-learn."""
 
+import math
 import time
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -24,6 +26,8 @@ suppressMessages(library(glmnet))
 cat(system.time(cv.glmnet(x, y[, 1], foldid = folds[, 1]))[["elapsed"]])
 """
 TARGET_RATIO = 1.03
+#: How often a small study is split into outer folds, if more than once. khan is small too, but slow to fit.
+SPLITS = {"riboflavin": 5, "nki70": 3}
 
 
 def studies(run):
@@ -85,19 +89,26 @@ def prediction_error(run):
     `fit_cv()` beside `cv.glmnet` at `lambda.min`, on the same outer and inner folds. The error is the squared error
     in the responses' own units, the log loss for classes, and for nki70 what the rows held out add to minus the partial
     log-likelihood, each per row. Wheat's response is its first environment. The target is at most 1.03 times the
-    better of glmnet's two, which is picked with hindsight.
+    better of glmnet's two, which is picked with hindsight. With few rows the ratio depends much on how they fall into
+    outer folds, so riboflavin's 71 rows are split five times, and nki70's 144 three times.
     """
     rows = []
     for name, family, endog, exog, count in studies(run):
         strata = endog.iloc[:, -1].to_numpy(dtype=int) if family in ("binomial", "multinomial", "cox") else None
-        outer = Rows(len(endog), strata).random_folds(np.random.default_rng(run.seed), count)
-        used = range(max(1, round(count * min(run.scale, 1))))
-        results = np.array([outer_fold(family, endog, exog, outer != fold) for fold in used])
-        errors = results[:, :3].sum(axis=0) / np.isin(outer, used).sum()
-        chosen = ", ".join(f"{ratio:g}" for ratio in results[:, 3])
-        ratio = judged(errors[0] / errors[1:].min(), high=TARGET_RATIO)
-        rows.append([name, family, *(f"{error:.4f}" for error in errors), ratio, chosen])
-    yield table(["data", "family", "fit_cv", "glmnet lasso", "glmnet ridge", "ratio", "l1_ratio in each fold"], rows)
+        rng, used = np.random.default_rng(run.seed), range(max(1, round(count * min(run.scale, 1))))
+        n_splits = math.ceil(SPLITS.get(name, 1) * min(run.scale, 1))
+        splits = [Rows(len(endog), strata).random_folds(rng, count) for _ in range(n_splits)]
+        results = np.array([[outer_fold(family, endog, exog, outer != fold) for fold in used] for outer in splits])
+        losses = results[:, :, :3].sum(axis=1)
+        errors = losses.sum(axis=0) / np.isin(splits, used).sum()
+        better = 1 + errors[1:].argmin()
+        ratio = judged(errors[0] / errors[better], high=TARGET_RATIO)
+        by_split = ", ".join(f"{own[0] / own[better]:.2f}" for own in losses)
+        chosen = Counter(results[:, :, 3].ravel())
+        choices = " / ".join(str(chosen[l1_ratio]) for l1_ratio in (1, 0.1, 0))
+        rows.append([name, family, *(f"{error:.4f}" for error in errors), ratio, by_split, choices])
+    headers = ["data", "family", "fit_cv", "glmnet lasso", "glmnet ridge", "ratio", "ratio in each split"]
+    yield table([*headers, "folds that chose l1_ratio 1 / 0.1 / 0"], rows)
 
 
 def prediction_speed(run):
