@@ -2,10 +2,8 @@
 
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -17,6 +15,8 @@ Item = TypeVar("Item")
 _MAX_THREADS = 8
 #: With fewer blocks, BLAS divides each product more evenly than threads could divide the blocks.
 _FEWEST_SHARED = 4
+#: A thread may run so many items ahead, which bounds the memory of results that wait their turn.
+_LEAD = 3
 #: Handing over a block, and starting the threads, cost about a tenth of these.
 _SLOW_BLOCK_SECONDS, _SLOW_PASS_SECONDS = 1e-4, 2e-3
 #: BLAS's setting belongs to the whole process, so only one pass at a time may change it.
@@ -63,38 +63,97 @@ def map_on_threads(
     combine: Callable[[Iterable[Any]], Any],
     slow: float = _SLOW_BLOCK_SECONDS,
 ) -> Any:
-    """combine(map(function, items)) for `count` items, in their order. Only the calling thread advances `items`.
+    """combine(map(function, items)) for `count` items, in their order. One thread at a time advances `items`.
 
     Threads take over if the first item took `slow` seconds, which changes nothing but the time.
     """
     if count < _FEWEST_SHARED:
         return combine(map(function, items))
-    with borrowed_cores() as n_threads:
-        return combine(_results(function, iter(items), count, n_threads, slow))
+    with borrowed_cores() as n_threads, closing(_results(function, iter(items), count, n_threads, slow)) as results:
+        return combine(results)
 
 
 def _results(
     function: Callable[[Item], Any], items: Iterator[Item], count: int, n_threads: int, slow: float
-) -> Iterator[Any]:
+) -> Generator[Any, None, None]:
     start = time.perf_counter()
     first = function(next(items))
     seconds = time.perf_counter() - start
     yield first
     if n_threads == 1 or seconds < slow or seconds * count < _SLOW_PASS_SECONDS:
         yield from map(function, items)
-        return
-    handling: Any = np.geterr()
+    else:
+        yield from _Crew(function, items, n_threads).results()
 
-    def call(item: Item) -> Any:
-        with np.errstate(**handling):
-            return function(item)
 
-    # A short queue bounds the memory of blocks that are read, and of results that wait their turn.
-    queue: deque[Future[Any]] = deque()
-    with ThreadPoolExecutor(n_threads) as pool:
-        for item in items:
-            queue.append(pool.submit(call, item))
-            if len(queue) > 2 * n_threads:
-                yield queue.popleft().result()
-        while queue:
-            yield queue.popleft().result()
+class _Crew:
+    """Threads that each fetch their own next item, the caller among them.
+
+    A pool that the caller feeds was nearly twice as slow, since every block then wakes a sleeping thread.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], items: Iterator[Any], n_threads: int) -> None:
+        self._function, self._items, self._n_threads = function, items, n_threads
+        self._changed = threading.Condition()
+        self._done: dict[int, Any] = {}
+        self._errors: list[BaseException] = []
+        self._n_taken = self._n_yielded = 0
+        self._has_ended = False
+
+    def results(self) -> Iterator[Any]:
+        threads = [threading.Thread(target=self._help, args=(np.geterr(),)) for _ in range(self._n_threads - 1)]
+        for thread in threads:
+            thread.start()
+        try:
+            while not ((self._has_ended and self._n_yielded == self._n_taken) or self._errors):
+                if self._n_yielded in self._done:
+                    yield self._done.pop(self._n_yielded)
+                    with self._changed:
+                        self._n_yielded += 1
+                        self._changed.notify_all()
+                elif not self._work():
+                    with self._changed:
+                        self._changed.wait_for(self._has_news)
+        finally:
+            with self._changed:
+                self._has_ended = True
+                self._changed.notify_all()
+            for thread in threads:
+                thread.join()
+        if self._errors:
+            raise self._errors[0]
+
+    def _has_news(self) -> bool:
+        return self._n_yielded in self._done or self._n_yielded == self._n_taken or bool(self._errors)
+
+    def _may_take(self) -> bool:
+        return self._n_taken - self._n_yielded < _LEAD * self._n_threads
+
+    def _work(self) -> bool:
+        """Do the next item, if there is one and room for its result."""
+        with self._changed:
+            if self._has_ended or not self._may_take():
+                return False
+            try:
+                place, item = self._n_taken, next(self._items)
+            except StopIteration:
+                self._has_ended = True
+                return False
+            self._n_taken += 1
+        result = self._function(item)
+        with self._changed:
+            self._done[place] = result
+            self._changed.notify_all()
+        return True
+
+    def _help(self, handling: Any) -> None:
+        np.seterr(**handling)
+        try:
+            while not self._has_ended:
+                if not self._work():
+                    with self._changed:
+                        self._changed.wait_for(lambda: self._has_ended or self._may_take())
+        except BaseException as error:
+            with self._changed:
+                self._errors.append(error)
+                self._changed.notify_all()

@@ -1,6 +1,7 @@
 """Rough passes, working sets and threads change the time of a search, and nothing else."""
 
 import threading
+import time
 from contextlib import contextmanager
 
 import numpy as np
@@ -195,6 +196,7 @@ def two_threads(monkeypatch):
 @pytest.mark.usefixtures("two_threads")
 def test_threads_keep_the_order_and_hand_blas_back():
     def job(item):
+        time.sleep(0.002)
         return item, threading.get_ident(), blas_threads()
 
     items, threads, settings = zip(*_threads.map_on_threads(job, range(12), 12, list, slow=0), strict=True)
@@ -204,6 +206,24 @@ def test_threads_keep_the_order_and_hand_blas_back():
     with pytest.raises(ZeroDivisionError):
         _threads.map_on_threads(lambda item: 1 / (item - 5), range(12), 12, list, slow=0)
     assert blas_threads() == {2}
+
+
+@pytest.mark.usefixtures("two_threads")
+@pytest.mark.parametrize("place", [1, 2, 7, 39])
+def test_an_error_anywhere_reaches_the_caller_and_ends_the_threads(place):
+    def failing(item):
+        time.sleep(0.0002)
+        return 1 / (item - place)
+
+    before = threading.active_count()
+    for job, items, combine in (
+        (failing, range(40), list),
+        (abs, map(failing, range(40)), list),
+        (abs, range(40), lambda results: list(map(failing, results))),
+    ):
+        with pytest.raises(ZeroDivisionError):
+            _threads.map_on_threads(job, items, 40, combine, slow=0)
+        assert threading.active_count() == before
 
 
 @pytest.mark.usefixtures("two_threads")

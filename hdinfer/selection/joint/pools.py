@@ -19,7 +19,7 @@ _MARGIN = 0.97
 #: Rough passes pay only if they leave out most of the candidates.
 _FEWEST_SCREENED, _SCREENED_PER_LEADER = 1000, 5
 #: Values per rough block: wide, since each model's gains take many small operations.
-_ROUGH_ELEMENTS = 2**20
+_ROUGH_ELEMENTS = 2**19
 _MAX_STORED = 2**23
 #: A working set foresees a path of up to this many terms. If it has failed so often, every model gets its own pass.
 _MAX_FORESEEN_SIZE, _MAX_ROUNDS = 24, 4
