@@ -18,7 +18,7 @@ _FEWEST_SHARED = 4
 #: A thread may run so many items ahead, which bounds the memory of results that wait their turn.
 _LEAD = 3
 #: Handing over a block, and starting the threads, cost about a tenth of these.
-_SLOW_BLOCK_SECONDS, _SLOW_PASS_SECONDS = 1e-4, 2e-3
+_SLOW_BLOCK_SECONDS, _SLOW_PASS_SECONDS = 1e-4, 8e-3
 #: BLAS's setting belongs to the whole process, so only one pass at a time may change it.
 _CORES = threading.Lock()
 #: In the thread that holds them, the `count` of the cores.
