@@ -22,7 +22,7 @@ _FEWEST_SCREENED = 500
 #: The temporary arrays of this many candidates' scores stay in cache.
 _SCORED_TOGETHER = 2**14
 #: A pass that reads the data also serves this many steps beyond those that were asked for, or as many as fit.
-_FEWEST_FORESEEN, _FORESEEN_ELEMENTS = 4, 2**25
+_FEWEST_FORESEEN, _FORESEEN_ELEMENTS = 4, 40_000_000
 
 
 @dataclass(frozen=True)
@@ -128,8 +128,7 @@ class Stepwise:
         terms = [step.term for step in self.steps]
         if self._foreseen is None or self._foreseen.terms[: len(terms)] != terms:
             self._foreseen = None  # Frees its memory for the next.
-            later, forms = self._rehearse()
-            directions = np.array([forms.u.T[self._n_applied :], forms.t.T[self._n_applied :]])
+            later, directions = self._rehearse()
             products = self.candidates.scan_by_width(partial(project, directions))
             self._foreseen = _Foreseen(terms + later, self._n_applied, products)
         updates = slice(self._n_applied - self._foreseen.first, self.forms.n_nulled - self._foreseen.first)
@@ -137,17 +136,19 @@ class Stepwise:
             downdate(state, u[updates], t[updates])
         self._n_applied = self.forms.n_nulled
 
-    def _rehearse(self) -> tuple[list[int], Forms]:
-        """The terms that would follow if the leading candidates were all, and the forms after them."""
-        candidates = self.candidates
-        room = _FORESEEN_ELEMENTS // (2 * candidates.n_terms * candidates.n_columns) - 1
-        count = min(room, max(self._wanted - len(self.steps) - 1, _FEWEST_FORESEEN))
-        if candidates.fits_in_memory or count < 1 or not (size := working_size(candidates)):
-            return [], self.forms
-        terms, leading = candidates.only(np.sort(best_first(self._latest_evidence, size)))
-        rehearsal = Stepwise(leading, self.forms, self._kind)
-        rehearsal.grow(count)
-        return [int(terms[step.term]) for step in rehearsal.steps], rehearsal.forms
+    def _rehearse(self) -> tuple[list[int], Array]:
+        """The terms that would follow if the leading candidates were all, and the u and t not yet applied by then."""
+        candidates, forms, later = self.candidates, self.forms, []
+        most_nulled = self._n_applied + _FORESEEN_ELEMENTS // (2 * candidates.n_terms * candidates.n_columns)
+        if not candidates.fits_in_memory and forms.n_nulled < most_nulled and (size := working_size(candidates)):
+            terms, leading = candidates.only(np.sort(best_first(self._latest_evidence, size)))
+            rehearsal = Stepwise(leading, forms, self._kind)
+            for count in range(max(self._wanted - len(self.steps) - 1, _FEWEST_FORESEEN)):
+                if not rehearsal.grow(count + 1) or rehearsal.forms.n_nulled > most_nulled:
+                    break
+                forms = rehearsal.forms
+                later.append(int(terms[rehearsal.steps[-1].term]))
+        return later, np.array([forms.u.T[self._n_applied :], forms.t.T[self._n_applied :]])
 
 
 class Marginal(Stepwise):
