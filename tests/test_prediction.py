@@ -11,6 +11,7 @@ from scipy import sparse
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import hdinfer as hd
+from hdinfer.design.folded import FoldScaling
 from hdinfer.families.several_normal import SeveralNormal
 from hdinfer.models import cross_validation
 from hdinfer.selection.penalized import tracks, validation
@@ -241,6 +242,28 @@ def test_leaving_rows_out_does_not_change_how_fold_labels_are_matched(data, subs
     assert model.fit_cv(penalty="ridge", folds=sites).folds.tolist() == expected
     with pytest.warns(UserWarning, match="matched by position"):
         assert model.fit_cv(penalty="ridge", folds=pd.Series(sites)).folds.tolist() == expected
+
+
+@pytest.mark.parametrize("penalty", ["lasso", "ridge", "mrce"])
+def test_the_model_without_candidates_wins_where_it_is_best(penalty):
+    rng = np.random.default_rng(0)
+    x, folds = rng.normal(size=(60, 4)), np.arange(60) % 3
+    y = 2 * x[:, :1] + rng.normal(size=(60, 2))
+    x[0, 0] = 9999
+    best = hd.MultivariateLinear(y, x).fit_cv(penalty=penalty, folds=folds)
+    assert best.selected == []
+    np.testing.assert_allclose(best.cv_error.loc["chosen"], best.cv_error.loc["no candidates"])
+    np.testing.assert_allclose(best.predict(x[:2]), np.tile(y.mean(axis=0), (2, 1)))
+    assert chosen(best)[["lambda", "size"]].tolist() == [np.inf, 0]
+    assert "do not lower the error" in str(best.summary())
+    assert np.isfinite(best.plot_cv().axes[0].get_xlim()).all()
+
+
+def test_a_huge_held_out_value_leaves_the_training_rows_their_spread(rng):
+    x, is_training = rng.normal(size=(30, 2)), np.arange(30) >= 10
+    x[0, 0] = 1e9
+    scaled = FoldScaling(is_training[None] * 1.0, True, False).standardised(((x - x.mean(0)) / x.std(0))[:, None])
+    np.testing.assert_allclose(scaled[:, 0], (x - x[10:].mean(axis=0)) / x[10:].std(axis=0), rtol=1e-6, atol=1e-6)
 
 
 def test_mrce_reports_the_precision_in_the_responses_units(rng, monkeypatch):

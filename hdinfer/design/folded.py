@@ -50,6 +50,9 @@ class FoldScaling:
         """The values with zeros in their gaps, the gaps, and each fold's means and gains."""
         n_rows = self.training.sum(axis=1, keepdims=True)
         gaps, observed = None, n_rows
+        if self.centred:
+            # A huge value drags the mean of all rows from the rest, whose spread would then be lost in rounding.
+            values = values - _typical(values)
         if self.has_gaps:
             is_gap = np.isnan(values)
             values, gaps = np.where(is_gap, 0.0, values), is_gap.astype(np.float64)
@@ -68,6 +71,12 @@ class FoldScaling:
         values, vectors = np.linalg.eigh(terms[:, rows].swapaxes(1, 2) @ terms[:, rows] / rows.sum())
         gains = (values > COLLINEAR) / np.sqrt(np.maximum(values, COLLINEAR))
         return (terms @ (vectors * gains[:, None]) @ vectors.swapaxes(1, 2)).transpose(1, 2, 0)
+
+
+def _typical(values: Array) -> Array:
+    """The median of three rows, of those that have no gap."""
+    first, second, third = values[0], values[len(values) // 2], values[-1]
+    return np.nan_to_num(np.fmax(np.fmin(first, second), np.fmin(np.fmax(first, second), third)))
 
 
 class FoldedCandidates:

@@ -39,7 +39,7 @@ class CrossValidatedResults:
     def path(self) -> pd.DataFrame:
         """A row per penalty tried: `l1_ratio`, `lambda`, the fit's `size`, `cv_error`, its `se`, and `chosen`.
 
-        For MRCE there is also the `precision_penalty`.
+        For MRCE there is also the `precision_penalty`. If no candidates are best, their row has an infinite `lambda`.
         """
         return self._path()
 
@@ -166,6 +166,8 @@ class CrossValidatedResults:
         facts |= fit.family.facts()
         facts |= {"Rows": self.nobs, "Candidates": design.sample.candidates.n_usable, "Selected": len(fit.terms)}
         facts |= {"Penalty": self._name, "L1 ratio": self.l1_ratio, "Lambda": self._validation.solution.level}
+        if (precision := self._validation.curves[self._validation.curve].penalty.precision) is not None:
+            facts["Precision penalty"] = precision
         facts |= {"Folds": len(pd.unique(self._folds)), "Rule": self._rule}
         tables = [
             Section(errors.set_axis([self._measure, "std err"], axis=1), "cv_error", "Held-out error"),
@@ -225,6 +227,8 @@ class CrossValidatedResults:
         ]
         if not chosen < base - errors.loc["chosen", "se"]:
             notes.insert(0, "The candidates do not lower the error by as much as its standard error.")
+        if self._validation.level == len(self._validation.curves[self._validation.curve].errors) - 1:
+            notes.append("The best penalty is the smallest that was tried, so a still smaller one may do better.")
         if len(self._fit.responses) > _MAX_COLUMNS_SHOWN:
             notes.append(f"Only {_MAX_COLUMNS_SHOWN} of {len(self._fit.responses):,} columns are shown; see params.")
         if design.kept:

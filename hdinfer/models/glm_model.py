@@ -99,8 +99,9 @@ class GlmModel(SelectionModel, Generic[Results]):
 
         Args:
             penalty: "scad", "mcp" or "lasso".
-            concavity: The multiple of lambda from which a coefficient is not shrunk: above 2 for SCAD, by default 3.7,
-                and above 1 for MCP, by default 3. The larger it is, the more they are like the lasso.
+            concavity: Above 2 for SCAD, by default 3.7, and above 1 for MCP, by default 3. The larger it is, the more
+                they are like the lasso. A standardised coefficient is not shrunk beyond this times lambda, over the
+                mean information of a row without candidates: 1 for least squares, and at most 1/4 for a logit.
             method: The screener, as in `fit`.
             criterion: What chooses lambda: any criterion of `fit`.
             size: How many terms to screen first; by default h / log h, for h rows per basis column.

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hdinfer.report.canvas import GREY, axes
@@ -12,13 +13,15 @@ _HEADROOM = 1.5
 
 def plot_cv(path: pd.DataFrame, base_error: float, measure: str, ax: Any) -> Any:
     ax, key = axes(ax), "precision_penalty" if "precision_penalty" in path else "l1_ratio"
-    for value, curve in path.groupby(key, sort=False):
+    drawn = path[np.isfinite(path["lambda"])]
+    for value, curve in drawn.groupby(key, sort=False):
         levels, errors = curve["lambda"], curve["cv_error"]
         (line,) = ax.plot(levels, errors, label=f"{key} = {value:g}")
         ax.fill_between(levels, errors - curve["se"], errors + curve["se"], color=line.get_color(), alpha=0.15, lw=0)
     chosen = path[path["chosen"]].iloc[0]
     ax.axhline(base_error, color=GREY, linestyle="--", label="no candidates")
-    ax.plot(chosen["lambda"], chosen["cv_error"], "o", color="black", label=f"chosen, of size {chosen['size']:,}")
+    place = min(chosen["lambda"], drawn["lambda"].max())
+    ax.plot(place, chosen["cv_error"], "o", color="black", label=f"chosen, of size {chosen['size']:,}")
     low, high = (path["cv_error"] - path["se"]).min(), max(base_error, chosen["cv_error"] + chosen["se"])
     if high > low:
         ax.set_ylim(top=min(ax.get_ylim()[1], low + _HEADROOM * (high - low)))

@@ -1,7 +1,7 @@
 """Choose a penalty and its level by cross-validation."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,15 @@ class ErrorCurve:
     standard_errors: Array
     #: Whether it ended because a fit did not converge.
     has_failed: bool
+
+    def starting_with(self, empty: Solution, error: float, standard_error: float) -> "ErrorCurve":
+        return replace(
+            self,
+            solutions=[empty, *self.solutions],
+            sizes=np.r_[0, self.sizes],
+            errors=np.r_[error, self.errors],
+            standard_errors=np.r_[standard_error, self.standard_errors],
+        )
 
     @property
     def was_cut_short(self) -> bool:
@@ -118,9 +127,12 @@ def cross_validate(
     errors = curves[chosen].errors
     allowance = curves[chosen].standard_errors[np.argmin(errors)] if within_one_se else TIE * abs(least)
     level = int(np.argmax(errors <= least + allowance))
+    base_error = held_out.error([part.base_fit for part in parts[1:]])
+    # A path starts where the fit of all rows is empty, but the folds' fits are not, so none of its errors is this one.
+    if base_error[0] <= least + allowance:
+        curves[chosen], level = curves[chosen].starting_with(parts[0].start(tracks.penalty), *base_error), 0
     solution = curves[chosen].solutions[level]
     base_coefficients = solution.coefficients[:, solution.numbers < 0] * np.sqrt(len(folds))
-    base_error = held_out.error([part.base_fit for part in parts[1:]])
     fit = base_coefficients, tracks.coefficients(solution), candidates.widths
     return Validation(curves, chosen, level, base_error, parts[0].family, *fit)
 
