@@ -93,6 +93,7 @@ def _joint(run, abess):
 
 
 def _our_joint(y, x, u, family):
+    warnings.filterwarnings("ignore", "The fit did not converge")  # Eighteen curves separate a binary response.
     _read(hd.GeneralizedVaryingCoefficient(y, x, index=u, family=family).fit(size=18))
 
 
