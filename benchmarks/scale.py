@@ -9,6 +9,7 @@ import time
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -156,7 +157,9 @@ def ten_billion(run):
     """
     with _genotype_file(run, 2000, 5_000_000, fortran_order=True) as (path, planted):
         alone, size = _measured(sys.executable, path, "findings", run.seed), np.load(path, mmap_mode="r").size
-        found, duration, n_lost = _on_a_cluster(run, path)
+        # Dask leaves its workers' limit of one thread in this process's environment, which later runs would inherit.
+        with mock.patch.dict(os.environ):
+            found, duration, n_lost = _on_a_cluster(run, path)
     cells = [f"{alone['read'] / size:.1f}", judged(alone["bytes"] / 1e9, high=2, digits=2)]
     is_same = _agree(alone["found"], found)
     yield table(
@@ -171,20 +174,21 @@ def ten_billion(run):
 def growth(run):
     """Growth with the numbers of columns and of rows.
 
-    The same tasks on int8 genotypes in memory, from n=200 and p=10,000; the median of three calls, taken in turns.
+    The same tasks on int8 genotypes in memory, from n=200 and p=10,000. Each time is the mean over six responses, taken
+    in turns, since how many permutations a stop needs varies several-fold from one response to the next.
     Target: ten times the columns, or ten times the rows, take at most 12 times as long. FA-CAR's factors and the
     two-sample default are not linear in the rows, so they have no target there.
     """
-    rng, tasks = np.random.default_rng(run.seed), {}
+    rng, matrices, rows = np.random.default_rng(run.seed), [], []
     for shape in ((200, 10_000), (200, 100_000), (2000, 10_000)):
-        x = np.empty(shape, dtype=np.int8)
-        wide_tasks.fill_with_genotypes(rng, x)
-        for name, task in wide_tasks.tasks(np.random.default_rng(run.seed), x).items():
-            tasks.setdefault(name, []).append(task)
-    rows = []
-    for name, sizes in tasks.items():
+        matrices.append(np.empty(shape, dtype=np.int8))
+        wide_tasks.fill_with_genotypes(rng, matrices[-1])
+    draws = [[wide_tasks.tasks(rng, x) for x in matrices] for _ in range(6)]
+    for name, warm_up in draws[0][0].items():
         is_linear = not name.startswith(("FA-CAR", "two-sample"))
-        small, wide, *tall = seconds_in_turns(*sizes[: 3 if is_linear else 2], repeats=3)
+        warm_up()
+        turns = [[tasks[name] for tasks in draw[: 3 if is_linear else 2]] for draw in draws]
+        small, wide, *tall = np.mean([seconds_in_turns(*turn, repeats=1) for turn in turns], axis=0)
         ratios = [judged(larger / small, high=12, digits=1) for larger in (wide, *tall)]
         rows.append([name, f"{small:.2f}", *ratios, *([] if is_linear else ["-"])])
     yield table(["task", "seconds", "ten times the columns", "ten times the rows"], rows)

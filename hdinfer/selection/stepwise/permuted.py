@@ -16,7 +16,8 @@ from hdinfer._typing import Array
 from hdinfer.design.reading import ROUGH_ERROR
 from hdinfer.selection.stepwise.forms import Forms, Scoring, downdate, gram_of
 
-_BATCH_ELEMENTS = 2**18
+#: The most values in a batch's products. Its directions may have a few times more, for the sake of tall blocks.
+_BATCH_ELEMENTS, _TALLNESS = 2**18, 4
 
 
 class Checkpoint(NamedTuple):
@@ -158,7 +159,7 @@ def _normalised(weights: Array) -> tuple[Array, Array]:
 
 def _batches(directions: Array, permutations: Array, block: Array) -> Iterator[tuple[slice, Array]]:
     """Some permutations, and the directions under each, as (directions, permutations, rows)."""
-    size = max(1, _BATCH_ELEMENTS // (len(directions) * max(block[0].size, len(block))))
+    size = max(1, _BATCH_ELEMENTS // (len(directions) * max(block[0].size, len(block) // _TALLNESS)))
     for start in range(0, len(permutations), size):
         batch = slice(start, start + size)
         yield batch, directions.take(permutations[batch], axis=1)
