@@ -60,7 +60,7 @@ class Stepwise:
         self._state = candidates.scan_by_width(forms.evaluate)
         self._n_applied = forms.n_nulled
         self._foreseen: _Foreseen | None = None
-        self._wanted = 0
+        self._wanted, self._screens = 0, candidates.n_terms >= _FEWEST_SCREENED
         self._initial_trace = forms.traces()[1]
         self.first_scores, self._first_evidence = self.scores()
         self._latest_evidence = self._first_evidence
@@ -91,11 +91,13 @@ class Stepwise:
         checkpoints = [self.steps[step].checkpoint for step in steps]
         permuted = Permuted.of(self.forms, permutations, checkpoints)
         observed, rivals = np.array([point.evidence for point in checkpoints])[:, None], self.candidates
-        if rivals.n_terms >= _FEWEST_SCREENED and (observed > 0).all():
+        if self._screens and (observed > 0).all():
             terms = np.flatnonzero(self._rough.scan(permuted.rough(rivals.sum_to_zero).may_match))
             if not len(terms):
                 return np.zeros(len(steps), dtype=int)
             rivals = rivals.only(terms).candidates
+            # With thousands of rows, the SNRs of splines can lie closer together than single precision can tell.
+            self._screens = rivals is not self.candidates
         # Written as "not below" so that a step without a usable score (NaN) fails.
         return (~(rivals.fold(permuted.largest, np.maximum) < observed - TIE * np.abs(observed))).sum(axis=1)
 
