@@ -68,6 +68,7 @@ def test_held_out_errors_are_those_of_cv_glmnet(family):
         model.fit_cv(penalty="lasso", folds=ROWS["fold"]).path,
         np.reshape(GLMNET[f"{family} cv"], (3, -1)),
     )
+    path = path[np.isfinite(path["lambda"])]  # glmnet has no row for the model without candidates.
     # glmnet gives Cox's deviance per event, and weights the folds by their events.
     share = ROWS["event"].mean() if family == "cox" else 1
     np.testing.assert_allclose(path["lambda"][:9], levels[:9], rtol=1e-6)
