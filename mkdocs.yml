@@ -27,25 +27,30 @@ nav:
       - Genetics with relatives: analyses/genetics.md
       - Time to metastasis: analyses/metastasis.md
       - Tumour and normal tissue: analyses/tissues.md
-  - Formulas and input: input.md
+  - Your data:
+      - Formulas and input: input.md
+      - Where the data lives: data-sources.md
+      - Related rows: related-rows.md
+      - Large data: large-data.md
   - Models:
-      - Random effects: models/random-effects.md
-      - Additive: models/additive.md
-      - Multivariate linear: models/linear.md
-      - Varying coefficients: models/varying-coefficient.md
       - Generalized linear: models/generalized-linear.md
       - Survival: models/survival.md
       - Several classes: models/classes.md
+      - Multivariate linear: models/linear.md
+      - Random effects: models/random-effects.md
+      - Additive: models/additive.md
+      - Varying coefficients: models/varying-coefficient.md
       - Ranking: models/ranking.md
       - Two samples: models/two-sample.md
       - One sample, pairs, several groups: models/means.md
-  - Inference: inference.md
-  - Prediction: prediction.md
-  - scikit-learn: scikit-learn.md
-  - Related rows: related-rows.md
-  - Where the data lives: data-sources.md
-  - Large data: large-data.md
-  - From R or statsmodels: coming-from.md
-  - Benchmarks: benchmarks.md
-  - Architecture: architecture.md
-  - API: api.md
+  - Results:
+      - Fits and results: results.md
+      - Inference: inference.md
+      - Prediction: prediction.md
+      - scikit-learn: scikit-learn.md
+  - Reference:
+      - API: api.md
+      - From R or statsmodels: coming-from.md
+      - Compatibility: compatibility.md
+      - Benchmarks: benchmarks.md
+      - Architecture: architecture.md
