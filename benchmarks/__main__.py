@@ -29,7 +29,7 @@ from benchmarks import (
     two_sample,
     varying,
 )
-from benchmarks.harness import Run, Unavailable
+from benchmarks.harness import Run, Unavailable, table
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 MODULES = (
@@ -87,11 +87,22 @@ def hardware():
     return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {version('numpy')}{blas}"
 
 
+def contents(sections):
+    """A row per section, so that no miss is buried in a long page."""
+    rows = []
+    for name, text in sections.items():
+        title = text.partition("\n")[0].removeprefix("## ")
+        anchor = re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
+        rows.append([f"[{title}](#{anchor})", f"`{name}`", text.count("(missed)") or ""])
+    return "## Contents\n\n" + table(["section", "name", "figures that miss their target"], rows) + "\n"
+
+
 def write_section(name, text):
     parts = re.split(r"<!-- (\w+) -->\n", PAGE.read_text() if PAGE.exists() else "")
     sections = dict(zip(parts[1::2], parts[2::2], strict=True)) | {name: text}
-    body = [f"<!-- {key} -->\n{sections[key].strip()}\n" for key in SECTIONS if key in sections]
-    PAGE.write_text("\n".join([INTRODUCTION, *body]))
+    ordered = {key: sections[key].strip() for key in SECTIONS if key in sections}
+    body = [f"<!-- {key} -->\n{section}\n" for key, section in ordered.items()]
+    PAGE.write_text("\n".join([INTRODUCTION, contents(ordered), *body]))
 
 
 def main():
