@@ -4,10 +4,11 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 from scipy import stats
 
 import hdinfer as hd
-from hdinfer.report import pvalue_plots
+from hdinfer.report import pvalue_plots, selection_plots
 from hdinfer.report.genome import lay_out
 
 
@@ -59,9 +60,29 @@ def test_names_of_points_do_not_overlap(rng):
     heights = pd.Series(9 + rng.random(200), [f"a_long_name_{number}" for number in range(200)])
     figure = pvalue_plots.plot_manhattan(heights, "", None, pvalue_plots.Marks(heights.index, "all"), 0.05, None)
     figure.canvas.draw()
-    boxes = [text.get_window_extent() for text in figure.axes[0].texts]
+    boxes = [Text.get_window_extent(text) for text in figure.axes[0].texts]
     assert len(boxes) > 3
     assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
+
+
+@pytest.mark.parametrize("neighbours", [[(0, 0.6)], [(0, 0.6), (12, 0.1), (-12, 0.1)]], ids=["above", "around"])
+def test_a_name_keeps_clear_of_the_other_terms_of_its_finding(neighbours):
+    positions, heights = np.array([(0, 1), (1000, 1), (500, 10), *np.add(neighbours, (500, 10))]).T
+    heights = pd.Series(heights).rename("rs{}".format)
+    variants = pd.DataFrame({"chromosome": 1, "position": positions}, heights.index)
+    marks = pvalue_plots.Marks(["rs2"], "lead", heights.index[3:], "other")
+    figure = pvalue_plots.plot_manhattan(heights, "", variants, marks, 0.05, None)
+    figure.canvas.draw()
+    (name,) = figure.axes[0].texts
+    reach = Text.get_window_extent(name).padded(2.5 * figure.dpi / 72)
+    assert not reach.count_contains(figure.axes[0].transData.transform(points(figure, "other")))
+
+
+def test_the_legend_of_findings_says_when_it_is_cut_short():
+    inclusion = pd.Series(1.0, [f"x{number}" for number in range(20)])
+    findings = pd.DataFrame({"terms": [(name,) for name in inclusion.index]}, inclusion.index)
+    legend = selection_plots.plot_findings(inclusion, findings, None).axes[0].get_legend()
+    assert f"first {len(legend.get_texts())} of 20" in legend.get_title().get_text()
 
 
 @pytest.mark.parametrize("factor", [1.3, 1e4])

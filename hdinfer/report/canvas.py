@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9661f", "#8a8f98"
+ZERO_LINE = {"color": "k", "linewidth": 0.6, "linestyle": ":"}
 #: A difference of this many times the median one, as raw counts have, would squeeze the rest into a line.
 _WIDE_RANGE = 50
 
@@ -47,6 +48,13 @@ def name_rows(ax: Any, names: Any) -> None:
     """Label rows 0, 1, ... from the top."""
     ax.set_yticks(range(len(names)), [plain(name) for name in names])
     ax.set_ylim(len(names) - 0.4, -0.6)
+
+
+def label_data_order(what: object, ax: Any) -> None:
+    """Label a horizontal axis that counts columns of the data."""
+    ax.locator_params(axis="x", integer=True)
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.set_xlabel(f"{what}, in the order of the data")
 
 
 def scale_differences(differences: np.ndarray, label: str, ax: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdinfer.report.canvas import BLUE, GREY, axes, plain, pyplot, say
+from hdinfer.report.canvas import BLUE, GREY, ZERO_LINE, axes, plain, pyplot, say
 
 #: Ten colours in three kinds of line tell this many responses apart. Any others are grey.
 _STYLES = [(f"C{colour}", line) for line in ("-", "--", ":") for colour in range(10)]
@@ -121,6 +121,6 @@ def _overlay(panels: list[Panel], ylabel: str, ax: Any) -> Any:
 
 def _draw(panel: Panel, ax: Any, colour: str) -> Any:
     band = panel.band
-    ax.axhline(0, color="k", linewidth=0.6, linestyle=":")
+    ax.axhline(0, **ZERO_LINE)
     ax.fill_between(band.index, band["lower"], band["upper"], color=colour, alpha=0.25, linewidth=0, zorder=3)
     return ax.plot(band.index, band["estimate"], color=colour, marker="o" if len(band) < 10 else None, zorder=4)[0]

@@ -1,35 +1,45 @@
 """Text that does not collide. Sizes are estimated in points, since nothing has been drawn yet."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 _FONT = 8
-#: A generous width of a character and height of a line, and the distance of a name from its point.
-_CHARACTER, _LINE, _OFFSET = 0.66 * _FONT, 1.25 * _FONT, 5
+#: A generous width of a character and height of a line, and the radius of the largest marker.
+_CHARACTER, _LINE, _RADIUS = 0.66 * _FONT, 1.25 * _FONT, 3.25
+#: How far a name is from its point: next to it or, failing that, at the end of a line.
+_NEAR, _FAR = 5, 16
+_DIRECTIONS = np.array([(0, 1), (1, 0), (-1, 0), (1, 1), (-1, 1)])
+_ACROSS, _UP = {-1: "right", 0: "center", 1: "left"}, {0: "center", 1: "bottom"}
 
 
-def name_points(x: np.ndarray, y: np.ndarray, names: Sequence[str], ax: Any) -> None:
-    """Put names above or beside the first points, clear of them all. One that finds no free place is left out."""
-    from matplotlib.transforms import Bbox
-
+def name_points(points: np.ndarray, names: Sequence[str], marked: np.ndarray, ax: Any) -> None:
+    """Name `points`, clear of each other and of all `marked` ones. A name that finds no free place is left out."""
     ax.autoscale_view()
-    size = _size(ax)
-    points = (ax.transScale + ax.transLimits).transform(np.column_stack([x, y])) * size
-    taken = [Bbox([point - 2, point + 2]) for point in points]
-    for name, point, where in zip(names, points, zip(x, y, strict=True), strict=False):
-        extent = np.array([_CHARACTER * len(name), _LINE])
-        for direction, side in (((0, 1), "center"), ((1, 0), "left"), ((-1, 0), "right")):
-            centre = point + np.multiply(direction, _OFFSET + extent / 2)
-            box = Bbox([centre - extent / 2, centre + extent / 2])
-            if min(box.min) >= 0 and (size >= box.max).all() and not box.count_overlaps(taken):
-                taken.append(box)
-                style = {"ha": side, "va": "bottom" if side == "center" else "center", "fontsize": _FONT}
-                backing = {"facecolor": "w", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
-                offset = np.multiply(direction, _OFFSET)
-                ax.annotate(name, where, offset, textcoords="offset points", bbox=backing, zorder=3.5, **style)
+    size, to_shares = _size(ax), (ax.transScale + ax.transLimits).transform
+    # The centres and half sizes of the boxes that a name must not overlap.
+    centres = to_shares(marked) * size
+    halves = np.full_like(centres, _RADIUS)
+    for name, point in zip(names, points, strict=True):
+        half = np.array([_CHARACTER * len(name), _LINE]) / 2
+        for distance, direction in product((_NEAR, _FAR), _DIRECTIONS):
+            centre = to_shares(point) * size + direction * (distance + half)
+            is_inside = (half <= centre).all() and (centre + half <= size).all()
+            if is_inside and not (np.abs(centres - centre) < halves + half).all(axis=1).any():
+                centres, halves = np.vstack([centres, centre]), np.vstack([halves, half])
+                _write(name, point, distance, direction, ax)
                 break
+
+
+def _write(name: str, point: np.ndarray, distance: float, direction: np.ndarray, ax: Any) -> None:
+    style = {"ha": _ACROSS[direction[0]], "va": _UP[direction[1]], "fontsize": _FONT, "zorder": 3.5}
+    backing = {"facecolor": "w", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
+    line = {"arrowstyle": "-", "linewidth": 0.6, "shrinkA": 0, "relpos": (1 - direction) / 2}
+    pointer = line if distance == _FAR else None
+    offset = distance * direction
+    ax.annotate(name, point, offset, textcoords="offset points", bbox=backing, arrowprops=pointer, **style)
 
 
 def spaced_ticks(places: np.ndarray, names: Sequence[str], ax: Any) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdinfer.report.canvas import BLUE, GREY, ORANGE, axes, name_rows, row_axes, scale_differences
+from hdinfer.report.canvas import BLUE, GREY, ORANGE, ZERO_LINE, axes, name_rows, row_axes, scale_differences
 
 
 def plot_null(statistic: float, draws: np.ndarray | None, law: Any, label: str, pvalue: str, ax: Any) -> Any:
@@ -30,7 +30,7 @@ def plot_difference(table: pd.DataFrame, label: str, level: float, ax: Any) -> A
     colours = np.where((table["lower"] > 0) | (table["upper"] < 0), BLUE, GREY).tolist()
     ax.hlines(range(len(table)), table["lower"], table["upper"], colors=colours)
     ax.scatter(table["estimate"], range(len(table)), c=colours, s=18, zorder=3)
-    ax.axvline(0, color="k", linewidth=0.6, linestyle=":")
+    ax.axvline(0, **ZERO_LINE)
     name_rows(ax, [": ".join(name) if isinstance(name, tuple) else name for name in table.index])
     ax.set_title(f"Clearest differences, with {100 * level:g}% simultaneous intervals")
     return ax.figure

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hdinfer.report.canvas import BLUE, GREY, ORANGE, axes, plain, say, scale_differences
+from hdinfer.report.canvas import BLUE, GREY, ORANGE, ZERO_LINE, axes, label_data_order, plain, say, scale_differences
 from hdinfer.report.genome import lay_out
 from hdinfer.report.labels import name_points, spaced_ticks
 
 #: This many of the highest points are always drawn. Of the rest, one is in each cell of a grid finer than a marker.
 _ALWAYS_DRAWN, _GRID = 5000, (800, 400)
-#: Of the marked points: how many are named, and how many are drawn large and kept clear of names.
+#: Of the marked points: how many are named, and how many are drawn large.
 _MAX_NAMED, _MAX_PROMINENT = 10, 30
 #: Room above the highest point for its name, as a share of its height.
 _HEADROOM = 0.12
@@ -48,9 +48,7 @@ def plot_manhattan(
     ax.margins(x=0.015)
     _finish(x, heights, max(line, heights.max()), test, marks, ax)
     if genome is None:
-        ax.locator_params(axis="x", integer=True)
-        ax.xaxis.set_major_formatter("{x:,.0f}")
-        ax.set_xlabel(f"{heights.index.name}, in the order of the data")
+        label_data_order(heights.index.name, ax)
     else:
         spaced_ticks(genome.centres, [plain(name, 12) for name in genome.names], ax)
         ax.set_xlabel("chromosome")
@@ -61,7 +59,7 @@ def plot_volcano(heights: pd.Series, test: str, differences: pd.Series, label: s
     ax, x = axes(ax, (6.4, 4.8)), differences.to_numpy()
     scale_differences(x, label, ax)
     _draw(x, heights.to_numpy(), ax, color=GREY, markersize=_size(len(x)))
-    ax.axvline(0, color="k", linewidth=0.6, linestyle=":")
+    ax.axvline(0, **ZERO_LINE)
     _finish(x, heights, max(heights.max(), 1.0), test, marks, ax)
     return ax.figure
 
@@ -104,8 +102,9 @@ def _finish(x: np.ndarray, heights: pd.Series, top: float, test: str, marks: Mar
     _label_heights(test, ax)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, fontsize=8, borderaxespad=0)
-    best = leads[np.argsort(-y[leads], kind="stable")[:_MAX_PROMINENT]]
-    name_points(x[best], y[best], [plain(name, 22) for name in heights.index[best[:_MAX_NAMED]]], ax)
+    best = leads[np.argsort(-y[leads], kind="stable")[:_MAX_NAMED]]
+    points, names = np.column_stack([x, y]), [plain(name, 22) for name in heights.index[best]]
+    name_points(points[best], names, points[np.r_[leads, others]], ax)
 
 
 def _label_heights(test: str, ax: Any) -> None:

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdinfer.report.canvas import BLUE, GREY, ORANGE, axes, name_rows, plain, say
+from hdinfer.report.canvas import BLUE, GREY, ORANGE, axes, label_data_order, name_rows, plain, row_axes, say
 
-_MAX_NAMES, _MAX_FINDINGS, _MAX_POINTS = 25, 16, 20_000
+#: The most steps of a path, and the most findings, that are named.
+_MAX_NAMES, _MAX_FINDINGS = 25, 16
 #: The labels of a path: how many have room to slant, the characters in one, and the height that each of those needs.
 _MAX_SLANTED, _LONGEST_STEP, _INCHES_PER_CHARACTER = 16, 44, 0.045
-_VISIBLE = 0.002
+#: Among more candidates than this, only those with a visible probability are drawn.
+_MAX_POINTS, _VISIBLE = 20_000, 0.002
 #: Matplotlib's colours without its grey, which is for the other candidates.
 _COLOURS, _MARKERS = [f"C{number}" for number in (0, 1, 2, 3, 4, 5, 6, 8, 9)], "os^D"
 
@@ -25,19 +27,23 @@ def plot_findings(inclusion: pd.Series, findings: pd.DataFrame, ax: Any) -> Any:
     shown = np.flatnonzero((inclusion > _VISIBLE) | (len(inclusion) <= _MAX_POINTS))
     ax.axhline(0, color=GREY, linewidth=1)
     ax.plot(shown + 1, inclusion.iloc[shown], ".", color=GREY, markersize=4)
+    lines = []
     for number, (lead, terms) in enumerate(findings["terms"].items()):
         places, label = inclusion.index.get_indexer(terms), plain(lead, 22)
         if len(terms) > 1:
             label += f" + {len(terms) - 1}"
         marker = _MARKERS[number // len(_COLOURS) % len(_MARKERS)]
-        style = {"color": _COLOURS[number % len(_COLOURS)], "label": label if number < _MAX_FINDINGS else None}
-        ax.plot(places + 1, inclusion.iloc[places], marker, markersize=6, **style)
+        colour = _COLOURS[number % len(_COLOURS)]
+        lines += ax.plot(places + 1, inclusion.iloc[places], marker, markersize=6, color=colour, label=label)
     ax.set(xlim=(0.5 - 0.01 * len(inclusion), 0.5 + 1.01 * len(inclusion)), ylim=(-0.03, 1.03))
-    ax.set(xlabel="candidate, in the order of the data", ylabel="probability of being active")
-    ax.set_title("Findings" if len(findings) else "No findings")
-    ax.locator_params(axis="x", integer=True)
-    if len(findings):
-        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, title="lead + other terms")
+    ax.set(ylabel="probability of being active", title="Findings" if lines else "No findings")
+    label_data_order("candidate", ax)
+    if lines:
+        title = "lead + other terms"
+        if len(lines) > _MAX_FINDINGS:
+            title += f"\n(first {_MAX_FINDINGS} of {len(lines)})"
+        style = {"frameon": False, "loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": 8}
+        ax.legend(handles=lines[:_MAX_FINDINGS], title=title, **style)
     return ax.figure
 
 
@@ -85,7 +91,7 @@ def _steps(models: list[list[str]]) -> list[str]:
 
 def plot_stability(table: pd.DataFrame, top: int, ax: Any) -> Any:
     shown = table[table["frequency"] > 0].nlargest(top, "frequency")
-    ax = axes(ax, (6.4, 1.6 + 0.22 * max(len(shown), 4)))
+    ax = row_axes(ax, len(shown))
     if shown.empty:
         return say(ax, "No term was ever selected.")
     for stable, colour, label in ((True, BLUE, "stable: at most 1 false term expected"), (False, GREY, "not stable")):
