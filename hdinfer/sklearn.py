@@ -1,12 +1,14 @@
 """Estimators for scikit-learn's pipelines and searches. They need `pip install "hdinfer[sklearn]"`."""
 
+import numbers
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import check_count, warn
+from hdinfer._messages import warn
 from hdinfer._typing import Array, Data
+from hdinfer.models.cross_validated import CrossValidatedResults
 from hdinfer.models.generalized_linear import GeneralizedLinear
 from hdinfer.models.linear import MultivariateLinear
 
@@ -25,6 +27,7 @@ _SPARSE_FORMATS = ("csc", "csr")
 #: Whole numbers with more distinct values than this are more likely amounts than the codes of classes.
 _MOST_CODED_CLASSES = 10
 _FEWEST_ROWS = 4
+_FAMILIES_OF_CLASSES = ("binomial", "multinomial")
 
 
 class _Estimator(BaseEstimator):
@@ -45,8 +48,8 @@ class _Estimator(BaseEstimator):
             return list(self.feature_names_in_)
         return [f"x{column}" for column in range(self.n_features_in_)]
 
-    def _model(self, X: Any, y: Array, family: Any) -> GeneralizedLinear | MultivariateLinear:
-        if family == "gaussian" and y.ndim == 2 and y.shape[1] > 1:
+    def _model(self, X: Any, y: Data, family: Any) -> GeneralizedLinear | MultivariateLinear:
+        if family == "gaussian" and _has_several_columns(y):
             return MultivariateLinear(y, X, exog_names=self._names())
         return GeneralizedLinear(y, X, family=family, exog_names=self._names())
 
@@ -84,17 +87,23 @@ class Selector(SelectorMixin, _Estimator):
 
         Args:
             X: A numeric array, table or sparse matrix without gaps, a row per sample.
-            y: The response, or several.
+            y: The response, or several. A categorical keeps the order of its classes. scikit-survival's array of
+                (event, time) records is taken for censored times.
 
         Returns:
             The estimator.
         """
-        is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
+        family, declared = self.family, _declared_classes(y)
+        if _is_survival_records(y):
+            y = np.column_stack([y[field] for field in reversed(y.dtype.names)])
+            family = "cox" if family == "auto" else family
         X, y = self._validated(X, y, multi_output=True)
-        family = self.family
         if family == "auto":
-            family = "gaussian" if y.ndim == 2 and y.shape[1] > 1 else _guessed_family(y.ravel(), is_categorical)
-            y = y if family == "gaussian" else pd.Categorical(y.ravel())
+            family = _guessed_family(y, is_categorical=declared is not None)
+            y = pd.Categorical(y.ravel()) if family in _FAMILIES_OF_CLASSES else y
+        if declared is not None and family in _FAMILIES_OF_CLASSES:
+            # scikit-learn's checks drop the order, which says what the event or the baseline is.
+            y = declared
         self.results_ = self._model(X, y, family).fit(size=self.size, rng=self._seed(), progress=False)
         return self
 
@@ -104,6 +113,8 @@ class Selector(SelectorMixin, _Estimator):
 
 
 class _Predictor(_Estimator):
+    results_: CrossValidatedResults
+
     def __init__(
         self,
         *,
@@ -116,12 +127,16 @@ class _Predictor(_Estimator):
         self.penalty, self.l1_ratio, self.folds, self.rule = penalty, l1_ratio, folds, rule
         self.random_state = random_state
 
-    def _fit(self, X: Any, y: Array, family: str) -> Self:
+    def _fit(self, X: Any, y: Data, family: str) -> Self:
         # A label per row could not follow the rows into the splits of an outer cross-validation.
-        folds = check_count("folds", self.folds, minimum=2)
-        self.results_ = self._model(X, y, family).fit_cv(
-            penalty=self.penalty, l1_ratio=self.l1_ratio, folds=folds, rule=self.rule, rng=self._seed(), progress=False
-        )
+        if not isinstance(self.folds, numbers.Integral):
+            raise ValueError(
+                f"folds must be a whole number here, not of type {type(self.folds).__name__}. For folds of your own, "
+                "or to keep groups of rows whole, use fit_cv(folds=labels) on GeneralizedLinear or MultivariateLinear."
+            )
+        options: dict[str, Any] = {"penalty": self.penalty, "l1_ratio": self.l1_ratio, "rule": self.rule}
+        model = self._model(X, y, family)
+        self.results_ = model.fit_cv(**options, folds=self.folds, rng=self._seed(), progress=False)
         return self
 
     def _means(self, X: Data) -> Array:
@@ -215,9 +230,14 @@ class Classifier(ClassifierMixin, _Predictor):
         """
         X, y = self._validated(X, y)
         check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
+        self.classes_, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
         if len(self.classes_) < 2:
             raise ValueError(f"y has only one class, {self.classes_.tolist()[0]!r}. Give rows of two classes or more.")
+        if single := self.classes_[counts == 1].tolist():
+            raise ValueError(
+                f"The class {single[0]!r} has only one row, and the folds need two of every class. "
+                "Merge or remove rare classes."
+            )
         labelled = pd.Categorical.from_codes(codes, self.classes_)
         return self._fit(X, labelled, "binomial" if len(self.classes_) == 2 else "multinomial")
 
@@ -246,8 +266,40 @@ class Classifier(ClassifierMixin, _Predictor):
         return self.classes_[most_probable]
 
 
-def _guessed_family(y: Array, is_categorical: bool) -> str:
-    values = pd.Series(y).infer_objects().drop_duplicates()
+def _has_several_columns(y: Data) -> bool:
+    return bool(y.ndim == 2 and y.shape[1] > 1)
+
+
+def _declared_classes(y: Data) -> pd.Categorical | None:
+    column = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
+    if not isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
+        return None
+    return pd.Categorical(column).remove_unused_categories()
+
+
+def _is_survival_records(y: Data) -> bool:
+    """Whether `y` is as scikit-survival wants it: a record per row, of a boolean event and then a time."""
+    return isinstance(y, np.ndarray) and len(y.dtype.names or ()) == 2 and y.dtype[0].kind == "b"
+
+
+def _looks_censored(y: Data) -> bool:
+    """Whether the columns could be (time, event) or (start, stop, event)."""
+    if not isinstance(y, np.ndarray) or y.shape[1] > 3:
+        return False
+    *_, time, event = (column for _, column in pd.DataFrame(y).infer_objects().items())
+    is_time = pd.api.types.is_numeric_dtype(time) and time.min() >= 0 and time.nunique() > 2
+    return bool(is_time and set(event) == {0, 1})
+
+
+def _guessed_family(y: Data, *, is_categorical: bool) -> str:
+    if _has_several_columns(y):
+        if _looks_censored(y):
+            warn(
+                "y looks like censored times and their events, but its columns are taken for normal responses. "
+                'Say family="cox" or "gaussian".'
+            )
+        return "gaussian"
+    values = pd.Series(y.ravel()).dropna().infer_objects().drop_duplicates()
     if len(values) == 2:
         return "binomial"
     if is_categorical or not pd.api.types.is_numeric_dtype(values):

@@ -6,10 +6,12 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import sparse
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 import hdinfer as hd
@@ -63,6 +65,50 @@ def test_the_selector_says_that_it_takes_many_integers_for_amounts(x, y):
 def test_the_selector_takes_censored_times(x, y):
     times = np.column_stack([np.exp(-y), np.arange(len(y)) % 4 > 0])
     assert Selector(family="cox").fit(x, times).results_.hazard_ratios().index.tolist() == ["gene 7"]
+
+
+@pytest.mark.parametrize("family", ["auto", "cox"])
+def test_the_selector_takes_scikit_survivals_records(x, y, family):
+    time, event = np.exp(-y), np.arange(len(y)) % 4 > 0
+    records = np.array(list(zip(event, time, strict=True)), dtype=[("event", bool), ("time", float)])
+    expected = hd.GeneralizedLinear(np.column_stack([time, event]), x, family="cox").fit().params
+    pd.testing.assert_series_equal(Selector(family=family).fit(x, records).results_.params, expected)
+
+
+@pytest.mark.parametrize("kind", [int, bool])
+def test_the_selector_warns_before_it_takes_censored_times_for_two_responses(x, y, kind):
+    outcome = pd.DataFrame({"time": np.exp(-y / 4), "event": (np.arange(len(y)) % 4 > 0).astype(kind)})
+    with pytest.warns(UserWarning, match='family="cox"'):
+        Selector(size=1).fit(x, outcome)
+
+
+@pytest.mark.parametrize("family", ["auto", "binomial"])
+@pytest.mark.parametrize("container", [pd.Categorical, pd.Series, pd.DataFrame])
+def test_the_selector_keeps_the_declared_order_of_classes(x, y, family, container):
+    # Sorted, "well" would be the event, and the signs would turn.
+    state = pd.Categorical(np.where(y > 0, "ill", "well"), ["well", "ill", "unknown"])
+    params = Selector(family=family, size=1).fit(x, container(state)).results_.params
+    np.testing.assert_allclose(params, sm.Logit(y > 0, sm.add_constant(x["gene 7"])).fit(disp=0).params, rtol=1e-4)
+
+
+def test_a_gap_in_a_binary_response_does_not_make_it_normal(x, y):
+    with pytest.warns(UserWarning, match="Dropped 1 of 90"):
+        selector = Selector(size=1).fit(x, np.array([None, *(y[1:] > 0).astype(int)]))
+    assert "Binomial" in str(selector.results_.summary())
+
+
+def test_errors_name_a_remedy_that_the_estimators_accept(x, y):
+    with pytest.raises(ValueError, match=r"'rare' has only one row.*Merge or remove rare classes\.$"):
+        Classifier(**QUICK).fit(x, ["rare", *np.where(y[1:] > 0, "ill", "well")])
+    with pytest.raises(ValueError, match=r"use fit_cv\(folds=labels\)"):
+        Regressor(folds=np.arange(len(y)) % 3).fit(x, y)
+
+
+def test_the_regressor_agrees_with_scikit_learns_lasso(x, y):
+    regressor = Regressor(penalty="lasso", folds=3).fit(x, y)
+    lasso = Lasso(regressor.results_.path.query("chosen")["lambda"].item(), tol=1e-10)
+    expected = make_pipeline(StandardScaler(), lasso).fit(x, y).predict(x)
+    np.testing.assert_allclose(regressor.predict(x), expected, atol=1e-5)
 
 
 def test_the_regressor_predicts_as_fit_cv_does(x, y):
