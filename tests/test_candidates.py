@@ -13,8 +13,8 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import sparse
 
 import hdinfer as hd
+from hdinfer.formula.expansion import expand
 from hdinfer.formula.spans import WideColumns
-from hdinfer.formula.terms import expand
 
 pytestmark = pytest.mark.filterwarnings("error")
 N, NAMES = 80, [f"x{j}" for j in range(1, 31)]

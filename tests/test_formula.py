@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hdinfer as hd
-from hdinfer.formula.terms import expand, term_name
+from hdinfer.formula.expansion import expand
+from hdinfer.formula.terms import term_name
 
 COLUMNS = ["y", "y2", "a", "b", "c", "gene_1", "gene_2", "batch_1", "rs12", "rs1x", "C14.0", "PD-03", "id"]
 

@@ -16,8 +16,8 @@ from scipy import stats
 
 import hdinfer as hd
 from hdinfer.formula.coding import factor_values
+from hdinfer.formula.expansion import expand
 from hdinfer.formula.table import Table
-from hdinfer.formula.terms import expand
 
 GL = hd.GeneralizedLinear
 # Rows may be dropped on purpose; any other warning that a test does not expect is a false alarm.

@@ -15,7 +15,7 @@ from scipy import optimize, sparse, special, stats
 
 import hdinfer as hd
 from hdinfer.design.rows import Rows
-from hdinfer.formula.terms import expand
+from hdinfer.formula.expansion import expand
 
 WITH_RANKING = {name: case for name, case in CASES.items() if not case.is_two_sample}
 every_model = pytest.mark.parametrize("case", WITH_RANKING.values(), ids=WITH_RANKING)

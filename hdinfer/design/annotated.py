@@ -11,8 +11,7 @@ from hdinfer.design.labels import common_labels
 from hdinfer.design.matching import check_all_matched, match_samples
 from hdinfer.design.matrices import Matrix
 from hdinfer.formula.frames import are_row_numbers, is_pandas
-from hdinfer.formula.table import Table
-from hdinfer.formula.terms import unknown_column
+from hdinfer.formula.table import Table, unknown_column
 
 _ROLES = "endog", "exog"
 

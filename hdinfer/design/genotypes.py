@@ -20,7 +20,7 @@ from hdinfer.design.plink import read_plink
 from hdinfer.design.sources import DaskSource, block_width
 from hdinfer.design.views import picked
 from hdinfer.formula.frames import are_row_numbers
-from hdinfer.formula.terms import unknown_column
+from hdinfer.formula.table import unknown_column
 
 _UNNAMED = "."
 _PLACE = ["chromosome", "position", "allele"]

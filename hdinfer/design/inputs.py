@@ -35,8 +35,8 @@ from hdinfer.design.times import Strata, labels_as_values, read_strata, read_tim
 from hdinfer.formula.coding import CodedTerm, TermCoder, factor_values
 from hdinfer.formula.frames import is_table
 from hdinfer.formula.survival import split_survival
-from hdinfer.formula.table import Table, check_unique
-from hdinfer.formula.terms import Formula, Term, columns_of, term_name, unknown_column
+from hdinfer.formula.table import Table, check_unique, unknown_column
+from hdinfer.formula.terms import Formula, Term, columns_of, term_name
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,11 @@ from hdinfer.design.matrices import Matrix, as_matrix, is_annotated
 from hdinfer.design.namesakes import agree
 from hdinfer.design.related_inputs import Related
 from hdinfer.design.views import beside
+from hdinfer.formula.expansion import expand
 from hdinfer.formula.frames import are_row_numbers, is_pandas
 from hdinfer.formula.spans import WideColumns
 from hdinfer.formula.table import Table, check_unique
-from hdinfer.formula.terms import Formula, Term, columns_of, expand, term_name
+from hdinfer.formula.terms import Formula, Term, columns_of, term_name
 
 _ROLES = "data", "candidates"
 #: The block of the candidates that are not in the matrix.

@@ -40,8 +40,7 @@ from hdinfer.design.row_options import (
 from hdinfer.design.sources import DenseSource, Source, as_source, stack
 from hdinfer.design.views import picked
 from hdinfer.formula.frames import is_table, warn_if_renumbered
-from hdinfer.formula.table import Table
-from hdinfer.formula.terms import unknown_column
+from hdinfer.formula.table import Table, unknown_column
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import Any
 from hdinfer._typing import Array
 from hdinfer.formula.computed import Computed
 from hdinfer.formula.expressions import Expression
-from hdinfer.formula.table import Table
-from hdinfer.formula.terms import Factor, Formula, check_not_derived, term_name, unknown_column
+from hdinfer.formula.table import Table, unknown_column
+from hdinfer.formula.terms import Factor, Formula, check_not_derived, term_name
 from hdinfer.formula.tokens import NAME, STRING
 
 USAGE = "Surv(time, event) or Surv(start, stop, event)"

@@ -1,20 +1,23 @@
 """A user's table, read by column name, with the checks that tell numbers from categories."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import compress, filterfalse
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import compress, filterfalse, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from hdinfer._messages import listing
+from hdinfer._messages import listing, nearest
 from hdinfer._typing import Array, Data
 from hdinfer.formula.frames import as_frame, is_pandas
 from hdinfer.formula.levels import warn_of_slips
-from hdinfer.formula.terms import unknown_column
 
+#: What a badly read file leaves around a column's name, and the way to remove it.
+PADDING, STRIP_NAMES = " \t\u00a0\ufeff", "data.columns = data.columns.str.strip()"
+#: Columns to compare with a misspelt name, which takes a second.
+_MAX_SUGGESTED = 100_000
 _NUMBER = re.compile(r"\s*[<>]?\s*[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([ T].*)?")
 _ID_NAME = re.compile(
@@ -25,6 +28,19 @@ _AMOUNT = re.compile(
 )
 _MAX_UNDECLARED_LEVELS = 30
 _REAL_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+def unknown_column(name: str, columns: Collection[str]) -> str:
+    """Why a name is not among the columns, with the usual causes in a badly read file."""
+    columns = list(islice(columns, _MAX_SUGGESTED))
+    message = f"No column matches {name!r}. {nearest(name, columns)}"
+    if any(len(re.findall("[;\t]", column)) > 1 for column in columns):
+        return f"{message} The header holds semicolons or tabs: read the file with sep=';' or sep='\\t'."
+    if len(columns) == 1 or sum(column.startswith("Unnamed: ") for column in columns) > 1:
+        return f"{message} If the file starts with a title row, read it with skiprows=1."
+    if any(column != column.strip(PADDING) for column in columns):
+        return f"{message} Some names are padded: try {STRIP_NAMES}."
+    return message
 
 
 def check_unique(names: Sequence[str]) -> None:

@@ -1,0 +1,137 @@
+"""Find the columns that a formula's names, code and wildcards stand for."""
+
+import itertools
+import re
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from hdinfer._messages import listing, warn
+from hdinfer._typing import Array
+from hdinfer.formula.expressions import Expression
+from hdinfer.formula.hints import syntax_hint
+from hdinfer.formula.parser import Node
+from hdinfer.formula.spans import WILDCARDS, WideColumns, leaves, spans_of
+from hdinfer.formula.table import PADDING, STRIP_NAMES, unknown_column
+from hdinfer.formula.terms import Factor
+from hdinfer.formula.tokens import NAME, Token, error_at
+
+
+class Operands:
+    """Looks up the leaves of one formula, and remembers how each column came in."""
+
+    def __init__(self, formula: str, columns: Collection[str], namespace: Mapping[str, Any]) -> None:
+        self._formula = formula
+        self._columns = dict.fromkeys(columns)
+        self._namespace = namespace
+        #: Columns that have another role, so that wildcards pass over them.
+        self.taken: set[str] = set()
+        #: Columns that wildcards did pass over, that they took, that `.` took, and that the formula spells out.
+        self.skipped: set[str] = set()
+        self.matched: set[str] = set()
+        self.swept: set[str] = set()
+        self.named: set[str] = set()
+        #: What each wildcard matches of a wide matrix.
+        self._wide_matches: dict[Token, list[str]] = {}
+
+    def range_over(self, wide: WideColumns, own: Collection[str], left: Node, right: Node) -> dict[str, range]:
+        """Point wildcards at a matrix. A pattern that matches none of it is left to the table's `own` columns."""
+        masks = {}
+        for token, is_plain in (*leaves(left, wide.on_left), *leaves(right, not wide.on_left)):
+            if token.kind in ("name", "code"):
+                self.factors(token)
+            elif token.kind == "random":
+                self.groups(token)
+            elif token.kind in WILDCARDS and (mask := self._wide_mask(token, wide)).any():
+                masks[token] = mask, is_plain
+                if token.kind != "." and not is_plain:
+                    self._warn_if_also_own(token, [name for name in own if name not in wide.positions])
+        named = self.named | self.taken
+        spans = spans_of(wide, masks.values(), named)
+        for token, (mask, _) in masks.items():
+            self._wide_matches[token] = [name for name, span in spans.items() if mask[span.start]]
+        # Removing one of the table's columns from what a wildcard matched is harmless.
+        self.skipped.update(own if masks else ())
+        shadowed = named.intersection(own)
+        return {name: span for name, span in spans.items() if name not in shadowed}
+
+    def _wide_mask(self, token: Token, wide: WideColumns) -> Array:
+        if token.kind == ".":
+            return np.ones(len(wide.names), dtype=bool)
+        mask = np.zeros(len(wide.names), dtype=bool)
+        mask[[wide.positions[name] for name in self._search(token, wide.names)]] = True
+        return mask
+
+    def _warn_if_also_own(self, token: Token, own: list[str]) -> None:
+        if found := self._search(token, own):
+            warn(
+                f"The pattern {token.text!r} was taken to mean columns of the candidates, though it also matches "
+                f"{listing(found)} of the data. To mean those, name them."
+            )
+
+    def groups(self, token: Token) -> list[tuple[str, ...]]:
+        """The clusterings of (1 | g), where g may be a:b, or a/b for both a and a:b."""
+        slope, _, group = token.text[1:-1].partition("|")
+        if slope.strip() != "1":
+            message = "Random slopes are not supported. Write (1 | g) for a random intercept, and keep() the covariate."
+            raise self.error(token, message)
+        if not re.fullmatch(rf"\s*({NAME}|`[^`]*`)\s*([:/]\s*({NAME}|`[^`]*`)\s*)*", group):
+            raise self.error(token, "Right of '|' must stand a column, a:b or a/b. For two, write (1 | a) + (1 | b).")
+        parts = re.findall(rf"({NAME}|`[^`]*`)\s*([:/]?)", group)
+        names = [name.strip("`") for name, _ in parts]
+        for name in names:
+            self._require(token, name)
+        return [tuple(names[: place + 1]) for place, (_, joint) in enumerate(parts) if joint != ":"]
+
+    def factors(self, token: Token) -> Iterable[Factor]:
+        if token.kind == "name":
+            self._require(token, token.text)
+            return [token.text]
+        if token.kind == "code":
+            try:
+                expression = Expression(token.text, self._columns, self._namespace)
+            except (SyntaxError, ValueError):
+                message = f"{token.text!r} is not valid Python. {syntax_hint(token.text)}"
+                raise self.error(token, message.strip()) from None
+            for column in expression.columns:
+                self._require(token, column)
+            return [expression]
+        matching = self._matching(token)
+        free = list(itertools.filterfalse(self.taken.__contains__, matching))
+        self.matched.update(free)
+        self.skipped.update(self.taken.intersection(matching))
+        if token.kind == ".":
+            self.swept.update(free)
+        elif not free:
+            raise self.error(token, "Every column that matches this pattern already has another role.")
+        return free
+
+    def _matching(self, token: Token) -> Iterable[str]:
+        if token in self._wide_matches:
+            return self._wide_matches[token]
+        if token.kind == ".":
+            return self._columns
+        if not (found := self._search(token, self._columns)):
+            shown = f"{token.text}*" if token.kind == "prefix" else token.text
+            raise self.error(token, unknown_column(shown, self._columns))
+        return found
+
+    def _search(self, token: Token, columns: Collection[str]) -> list[str]:
+        try:
+            pattern = re.compile(token.text if token.kind == "matches" else "^" + re.escape(token.text))
+        except re.error as problem:
+            raise self.error(token, f"Invalid regular expression: {problem}.") from None
+        for column in [column for column in columns if column != column.strip(PADDING)]:
+            if pattern.search(column.strip(PADDING)) and not pattern.search(column):
+                message = f"Column {column!r} misses this pattern only because its name is padded. Try {STRIP_NAMES}."
+                raise self.error(token, message)
+        return list(filter(pattern.search, columns))
+
+    def _require(self, token: Token, column: str) -> None:
+        if column not in self._columns:
+            raise self.error(token, unknown_column(column, self._columns))
+        self.named.add(column)
+
+    def error(self, token: Token, message: str) -> ValueError:
+        return error_at(self._formula, token.position, message)
