@@ -46,4 +46,4 @@ def set_apart(matrix: Matrix, rows: Array, names: list[str]) -> tuple[pd.DataFra
     others = np.delete(
         np.arange(len(matrix.names)), [matrix.positions[name] for name in names if name in matrix.positions]
     )
-    return pd.DataFrame({name: table.column(name) for name in names}), others, set(names) - set(wide)
+    return table.select(names), others, set(names) - set(wide)

@@ -19,7 +19,7 @@ from hdinfer.design.labels import (
 )
 from hdinfer.design.sources import is_dask, reader_of
 from hdinfer.formula.frames import as_column, as_frame, is_pandas, is_table
-from hdinfer.formula.table import Table, check_unique
+from hdinfer.formula.table import Table, check_unique, unknown_column
 
 WIDE_ONLY = (
     "Genotypes and an AnnData go only as the wide matrix: exog, candidates=, or the sample of a test of means. "
@@ -76,9 +76,21 @@ def as_table(data: Data) -> Table:
     return Table(data)
 
 
+def with_row_labels(table: Table, data: Data) -> tuple[Table, pd.Index | None, Data]:
+    """The table of `data` under any coordinate that its rows have, their labels, and what options must line up with."""
+    labels = row_labels(data)
+    if labels is None or labels.equals(table.frame.index):
+        return table, labels, table.frame
+    return Table(table.frame.set_axis(labels)), labels, data
+
+
+def has_own_names(data: Data) -> bool:
+    return is_table(data) and not (isinstance(data, pd.Series) and data.name is None)
+
+
 def named_table(data: Data, prefix: str) -> Table:
     """A table of `data` in which unnamed columns are called prefix1, prefix2 and so on."""
-    if is_table(data) and not (isinstance(data, pd.Series) and data.name is None):
+    if has_own_names(data):
         return as_table(data)
     data = as_column(data.data if is_data_array(data) else data)
     if isinstance(data, pd.Series | pd.api.extensions.ExtensionArray | pd.Index):
@@ -115,6 +127,21 @@ def column_names(given: Sequence[str] | None, count: int, labels: Sequence[str] 
         raise ValueError(f"exog_names has {len(names):,} names for {count:,} columns.")
     check_unique(names)
     return names
+
+
+def as_names(value: Data) -> list[str] | None:
+    """The columns that an option names; None if it holds values."""
+    if isinstance(value, str):
+        return [value]
+    is_names = isinstance(value, list | tuple | pd.Index) and all(isinstance(name, str) for name in value)
+    return list(value) if is_names else None
+
+
+def column_positions(wanted: list[str], names: list[str]) -> Array:
+    positions = pd.Index(names).get_indexer(wanted) if wanted else np.empty(0, dtype=np.intp)
+    if (positions < 0).any():
+        raise ValueError(unknown_column(wanted[positions.argmin()], names))
+    return positions
 
 
 def needs_table(data: Data) -> bool:

@@ -21,7 +21,6 @@ from hdinfer.design.namesakes import agree, check_namesake
 from hdinfer.design.paired import PairedCandidates
 from hdinfer.design.related_inputs import build_relations, check_variation_within
 from hdinfer.design.sample import Sample
-from hdinfer.design.times import columns_table
 from hdinfer.formula.coding import CodedTerm
 from hdinfer.formula.table import Table
 
@@ -206,7 +205,7 @@ class Design:
         names = self._strata.columns if labels is None else [str(labels)]
         table, _ = self._columns.read(data, names, self.names)
         if names and set(names) <= set(table.names):
-            return self._strata.codes(columns_table(table, names))
+            return self._strata.codes(Table(table.select(names)))
         if labels is None:
             column = f"{listing(names)} in the new data, or " if names else ""
             raise ValueError(f"The model has strata, so survival curves need {column}strata= as an argument.")

@@ -39,6 +39,12 @@ def column_labels(data: Data) -> pd.Index | None:
     return data.columns if isinstance(data, pd.DataFrame) else _coordinate(data, 1)
 
 
+def column_coordinate(data: Data) -> list[str] | None:
+    """The labels of a DataArray's columns, as text."""
+    labels = _coordinate(data, 1)
+    return None if labels is None else as_text(labels)
+
+
 def common_labels(parts: Mapping[str, Data]) -> pd.Index | None:
     """The row labels of the parts, which are refused if those show that their rows do not line up."""
     labelled = {role: labels for role, part in parts.items() if (labels := row_labels(part)) is not None}

@@ -7,12 +7,11 @@ import pandas as pd
 
 from hdinfer._messages import listing
 from hdinfer._typing import Array, Data
-from hdinfer.design.arguments import as_table, caller_namespace, subset_rows
+from hdinfer.design.arguments import as_table, caller_namespace, subset_rows, with_row_labels
 from hdinfer.design.candidate_terms import CandidateTerms
 from hdinfer.design.differences import partners
 from hdinfer.design.grouped import Measurements
 from hdinfer.design.joined import Join, table_and_matrix
-from hdinfer.design.labels import row_labels
 from hdinfer.design.row_options import categories_of, clusters_of, coded_terms, given_frame, named_columns
 from hdinfer.design.sources import DenseSource
 from hdinfer.formula.coding import TermCoder, factor_values
@@ -26,17 +25,13 @@ class MeanFormula:
     ) -> None:
         """`wide` is the option `candidates=`."""
         data, matrix = table_and_matrix(data, wide)
-        table, index = as_table(data), row_labels(data)
-        has_coordinate = index is not None and not index.equals(table.frame.index)
-        whole = {"data": data if has_coordinate else table.frame}
+        table, index, whole = with_row_labels(as_table(data), data)
         options = {role: value for role, value in {"cluster": cluster, "pairs": pairs}.items() if value is not None}
         named = named_columns(options, table.names, len(table))
-        self._join = Join(Table(table.frame.set_axis(index)) if has_coordinate else table, index, matrix)
+        self._join = Join(table, index, matrix)
         table = self._join.look_up(name for names in named.values() for name in names)
         frames = {
-            role: pd.DataFrame({name: table.column(name) for name in named[role]})
-            if role in named
-            else given_frame(value, role, whole)
+            role: table.select(named[role]) if role in named else given_frame(value, role, {"data": whole})
             for role, value in options.items()
         }
         rows = self._join.matched(None if subset is None else subset_rows(table.frame, subset), missing)
@@ -48,7 +43,7 @@ class MeanFormula:
             table, frames = Table(table.frame, rows), {role: frame.iloc[rows] for role, frame in frames.items()}
         self._table, self._frames, self._rows = table, frames, np.arange(len(table)) if rows is None else rows
         for names in self._formula.groups:
-            labels = pd.DataFrame({name: table.column(name) for name in names})
+            labels = table.select(names)
             codes = labels.groupby(list(names), observed=True).ngroup().where(labels.notna().all(axis=1))
             frames["cluster"] = frames.get("cluster", labels[[]]).assign(**{":".join(names): codes.to_numpy()})
 

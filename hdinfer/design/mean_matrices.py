@@ -10,13 +10,22 @@ import pandas as pd
 from hdinfer._messages import listing
 from hdinfer._typing import Array, Data
 from hdinfer.design.annotated import named_matrix, set_apart
-from hdinfer.design.arguments import as_array, column_names, named_table, needs_table, shared_rows
+from hdinfer.design.arguments import (
+    as_array,
+    as_names,
+    column_names,
+    column_positions,
+    named_table,
+    needs_table,
+    shared_rows,
+)
 from hdinfer.design.candidate_terms import CandidateTerms
 from hdinfer.design.differences import partners
 from hdinfer.design.grouped import Measurements
 from hdinfer.design.joined import described
 from hdinfer.design.labels import (
     as_text,
+    column_coordinate,
     column_labels,
     is_data_array,
     named_dimensions,
@@ -29,7 +38,6 @@ from hdinfer.design.matrices import Matrix, as_matrix, check_not_path, is_annota
 from hdinfer.design.mean_formulas import check_several
 from hdinfer.design.new_matrices import flipped_alleles
 from hdinfer.design.row_options import (
-    as_names,
     categories_of,
     clusters_of,
     codes_of,
@@ -40,7 +48,7 @@ from hdinfer.design.row_options import (
 from hdinfer.design.sources import DenseSource, Source, as_source, stack
 from hdinfer.design.views import picked
 from hdinfer.formula.frames import is_table, warn_if_renumbered
-from hdinfer.formula.table import Table, unknown_column
+from hdinfer.formula.table import Table
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,7 @@ def one_matrix(x: Data, names: Sequence[str] | None, **options: Data) -> Measure
     x = samples_first({"x": x} | {role: value for role, value in options.items() if not as_names(value)})["x"]
     named = named_columns(options, _known_names(x, names), _length(x)) if options else {}
     sample = _read_sample(x, "x", named)
-    own = sample.names or _coordinate(x)
+    own = sample.names or column_coordinate(x)
     names = column_names(names if names is not None else sample.names, sample.source.shape[1], own)
     terms, frames = _split_off(sample.terms(sample.source, names), sample.reserved, named)
     frames |= {
@@ -121,7 +129,7 @@ def _stacked(
             hint = " If rows are variables, transpose both." if first.shape[0] == second.shape[0] else ""
             raise ValueError(f"x1 and x2 must have the same columns, but only one has {listing(lonely)}.{hint}")
         second = picked(second, None, pd.Index(second_names).get_indexer(first_names))
-    first_labels, second_labels = first_names or _coordinate(x1), second_names or _coordinate(x2)
+    first_labels, second_labels = first_names or column_coordinate(x1), second_names or column_coordinate(x2)
     if second_labels and not (first_names and second_names) and first.shape[1] == second.shape[1]:
         order = positions_by_name(pd.Index(second_labels), first_labels, "the columns of x2", "those of x1")
         if order is not None and is_data_array(x2):
@@ -167,9 +175,7 @@ def _split_off(
     """The columns that each option names. Those of an array are masked, which saves a copy of it."""
     if named and reserved is None:
         wanted = _all_named(named)
-        hidden = pd.Index(terms.names).get_indexer(wanted)
-        if (hidden < 0).any():
-            raise ValueError(unknown_column(wanted[hidden.argmin()], terms.names))
+        hidden = column_positions(wanted, terms.names)
         terms, reserved = replace(terms, hidden=hidden.tolist()), pd.DataFrame(terms.values(hidden), columns=wanted)
     return terms, {} if reserved is None else {role: reserved[names] for role, names in named.items()}
 
@@ -246,16 +252,11 @@ def _variables_across(x1: Data, x2: Data) -> tuple[Data, Data]:
             return True
         if down is None or across is None or down.dtype.kind != "O":
             return False
-        return set(as_text(down)) == set(as_text(across)) != set(_coordinate(sample) or ())
+        return set(as_text(down)) == set(as_text(across)) != set(column_coordinate(sample) or ())
 
     if is_swapped(x2, x1):
         return x1, x2.T
     return (x1.T, x2) if is_swapped(x1, x2) else (x1, x2)
-
-
-def _coordinate(data: Data) -> list[str] | None:
-    labels = column_labels(data) if is_data_array(data) else None
-    return None if labels is None else as_text(labels)
 
 
 def _read_sample(data: Data, role: str, named: Mapping[str, list[str]]) -> _Sample:
@@ -266,7 +267,7 @@ def _read_sample(data: Data, role: str, named: Mapping[str, list[str]]) -> _Samp
         return _Sample(as_source(as_array(data), role), None)
     table, reserved = named_table(data, "x"), None
     if named and is_table(data):
-        reserved = pd.DataFrame({name: table.column(name) for name in _all_named(named)})
+        reserved = table.select(_all_named(named))
         table = Table(table.frame.loc[:, [name not in reserved for name in table.names]])
     table.check_no_row_numbers(table.names)
     return _Sample(DenseSource(table.numbers(table.names)), table.names if is_table(data) else None, reserved)

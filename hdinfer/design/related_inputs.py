@@ -94,8 +94,7 @@ def given_clusterings(cluster: Data, data: Table | None = None) -> list[Clusteri
 
 
 def named_clusterings(data: Table, groups: Sequence[Sequence[str]]) -> list[Clustering]:
-    columns = ({name: data.column(name).reset_index(drop=True) for name in names} for names in groups)
-    return [Clustering(pd.DataFrame(labels), True) for labels in columns]
+    return [Clustering(data.select(names).reset_index(drop=True), True) for names in groups]
 
 
 def read_kinship(kinship: Data, labels: pd.Index | None, n_rows: int, rows: Array | None = None) -> Data:

@@ -7,18 +7,11 @@ import pandas as pd
 
 from hdinfer._messages import listing
 from hdinfer._typing import Array, Data
-from hdinfer.design.arguments import named_table, shared_rows
+from hdinfer.design.arguments import as_names, named_table, shared_rows
+from hdinfer.design.fixed_terms import code_kept
 from hdinfer.formula.coding import TermCoder, factor_values
 from hdinfer.formula.table import Table
-from hdinfer.formula.terms import Formula, Term
-
-
-def as_names(value: Data) -> list[str]:
-    """The columns that an option names; none if it holds values."""
-    if isinstance(value, str):
-        return [value]
-    is_names = isinstance(value, list | tuple | pd.Index) and all(isinstance(name, str) for name in value)
-    return list(value) if is_names else []
+from hdinfer.formula.terms import Formula
 
 
 def named_columns(options: Mapping[str, Data], columns: list[str], *n_rows: int) -> dict[str, list[str]]:
@@ -41,17 +34,14 @@ def covariates_of(frame: pd.DataFrame | None) -> list[tuple[str, Array]]:
     if frame is None:
         return []
     table = Table(frame)
-    terms: list[Term] = [(name,) for name in table.names]
-    return coded_terms(table, Formula([], [], terms, [], True, set()))
+    return coded_terms(table, Formula(kept=[(name,) for name in table.names]))
 
 
 def coded_terms(table: Table, formula: Formula) -> list[tuple[str, Array]]:
     """The name and columns of each kept term."""
-    terms = formula.kept + formula.constant
-    if not terms:
+    if not formula.kept and not formula.constant:
         return []
-    coder = TermCoder(table, formula)
-    return [(coded.name, values) for coded, values in (coder.code(term, kept=True) for term in terms)]
+    return [(term.coded.name, term.values) for term in code_kept(TermCoder(table, formula), formula)]
 
 
 def categories_of(frame: pd.DataFrame, role: str) -> pd.Series:

@@ -94,10 +94,6 @@ class Strata:
         return codes
 
 
-def columns_table(table: Table, names: Sequence[str]) -> Table:
-    return Table(pd.DataFrame({name: table.column(name).array for name in names}))
-
-
 def labels_as_values(side: dict[str, Data], n_rows: int) -> dict[str, Data]:
     """A list of text in strata= names columns, unless it has a label for each row."""
     value = side.get("strata")
@@ -107,7 +103,7 @@ def labels_as_values(side: dict[str, Data], n_rows: int) -> dict[str, Data]:
 
 def read_strata(value: Data, names: list[str] | None, table: Table) -> tuple[Strata, Array]:
     """From the columns of `table` that `names` gives, or else from the labels in `value`."""
-    labels = named_table(value, "strata") if names is None else columns_table(table, names)
+    labels = named_table(value, "strata") if names is None else Table(table.select(names))
     are_columns = names is not None or all(
         name in table.positions and table.column(name).array.equals(labels.column(name).array) for name in labels.names
     )

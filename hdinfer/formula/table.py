@@ -87,6 +87,9 @@ class Table:
             return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan), column.index, name=column.name)
         return column
 
+    def select(self, names: Iterable[str]) -> pd.DataFrame:
+        return pd.DataFrame({name: self.column(name) for name in names})
+
     def is_numeric(self, name: str) -> bool:
         if name in self.real:
             return True
