@@ -9,12 +9,11 @@ import numpy as np
 import scipy
 
 from hdinfer._typing import Array, Data
-from hdinfer.design.sources import Source, SparseSource, as_source
+from hdinfer.design.sources import MAX_STRIPS, Source, as_source, blocks_of_strips
 from hdinfer.formula.frames import library_of
 
 #: Stored values to read at once.
 _CHUNK_VALUES = 2**22
-_MAX_STRIPS = 16
 
 
 def annotated_source(matrix: Data, role: str) -> Source:
@@ -57,9 +56,6 @@ class _Stored(Source):
     def _layout_of(node: Any) -> list[tuple[int, ...]]:
         return [node.shape] if hasattr(node, "shape") else [node["data"].shape, node["indptr"].shape]
 
-    def _numbers(self, columns: Array | slice) -> Array:
-        return np.arange(*columns.indices(self.shape[1])) if isinstance(columns, slice) else np.asarray(columns)
-
 
 class _StoredDense(_Stored):
     def __init__(self, dataset: Any) -> None:
@@ -87,7 +83,7 @@ class _StoredSparse(_Stored):
 
 class _StoredColumns(_StoredSparse):
     def take(self, columns: Array | slice) -> Array:
-        own = self._numbers(columns)
+        own = self.column_numbers(columns)
         if not len(own):
             return np.empty((self.shape[0], 0))
         runs = np.split(own, np.flatnonzero(np.diff(own) != 1) + 1)
@@ -101,11 +97,8 @@ class StoredRows(_StoredSparse):
         return self._strip(columns).toarray()
 
     def blocks(self, width: int) -> Iterator[tuple[int, Array]]:
-        n_strips = min(_MAX_STRIPS, 1 + int(self._pointers[-1]) // _CHUNK_VALUES)
-        strip = width * (1 + self.shape[1] // (width * n_strips))
-        for offset in range(0, self.shape[1], strip):
-            for start, block in SparseSource(self._strip(slice(offset, offset + strip)).tocsc()).blocks(width):
-                yield offset + start, block
+        n_strips = min(MAX_STRIPS, 1 + int(self._pointers[-1]) // _CHUNK_VALUES)
+        return blocks_of_strips(self._strip, self.shape[1], n_strips, width)
 
     def _strip(self, columns: Array | slice) -> Any:
         cuts = np.searchsorted(self._pointers, np.arange(0, self._pointers[-1], _CHUNK_VALUES))

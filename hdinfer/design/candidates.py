@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -25,9 +25,11 @@ from hdinfer.design.whitening import BlockWhitener
 _CACHE_ELEMENTS = 2**26
 #: The same for a copy that a kinship has whitened (2 GB).
 _WHITENED_ELEMENTS = 2**28
+#: Columns per block for jobs on pairs of blocks, whose correlations then take 8 MB.
 _PAIR_WIDTH = 1024
 #: Columns per block for jobs that return n x n matrices, which narrow blocks would spend their time adding.
 KERNEL_WIDTH = 2048
+#: Most rows for which such a matrix (200 MB) is formed and decomposed.
 MAX_KERNEL_ROWS = 5000
 #: Most values in the columns that `only` copies.
 _SUBSET_ELEMENTS = 2**25
@@ -71,6 +73,7 @@ class Candidates:
 
         mean, varies = self.moments.mean, self.moments.spread > 0
         length = self.moments.spread if centred else np.hypot(self.moments.spread, mean)
+        #: Per column: its centre, its gain, and what fills its gaps. Whitening adds the label of its map.
         self._scaling: tuple[Array, ...] = (
             mean if centred else np.zeros_like(mean),
             varies / np.where(varies, length, 1.0),
@@ -189,20 +192,22 @@ class Candidates:
 
     def unscaled(self) -> "Candidates":
         """A view of the source's columns in the user's units, which standardising would round."""
-        view, (centre, gain, fill) = copy.copy(self), self._scaling
-        view._scaling, view._tick = (np.zeros_like(centre), np.sign(gain), fill), self._tick
-        return view
+        centre, gain, fill = self._scaling
+        return self._scaled_by(np.zeros_like(centre), np.sign(gain), fill)
 
     def rescaled(self, factors: Array) -> "Candidates":
         """A view with each of the source's standardised columns multiplied by its factor."""
-        view, (centre, gain, fill) = copy.copy(self), self._scaling
-        view._scaling, view._tick = (centre, gain * factors, fill), self._tick
-        return view
+        centre, gain, fill = self._scaling
+        return self._scaled_by(centre, gain * factors, fill)
 
     def with_gaps(self) -> "Candidates":
         """A view whose blocks hold NaN where the source has a gap, for those who impute it themselves."""
-        view, (centre, gain, fill) = copy.copy(self), self._scaling
-        view._scaling, view._tick = (centre, gain, np.full_like(fill, np.nan)), self._tick
+        centre, gain, fill = self._scaling
+        return self._scaled_by(centre, gain, np.full_like(fill, np.nan))
+
+    def _scaled_by(self, centre: Array, gain: Array, fill: Array) -> Self:
+        view = copy.copy(self)
+        view._scaling, view._tick = (centre, gain, fill), self._tick
         return view
 
     def scan(self, job: Callable[[Array], Array], width: int | None = None) -> Array:
@@ -243,15 +248,14 @@ class Candidates:
 
     def scan_stored(self, job: Callable[[Stored], Array], width: int) -> Array:
         """As `scan` of `singles`, for a job that may do without standardising them."""
-        return self._map_stored(job, None, width)
+        return self._map_singles(job, None, width, as_stored=True)
 
     def fold_stored(self, job: Callable[[Stored], Any], merge: Callable[[Any, Any], Any], width: int) -> Any:
-        return self._map_stored(job, partial(reduce, merge), width)
+        return self._map_singles(job, partial(reduce, merge), width, as_stored=True)
 
     def stored(self, columns: Array | slice) -> Array:
         """Some of the source's columns as they are stored, gaps and all."""
-        raw = self._source.take(columns)
-        return raw if self._reader.rows is None else raw[self._reader.rows]
+        return self._reader.own_rows(self._source.take(columns))
 
     def take(self, terms: Sequence[int] | Array) -> list[Array]:
         """The standardised columns of a few terms."""
@@ -281,27 +285,23 @@ class Candidates:
         read = iter(singles(columns).transpose(2, 0, 1) if len(columns) else ())
         return [group(term) if term in self._groups else next(read) for term in terms]
 
-    def _map_singles(self, job: Callable[[Array], Any], combine: Combine | None, width: int | None = None) -> Any:
+    def _map_singles(
+        self, job: Callable[[Any], Any], combine: Combine | None, width: int | None = None, *, as_stored: bool = False
+    ) -> Any:
         """One pass. Without `combine`, the results are joined along their last axis."""
         combine = combine or partial(joined, len(self.singles))
-        if self._cache is not None:
+        if self._cache is not None and not as_stored:
             result = map_on_threads(job, self._cache, len(self._cache), combine)
         else:
             width = width or block_width(self.n_rows * self.n_columns)
-            result = self._source.map(partial(read_block, self._reader, job), combine, width, self._scaling)
-        if self._tick:
-            self._tick()
-        return result
-
-    def _map_stored(self, job: Callable[[Stored], Any], combine: Combine | None, width: int) -> Any:
-        combine = combine or partial(joined, len(self.singles))
-        result = self._source.map(partial(read_stored, self._reader, job), combine, width, self._scaling)
+            reading = partial(read_stored if as_stored else read_block, self._reader, job)
+            result = self._source.map(reading, combine, width, self._scaling)
         if self._tick:
             self._tick()
         return result
 
     def _group_values(self, term: int) -> Array:
-        return self._groups[term] if self._reader.rows is None else self._groups[term][self._reader.rows]
+        return self._reader.own_rows(self._groups[term])
 
     def _standardised_group(self, term: int) -> Array:
         values = self._group_values(term)

@@ -40,30 +40,18 @@ class Design:
     """A `Sample` for the algorithms, with the names that they never see."""
 
     def __init__(self, inputs: Inputs, missing: str) -> None:
-        responses = inputs.responses
-        others = list(zip(responses.names, responses.values.T, strict=True))
+        responses, terms, related = inputs.responses, inputs.candidates, inputs.related
         check_choice("missing", missing, ("drop", "impute", "available", "raise"))
-        # A time and its event are one response, of which half is no use.
-        if missing == "available" and responses.kind != "times":
-            # A gap counts only where a row has no response at all.
-            is_empty = np.isnan(responses.values).all(axis=1)
-            others = [(name, np.where(np.isnan(values) & ~is_empty, 0.0, values)) for name, values in others]
-        others += [(one.name, one.gaps) for one in inputs.related.clusterings]
-        others += [(term.coded.name, term.values) for term in inputs.kept]
-        others += [(inputs.side_names[role] or role, values) for role, values in inputs.side.items()]
-        copies = RESPONSE, partial(copied_columns, responses.values, inputs.candidates.source)
+        copies = RESPONSE, partial(copied_columns, responses.values, terms.source)
         candidates, rows, self.excluded = complete_candidates(
-            inputs.candidates,
-            others,
+            terms,
+            _required_columns(inputs, missing),
             "drop" if missing == "available" else missing,
             inputs.intercept,
             copies if inputs.from_arrays else None,
         )
-        related, n_gaps = inputs.related, int(np.isnan(responses.values[rows]).sum())
-        relations, self.clusterings = build_relations(
-            related, rows, candidates, inputs.candidates.names, inputs.candidates.hidden
-        )
-        terms = inputs.candidates
+        n_gaps = int(np.isnan(responses.values[rows]).sum())
+        relations, self.clusterings = build_relations(related, rows, candidates, terms.names, terms.hidden)
         #: The candidates with one column for each genotype, from which a kinship is computed.
         self.markers = candidates
         if terms.is_paired:
@@ -88,14 +76,14 @@ class Design:
         #: A time and its event are one outcome.
         self.outcome_names = responses.names[:1] if self.sample.is_timed else responses.names
         self.kept = [term.coded for term in inputs.kept]
-        self.names, self.side_names = inputs.candidates.names, inputs.side_names
+        self.names, self.side_names = terms.names, inputs.side_names
         #: The labels of the rows that were given, and the positions of those in the sample.
         self.given_labels, self.positions = inputs.given_labels, inputs.positions[rows]
         self.row_labels = self.given_labels[self.positions]
         self.notes = [*terms.notes, *omissions(len(inputs.positions) - len(rows), self.excluded, candidates)]
         if n_gaps:
             self.notes.append(f"Each response uses the rows that it has; they lack {counted(n_gaps, 'value')} in all.")
-        self._coded, self._hidden = inputs.candidates.coded, inputs.candidates.hidden
+        self._coded, self._hidden = terms.coded, terms.hidden
         self._columns, self._namesakes = inputs.columns, inputs.namesakes
         self._imputes = missing == "impute"
         self._check_sample()
@@ -130,7 +118,7 @@ class Design:
         return table.assign(**own.assign(position=own["position"].convert_dtypes()))
 
     def coded(self, term: int) -> CodedTerm:
-        if self._is_paired and term >= self._first_genotype:
+        if self._is_pair(term):
             return CodedTerm.pair(self.names[term])
         return self._coded.get(term) or CodedTerm.plain(self.names[term])
 
@@ -140,26 +128,14 @@ class Design:
         fitted_with = [name for role, name in self.side_names.items() if name and role in side and side[role] is None]
         needed = [*names, *fitted_with, *(value for value in side.values() if isinstance(value, str))]
         table, labels = self._columns.read(data, needed, self.names)
-        if (matrix := self._columns.matrix) and (
-            absent := [n for n in matrix.columns(names) if n not in table.positions]
-        ):
+        from_matrix = self._columns.matrix.columns(names) if self._columns.matrix else []
+        if absent := [name for name in from_matrix if name not in table.positions]:
             raise ValueError(
                 f"The new data lacks {listing(absent)}, which the model took from its matrix. Pass a matrix that has "
                 "them as candidates=, or add them to the new table."
             )
         kept = [coded.encode(table) for coded in self.kept]
-        # A ridge needs every column, so the plain ones are read at once.
-        is_plain = [
-            term not in self._coded and not (self._is_paired and term >= self._first_genotype) for term in terms
-        ]
-        plain = iter(table.numbers([self.names[term] for term in compress(terms, is_plain)]).T[:, :, None])
-        chosen = [
-            next(plain) if flag else self.coded(term).encode(table) for term, flag in zip(terms, is_plain, strict=True)
-        ]
-        gappy = [place for place, values in enumerate(chosen) if np.isnan(values).any()]
-        gappy = [place for place in gappy if self._imputes or terms[place] >= self._first_genotype]
-        for place, old in zip(gappy, self.sample.candidates.values([terms[place] for place in gappy]), strict=True):
-            chosen[place] = np.where(np.isnan(chosen[place]), old.mean(axis=0), chosen[place])
+        chosen = self._new_candidates(table, terms)
         vectors = {}
         for role, value in side.items():
             if role in self.side_names:
@@ -211,6 +187,23 @@ class Design:
             raise ValueError(f"The model has strata, so survival curves need {column}strata= as an argument.")
         return self._strata.codes(named_table([labels], "strata")).item()
 
+    def _is_pair(self, term: int) -> bool:
+        return self._is_paired and term >= self._first_genotype
+
+    def _new_candidates(self, table: Table, terms: Sequence[int]) -> list[Array]:
+        """The columns of each term, in which a gap gets the fitted rows' mean if theirs did."""
+        # A ridge needs every column, so the plain ones are read at once.
+        is_plain = [term not in self._coded and not self._is_pair(term) for term in terms]
+        plain = iter(table.numbers([self.names[term] for term in compress(terms, is_plain)]).T[:, :, None])
+        chosen = [
+            next(plain) if flag else self.coded(term).encode(table) for term, flag in zip(terms, is_plain, strict=True)
+        ]
+        gappy = [place for place, values in enumerate(chosen) if np.isnan(values).any()]
+        gappy = [place for place in gappy if self._imputes or terms[place] >= self._first_genotype]
+        for place, old in zip(gappy, self.sample.candidates.values([terms[place] for place in gappy]), strict=True):
+            chosen[place] = np.where(np.isnan(chosen[place]), old.mean(axis=0), chosen[place])
+        return chosen
+
     def _check_namesakes(self, table: Table, terms: Sequence[int], reads_index: bool) -> None:
         old, new = self.row_labels.to_flat_index(), table.frame.index.to_flat_index()
         if old.is_unique:
@@ -261,3 +254,18 @@ class Design:
         is_constant = np.nanmax(sample.endog, axis=0) == np.nanmin(sample.endog, axis=0)
         if constant := [self.response_names[j] for j in np.flatnonzero(is_constant)]:
             raise ValueError(f"The response {listing(constant)} is constant, so there is nothing to explain.")
+
+
+def _required_columns(inputs: Inputs, missing: str) -> list[tuple[str, Array]]:
+    """The named columns in which a gap always costs the row."""
+    responses = inputs.responses
+    columns = list(zip(responses.names, responses.values.T, strict=True))
+    # A time and its event are one response, of which half is no use.
+    if missing == "available" and responses.kind != "times":
+        # A gap counts only where a row has no response at all.
+        is_empty = np.isnan(responses.values).all(axis=1)
+        columns = [(name, np.where(np.isnan(values) & ~is_empty, 0.0, values)) for name, values in columns]
+    columns += [(one.name, one.gaps) for one in inputs.related.clusterings]
+    columns += [(term.coded.name, term.values) for term in inputs.kept]
+    columns += [(inputs.side_names[role] or role, values) for role, values in inputs.side.items()]
+    return columns

@@ -1,36 +1,14 @@
 """The rows of a one-sample test, formed as they are read: pairs' differences, or values less the hypothesis."""
 
-from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdinfer._messages import listing
 from hdinfer._typing import Array
-from hdinfer.design.sources import Combine, Job, Source
-
-
-class DerivedSource(Source):
-    """A function of each block of another source, run wherever that one runs its jobs.
-
-    The function takes the block and the number of each of its columns.
-    """
-
-    def __init__(self, source: Source, function: Job, n_rows: int) -> None:
-        self._source, self._function = source, function
-        self.shape, self.in_memory = (n_rows, source.shape[1]), source.in_memory
-
-    def take(self, columns: Array | slice) -> Array:
-        return self._function(self._source.take(columns), columns)
-
-    def blocks(self, width: int) -> Iterator[tuple[int, Array]]:
-        for start, block in self._source.blocks(width):
-            yield start, self._function(block, slice(start, start + block.shape[1]))
-
-    def map(self, job: Job, combine: Combine, width: int, aligned: tuple[Array, ...] = ()) -> Any:
-        return self._source.map(partial(_derived_job, self._function, job), combine, width, aligned)
+from hdinfer.design.sources import Source
+from hdinfer.design.views import DerivedSource
 
 
 def differences(source: Source, first: Array, second: Array) -> Source:
@@ -61,10 +39,6 @@ def partners(first: pd.Index, second: pd.Index, groups: tuple[str, ...]) -> Arra
                 "Remove them, or use cluster= in place of pairing."
             )
     return second.get_indexer(first)
-
-
-def _derived_job(function: Job, job: Job, block: Array, start: int, *shares: Array) -> Any:
-    return job(function(block, slice(start, start + block.shape[1])), start, *shares)
 
 
 def _subtract_rows(first: Array, second: Array, block: Array, columns: Array | slice) -> Array:

@@ -17,7 +17,7 @@ from hdinfer.design.calls import CODINGS, check_counts, with_gaps
 from hdinfer.design.labels import as_text, row_labels
 from hdinfer.design.matrices import Matrix, Wrapped, as_matrix
 from hdinfer.design.plink import read_plink
-from hdinfer.design.sources import DaskSource, block_width
+from hdinfer.design.sources import DaskSource, block_width, joined
 from hdinfer.design.views import picked
 from hdinfer.formula.frames import are_row_numbers
 from hdinfer.formula.table import unknown_column
@@ -118,7 +118,7 @@ def genotypes(
         whole, table = _from_matrix(source, variants)
     with progress_bar(False if isinstance(whole.source, DaskSource) else "auto", "Counting alleles", "blocks") as tick:
         job = partial(_block_totals, coding, missing_value, tick)
-        copies, n_called = whole.source.map(job, _joined, block_width(whole.n_rows))
+        copies, n_called = whole.source.map(job, partial(joined, len(whole.names)), block_width(whole.n_rows))
     table = table.set_axis(pd.Index(whole.names, name="term", dtype=str))
     alleles = np.maximum(2 * n_called, 1)
     frequency, missing = np.where(n_called > 0, copies / alleles, np.nan), (whole.n_rows - n_called) / whole.n_rows
@@ -235,7 +235,3 @@ def _block_totals(
         tick()
     is_called = ~np.isnan(counts)
     return np.array([np.where(is_called, counts, 0).sum(axis=0, dtype=np.float64), is_called.sum(axis=0)])
-
-
-def _joined(totals: Iterable[Array]) -> Array:
-    return np.concatenate(list(totals), axis=1)

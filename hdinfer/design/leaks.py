@@ -8,6 +8,7 @@ from hdinfer._typing import Array
 from hdinfer.design.moments import Moments, order_checksum
 from hdinfer.design.sources import Source
 
+#: Any two rows rise or fall together.
 _MIN_ROWS = 3
 
 

@@ -14,11 +14,10 @@ from hdinfer._typing import Array, Data
 from hdinfer.design.arguments import WIDE_ONLY, as_array, as_table, default_names, named_table, needs_table
 from hdinfer.design.backed import annotated_source
 from hdinfer.design.calls import coded_block
-from hdinfer.design.differences import DerivedSource
 from hdinfer.design.labels import as_text, column_labels, is_anndata, row_labels
 from hdinfer.design.plink import BedSource
 from hdinfer.design.sources import Source, as_source
-from hdinfer.design.views import frame_source, picked
+from hdinfer.design.views import DerivedSource, frame_source, picked
 from hdinfer.formula.frames import are_row_numbers, is_table
 from hdinfer.formula.table import Table, check_unique
 

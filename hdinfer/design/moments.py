@@ -13,6 +13,7 @@ from hdinfer.design.sources import Source, block_width
 _ROUNDING = 2 * np.finfo(float).eps
 #: Whole weights of this size seldom give two columns one sum, and add up exactly in any order.
 _CHECKSUM_SCALE = 2**30
+#: Single precision holds every whole number up to this.
 _EXACT_IN_SINGLE = 2**24
 
 

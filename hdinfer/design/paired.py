@@ -24,11 +24,11 @@ class PairedCandidates(Candidates):
 
     def __init__(self, counted: Candidates, n_pairs: int) -> None:
         source, n_others = counted._source, len(counted.singles) - n_pairs
-        self._counted, self._rows = counted, counted._reader.rows
+        self._counted = counted
         super().__init__(
             picked(source, None, np.arange(n_others)),
             counted._groups,
-            rows=self._rows,
+            rows=counted._reader.rows,
             centred=counted._centred,
             ignored=counted.moments.spread[:n_others] == 0,
         )
@@ -127,7 +127,7 @@ class PairedCandidates(Candidates):
         return self._counts.take(terms - self._first + self._first_column)
 
     def _filled_pairs(self, raw: Array) -> Array:
-        block = count_and_heterozygote(raw if self._rows is None else raw[self._rows])
+        block = count_and_heterozygote(self._reader.own_rows(raw))
         if (gaps := np.isnan(block[:, :1])).any():
             np.copyto(block, 0.0, where=gaps)
             np.copyto(block, block.sum(axis=0) / np.maximum(len(block) - gaps.sum(axis=0), 1), where=gaps)

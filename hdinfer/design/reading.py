@@ -29,8 +29,11 @@ class Reader:
     whiten: BlockWhitener | None = None
     is_rough: bool = False
 
+    def own_rows(self, raw: Array) -> Array:
+        return raw if self.rows is None else raw[self.rows]
+
     def __call__(self, raw: Array, centre: Array, gain: Array, fill: Array, *labels: Array) -> Array:
-        raw = raw if self.rows is None else raw[self.rows]
+        raw = self.own_rows(raw)
         is_small = self.is_rough and raw.dtype.itemsize == 1 and self.whiten is None and self.transform is None
         dtype = np.float32 if is_small and np.abs(centre * gain).max(initial=0) < _NEAR_ZERO else np.float64
         block: Array = raw.astype(dtype, order="C")
@@ -57,8 +60,8 @@ def read_block(reader: Reader, job: Callable[[Array], Any], raw: Array, start: i
 
 
 def read_stored(reader: Reader, job: Callable[[Stored], Any], raw: Array, start: int, *scaling: Array) -> Any:
-    values, (_, gain, fill, *_) = raw if reader.rows is None else raw[reader.rows], scaling
-    return job(Stored(values, fill, gain != 0, partial(reader, raw, *scaling)))
+    _, gain, fill, *_ = scaling
+    return job(Stored(reader.own_rows(raw), fill, gain != 0, partial(reader, raw, *scaling)))
 
 
 def read_pair(reader: Reader, job: Callable[..., Any], left: tuple[Any, ...], right: tuple[Any, ...]) -> Any:

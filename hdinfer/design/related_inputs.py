@@ -250,7 +250,7 @@ def _with_own_kinship(relations: Relations, candidates: Candidates, blocks: Arra
     if usable.sum() < 2:
         raise ValueError("kinship='auto' is computed from the numeric candidates, and there are too few of them.")
     if blocks is None:
-        return replace(relations, kinship=candidates.fold_singles(_row_products, np.add, KERNEL_WIDTH) / usable.sum())
+        return replace(relations, kinship=candidates.fold_singles(_kernel, np.add, KERNEL_WIDTH) / usable.sum())
     blocks = renumbered(blocks)
     n_blocks, labels = blocks.max() + 1, blocks[candidates.singles]
     size = n_blocks * relations.n_rows**2
@@ -263,7 +263,7 @@ def _with_own_kinship(relations: Relations, candidates: Candidates, blocks: Arra
         own = labels[start : start + KERNEL_WIDTH]
         block = candidates.take_singles(start + np.arange(len(own)))
         for label in np.unique(own):
-            parts[label] += _row_products(block[..., own == label])
+            parts[label] += _kernel(block[..., own == label])
     total = parts.sum(axis=0)
     np.subtract(total, parts, out=parts)
     parts /= (counts.sum() - counts)[:, None, None]
@@ -271,6 +271,6 @@ def _with_own_kinship(relations: Relations, candidates: Candidates, blocks: Arra
     return replace(relations, kinship=total / counts.sum(), blocks=blocks, without_blocks=others)
 
 
-def _row_products(block: Array) -> Array:
+def _kernel(block: Array) -> Array:
     flat = block.reshape(len(block), -1)
     return flat @ flat.T

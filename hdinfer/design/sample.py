@@ -5,12 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 
 from hdinfer._linalg import NEGLIGIBLE, extend_basis, orthonormal_basis, residualize, side_by_side
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
-from hdinfer.design.relations import Relations
+from hdinfer.design.relations import Relations, indicators
 from hdinfer.design.risk_sets import RiskSets
 from hdinfer.design.rows import Rows
 
@@ -77,9 +76,7 @@ class Sample:
         if not self.is_timed:
             return None
         groups, root = self.risk_sets.groups, np.ones(self.n_rows) if root is None else root
-        return scipy.sparse.csr_array(
-            (root / np.sqrt(np.bincount(groups, root**2))[groups], (np.arange(len(root)), groups))
-        )
+        return indicators(groups, root / np.sqrt(np.bincount(groups, root**2))[groups])
 
     def within(self, columns: Array) -> Array:
         """What the `baselines` leave of some columns: exactly zero, if they leave only rounding error."""

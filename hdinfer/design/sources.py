@@ -23,10 +23,12 @@ Combine: TypeAlias = Callable[[Iterable[Any]], Any]
 #: Called as job(block, first column, *the block's share of each per-column array).
 Job: TypeAlias = Callable[..., Any]
 
-_BLOCK_ELEMENTS = 2**18
-_TASK_ELEMENTS = 2**23
+#: Values in a block that stays in cache, and the most in one Dask task.
+_BLOCK_ELEMENTS, _TASK_ELEMENTS = 2**18, 2**23
+#: Results with more values than this are not worth holding twice.
 _JOINED_ELEMENTS = 2**21
-_CSR_STRIPS = 16
+#: Most passes over a row-major sparse matrix for one pass over its columns.
+MAX_STRIPS = 16
 _EFFICIENT_WIDTH, _MAX_WIDTH = 256, 1024
 
 
@@ -46,6 +48,9 @@ class Source(ABC):
     @abstractmethod
     def take(self, columns: Array | slice) -> Array:
         """A few columns as a dense array, which must not be written to. Two threads may ask at once."""
+
+    def column_numbers(self, columns: Array | slice) -> Array:
+        return np.arange(*columns.indices(self.shape[1])) if isinstance(columns, slice) else np.asarray(columns)
 
     def blocks(self, width: int) -> Iterator[tuple[int, Array]]:
         for start in range(0, self.shape[1], width):
@@ -131,13 +136,18 @@ class SparseSource(Source):
 
     def blocks(self, width: int) -> Iterator[tuple[int, Array]]:
         if self._matrix.format == "csc":
-            yield from super().blocks(width)
-            return
-        # Any column slice of a row-major matrix reads all of it, so cut it a fixed number of times.
-        strip = width * (1 + self.shape[1] // (width * _CSR_STRIPS))
-        for offset in range(0, self.shape[1], strip):
-            for start, block in SparseSource(self._matrix[:, offset : offset + strip].tocsc()).blocks(width):
-                yield offset + start, block
+            return super().blocks(width)
+        return blocks_of_strips(lambda columns: self._matrix[:, columns], self.shape[1], MAX_STRIPS, width)
+
+
+def blocks_of_strips(
+    read: Callable[[slice], Any], n_columns: int, n_strips: int, width: int
+) -> Iterator[tuple[int, Array]]:
+    """Any column slice of a row-major sparse matrix reads all of it, so it is cut only a few times."""
+    strip = width * (1 + n_columns // (width * n_strips))
+    for offset in range(0, n_columns, strip):
+        for start, block in SparseSource(read(slice(offset, offset + strip)).tocsc()).blocks(width):
+            yield offset + start, block
 
 
 class StackedSource(Source):

@@ -1,4 +1,4 @@
-"""Sources that show part of another, or two side by side, or a DataFrame, without copying any of them."""
+"""Sources that show part of another, a function of it, two side by side, or a DataFrame, without copying them."""
 
 import math
 from collections.abc import Iterator
@@ -11,7 +11,6 @@ import pandas as pd
 from hdinfer._threads import map_on_threads
 from hdinfer._typing import Array
 from hdinfer.design.backed import StoredRows
-from hdinfer.design.differences import DerivedSource
 from hdinfer.design.plink import BedSource
 from hdinfer.design.sources import Combine, DaskSource, DenseSource, Job, Source, SparseSource
 
@@ -53,6 +52,27 @@ def frame_source(frame: pd.DataFrame) -> Source:
     if values.dtype.kind in "fiub" and np.may_share_memory(values, row.iloc[:, :1].to_numpy()):
         return DenseSource(frame.to_numpy())
     return _FrameSource(frame)
+
+
+class DerivedSource(Source):
+    """A function of each block of another source, run wherever that one runs its jobs.
+
+    The function takes the block and the number of each of its columns.
+    """
+
+    def __init__(self, source: Source, function: Job, n_rows: int) -> None:
+        self._source, self._function = source, function
+        self.shape, self.in_memory = (n_rows, source.shape[1]), source.in_memory
+
+    def take(self, columns: Array | slice) -> Array:
+        return self._function(self._source.take(columns), columns)
+
+    def blocks(self, width: int) -> Iterator[tuple[int, Array]]:
+        for start, block in self._source.blocks(width):
+            yield start, self._function(block, slice(start, start + block.shape[1]))
+
+    def map(self, job: Job, combine: Combine, width: int, aligned: tuple[Array, ...] = ()) -> Any:
+        return self._source.map(partial(_derived_job, self._function, job), combine, width, aligned)
 
 
 class _FrameSource(Source):
@@ -110,7 +130,7 @@ class _Beside(Source):
         self.shape, self.in_memory = (left.shape[0], left.shape[1] + right.shape[1]), left.in_memory and right.in_memory
 
     def take(self, columns: Array | slice) -> Array:
-        own = np.arange(*columns.indices(self.shape[1])) if isinstance(columns, slice) else np.asarray(columns)
+        own = self.column_numbers(columns)
         edge, values = self._left.shape[1], np.empty((self.shape[0], len(own)))
         for source, mask, offset in ((self._left, own < edge, 0), (self._right, own >= edge, edge)):
             if mask.any():
@@ -123,6 +143,10 @@ class _Beside(Source):
         left = self._left.map(job, combine, width, tuple(array[:edge] for array in aligned))
         shifted = partial(_shifted_job, job, edge)
         return combine([left, self._right.map(shifted, combine, width, tuple(array[edge:] for array in aligned))])
+
+
+def _derived_job(function: Job, job: Job, block: Array, start: int, *shares: Array) -> Any:
+    return job(function(block, slice(start, start + block.shape[1])), start, *shares)
 
 
 def _shifted_job(job: Job, offset: int, block: Array, start: int, *shares: Array) -> Any:
