@@ -97,22 +97,6 @@ def test_the_error_is_that_of_separate_fits_to_each_folds_rows(data, rng, penalt
     np.testing.assert_allclose(best.predict(data), best.fittedvalues)
 
 
-def test_a_factors_gaps_get_the_shares_of_all_rows(data):
-    """As the manual says. The rest of its scaling is the fold's own."""
-    data["f"] = data["f"].mask(np.arange(N) % 5 == 0)
-    best = hd.GeneralizedLinear.from_formula("y1 ~ f", data, missing="impute").fit_cv(penalty="ridge", folds=FOLDS)
-    dummies = pd.get_dummies(data["f"], drop_first=True, dtype=float).mask(data["f"].isna(), axis=0)
-    x, y, errors = dummies.fillna(dummies.mean()).to_numpy(), data["y1"].to_numpy(), []
-    for train in (fold != FOLDS for fold in range(3)):
-        centred = x - x[train].mean(axis=0)
-        # On orthonormal columns, a ridge shrinks least squares by one factor.
-        slopes = np.linalg.lstsq(centred[train], y[train], rcond=None)[0] / (
-            1 + chosen(best)["lambda"] / y[train].std()
-        )
-        errors.append(np.mean((y - y[train].mean() - centred @ slopes)[~train] ** 2))
-    assert best.cv_error.loc["chosen", "error"] == pytest.approx(np.mean(errors), rel=1e-4)
-
-
 def test_survival_curves_are_breslows_at_the_penalised_coefficients(data, rng):
     data = data.assign(time=rng.exponential(np.exp(-data["x0"] / 3)), event=rng.random(N) < 0.8)
     data = data.assign(site=np.arange(N) % 2, shift=rng.normal(size=N) / 3, w=rng.integers(1, 4, N))

@@ -16,6 +16,7 @@ import numpy as np
 from hdinfer._linalg import orthonormal_basis
 from hdinfer._threads import map_on_threads
 from hdinfer._typing import Array
+from hdinfer.design.filling import Group, blanked
 from hdinfer.design.moments import Moments, column_moments
 from hdinfer.design.reading import Reader, Stored, Transform, read_block, read_pair, read_stored
 from hdinfer.design.sources import Combine, DenseSource, Source, block_width, joined
@@ -53,7 +54,7 @@ class Candidates:
     def __init__(
         self,
         source: Source,
-        groups: dict[int, Array] | None = None,
+        groups: dict[int, Group] | None = None,
         *,
         rows: Array | None = None,
         centred: bool = True,
@@ -95,7 +96,8 @@ class Candidates:
 
     @property
     def n_imputed(self) -> int:
-        return int(self.moments.n_missing[self.moments.spread > 0].sum())
+        in_groups = sum(self._group_gaps(term).sum() for term in self._groups if self.usable[term])
+        return int(self.moments.n_missing[self.moments.spread > 0].sum() + in_groups)
 
     @property
     def fits_in_memory(self) -> bool:
@@ -200,10 +202,12 @@ class Candidates:
         centre, gain, fill = self._scaling
         return self._scaled_by(centre, gain * factors, fill)
 
-    def with_gaps(self) -> "Candidates":
-        """A view whose blocks hold NaN where the source has a gap, for those who impute it themselves."""
+    def with_gaps(self) -> Self:
+        """A view whose blocks hold NaN where a term has a gap, for those who impute it themselves."""
         centre, gain, fill = self._scaling
-        return self._scaled_by(centre, gain, np.full_like(fill, np.nan))
+        view = self._scaled_by(centre, gain, np.full_like(fill, np.nan))
+        view._group_blocks = {term: blanked(own, self._group_gaps(term)) for term, own in self._group_blocks.items()}
+        return view
 
     def _scaled_by(self, centre: Array, gain: Array, fill: Array) -> Self:
         view = copy.copy(self)
@@ -301,7 +305,10 @@ class Candidates:
         return result
 
     def _group_values(self, term: int) -> Array:
-        return self._reader.own_rows(self._groups[term])
+        return self._reader.own_rows(self._groups[term].values)
+
+    def _group_gaps(self, term: int) -> Array:
+        return self._reader.own_rows(self._groups[term].gaps)
 
     def _standardised_group(self, term: int) -> Array:
         values = self._group_values(term)

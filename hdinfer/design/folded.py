@@ -9,6 +9,7 @@ import numpy as np
 from hdinfer._linalg import COLLINEAR, project
 from hdinfer._typing import Array
 from hdinfer.design.candidates import KERNEL_WIDTH, Candidates
+from hdinfer.design.filling import mean_filled
 from hdinfer.design.sources import block_width
 
 
@@ -65,7 +66,8 @@ class FoldScaling:
 
     def _orthonormalised(self, block: Array) -> Array:
         """The symmetric root leaves a term that is already orthonormal as it is."""
-        terms, rows = block.transpose(2, 0, 1), self.training[0] > 0
+        rows = self.training[0] > 0
+        terms = (mean_filled(block, rows) if self.has_gaps else block).transpose(2, 0, 1)
         if self.centred:
             terms = terms - terms[:, rows].mean(axis=1, keepdims=True)
         values, vectors = np.linalg.eigh(terms[:, rows].swapaxes(1, 2) @ terms[:, rows] / rows.sum())
@@ -83,7 +85,7 @@ class FoldedCandidates:
     """Columns are numbered through all terms in order. Those that were once read are kept."""
 
     def __init__(self, candidates: Candidates, training: Array, centred: bool) -> None:
-        has_gaps = bool(candidates.moments.n_missing.any())
+        has_gaps = candidates.n_imputed > 0
         self.candidates = (candidates.with_gaps() if has_gaps else candidates).prepared()
         self.scaling = FoldScaling(training.astype(np.float64), centred, has_gaps)
         #: Each term's number of columns, and of independent ones.

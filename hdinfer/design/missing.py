@@ -11,6 +11,7 @@ from hdinfer._messages import MAX_LISTED, check_choice, counted, listing, warn
 from hdinfer._typing import Array
 from hdinfer.design.candidate_terms import CandidateTerms
 from hdinfer.design.candidates import Candidates
+from hdinfer.design.filling import Group
 from hdinfer.design.moments import Moments, column_moments
 
 #: Finds columns of the source that must take no part, from their moments on some rows (None for all).
@@ -83,7 +84,7 @@ def complete_candidates(
     if lost.any():
         _report_lost_rows(int(lost.sum()), n_rows, counts, missing)
         moments = measure(rows)
-    filled = {term: _filled(values, rows) for term, values in wide.items()}
+    filled = {term: Group.filled_from(values, rows) for term, values in wide.items()}
     candidates = Candidates(source, filled, rows=rows if lost.any() else None, centred=centred, moments=moments)
 
     unusable = np.setdiff1d(np.flatnonzero(~candidates.usable), terms.hidden)
@@ -115,12 +116,6 @@ def omissions(n_dropped: int, excluded: pd.Series, candidates: Candidates) -> li
     if candidates.n_imputed:
         notes.append(f"Imputed with the column's mean: {counted(candidates.n_imputed, 'value')}.")
     return notes
-
-
-def _filled(values: Array, rows: Array) -> Array:
-    gaps = np.isnan(values)
-    means = np.nansum(values[rows], axis=0) / np.maximum((~gaps[rows]).sum(axis=0), 1)
-    return np.where(gaps, means, values)
 
 
 def _report_lost_rows(n_lost: int, n_rows: int, counts: Mapping[str, int], missing: str) -> None:

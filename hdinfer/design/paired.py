@@ -1,13 +1,14 @@
 """Candidates of which the last are genotypes with two columns each, made from the counts as they are read."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from hdinfer._linalg import orthonormalised
 from hdinfer._typing import Array
 from hdinfer.design.candidates import _CACHE_ELEMENTS, _WHITENED_ELEMENTS, Candidates, Subset
+from hdinfer.design.filling import blanked
 from hdinfer.design.sources import Source, block_width
 from hdinfer.design.views import picked
 from hdinfer.design.whitening import BlockWhitener
@@ -35,6 +36,7 @@ class PairedCandidates(Candidates):
         self._first, self.n_terms, self.usable = self.n_terms, counted.n_terms, counted.usable
         self._first_column = n_others
         self._whitening: tuple[BlockWhitener, Array] | None = None
+        self._shows_gaps = False
         self._pair_cache: list[tuple[Array, Array]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -79,6 +81,11 @@ class PairedCandidates(Candidates):
     def rough(self, width: int | None = None) -> Candidates:
         view: Any = super().rough(width)
         view._pair_cache = self._pair_cache
+        return view
+
+    def with_gaps(self) -> Self:
+        view = super().with_gaps()
+        view._shows_gaps = True
         return view
 
     def only(self, terms: Array) -> Subset:
@@ -139,4 +146,6 @@ class PairedCandidates(Candidates):
             block -= block.mean(axis=0)
         block *= self.usable[terms]
         block = orthonormalised(block)
+        if self._shows_gaps:
+            return blanked(block, np.isnan(self._reader.own_rows(raw)))
         return block if self._whitening is None else self._whitening[0](block, self._whitening[1][terms])
