@@ -67,8 +67,10 @@ class TermCoder:
                 self._coded[key] = self._learn(factor, full_rank=not has_margin)
             parts.append(self._coded[key])
         values = _product([matrix for _, matrix in parts])
-        if kept and len(term) == 1 and (np.nansum(values, axis=1) == 1).all():
-            self._spans_constant = True
+        if kept and len(term) == 1:
+            totals = values.sum(axis=1)
+            # A row with a gap will be dropped, so it has no say.
+            self._spans_constant |= bool((totals[~np.isnan(totals)] == 1).all())
         combinations = itertools.product(*(coder.labels for coder, _ in reversed(parts)))
         labels = [":".join(reversed(combination)) for combination in combinations]
         return CodedTerm(term_name(term), labels, tuple(coder for coder, _ in parts)), values
