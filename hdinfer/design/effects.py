@@ -18,6 +18,8 @@ INTERCEPT = -1
 ALIASED = 1e-14
 #: A spline column needs this share of its squared length to itself, or its coefficient rests on almost no data.
 _WELL_SUPPORTED = 1e-6
+#: The columns of a cubic, the largest polynomial among the splines.
+_CUBIC_DF = 4
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ def varying_effect(values: Array, index: Array, basis: Basis, centred: bool) -> 
     departures = departures[:, departures.any(axis=0)]
     if np.count_nonzero(departures) + departures.shape[1] < departures.size:
         # Polynomials lie inside every cubic spline space, so the fit still ignores the term's origin.
-        for df in range(min(basis.df, 5) - 1, 0, -1):
+        for df in range(min(basis.df - 1, _CUBIC_DF), 0, -1):
             if orthonormal_basis(row_products(departures, basis(index)), _WELL_SUPPORTED)[1].all():
                 break
             basis = bspline_basis(index, df)

@@ -8,13 +8,7 @@ import pandas as pd
 from hdinfer._messages import listing, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.annotated import set_apart
-from hdinfer.design.arguments import (
-    as_array,
-    column_names,
-    column_positions,
-    named_table,
-    needs_table,
-)
+from hdinfer.design.arguments import as_array, column_names, column_positions, named_table, needs_table
 from hdinfer.design.candidate_terms import CandidateTerms, code_candidates
 from hdinfer.design.columns import Columns
 from hdinfer.design.joined import with_matrix_terms

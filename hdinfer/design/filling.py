@@ -15,7 +15,7 @@ class Group(NamedTuple):
 
     @classmethod
     def filled_from(cls, values: Array, rows: Array) -> "Group":
-        return cls(mean_filled(values, rows), np.isnan(values).all(axis=1))
+        return cls(mean_filled(values, rows), np.logical_and.reduce(np.isnan(values), axis=1))
 
 
 def mean_filled(values: Array, rows: Array) -> Array:

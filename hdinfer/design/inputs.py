@@ -23,19 +23,11 @@ from hdinfer.design.columns import Columns
 from hdinfer.design.exog import read_annotated, read_exog, terms_named_as_responses
 from hdinfer.design.fixed_terms import KeptTerm, code_kept, code_responses
 from hdinfer.design.joined import Join, matrix_blocks, table_and_matrix
-from hdinfer.design.labels import (
-    row_labels,
-    samples_first,
-)
+from hdinfer.design.labels import row_labels, samples_first
 from hdinfer.design.leaks import check_not_response
 from hdinfer.design.matrices import as_matrix, check_not_path, is_annotated
 from hdinfer.design.new_matrices import FittedMatrix
-from hdinfer.design.related_inputs import (
-    Related,
-    cluster_argument,
-    named_clusterings,
-    read_kinship,
-)
+from hdinfer.design.related_inputs import Related, cluster_argument, named_clusterings, read_kinship
 from hdinfer.design.responses import Responses
 from hdinfer.design.side_options import SideOptions, names_and_values, read_side
 from hdinfer.design.times import Strata, labels_as_values, read_strata, read_times
@@ -90,7 +82,7 @@ def read_formula(
     if rows is not None:
         table, options = Table(table.frame, rows), options.on(rows)
     formula, times, stratifiers = split_survival(formula, table, namespace)
-    options = _with_formulas_own(options, table, formula.groups, stratifiers)
+    options = _with_formula_options(options, table, formula.groups, stratifiers)
 
     coder = TermCoder(table, formula)
     kept = code_kept(coder, formula)
@@ -137,7 +129,8 @@ def read_arrays(
     if side.get("strata") is not None:
         side = labels_as_values(dict(side), len(named_table(endog, "y")))
     cluster = None if related.cluster is None else cluster_argument(related.cluster, len(named_table(endog, "y")))
-    named, given = names_and_values({"keep": keep, "const": const, "cluster": cluster, **side})
+    side = {"cluster": cluster, **side}
+    named, given = names_and_values({"keep": keep, "const": const, **side})
     reserved = list(dict.fromkeys(chain.from_iterable(named.values())))
     check_not_path(exog, "exog")
     if is_annotated(exog):
@@ -163,8 +156,7 @@ def read_arrays(
     for term in kept:
         check_not_response(term.coded.name, term.values, responses.values, response_names)
 
-    side = {role: given.get(role, value) for role, value in {**side, "cluster": cluster}.items()}
-    options = read_side(side, Table(others), None)
+    options = read_side({role: given.get(role, value) for role, value in side.items()}, Table(others), None)
     side_names = dict.fromkeys(options.vectors | entry) | options.names
     # Without a column to check it against, a Series' name is trusted only for the index, which prediction checks.
     if isinstance(index := given.get("index"), pd.Series) and index.name is not None:
@@ -191,7 +183,7 @@ def read_arrays(
     )
 
 
-def _with_formulas_own(
+def _with_formula_options(
     options: SideOptions, table: Table, groups: list[tuple[str, ...]], stratifiers: list[str]
 ) -> SideOptions:
     """Add the clusters of (1 | g), and the strata of strata()."""
@@ -205,6 +197,7 @@ def _with_formulas_own(
 
 
 def _formula_columns(table: Table, formula: Formula, candidates: CandidateTerms) -> Columns:
+    """A computed term counts as lying at the last column that it reads."""
     place = table.positions
     places = np.fromiter(map(place.get, candidates.names, repeat(-1)), dtype=np.intp)
     computed = [number for number in candidates.coded if places[number] < 0]

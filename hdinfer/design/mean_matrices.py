@@ -37,14 +37,7 @@ from hdinfer.design.labels import (
 from hdinfer.design.matrices import Matrix, as_matrix, check_not_path, is_annotated
 from hdinfer.design.mean_formulas import check_several
 from hdinfer.design.new_matrices import flipped_alleles
-from hdinfer.design.row_options import (
-    categories_of,
-    clusters_of,
-    codes_of,
-    covariates_of,
-    given_frame,
-    named_columns,
-)
+from hdinfer.design.row_options import categories_of, clusters_of, codes_of, covariates_of, given_frame, named_columns
 from hdinfer.design.sources import DenseSource, Source, as_source, stack
 from hdinfer.design.views import picked
 from hdinfer.formula.frames import is_table, warn_if_renumbered

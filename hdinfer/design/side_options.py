@@ -6,15 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdinfer._typing import Array, Data
-from hdinfer.design.arguments import (
-    as_names,
-    read_vector,
-)
-from hdinfer.design.related_inputs import (
-    Clustering,
-    given_clusterings,
-    named_clusterings,
-)
+from hdinfer.design.arguments import as_names, read_vector
+from hdinfer.design.related_inputs import Clustering, given_clusterings, named_clusterings
 from hdinfer.design.times import Strata, read_strata
 from hdinfer.formula.table import Table
 

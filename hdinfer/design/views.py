@@ -13,6 +13,7 @@ from hdinfer._typing import Array
 from hdinfer.design.backed import StoredRows
 from hdinfer.design.plink import BedSource
 from hdinfer.design.sources import Combine, DaskSource, DenseSource, Job, Source, SparseSource
+from hdinfer.formula.frames import float_matrix
 
 #: Most values to make dense at once, when only some of their rows are wanted.
 _READ_ELEMENTS = 2**23
@@ -82,10 +83,7 @@ class _FrameSource(Source):
         self._frame, self.shape = frame.copy(deep=False), frame.shape
 
     def take(self, columns: Array | slice) -> Array:
-        part = self._frame.iloc[:, columns]
-        if all(isinstance(dtype, np.dtype) for dtype in set(part.dtypes.tolist())):
-            return part.to_numpy(dtype=np.float64)
-        return np.column_stack([column.to_numpy(dtype=np.float64, na_value=np.nan) for _, column in part.items()])
+        return float_matrix(self._frame.iloc[:, columns])
 
 
 class _Picked(Source):

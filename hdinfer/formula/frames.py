@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hdinfer._messages import listing, warn
-from hdinfer._typing import Data
+from hdinfer._typing import Array, Data
 
 #: Arrow and polars use codes this wide when they build a dictionary themselves.
 _AUTOMATIC_CODE_BITS = 32
@@ -70,6 +70,13 @@ def as_column(values: Data) -> Data:
     if library_of(values) == "xarray" and hasattr(values, "dtype"):
         return values.to_pandas() if values.ndim in (1, 2) and values.dims[0] in values.indexes else values.values[()]
     return values
+
+
+def float_matrix(frame: pd.DataFrame) -> Array:
+    """Numeric columns in double precision, with NaN for every kind of gap. It may be the frame's own memory."""
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(frame.dtypes.tolist())):
+        return frame.to_numpy(dtype=np.float64)
+    return np.column_stack([column.to_numpy(dtype=np.float64, na_value=np.nan) for _, column in frame.items()])
 
 
 def _from_mapping(data: Mapping[Any, Data]) -> pd.DataFrame:

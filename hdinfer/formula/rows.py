@@ -17,6 +17,8 @@ from hdinfer.formula.syntax import gap_handling
 from hdinfer.formula.table import Table
 
 Outcome = TypeVar("Outcome")
+#: Each set of the caller's values takes a trial run, so beyond sets of this size all are taken to be per row.
+_MOST_CUT = 2
 
 
 class RowReader:
@@ -72,7 +74,7 @@ class RowReader:
             positions = row_positions(values[alias], table)
             aligned[alias] = take(values[alias], np.arange(len(table)) if positions is None else positions)
         # The fewest that must be cut to size for the code to work on some of the rows, whatever their labels.
-        for chosen in itertools.chain(*(itertools.combinations(suspects, size) for size in range(3))):
+        for chosen in itertools.chain(*(itertools.combinations(suspects, size) for size in range(_MOST_CUT + 1))):
             rows, usable = self._usable(columns | {alias: aligned[alias] for alias in chosen}, len(table))
             size = int(usable.sum()) - 1
             while any(len(values[alias]) == size for alias in suspects):

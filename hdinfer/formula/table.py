@@ -11,7 +11,7 @@ from pandas.api import types
 
 from hdinfer._messages import listing, nearest
 from hdinfer._typing import Array, Data
-from hdinfer.formula.frames import as_frame, is_pandas
+from hdinfer.formula.frames import as_frame, float_matrix, is_pandas
 from hdinfer.formula.levels import warn_of_slips
 
 #: What a badly read file leaves around a column's name, and the way to remove it.
@@ -104,12 +104,9 @@ class Table:
                 self.check_categories(name)
                 example = self.column(name).dropna().iloc[0]
                 raise ValueError(f"Column {name!r} must hold numbers, but holds values such as {example!r}.")
-        part = self.frame.iloc[:, np.fromiter(map(self.positions.__getitem__, names), dtype=np.intp)]
-        if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(part.dtypes.tolist())):
-            matrix = part.to_numpy(dtype=np.float64)
-            is_view = len(names) > 0 and np.may_share_memory(matrix, self.column(names[0]).to_numpy())
-            return matrix.copy(order="K") if is_view else matrix
-        return np.column_stack([column.to_numpy(dtype=np.float64, na_value=np.nan) for _, column in part.items()])
+        matrix = float_matrix(self.frame.iloc[:, np.fromiter(map(self.positions.__getitem__, names), dtype=np.intp)])
+        is_view = len(names) > 0 and np.may_share_memory(matrix, self.column(names[0]).to_numpy())
+        return matrix.copy(order="K") if is_view else matrix
 
     def levels(self, name: str) -> list[Any]:
         """The values that occur: in a category's own order, otherwise sorted."""
