@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,49 +21,83 @@ _FEWEST_NEIGHBOURS = 3
 _COLUMNS = ["estimate", "se", "lower", "upper", "pvalue", "pvalue_fwer"]
 
 
+class _Row(NamedTuple):
+    #: The term's p-value, and one that can be trusted far out in the tail.
+    pvalue: float
+    cautious: float
+    #: The estimate, its error and its interval, which only a single coefficient has.
+    estimates: tuple[float, ...] = (np.nan,) * 4
+
+
 def debiased_table(fit: SelectedFit, names: Iterable[str], alpha: float) -> pd.DataFrame:
-    """Refit each term with the most probable model's terms and with the candidates that predict it."""
-    model, sample, settings = fit.model, fit.design.sample, fit.search.settings
     names = list(dict.fromkeys(map(str, names)))
-    kept = {coded.name: place for place, coded in enumerate(fit.design.kept)}
-    terms = _numbers(fit, [name for name in names if name not in kept])
-    best = fit.findings.best if names else ()
-    neighbours = _neighbours(fit, best, terms, {name: kept[name] for name in names if name in kept})
-    needed = sorted({*best, *terms.values()}.union(*neighbours.values()))
-    values = dict(zip(needed, sample.candidates.values(needed), strict=True))
-    if model._refit(sample, [values[term] for term in best], settings, for_tests=True).cautions:
-        settings = replace(settings, quasi=True)
-    has_several = len(fit.design.outcome_names) > 1 and sample.relations is None
-    linear = model._lineariser(settings, None, scans=False)(best) if has_several else None
-    rows, aliased, failed = [], [], []
+    selection, rows = _DoubleSelection(fit, names), []
     with progress_bar("auto", "Refitting", "terms", len(names)) as tick:
         for name in names:
-            own = [terms[name]] if name in terms else []
-            others = [term for term in dict.fromkeys([*best, *neighbours[name]]) if term not in own]
-            refit = model._refit(sample, [values[term] for term in others + own], settings, for_tests=True)
-            place = kept.get(name, len(kept) + len(others))
-            if refit.layout.is_confounded(place):
-                aliased.append(name)
-                rows.append([np.nan] * 4 + [1.0, 1.0])
-                continue
-            *estimates, pvalue, cautious = _row(refit, place, alpha)
-            if linear is not None and own:
-                # Pooling the responses is blind to a contrast between alike ones, and Wilks' test to what they share.
-                wilks = linear.pvalue(own[0], others)
-                pvalue, cautious = min(2 * pvalue, 2 * wilks, 1.0), 2 * min(cautious, wilks)
-            rows.append([*estimates, pvalue, min(cautious * max(sample.candidates.n_usable, 1), 1.0)])
-            if not refit.determines(place):
-                failed.append(name)
+            rows.append(selection.row(name, alpha))
             if tick:
                 tick()
-    if aliased:
-        warn(f"Other columns determine {listing(aliased)}, so no data could show its own effect.")
-    if failed:
-        warn(
-            f"The refit for {listing(failed)} did not converge, so only its p-values are reliable.",
-            convergence_warning(),
-        )
-    return pd.DataFrame(np.reshape(rows, (-1, len(_COLUMNS))), pd.Index(names, name="term", dtype=str), _COLUMNS)
+    selection.warn_of_failures()
+    n_tests = max(fit.design.sample.candidates.n_usable, 1)
+    values = [[*row.estimates, row.pvalue, min(row.cautious * n_tests, 1.0)] for row in rows]
+    return pd.DataFrame(np.reshape(values, (-1, len(_COLUMNS))), pd.Index(names, name="term", dtype=str), _COLUMNS)
+
+
+class _DoubleSelection:
+    """Refits each named term with the most probable model's terms and with the candidates that predict it."""
+
+    def __init__(self, fit: SelectedFit, names: list[str]) -> None:
+        self._model, self._sample, self._settings = fit.model, fit.design.sample, fit.search.settings
+        self._kept = {coded.name: place for place, coded in enumerate(fit.design.kept) if coded.name in names}
+        self._terms = _numbers(fit, [name for name in names if name not in self._kept])
+        self._best = fit.findings.best if names else ()
+        self._neighbours = _neighbours(fit, self._best, self._terms, self._kept)
+        needed = sorted({*self._best, *self._terms.values()}.union(*self._neighbours.values()))
+        self._values = dict(zip(needed, self._sample.candidates.values(needed), strict=True))
+        if self._refit(self._best).cautions:
+            self._settings = replace(self._settings, quasi=True)
+        has_several = len(fit.design.outcome_names) > 1 and self._sample.relations is None
+        self._linear = self._model._lineariser(self._settings, None, scans=False)(self._best) if has_several else None
+        self._aliased: list[str] = []
+        self._unconverged: list[str] = []
+
+    def row(self, name: str, alpha: float) -> _Row:
+        own = [self._terms[name]] if name in self._terms else []
+        others = [term for term in (*self._best, *self._added_neighbours(name)) if term not in own]
+        refit, place = self._refit(others + own), self._kept.get(name, len(self._sample.kept) + len(others))
+        if refit.layout.is_confounded(place):
+            self._aliased.append(name)
+            return _Row(1.0, 1.0)
+        if not refit.determines(place):
+            self._unconverged.append(name)
+        row = _row(refit, place, alpha)
+        if self._linear is None or not own:
+            return row
+        # Pooling the responses is blind to a contrast between alike ones, and Wilks' test to what they share.
+        wilks = self._linear.pvalue(own[0], others)
+        return row._replace(pvalue=min(2 * row.pvalue, 2 * wilks, 1.0), cautious=2 * min(row.cautious, wilks))
+
+    def warn_of_failures(self) -> None:
+        if self._aliased:
+            warn(f"Other columns determine {listing(self._aliased)}, so no data could show its own effect.")
+        if self._unconverged:
+            warn(
+                f"The refit for {listing(self._unconverged)} did not converge, so only its p-values are reliable.",
+                convergence_warning(),
+            )
+
+    def _added_neighbours(self, name: str) -> list[int]:
+        """Their search counts terms, but the refit pays for columns, and those may fill half of the room."""
+        model, added = self._model, [term for term in self._neighbours[name] if term not in self._best]
+        taken = model._room_taken(self._columns(self._best)).sum()
+        room = max(model._room(self._sample.n_rows) // 2 - taken, _FEWEST_NEIGHBOURS)
+        return added[: model._n_to_fill(self._columns(added), room)]
+
+    def _columns(self, terms: Iterable[int]) -> list[Array]:
+        return [self._values[term] for term in terms]
+
+    def _refit(self, terms: Iterable[int]) -> Refit:
+        return self._model._refit(self._sample, self._columns(terms), self._settings, for_tests=True)
 
 
 def _numbers(fit: SelectedFit, names: list[str]) -> dict[str, int]:
@@ -83,10 +118,9 @@ def _neighbours(
 ) -> dict[str, list[int]]:
     """Under the rows' information in the most probable model (Belloni, Chernozhukov and Wei 2016)."""
     model, sample = fit.model, fit.design.sample
-    room = min(model._room(sample.n_rows) / 2, model._supported_columns / model._width)
-    limit = int(
-        np.clip(room - len(best), min(_FEWEST_NEIGHBOURS, model._room(sample.n_rows) - len(best) - 1), MAX_NEIGHBOURS)
-    )
+    room = model._room(sample.n_rows)
+    affordable = min(room / 2, model._supported_columns / model._width) - len(best)
+    limit = int(np.clip(affordable, min(_FEWEST_NEIGHBOURS, room - len(best) - 1), MAX_NEIGHBOURS))
     always = [*map(sample.centred, sample.kept), np.ones((sample.n_rows, int(sample.intercept)))]
     if sample.relations is None:
         root = model._lineariser(fit.search.settings, None, scans=False)(best).metric.row_roots[:, None]
@@ -106,12 +140,11 @@ def _neighbours(
     }
 
 
-def _row(refit: Refit, place: int, alpha: float) -> list[float]:
-    """The estimate, its error and interval; its p-value; and one that can be trusted far out in the tail."""
+def _row(refit: Refit, place: int, alpha: float) -> _Row:
     is_own, cautious = refit.layout.owners == place, refit.cautious_pvalue(place)
     if np.sum(refit.layout.all_owners == place) > 1 or refit.coefficients.shape[1] > 1:
-        return [np.nan] * 4 + [refit.test(place).pvalue, cautious]
+        return _Row(refit.test(place).pvalue, cautious)
     estimate, se, wald = (values[is_own].item() for values in (refit.params.value, refit.params.se, refit.pvalues))
     margin = refit.params.margin(alpha)[is_own].item()
     pvalue = wald if refit.determines(place) else refit.test(place).pvalue
-    return [estimate, se, estimate - margin, estimate + margin, pvalue, max(pvalue, cautious)]
+    return _Row(pvalue, max(pvalue, cautious), (estimate, se, estimate - margin, estimate + margin))

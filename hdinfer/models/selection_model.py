@@ -165,15 +165,24 @@ class SelectionModel(Model):
         return self.endog_names, self.endog_names
 
     def _room(self, n_rows: int) -> int:
-        """The most candidates that so many rows can refit."""
+        """The most candidates of one column that so many rows can refit."""
         return (n_rows - self._n_base - SPARE_ROWS) // self._width
+
+    def _room_taken(self, chosen: Sequence[Array]) -> Array:
+        """How much of the `_room` each term takes: one for each of its columns, but in a spline model always one."""
+        return np.array([values.shape[1] if self._width == 1 else 1 for values in chosen], dtype=np.intp)
+
+    def _n_to_fill(self, chosen: Sequence[Array], room: int) -> int:
+        """How many of the leading terms fill some room. The last may overrun it, or a wide factor would never enter."""
+        taken = self._room_taken(chosen)
+        return int(np.sum(np.cumsum(taken) - taken < room))
 
     @property
     def _rows(self) -> Rows:
         return self._design.sample.rows
 
     def _testable_size(self) -> int:
-        """The most terms that half of the rows can test at the nominal level."""
+        """The most terms of one column that half of the rows can test at the nominal level."""
         return int(min((self._room(self.nobs // 2) + 1) // 2, max(2, self._supported_columns / (2 * self._width))))
 
     def _settings(

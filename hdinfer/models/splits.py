@@ -30,11 +30,12 @@ class Splits:
     def __init__(self, model: SelectionModel, settings: Settings, size: int | None, cap: int | None = None) -> None:
         model._check_splittable()
         half = model.nobs // 2
+        self._is_default_size = size is None
         if size is None:
             limits = screening_size(half / model._width), model._testable_size(), cap or half
             size = min(*limits, model._design.sample.candidates.n_usable)
         model._check_size(size, half)
-        self._model, self._sample, self._spare = model, model._design.sample, model._room(half) - size
+        self._model, self._sample, self._size, self._room = model, model._design.sample, size, model._room(half)
         self._settings = replace(settings, criterion=None, size=size, max_size=None, penalty=None)
 
     def pvalues(
@@ -67,13 +68,21 @@ class Splits:
     def _screen_and_test(self, rng: np.random.Generator) -> _Split:
         first, second = self._model._rows.halves(rng)
         terms = self._screen(first, rng)
-        test = self._tester(self._sample.candidates.values(terms), second)
+        chosen = self._sample.candidates.values(terms)
+        if self._is_default_size:
+            # The size counts terms, but the test pays for columns. A screen lists its strongest terms first.
+            count = self._model._n_to_fill(chosen, self._model._testable_size())
+            terms, chosen = terms[:count], chosen[:count]
+        test = self._tester(chosen, second)
         return _Split(terms, np.array([test(place) for place in range(len(terms))]), second)
 
     def _tester(self, chosen: list[Array], rows: Array) -> Callable[[int], float]:
         """From the position of one of the `chosen` columns to its p-value in their refit on some rows."""
-        part = self._sample.subset(rows, with_candidates=False)
-        refit = self._model._refit(part, [values[rows] for values in chosen], self._settings, for_tests=True)
+        part, chosen = self._sample.subset(rows, with_candidates=False), [values[rows] for values in chosen]
+        has_wide_term = any(values.shape[1] > 1 for values in chosen)
+        if has_wide_term and self._model._layout(part, chosen).n_columns >= len(rows):
+            return lambda place: 1.0  # No row is left to test with.
+        refit = self._model._refit(part, chosen, self._settings, for_tests=True)
         return lambda place: refit.cautious_pvalue(len(part.kept) + place)
 
     def _retest_beside_neighbours(self, splits: list[_Split]) -> None:
@@ -84,15 +93,23 @@ class Splits:
         """
         promising = [split.terms[split.pvalues * len(split.terms) < 1] for split in splits]
         tested = np.unique(np.concatenate(promising)).tolist()
-        candidates, limit = self._sample.candidates.prepared(), min(MAX_NEIGHBOURS, (self._spare + 1) // 2)
+        candidates, limit = self._sample.candidates.prepared(), min(MAX_NEIGHBOURS, self._room_beside(self._size))
         found = find_neighbours(candidates, candidates.take(tested), tested, self._sample.kept_basis(), limit)
         neighbours = dict(zip(tested, found, strict=True))
         needed = sorted(set().union(*found, *(split.terms.tolist() for split in splits)))
         values = dict(zip(needed, candidates.values(needed), strict=True))
         for split, terms in zip(splits, promising, strict=True):
+            taken = self._model._room_taken([values[term] for term in split.terms]).sum()
+            # Leaving out even the closest neighbour would credit the term with its effect.
+            room = max(self._room_beside(taken), 1)
             for term in terms:
-                if added := [other for other in neighbours[term] if other not in split.terms]:
+                added = [other for other in neighbours[term] if other not in split.terms]
+                if added := added[: self._model._n_to_fill([values[other] for other in added], room)]:
                     # The term comes last, so that it is the one to be left out if others determine it.
                     chosen = [values[other] for other in (*split.terms[split.terms != term], *added, term)]
                     pvalue = np.nan_to_num(self._tester(chosen, split.held_out)(len(chosen) - 1), nan=1.0)
                     np.maximum(split.pvalues, pvalue * (split.terms == term), out=split.pvalues)
+
+    def _room_beside(self, taken: int) -> int:
+        """Neighbours may use half of the room that a screen leaves."""
+        return (self._room - taken + 1) // 2
