@@ -246,10 +246,13 @@ class VariableRanking(Model):
         return [fit_family(relations, basis, self._family.on(sample), quasi=False)]
 
     def _bootstrap_ranks(self, settings: RankingSettings, rng: np.random.Generator) -> Array:
+        """Draws again until the rows say something of the response, or the ranks would only be the columns' order."""
+        sample = self._design.sample
         while True:
-            rows = self._design.sample.rows.bootstrap(rng)
-            if np.ptp(self._design.sample.endog[rows]) > 0:
-                return ranks_of(self._rank(self._design.sample.subset(rows), settings).scores)
+            rows = sample.rows.bootstrap(rng)
+            has_contrast = sample.endog[rows, 1].any() if sample.is_timed else np.ptp(sample.endog[rows]) > 0
+            if has_contrast:
+                return ranks_of(self._rank(sample.subset(rows), settings).scores)
 
 
 class RankingResults:

@@ -37,12 +37,13 @@ class Baseline:
 
 
 class Survival:
-    """Raises AttributeError for a fit whose family has no hazards."""
+    """Raises AttributeError for a fit of any other response."""
 
     def __init__(self, fit: SelectedFit) -> None:
+        if not fit.sample.is_timed:
+            raise AttributeError("Only a fit of a censored time, Surv(time, event), has hazards and survival curves.")
         assert isinstance(fit.refit, Glm)
-        self._fit, self._glm, self._family = fit, fit.refit, fit.refit.family
-        self._layout, self._hazards = fit.refit.layout, self._family.hazards(fit.refit.fit.predictor)
+        self._fit, self._glm, self._family, self._layout = fit, fit.refit, fit.refit.family, fit.refit.layout
         self._eta = self._predictor(self._layout.fitted_rows, fit.sample.side)
 
     def hazard_ratios(self, alpha: float) -> pd.DataFrame:
