@@ -123,3 +123,10 @@ class Model(ABC):
     @abstractmethod
     def _configure(self, *args: Any, **options: Any) -> None:
         """Check that the data suits the model, and take in the model's own options."""
+
+
+def response_facts(design: Design) -> dict[str, Any]:
+    """The entries with which every summary of such a model begins."""
+    names = design.outcome_names
+    facts: dict[str, Any] = {"Response": names[0]} if len(names) == 1 else {"Responses": len(names)}
+    return facts if design.event is None else facts | {"Event": design.event}

@@ -9,6 +9,7 @@ import pandas as pd
 from hdinfer._messages import counted, listing
 from hdinfer._typing import Array, Data, Summary
 from hdinfer.design.new_matrices import with_candidates
+from hdinfer.models.base import response_facts
 from hdinfer.models.penalized_fit import PenalizedFit
 from hdinfer.report.summary import Section, build_summary
 from hdinfer.report.validation_plots import plot_cv
@@ -24,6 +25,7 @@ class CrossValidatedResults:
         #: The model that was fitted.
         self.model = fit.model
         self._fit, self._validation, self._name, self._rule, self._folds = fit, fit.validation, penalty, rule, folds
+        self._curve = fit.validation.curves[fit.validation.curve]
 
     @property
     def selected(self) -> list[str]:
@@ -54,7 +56,7 @@ class CrossValidatedResults:
     @property
     def l1_ratio(self) -> float:
         """The chosen share of the lasso in the penalty: 0 for a ridge, and 1 for a penalty that is not a mixture."""
-        return self._ratio(self._validation.curves[self._validation.curve].penalty)
+        return self._ratio(self._curve.penalty)
 
     @cached_property
     def folds(self) -> pd.Series:
@@ -159,14 +161,10 @@ class CrossValidatedResults:
             True
         """
         fit, design, errors = self._fit, self._fit.design, self._errors()
-        names = design.outcome_names
-        facts: dict[str, Any] = {"Response": names[0]} if len(names) == 1 else {"Responses": len(names)}
-        if design.event is not None:
-            facts["Event"] = design.event
-        facts |= fit.family.facts()
+        facts = response_facts(design) | fit.family.facts()
         facts |= {"Rows": self.nobs, "Candidates": design.sample.candidates.n_usable, "Selected": len(fit.terms)}
         facts |= {"Penalty": self._name, "L1 ratio": self.l1_ratio, "Lambda": self._validation.solution.level}
-        if (precision := self._validation.curves[self._validation.curve].penalty.precision) is not None:
+        if (precision := self._curve.penalty.precision) is not None:
             facts["Precision penalty"] = precision
         facts |= {"Folds": len(pd.unique(self._folds)), "Rule": self._rule}
         tables = [
@@ -207,7 +205,7 @@ class CrossValidatedResults:
         return pd.concat(tables, ignore_index=True)
 
     def _errors(self) -> pd.DataFrame:
-        curve, level = self._validation.curves[self._validation.curve], self._validation.level
+        curve, level = self._curve, self._validation.level
         values = np.array([(curve.errors[level], curve.standard_errors[level]), self._validation.base_error])
         return pd.DataFrame(values / self._divisor, pd.Index(["chosen", "no candidates"], name="fit"), ["error", "se"])
 
@@ -227,7 +225,7 @@ class CrossValidatedResults:
         ]
         if not chosen < base - errors.loc["chosen", "se"]:
             notes.insert(0, "The candidates do not lower the error by as much as its standard error.")
-        if self._validation.level == len(self._validation.curves[self._validation.curve].errors) - 1:
+        if self._validation.level == len(self._curve.errors) - 1:
             notes.append("The best penalty is the smallest that was tried, so a still smaller one may do better.")
         if len(self._fit.responses) > _MAX_COLUMNS_SHOWN:
             notes.append(f"Only {_MAX_COLUMNS_SHOWN} of {len(self._fit.responses):,} columns are shown; see params.")

@@ -10,10 +10,12 @@ from hdinfer._messages import check_fraction, counted, listing
 from hdinfer._typing import Array, Summary
 from hdinfer.inference.influence import decisive_rows
 from hdinfer.inference.refit import Refit
+from hdinfer.models.base import response_facts
 from hdinfer.models.related import relatedness_notes, shares_note
 from hdinfer.models.selected_fit import SelectedFit
 from hdinfer.report.summary import MAX_ROWS, Section, build_summary, format_pvalue
 
+#: Findings take several passes over the data, which a summary of more values than this does not make unasked.
 _MAX_VALUES_FOR_FINDINGS = 10**8
 _TITLES = {
     "conditional": "Refit, conditional on the selection",
@@ -31,11 +33,8 @@ def summarise(
     own_notes: Sequence[str],
 ) -> Summary:
     """`source` names where the whole of `table` is to be found."""
-    settings, names, is_split = fit.search.settings, fit.design.outcome_names, fit.search.halves is not None
-    facts: dict[str, Any] = {"Response": names[0]} if len(names) == 1 else {"Responses": len(names)}
-    if fit.design.event is not None:
-        facts["Event"] = fit.design.event
-    facts |= own_facts
+    settings, is_split = fit.search.settings, fit.search.halves is not None
+    facts = response_facts(fit.design) | dict(own_facts)
     facts["Method"] = f"{settings.method} + {settings.penalty}" if settings.penalty else settings.method
     facts["Criterion"] = settings.criterion or ("screening size" if settings.size is None else f"size={settings.size}")
     facts["Inference"] = "split" if is_split else "refit"
@@ -51,10 +50,9 @@ def summarise(
         *own_notes,
         *_data_notes(fit),
     ]
-    candidates = fit.design.sample.candidates
-    if candidates.n_rows * candidates.n_terms > _MAX_VALUES_FOR_FINDINGS:
+    if not _affords_findings(fit):
         notes.insert(0, "For findings that allow for the search, call findings(). It reads the data up to five times.")
-    elif candidates.n_usable:
+    elif fit.design.sample.candidates.n_usable:
         findings = fit.findings.table(check_fraction("alpha", alpha), 0)
         facts["Findings"] = len(findings)
         tables.insert(0, Section(_findings_table(findings), "findings()", f"Findings at level {alpha:g}"))
@@ -75,6 +73,11 @@ def coefficient_table(fit: SelectedFit, alpha: float) -> pd.DataFrame:
     letter = "z" if np.isinf(fit.refit.df_inference) else "t"
     headers = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return table.assign(pvalue=table["pvalue"].map(format_pvalue)).set_axis(headers, axis=1)
+
+
+def _affords_findings(fit: SelectedFit) -> bool:
+    candidates = fit.design.sample.candidates
+    return candidates.n_rows * candidates.n_terms <= _MAX_VALUES_FOR_FINDINGS
 
 
 def _data_notes(fit: SelectedFit) -> list[str]:
@@ -122,12 +125,10 @@ def _selected_first(fit: SelectedFit, table: pd.DataFrame) -> pd.DataFrame:
 def _row_notes(fit: SelectedFit) -> list[str]:
     if fit.design.sources:
         return [shares_note(fit.design, fit.row_variance)]
-    sample, settings = fit.design.sample, fit.search.settings
-    if not sample.candidates.n_usable:
+    if not fit.design.sample.candidates.n_usable:
         return []
-    is_small = sample.n_rows * sample.candidates.n_terms <= _MAX_VALUES_FOR_FINDINGS
-    terms = sorted({*fit.terms, *(fit.findings.best if is_small else ())})
-    return relatedness_notes(fit.design, fit.model._form_by_row(settings), terms)
+    terms = sorted({*fit.terms, *(fit.findings.best if _affords_findings(fit) else ())})
+    return relatedness_notes(fit.design, fit.model._form_by_row(fit.search.settings), terms)
 
 
 def _influence_notes(fit: SelectedFit) -> list[str]:
