@@ -17,11 +17,13 @@ from hdinfer.inference.mixed.prediction import RandomPart
 from hdinfer.inference.mixed.refit import MixedRefit
 from hdinfer.inference.refit import Refit
 from hdinfer.models.findings import Findings
+from hdinfer.models.links import fitted_links, new_links
 from hdinfer.models.prediction import PredictionResults, by_response
 from hdinfer.models.pvalues import PValues
-from hdinfer.models.related import fitted_links, new_links, variance_shares
+from hdinfer.models.related import variance_shares
 from hdinfer.models.selection_model import Search, SelectionModel
 
+#: A square table with this side takes 200 MB.
 _MAX_COVARIANCE_SIDE = 5000
 _PATH_COLUMNS = ["size", "term", "score", "aic", "bic", "hbic", "ebic", "strict", "pvalue", "lambda"]
 
@@ -91,8 +93,11 @@ class SelectedFit:
     @cached_property
     def row_variance(self) -> pd.DataFrame:
         refit, relations = self.refit, self.sample.relations
-        if isinstance(refit, MixedRefit) or relations is None:
-            return variance_shares(self.design, refit.fits if isinstance(refit, MixedRefit) else [])
+        if isinstance(refit, MixedRefit):
+            return variance_shares(self.design, refit.fits)
+        if relations is None:
+            return variance_shares(self.design, [])
+        # A refit with a cluster sandwich has no random effects of its own.
         basis = self.sample.with_baselines(refit.layout.basis)
         fits = self.model._mixed_fits(self.sample, self.search.settings, relations, basis)
         return variance_shares(self.design, fits)
@@ -165,12 +170,14 @@ class SelectedFit:
     ) -> PredictionResults:
         if cluster is not None and (exog is None or not self.design.clusterings):
             raise ValueError("cluster= describes new rows, for a model that was fitted with clusters.")
-        (functions, vectors, labels), random = self.coded_rows(exog, side), None
+        functions, vectors, labels = self.coded_rows(exog, side)
+        random = None
         if random_effects and self.design.sources and isinstance(self.refit, MixedRefit):
             if exog is None:
-                random = RandomPart(self.refit, fitted_links(self.design, self.rows))
+                links = fitted_links(self.design, self.rows)
             else:
-                random = RandomPart(self.refit, new_links(self.design, self.rows, exog, cluster, len(labels)))
+                links = new_links(self.design, self.rows, exog, cluster, len(labels))
+            random = RandomPart(self.refit, links)
         return PredictionResults(self.refit, functions, vectors, labels, self.means, random)
 
     def coded_rows(self, exog: Data, side: Mapping[str, Data]) -> tuple[Array, dict[str, Array], pd.Index]:

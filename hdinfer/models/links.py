@@ -1,0 +1,110 @@
+"""How the rows to predict are related to the fitted ones, from which their random effects follow."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from hdinfer._messages import counted, listing, warn
+from hdinfer._typing import Array, Data
+from hdinfer.design.candidates import KERNEL_WIDTH
+from hdinfer.design.design import Design
+from hdinfer.design.labels import positions_by_label, row_labels
+from hdinfer.design.related_inputs import cluster_argument, given_clusterings, named_clusterings
+from hdinfer.design.relations import indicators
+from hdinfer.inference.mixed.prediction import Link
+
+
+def fitted_links(design: Design, rows: Array) -> list[Link]:
+    """Of the refit's `rows` with themselves."""
+    relations = design.sample.relations
+    assert relations is not None
+    members = [indicators(codes)[rows] for codes in relations.clusters]
+    links = [Link(matrix, matrix, np.ones(len(rows))) for matrix in members]
+    if relations.kinship is None:
+        return links
+    return [Link(relations.kinship, scipy.sparse.eye(len(rows), format="csr"), relations.kinship.diagonal()), *links]
+
+
+def new_links(design: Design, rows: Array, data: Data, cluster: Data, n_new: int) -> list[Link]:
+    """Of the refit's `rows` with new ones. A source that says nothing of those leaves them unrelated."""
+    links = [Link.unknown(len(rows), np.full(n_new, link.variances.mean())) for link in fitted_links(design, rows)]
+    relations = design.sample.relations
+    assert relations is not None
+    if design.has_own_kinship:
+        links[0] = _kinship_link(design, data)
+    elif relations.kinship is not None:
+        warn(
+            "The kinship does not describe new rows, so their predictions leave out its random effect. Use "
+            "kinship='auto' to include it, or random_effects=False to say that you want none."
+        )
+    first = len(links) - len(design.clusterings)
+    for place, keys in enumerate(_new_keys(design, data, cluster, n_new)):
+        if keys is not None:
+            levels, members = design.clusterings[place].keys.unique(), indicators(relations.clusters[place])[rows]
+            codes = _matched(keys, levels, design.clusterings[place].name)
+            links[first + place] = Link(members, indicators(codes, n_levels=len(levels)), np.ones(n_new))
+    return links
+
+
+def _matched(keys: pd.Index, levels: pd.Index, name: str) -> Array:
+    """Each label's place among the fitted ones, or -1. One that is a number here and text there is the same label."""
+    if (codes := levels.get_indexer(keys)).max(initial=-1) >= 0 or not len(keys.dropna()):
+        return codes
+    if levels.astype(str).is_unique and (codes := levels.astype(str).get_indexer(keys.astype(str))).max() >= 0:
+        return codes
+    if keys.dropna().inferred_type != levels.inferred_type:
+        warn(
+            f"No new label of {name!r} is a fitted one, so none gets a random effect: they are of another type, "
+            f"{listing(keys.dropna(), 1)} against {listing(levels, 1)}."
+        )
+    return codes
+
+
+def _new_keys(design: Design, data: Data, cluster: Data, n_new: int) -> Sequence[pd.Index | None]:
+    """The new rows' labels in each clustering. `cluster` holds labels, names of columns, or one label for all."""
+    if not design.clusterings:
+        return []
+    if cluster is None:
+        return _keys_from_fitted_columns(design, data)
+    is_column = isinstance(cluster, str) and cluster in design.new_columns(data, [cluster])[0].names
+    if np.isscalar(cluster) and not is_column:
+        cluster = np.full(n_new, cluster)
+    return _given_keys(design, data, cluster_argument(cluster, n_new), n_new)
+
+
+def _keys_from_fitted_columns(design: Design, data: Data) -> list[pd.Index | None]:
+    fitted = design.clusterings
+    table, _ = design.new_columns(data, [name for one in fitted if one.is_named for name in one.labels.columns])
+    absent = [one.name for one in fitted if not (one.is_named and set(one.labels.columns) <= set(table.names))]
+    if absent:
+        warn(
+            f"The new rows have no {listing(absent)}, "
+            "so their predictions leave out its random effect. Pass cluster=, or random_effects=False."
+        )
+    return [None if one.name in absent else named_clusterings(table, [one.labels.columns])[0].keys for one in fitted]
+
+
+def _given_keys(design: Design, data: Data, cluster: Data, n_new: int) -> list[pd.Index]:
+    fitted = design.clusterings
+    if isinstance(cluster, list):
+        given = named_clusterings(design.new_columns(data, cluster)[0], [[name] for name in cluster])
+    else:
+        _, labels = design.new_columns(data, [name for one in fitted for name in one.labels.columns])
+        order = positions_by_label(row_labels(cluster), labels, "cluster=", "the new data")
+        given = [one if order is None else one.on(order) for one in given_clusterings(cluster)]
+    by_name = {one.name: one for one in given} if len(fitted) > 1 or len(given) > 1 else {fitted[0].name: given[0]}
+    if set(by_name) != {one.name for one in fitted} or len(given[0].labels) != n_new:
+        raise ValueError(f"cluster= needs {counted(n_new, 'label')} for each of {listing(one.name for one in fitted)}.")
+    return [by_name[one.name].keys for one in fitted]
+
+
+def _kinship_link(design: Design, data: Data) -> Link:
+    candidates = design.markers
+    columns, shared, own = np.flatnonzero(candidates.usable[candidates.singles]), 0.0, np.zeros(1)
+    for number, values in enumerate(design.new_values(data, candidates.singles[columns], KERNEL_WIDTH)):
+        part = columns[number * KERNEL_WIDTH : (number + 1) * KERNEL_WIDTH]
+        new = candidates.standardised(values, part)[:, 0]
+        shared, own = shared + candidates.take_singles(part)[:, 0] @ new.T, own + np.sum(new**2, axis=1)
+    return Link(np.divide(shared, len(columns)), scipy.sparse.eye(len(own), format="csr"), np.divide(own, len(columns)))
