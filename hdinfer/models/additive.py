@@ -116,9 +116,8 @@ class MultivariateAdditive(LeastSquaresModel):
             >>> hd.MultivariateAdditive.from_formula("lipid_* ~ const(genotype) + gene_*", mice)
             <MultivariateAdditive: 40 rows, 120 candidates>
         """
-        return cls._from_formula(
-            formula, data, candidates, subset, missing, {}, Related(cluster, kinship, blocks), df=df
-        )
+        related = Related(cluster, kinship, blocks)
+        return cls._from_formula(formula, data, candidates, subset, missing, {}, related, df=df)
 
     def fit(
         self,
@@ -163,9 +162,11 @@ class MultivariateAdditive(LeastSquaresModel):
             ['x1', 'x2', 'x3', 'x4']
         """
         is_single = len(self.endog_names) == 1
-        if method is None:
-            goes_on = self._chooses_df and size is None and criterion in (None, "permutation")
-            method = "forward" if is_single else "snr+forward" if goes_on else "snr"
+        if method is None and is_single:
+            method = "forward"
+        elif method is None:
+            stops_by_test = size is None and criterion in (None, "permutation")
+            method = "snr+forward" if self._chooses_df and stops_by_test else "snr"
         if is_single and method in ("snr+forward", "snr", "power"):
             raise ValueError(f"method={method!r} compares several responses. For one, use method='forward'.")
         settings = self._stepwise_settings(
@@ -326,6 +327,7 @@ class AdditiveResults(SelectionResults):
             components = variance_table(fit, of_curves=True)
             table["variance"], table["P(same)"] = components["estimate"], components["pvalue"].map(format_pvalue)
             notes.append("Variance is that of a term's curve across the responses; P(same) tests it for zero.")
-        sizes = sorted({effect.curve.df - 1 for effect in fit.refit.layout.effects if effect.curve is not None})
-        facts = {"Spline columns": " to ".join(map(str, dict.fromkeys(sizes[:1] + sizes[-1:])))} if sizes else {}
+        facts = {}
+        if sizes := [effect.curve.df - 1 for effect in fit.refit.layout.effects if effect.curve is not None]:
+            facts["Spline columns"] = f"{min(sizes)} to {max(sizes)}" if min(sizes) < max(sizes) else str(sizes[0])
         return summarise(fit, alpha, table, "term_tests()", facts, notes)

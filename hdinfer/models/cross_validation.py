@@ -8,7 +8,7 @@ from typing import Any
 from hdinfer._messages import check_choice, warn
 from hdinfer._progress import progress_bar
 from hdinfer._statsmodels import convergence_warning
-from hdinfer._typing import Data, Seed
+from hdinfer._typing import Array, Data, Seed
 from hdinfer.design.folds import read_folds
 from hdinfer.families.base import Family
 from hdinfer.families.newton import newton
@@ -17,7 +17,7 @@ from hdinfer.models.penalized_fit import PenalizedFit
 from hdinfer.models.selection_model import SelectionModel
 from hdinfer.selection.penalized.penalty import Penalty
 from hdinfer.selection.penalized.tracks import Run, run_in_turn
-from hdinfer.selection.penalized.validation import cross_validate
+from hdinfer.selection.penalized.validation import Validation, cross_validate
 
 FOR_ONE_RESPONSE = ("elastic_net", "lasso", "ridge", "scad", "mcp")
 FOR_SEVERAL_RESPONSES = (*FOR_ONE_RESPONSE, "group_lasso", "sparse_group_lasso", "mrce")
@@ -54,22 +54,27 @@ def fit_by_cross_validation(
     layout = model._layout(design.sample, [])
     with progress_bar(progress, "Cross-validating", "penalties") as tick, _runner(n_jobs) as run:
         validation = cross_validate(family, layout.basis, penalties, codes, rule == "1se", run, tick)
-    fit = PenalizedFit(model, layout, validation)
-    if not family.has_maximum(layout.basis, newton(family, layout.basis)):
-        fit.cautions.append(
+    cautions = _convergence_cautions(family, layout.basis, validation)
+    for caution in cautions:
+        warn(caution, convergence_warning())
+    if len(validation.curves) < len(penalties):
+        cautions.append("The data has too many rows and columns for a pure ridge, so that was not tried.")
+    return CrossValidatedResults(PenalizedFit(model, layout, validation, cautions), penalty, rule, labels)
+
+
+def _convergence_cautions(family: Family, unpenalised: Array, validation: Validation) -> list[str]:
+    cautions = []
+    if not family.has_maximum(unpenalised, newton(family, unpenalised)):
+        cautions.append(
             "The kept terms separate the outcomes, and are not penalised, so their coefficients have no finite best "
             "value. Make them candidates."
         )
     if any(curve.was_cut_short for curve in validation.curves):
-        fit.cautions.append(
+        cautions.append(
             "The fits stopped converging before the error had passed its lowest, so a smaller penalty may predict "
             "better. The family's usual link, and the elastic net, converge most easily."
         )
-    for caution in fit.cautions:
-        warn(caution, convergence_warning())
-    if len(validation.curves) < len(penalties):
-        fit.cautions.append("The data has too many rows and columns for a pure ridge, so that was not tried.")
-    return CrossValidatedResults(fit, penalty, rule, labels)
+    return cautions
 
 
 def _penalties(name: str, l1_ratio: Any) -> list[Penalty]:

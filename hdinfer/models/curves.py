@@ -18,8 +18,8 @@ from hdinfer.inference.refit import Refit
 from hdinfer.models.selected_fit import SelectedFit, warn_if_outside
 from hdinfer.report import curve_plots
 
-_GRID_POINTS = 101
-_FINE_POINTS = 500
+#: A curve is shown on the first grid, and a simultaneous band must hold on all of the second.
+_GRID_POINTS, _FINE_POINTS = 101, 500
 #: A variable with no more values than this is shown at those values.
 _FEW_VALUES = 8
 _MAX_PANELS = 12
@@ -29,14 +29,14 @@ class Curves:
     def __init__(self, fit: SelectedFit) -> None:
         self._fit, layout = fit, fit.refit.layout
         #: Each curve's term number and column.
-        self.places: dict[str, tuple[int, int]] = {}
+        self._places: dict[str, tuple[int, int]] = {}
         for number, coded in enumerate(fit.coded):
             if number in layout.owners and len(coded.labels) == 1:
-                self.places[coded.name] = number, 0
+                self._places[coded.name] = number, 0
             elif number in layout.owners and layout.baseline is not None:
-                self.places |= {label: (number, column) for column, label in enumerate(coded.labels)}
+                self._places |= {label: (number, column) for column, label in enumerate(coded.labels)}
         if layout.baseline is not None and layout.intercept:
-            self.places["Intercept"] = INTERCEPT, 0
+            self._places["Intercept"] = INTERCEPT, 0
 
     def band(self, term: str, at: Data, response: str | None, alpha: float, simultaneous: bool) -> pd.DataFrame:
         check_fraction("alpha", alpha)
@@ -64,10 +64,18 @@ class Curves:
 
     def edf(self) -> pd.Series:
         refit = self._fit.refit
-        names = {INTERCEPT: "Intercept"} if "Intercept" in self.places else {}
+        names = {INTERCEPT: "Intercept"} if "Intercept" in self._places else {}
         names |= {number: coded.name for number, coded in enumerate(self._fit.coded)}
         sums = [refit.edf[refit.layout.owners == number].sum() for number in names]
         return pd.Series(sums, pd.Index(names.values(), name="term", dtype=str), dtype=float, name="edf")
+
+    def averages(self) -> pd.Series:
+        """Each varying coefficient's mean over the rows of the refit."""
+        refit, averages = self._fit.refit, {}
+        for name, (number, column) in self._places.items():
+            functions = refit.curve_functions(number, self._fit.sample.side["index"], column)
+            averages[name] = refit.estimate(functions.mean(axis=0, keepdims=True)).value[0, 0]
+        return pd.Series(averages, dtype=float)
 
     @cached_property
     def _of_mean_response(self) -> Refit:
@@ -80,26 +88,32 @@ class Curves:
         self, terms: str | Sequence[str] | None, response: str | None, alpha: float, simultaneous: bool, ax: Any
     ) -> Any:
         if terms is None:
-            terms = [name for name, (number, _) in self.places.items() if self._is_worth_drawing(number)]
-            terms = terms[:_MAX_PANELS] or [name for name in self.places if name == "Intercept"]
+            terms = [name for name, (number, _) in self._places.items() if self._is_worth_drawing(number)]
+            terms = terms[:_MAX_PANELS] or [name for name in self._places if name == "Intercept"]
+        elif isinstance(terms, str):
+            terms = [terms]
         by_class = response is None and self._fit.refit.n_predictors > 1
         shows_all = response is None and len(self._fit.responses) > 1 and not by_class
         panels = []
-        for term, own in product(
-            [terms] if isinstance(terms, str) else terms, self._fit.responses if by_class else [response]
-        ):
-            band, title = self.band(term, None, own, alpha, simultaneous), f"{own}: {term}" if by_class else term
-            number, column = self._find_curve(str(term))
-            refit = self._fit.refit
-            values = refit.estimate(refit.curve_functions(number, band.index.to_numpy(), column)).value
-            every = pd.DataFrame(values, columns=self._fit.responses) if shows_all else None
+        for term, own in product(terms, self._fit.responses if by_class else [response]):
+            band, (number, column) = self.band(term, None, own, alpha, simultaneous), self._find_curve(str(term))
+            every = self._of_each_response(number, column, band.index.to_numpy()) if shows_all else None
+            title = f"{own}: {term}" if by_class else term
             panels.append(curve_plots.Panel(title, band, self._argument(number)[1], every))
         caption = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} bands"
         if shows_all:
             caption += " for the mean curve"
-        is_varying = self._fit.refit.layout.baseline is not None
-        ylabel = "coefficient" if is_varying else "effect" if response is None else f"effect on {response}"
-        return curve_plots.plot_curves(panels, ylabel, caption, ax)
+        return curve_plots.plot_curves(panels, self._axis_label(response), caption, ax)
+
+    def _of_each_response(self, number: int, column: int, grid: Array) -> pd.DataFrame:
+        refit = self._fit.refit
+        values = refit.estimate(refit.curve_functions(number, grid, column)).value
+        return pd.DataFrame(values, columns=self._fit.responses)
+
+    def _axis_label(self, response: str | None) -> str:
+        if self._fit.refit.layout.baseline is not None:
+            return "coefficient"
+        return "effect" if response is None else f"effect on {response}"
 
     def _is_flat_for_lack_of_rows(self, number: int) -> bool:
         layout = self._fit.refit.layout
@@ -111,11 +125,11 @@ class Curves:
         return number != INTERCEPT and not (number < len(constant) and constant[number])
 
     def _find_curve(self, term: str) -> tuple[int, int]:
-        if term in self.places:
-            return self.places[term]
+        if term in self._places:
+            return self._places[term]
         if term in self._fit.design.names and all(term != coded.name for coded in self._fit.coded):
             raise ValueError(f"{term!r} was not selected, so it has no curve. Put it in keep() to fit one.")
-        raise ValueError(f"There is no curve for {term!r}. {nearest(term, self.places)}")
+        raise ValueError(f"There is no curve for {term!r}. {nearest(term, self._places)}")
 
     def _argument(self, number: int) -> tuple[str, Array]:
         """The name and observed values of the variable that a curve is a function of."""

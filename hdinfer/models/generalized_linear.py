@@ -7,12 +7,10 @@ from typing import Any, Self
 import pandas as pd
 
 from hdinfer._messages import check_choice, suggests_options
-from hdinfer._typing import Array, Data, Seed, Summary
-from hdinfer.design.effects import Layout, linear_layout
+from hdinfer._typing import Data, Seed, Summary
 from hdinfer.design.inputs import read_arrays
 from hdinfer.design.new_matrices import with_candidates
 from hdinfer.design.related_inputs import Related
-from hdinfer.design.sample import Sample
 from hdinfer.families import takes_times
 from hdinfer.models.cross_validated import CrossValidatedResults
 from hdinfer.models.cross_validation import FOR_ONE_RESPONSE, fit_by_cross_validation
@@ -106,9 +104,8 @@ class GeneralizedLinearResults(SelectionResults):
             >>> res.predict_survival(data[:2], times=[24, 60]).shape
             (2, 2)
         """
-        return Survival(self._fit).curves(
-            with_candidates(exog, candidates), times, {"offset": offset, "strata": strata}
-        )
+        side = {"offset": offset, "strata": strata}
+        return Survival(self._fit).curves(with_candidates(exog, candidates), times, side)
 
     def plot_survival(
         self, exog: Data = None, *, candidates: Data = None, offset: Data = None, strata: Data = None, ax: Any = None
@@ -192,12 +189,8 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
     ) -> None:
         related = Related(cluster, kinship, blocks)
         side = {"offset": offset, "exposure": exposure, "weights": weights, "strata": strata}
-        self._load(
-            read_arrays(endog, exog, keep, None, exog_names, side, related, timed=takes_times(family)),
-            missing,
-            family=family,
-            ties=ties,
-        )
+        inputs = read_arrays(endog, exog, keep, None, exog_names, side, related, timed=takes_times(family))
+        self._load(inputs, missing, family=family, ties=ties)
 
     @classmethod
     def from_formula(
@@ -248,17 +241,8 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
             <GeneralizedLinear: 333 rows, 129 candidates>
         """
         side = {"offset": offset, "exposure": exposure, "weights": weights, "strata": strata}
-        return cls._from_formula(
-            formula,
-            data,
-            candidates,
-            subset,
-            missing,
-            side,
-            Related(cluster, kinship, blocks),
-            family=family,
-            ties=ties,
-        )
+        related = Related(cluster, kinship, blocks)
+        return cls._from_formula(formula, data, candidates, subset, missing, side, related, family=family, ties=ties)
 
     def fit_cv(
         self,
@@ -295,6 +279,3 @@ class GeneralizedLinear(GlmModel[GeneralizedLinearResults]):
         """
         check_choice("penalty", penalty, FOR_ONE_RESPONSE)
         return fit_by_cross_validation(self, self._family, penalty, l1_ratio, folds, rule, rng, n_jobs, progress)
-
-    def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
-        return linear_layout(sample, chosen)

@@ -221,24 +221,28 @@ class GlmModel(SelectionModel, Generic[Results]):
             if not self._family.is_numeric:
                 raise ValueError('Times and classes have no dispersion for scale= to estimate. Use cov_type="HC".')
         check_choice("cov_type", cov_type, ("nonrobust", "HC", "HC0", "HC1", "HC3", "cluster"))
-        sample = self._design.sample
-        relations = sample.relations
-        if relations is not None and relations.kinship is not None and not self._family.is_numeric:
-            other = "Use cluster=" if sample.is_timed else "Compare two classes at a time, with family='binomial'"
-            raise ValueError(f"Times and classes cannot be refitted with a kinship. {other}, or keep() its components.")
-        if relations is not None and cov_type == "nonrobust" and not self._family.is_numeric:
-            cov_type = "cluster"  # Times and classes have no mixed refit.
+        relations = self._design.sample.relations
+        if relations is not None:
+            cov_type = self._cov_type_of_related_rows(relations, cov_type)
         if cov_type == "cluster":
             if relations is None or not relations.clusters:
                 raise ValueError(
                     "cov_type='cluster' needs the clusters: give the model cluster=, or (1|g) in its formula."
                 )
             self._rows.check_divisible("cov_type='cluster'", "Leave it out, for the mixed model's errors.")
-        elif relations is not None and cov_type != "nonrobust":
-            raise ValueError(f"cov_type={cov_type!r} takes the rows as independent. Use 'cluster', or leave it out.")
         if relations is not None and method in ("ccsis", "iccsis", "split_sis"):
             raise ValueError(f"method={method!r} cannot allow for related rows. Use 'joint'.")
         return {"quasi": scale is not None, "cov_type": cov_type}
+
+    def _cov_type_of_related_rows(self, relations: Relations, cov_type: str) -> str:
+        has_mixed_refit = self._family.is_numeric
+        if relations.kinship is not None and not has_mixed_refit:
+            is_timed = self._design.sample.is_timed
+            other = "Use cluster=" if is_timed else "Compare two classes at a time, with family='binomial'"
+            raise ValueError(f"Times and classes cannot be refitted with a kinship. {other}, or keep() its components.")
+        if cov_type not in ("nonrobust", "cluster"):
+            raise ValueError(f"cov_type={cov_type!r} takes the rows as independent. Use 'cluster', or leave it out.")
+        return cov_type if has_mixed_refit else "cluster"
 
     def _problem(
         self,

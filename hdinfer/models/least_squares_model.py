@@ -7,7 +7,6 @@ import numpy as np
 
 from hdinfer._messages import check_fraction, check_nonnegative, check_optional_count
 from hdinfer._typing import Array
-from hdinfer.design.effects import Layout, linear_layout
 from hdinfer.design.reading import Transform
 from hdinfer.design.relations import Relations
 from hdinfer.design.rows import Rows
@@ -34,9 +33,6 @@ class LeastSquaresModel(SelectionModel):
         if "strata" in self._design.sample.side:
             raise ValueError("strata() applies only to a censored time, Surv(time, event). Use keep() to adjust.")
         self._n_base = self._layout(self._design.sample, []).n_columns
-
-    def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
-        return linear_layout(sample, chosen)
 
     def _stepwise_settings(self, *common: Any, alpha: float, n_resamples: int | None, **rest: float) -> Settings:
         options: dict[str, Any] = {name: check_nonnegative(name, value) for name, value in rest.items()}

@@ -19,11 +19,11 @@ from hdinfer.selection.penalized.validation import Validation
 class PenalizedFit:
     """`layout` holds the intercept and the kept terms. Coefficients are (columns, reported predictors)."""
 
-    def __init__(self, model: SelectionModel, layout: Layout, validation: Validation) -> None:
+    def __init__(self, model: SelectionModel, layout: Layout, validation: Validation, cautions: list[str]) -> None:
         self.model, self.design, self.layout, self.validation = model, model._design, layout, validation
         self.family, (self.responses, self.means) = validation.family, model._labels
         #: What the summary should warn of.
-        self.cautions: list[str] = []
+        self.cautions = cautions
         sample, to_reported = self.design.sample, self.family.to_reported
         self._levels = self.family.reported_origins
         self._base = (to_reported @ validation.base_coefficients).T
@@ -31,9 +31,9 @@ class PenalizedFit:
         chosen = in_user_units(sample.candidates, validation.widths, coefficients, sample.intercept)
         self.terms, self._centres, self._slopes = chosen.terms.tolist(), chosen.centres, chosen.slopes
         self._influences = chosen.influences
-        self._fitted = (to_reported @ validation.solution.predictor).T + (
-            layout.fitted_rows - layout.basis
-        ) @ self._base
+        # The solver's basis lacks the differences between strata, which predictions keep.
+        between_strata = (layout.fitted_rows - layout.basis) @ self._base
+        self._fitted = (to_reported @ validation.solution.predictor).T + between_strata
 
     def params(self) -> pd.Series | pd.DataFrame:
         layout, design = self.layout, self.design

@@ -74,10 +74,8 @@ class VariableRanking(Model):
         missing: str = "drop",
         exog_names: Sequence[str] | None = None,
     ) -> None:
-        related = Related(cluster, kinship, blocks)
-        inputs = read_arrays(
-            endog, exog, keep, None, exog_names, {"strata": strata}, related, timed=takes_times(family, _FAMILIES)
-        )
+        side, related = {"strata": strata}, Related(cluster, kinship, blocks)
+        inputs = read_arrays(endog, exog, keep, None, exog_names, side, related, timed=takes_times(family, _FAMILIES))
         self._load(inputs, missing, family=family, ties=ties)
 
     @classmethod
@@ -121,17 +119,8 @@ class VariableRanking(Model):
             >>> hd.VariableRanking.from_formula("fat ~ x_*", hd.datasets.load_tecator())
             <VariableRanking: 215 rows, 100 candidates>
         """
-        return cls._from_formula(
-            formula,
-            data,
-            candidates,
-            subset,
-            missing,
-            {"strata": strata},
-            Related(cluster, kinship, blocks),
-            family=family,
-            ties=ties,
-        )
+        side, related = {"strata": strata}, Related(cluster, kinship, blocks)
+        return cls._from_formula(formula, data, candidates, subset, missing, side, related, family=family, ties=ties)
 
     def fit(
         self,

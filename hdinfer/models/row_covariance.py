@@ -7,6 +7,7 @@ from hdinfer.models.least_squares_model import LeastSquaresModel
 from hdinfer.models.selected_fit import SelectedFit
 from hdinfer.selection.stepwise.beamforming import RowCovariance, row_covariance
 
+#: A square table with this side takes 200 MB.
 _MAX_ROWS = 5000
 
 

@@ -22,6 +22,7 @@ from hdinfer.models.prediction import PredictionResults, by_response
 from hdinfer.models.pvalues import PValues
 from hdinfer.models.related import variance_shares
 from hdinfer.models.selection_model import Search, SelectionModel
+from hdinfer.report import selection_plots
 
 #: A square table with this side takes 200 MB.
 _MAX_COVARIANCE_SIDE = 5000
@@ -110,6 +111,12 @@ class SelectedFit:
 
     def criterion(self, name: str) -> float:
         return float(self.path[name].iloc[self.search.path.chosen])
+
+    def plot_path(self, ax: Any) -> Any:
+        path, criterion = self.search.path, self.search.settings.criterion
+        models = [[self.design.names[term] for term in support] for support in path.supports]
+        column = str(criterion) if criterion in self.path else "score"
+        return selection_plots.plot_path(self.path, models, column, path.chosen, ax)
 
     def caution(self, message: str, category: type[Warning] = UserWarning) -> None:
         self.cautions.append(message)

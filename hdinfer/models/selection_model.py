@@ -14,7 +14,7 @@ from hdinfer._messages import check_choice, check_optional_count, counted, warn
 from hdinfer._progress import progress_bar
 from hdinfer._threads import borrowed_cores
 from hdinfer._typing import Array, Seed
-from hdinfer.design.effects import Layout
+from hdinfer.design.effects import Layout, linear_layout
 from hdinfer.design.relations import Relations
 from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
@@ -30,6 +30,7 @@ from hdinfer.inference.refit import Refit
 from hdinfer.models.base import Model
 from hdinfer.selection.path import SPARE_ROWS, Path, Settings
 
+#: The fewest rows in either half of a split.
 _MIN_HALF = 5
 #: With up to so many rows, BLAS's threads spend longer waiting for each other than they save.
 _FEW_ROWS = 2000
@@ -72,10 +73,6 @@ class SelectionModel(Model):
         """Fit the kept terms and the `chosen` columns. `for_tests` keeps the search's unpenalised splines."""
 
     @abstractmethod
-    def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
-        """The regression columns, by default with the spline size that the search uses."""
-
-    @abstractmethod
     def _plain_lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool) -> Linearise: ...
 
     @abstractmethod
@@ -88,6 +85,10 @@ class SelectionModel(Model):
     @abstractmethod
     def _expansion(self, sample: Sample) -> BlockWhitener:
         """What turns a candidate into the columns that the search scores."""
+
+    def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
+        """The regression columns. A model with splines gives them `df` columns, by default as many as in the search."""
+        return linear_layout(sample, chosen)
 
     def _lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool = True) -> Linearise:
         """A function from some terms to the linear form of the model near them, on all rows."""

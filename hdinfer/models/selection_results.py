@@ -1,6 +1,5 @@
 """Everything that the result of any selection model offers."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from functools import cached_property
@@ -404,8 +403,7 @@ class SelectionResults(ABC):
             >>> res.stability(20, size=2).query("expected_false < 1").index.tolist()
             ['x1', 'x2']
         """
-        cap = max(1, math.isqrt(self._fit.design.sample.candidates.n_usable // 2))
-        splits = Splits(self.model, self._fit.search.settings, check_optional_count("size", size), cap)
+        splits = Splits.for_stability(self.model, self._fit.search.settings, check_optional_count("size", size))
         return splits.frequencies(check_count("n_subsamples", n_subsamples, minimum=2), rng, n_jobs, progress)
 
     def plot_findings(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
@@ -465,10 +463,7 @@ class SelectionResults(ABC):
         Returns:
             The figure.
         """
-        path, search = self._fit.path, self._fit.search
-        models = [[self._fit.design.names[term] for term in support] for support in search.path.supports]
-        column = search.settings.criterion if search.settings.criterion in path else "score"
-        return selection_plots.plot_path(path, models, str(column), search.path.chosen, ax)
+        return self._fit.plot_path(ax)
 
     def plot_stability(self, table: pd.DataFrame | None = None, *, top: int = 20, ax: Any = None) -> Any:
         """Plot how often the terms are selected on halves of the rows.

@@ -38,19 +38,23 @@ class Splits:
         self._model, self._sample, self._size, self._room = model, model._design.sample, size, model._room(half)
         self._settings = replace(settings, criterion=None, size=size, max_size=None, penalty=None)
 
+    @classmethod
+    def for_stability(cls, model: SelectionModel, settings: Settings, size: int | None) -> "Splits":
+        """With at most sqrt(p / 2) terms in a half, a frequency above 3/4 expects under one noise term."""
+        return cls(model, settings, size, max(1, math.isqrt(model._design.sample.candidates.n_usable // 2)))
+
     def pvalues(
         self, n_splits: int, neighbours: bool, fdr: bool, rng: Seed, n_jobs: int | None, progress: bool | str
     ) -> pd.DataFrame:
         splits = repeat(self._screen_and_test, n_splits, rng, n_jobs, progress, "Splitting")
         if neighbours:
             self._retest_beside_neighbours(splits)
-        pvalues, frequencies = splitting.combine_splits(
-            [split[:2] for split in splits], self._sample.candidates.n_terms
-        )
+        tests = [(split.terms, split.pvalues) for split in splits]
+        pvalues, frequencies = splitting.combine_splits(tests, self._sample.candidates.n_terms)
         table = {"pvalue": np.minimum(pvalues, 1.0), "frequency": frequencies}
-        return self._model._design.labelled(
-            table | ({"qvalue": splitting.false_discovery_values(pvalues)} if fdr else {})
-        )
+        if fdr:
+            table["qvalue"] = splitting.false_discovery_values(pvalues)
+        return self._model._design.labelled(table)
 
     def frequencies(self, n_subsamples: int, rng: Seed, n_jobs: int | None, progress: bool | str) -> pd.DataFrame:
         candidates = self._sample.candidates

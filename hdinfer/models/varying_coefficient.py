@@ -173,9 +173,8 @@ class VaryingCoefficientResults(SelectionResults):
         Returns:
             A row per row and a column per time. It is NaN after the last follow-up in the row's stratum.
         """
-        return Survival(self._fit).curves(
-            with_candidates(exog, candidates), times, {"index": index, "offset": offset, "strata": strata}
-        )
+        side = {"index": index, "offset": offset, "strata": strata}
+        return Survival(self._fit).curves(with_candidates(exog, candidates), times, side)
 
     def plot_survival(
         self,
@@ -200,22 +199,18 @@ class VaryingCoefficientResults(SelectionResults):
         Returns:
             The figure.
         """
-        return Survival(self._fit).plot(
-            with_candidates(exog, candidates), {"index": index, "offset": offset, "strata": strata}, ax
-        )
+        side = {"index": index, "offset": offset, "strata": strata}
+        return Survival(self._fit).plot(with_candidates(exog, candidates), side, ax)
 
     def _summary(self, alpha: float) -> Summary:
-        fit, refit, averages = self._fit, self._fit.refit, {}
+        fit, refit = self._fit, self._fit.refit
         is_f = np.isfinite(refit.df_inference) and fit.search.settings.cov_type == "nonrobust"
         table = term_table(fit, "F" if is_f else "chi2")
         table["P(constant)"] = self.constancy_tests()["pvalue"].reindex(table.index).map(format_pvalue)
-        for name, (number, column) in Curves(fit).places.items():
-            functions = refit.curve_functions(number, fit.sample.side["index"], column)
-            averages[name] = refit.estimate(functions.mean(axis=0, keepdims=True)).value[0, 0]
-        if refit.n_predictors == 1:
-            table.insert(0, "mean coef", pd.Series(averages, dtype=float))
         if isinstance(refit, PenalisedRefit):
-            table.insert(int(refit.n_predictors == 1), "edf", self.edf.map("{:.1f}".format))
+            table.insert(0, "edf", self.edf.map("{:.1f}".format))
+        if refit.n_predictors == 1:
+            table.insert(0, "mean coef", Curves(fit).averages())
         assert refit.layout.baseline is not None
         facts = {"Index": fit.index_name, "Spline columns": refit.layout.baseline.df}
         return glm_summary(fit, alpha, table, "term_tests()", facts, [])
@@ -283,13 +278,8 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
     ) -> None:
         related = Related(cluster, kinship, blocks)
         side = {"index": index, "offset": offset, "exposure": exposure, "weights": weights, "strata": strata}
-        self._load(
-            read_arrays(endog, exog, keep, const, exog_names, side, related, timed=takes_times(family)),
-            missing,
-            family=family,
-            ties=ties,
-            df=df,
-        )
+        inputs = read_arrays(endog, exog, keep, const, exog_names, side, related, timed=takes_times(family))
+        self._load(inputs, missing, family=family, ties=ties, df=df)
 
     @classmethod
     def from_formula(
@@ -344,18 +334,8 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
             <GeneralizedVaryingCoefficient: 333 rows, 128 candidates>
         """
         side = {"index": index, "offset": offset, "exposure": exposure, "weights": weights, "strata": strata}
-        return cls._from_formula(
-            formula,
-            data,
-            candidates,
-            subset,
-            missing,
-            side,
-            Related(cluster, kinship, blocks),
-            family=family,
-            ties=ties,
-            df=df,
-        )
+        related, options = Related(cluster, kinship, blocks), {"family": family, "ties": ties, "df": df}
+        return cls._from_formula(formula, data, candidates, subset, missing, side, related, **options)
 
     def _configure(self, family: Any = "gaussian", ties: str | None = None, df: int | str = "auto") -> None:
         index = self._design.sample.side.get("index")
@@ -382,11 +362,9 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
             return super()._refit(sample, chosen, settings)
         if sample.relations is not None:
             start = super()._refit(sample, chosen, settings)
+            if isinstance(start, MixedGlm):
+                return PenalisedMixedGlm(penalised_varying_layout(sample, chosen), start)
             # A sum over clusters is too noisy an estimate of the covariance of many columns, so it keeps the search's.
-            return (
-                PenalisedMixedGlm(penalised_varying_layout(sample, chosen), start)
-                if isinstance(start, MixedGlm)
-                else start
-            )
+            return start
         options = GlmOptions(settings.quasi, settings.cov_type, tested_df=self._width)
         return PenalisedGlm(penalised_varying_layout(sample, chosen), self._family.on(sample), options)
