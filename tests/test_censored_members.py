@@ -14,14 +14,9 @@ def test_a_mixed_model_has_no_survival_members(rng):
         res.hazard_ratios()
 
 
-def test_rank_intervals_of_few_events_do_not_depend_on_the_order_of_the_columns(rng):
-    x, names = rng.standard_normal((40, 6)), np.array(list("abcdef"))
-    # One resample in eight has neither event.
-    endog = np.c_[np.arange(1.0, 41), np.isin(np.arange(40), [0, 5])]
-    first, second = (
-        hd.VariableRanking(endog, x[:, order], family="cox", exog_names=names[order].tolist())
-        .fit(method="marginal")
-        .rank_intervals(60, alpha=0.1)
-        for order in (slice(None), slice(None, None, -1))
-    )
-    assert first.equals(second)
+def test_rank_intervals_leave_out_resamples_without_events(rng):
+    # One resample in eight has neither event, and would rank the last column last.
+    x, events = rng.standard_normal((40, 12)), np.isin(np.arange(40), [0, 5])
+    x[events, -1] = 5
+    res = hd.VariableRanking(np.c_[np.arange(1.0, 41), events], x, family="cox").fit(method="marginal")
+    assert res.rank_intervals(60).loc["x12", "upper"] <= 3

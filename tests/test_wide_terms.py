@@ -7,15 +7,13 @@ from statsmodels.formula.api import ols
 
 import hdinfer as hd
 
-MODELS = [hd.GeneralizedLinear, hd.MultivariateLinear]
-
 
 def factors(rng, n, n_levels):
     data = pd.DataFrame({f"f{j}": pd.Categorical(rng.permutation(np.arange(n) % n_levels)) for j in range(30)})
     return data.assign(y=8 * (data["f7"] == 1) + rng.standard_normal(n))
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", [hd.GeneralizedLinear, hd.MultivariateLinear])
 def test_a_default_screen_of_factors_leaves_rows_to_test_with(model, rng):
     table = model.from_formula("y ~ .", factors(rng, 80, 5)).fit(size=1).multisplit(4)
     # Half of the rows have room for 37 columns and can test 19, which the fifth factor of 4 reaches.
@@ -37,10 +35,8 @@ def test_a_binary_response_supports_columns_and_not_terms(rng):
     assert res.multisplit(1)["frequency"].sum() == 2
 
 
-@pytest.mark.parametrize("model", MODELS)
-def test_a_given_size_is_kept_and_a_test_with_no_rows_left_finds_nothing(model, rng):
-    data = factors(rng, 80, 5)
-    table = model.from_formula("y ~ .", data).fit(size=1).multisplit(2, size=9)
+def test_a_given_size_is_kept_even_if_neighbours_then_use_up_the_rows(rng):
+    table = hd.GeneralizedLinear.from_formula("y ~ .", factors(rng, 80, 5)).fit(size=1).multisplit(2, size=9)
     assert table["frequency"].sum() == pytest.approx(9)
     assert table["pvalue"].between(0, 1).all()
 

@@ -66,12 +66,9 @@ def _new_keys(design: Design, data: Data, cluster: Data, n_new: int) -> Sequence
     """The new rows' labels in each clustering. `cluster` holds labels, names of columns, or one label for all."""
     if not design.clusterings:
         return []
-    if cluster is None:
-        return _keys_from_fitted_columns(design, data)
     is_column = isinstance(cluster, str) and cluster in design.new_columns(data, [cluster])[0].names
-    if np.isscalar(cluster) and not is_column:
-        cluster = np.full(n_new, cluster)
-    return _given_keys(design, data, cluster_argument(cluster, n_new), n_new)
+    cluster = cluster_argument(np.full(n_new, cluster) if np.isscalar(cluster) and not is_column else cluster, n_new)
+    return _keys_from_fitted_columns(design, data) if cluster is None else _given_keys(design, data, cluster, n_new)
 
 
 def _keys_from_fitted_columns(design: Design, data: Data) -> list[pd.Index | None]:

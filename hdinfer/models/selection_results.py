@@ -350,8 +350,8 @@ class SelectionResults(ABC):
         Args:
             n_splits: The number of random splits.
             size: Terms to screen in each; by default h / log h, for h rows per column in a half,
-                and no more than a binary response's events support. Factors and other terms of several
-                columns end a default screen early, once their columns are as many as a half can test.
+                and no more than a binary response's events support. In a model without splines, terms of several
+                columns end a default screen early, once those are as many as a half can test.
             neighbours: Test each term given the candidates that predict it too. False is the published method, under
                 which the correlates of a true term are found as well.
             fdr: Add `qvalue`, the smallest false discovery rate at which the candidate is found.
