@@ -14,7 +14,7 @@ from hdinfer._messages import check_choice, check_optional_count, counted, warn
 from hdinfer._progress import progress_bar
 from hdinfer._threads import borrowed_cores
 from hdinfer._typing import Array, Seed
-from hdinfer.design.effects import Layout
+from hdinfer.design.effects import Layout, linear_layout
 from hdinfer.design.relations import Relations
 from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
@@ -30,6 +30,7 @@ from hdinfer.inference.refit import Refit
 from hdinfer.models.base import Model
 from hdinfer.selection.path import SPARE_ROWS, Path, Settings
 
+#: The fewest rows in either half of a split.
 _MIN_HALF = 5
 #: With up to so many rows, BLAS's threads spend longer waiting for each other than they save.
 _FEW_ROWS = 2000
@@ -72,10 +73,6 @@ class SelectionModel(Model):
         """Fit the kept terms and the `chosen` columns. `for_tests` keeps the search's unpenalised splines."""
 
     @abstractmethod
-    def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
-        """The regression columns, by default with the spline size that the search uses."""
-
-    @abstractmethod
     def _plain_lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool) -> Linearise: ...
 
     @abstractmethod
@@ -88,6 +85,10 @@ class SelectionModel(Model):
     @abstractmethod
     def _expansion(self, sample: Sample) -> BlockWhitener:
         """What turns a candidate into the columns that the search scores."""
+
+    def _layout(self, sample: Sample, chosen: Sequence[Array], df: int | None = None) -> Layout:
+        """The regression columns. A model with splines gives them `df` columns, by default as many as in the search."""
+        return linear_layout(sample, chosen)
 
     def _lineariser(self, settings: Settings, tick: Callable[[], object] | None, scans: bool = True) -> Linearise:
         """A function from some terms to the linear form of the model near them, on all rows."""
@@ -165,15 +166,24 @@ class SelectionModel(Model):
         return self.endog_names, self.endog_names
 
     def _room(self, n_rows: int) -> int:
-        """The most candidates that so many rows can refit."""
+        """The most candidates of one column that so many rows can refit."""
         return (n_rows - self._n_base - SPARE_ROWS) // self._width
+
+    def _room_taken(self, chosen: Sequence[Array]) -> Array:
+        """How much of the `_room` each term takes: one for each of its columns, but in a spline model always one."""
+        return np.array([values.shape[1] if self._width == 1 else 1 for values in chosen], dtype=np.intp)
+
+    def _n_to_fill(self, chosen: Sequence[Array], room: int) -> int:
+        """How many of the leading terms fill some room. The last may overrun it, or a wide factor would never enter."""
+        taken = self._room_taken(chosen)
+        return int(np.sum(np.cumsum(taken) - taken < room))
 
     @property
     def _rows(self) -> Rows:
         return self._design.sample.rows
 
     def _testable_size(self) -> int:
-        """The most terms that half of the rows can test at the nominal level."""
+        """The most terms of one column that half of the rows can test at the nominal level."""
         return int(min((self._room(self.nobs // 2) + 1) // 2, max(2, self._supported_columns / (2 * self._width))))
 
     def _settings(
