@@ -12,7 +12,7 @@ from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.newton import newton
-from hdinfer.inference.penalty import Quadratic, Smoothing, choose_smoothing
+from hdinfer.inference.penalised_smoothing import Quadratic, Smoothing, choose_smoothing
 
 #: While the smoothing parameters still move, a fit within this much deviance of its optimum will do.
 _ROUGHLY = 1.0

@@ -19,10 +19,10 @@ from hdinfer.design.sample import Sample
 from hdinfer.families.base import Family
 from hdinfer.inference.glm import Glm, solve_glm
 from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.penalised_companion import unpenalised_layout
 from hdinfer.inference.penalised_fits import penalised_glm, penalised_least_squares
 from hdinfer.inference.refit import Refit
 from hdinfer.inference.rotation import Test
-from hdinfer.inference.smoothness import unpenalised_layout
 
 
 class BandFit(NamedTuple):

@@ -10,8 +10,8 @@ from scipy import special
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 from hdinfer.design.effects import INTERCEPT, Layout
+from hdinfer.inference.outliers import CHECKED_BELOW, pvalue_floor
 from hdinfer.inference.rotation import Test
-from hdinfer.inference.tails import CHECKED_BELOW, pvalue_floor
 
 
 @dataclass(frozen=True)

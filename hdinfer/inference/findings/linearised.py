@@ -24,7 +24,7 @@ from hdinfer.families.newton import newton
 from hdinfer.families.weighting import Weighting
 from hdinfer.inference.findings.exact import BASE_RIDGE, Exact
 from hdinfer.inference.log_tails import log_wilks_tail
-from hdinfer.inference.tails import credited_share
+from hdinfer.inference.outliers import credited_share
 from hdinfer.selection.glm_problem import RIDGE, GlmProblem
 
 #: Responses beyond this share of the free rows are replaced by as many principal components.

@@ -16,10 +16,10 @@ from hdinfer.design.sample import Sample
 from hdinfer.inference.least_squares import LeastSquares
 from hdinfer.inference.mixed.fit import MixedFit, fit_responses, with_penalty
 from hdinfer.inference.mixed.refit import MixedGlm, MixedRefit
+from hdinfer.inference.penalised_companion import unpenalised_layout
 from hdinfer.inference.penalised_fits import PenalisedFit, penalised_least_squares
 from hdinfer.inference.penalised_refits import BandFit, PenalisedRefit
 from hdinfer.inference.refit import Refit
-from hdinfer.inference.smoothness import unpenalised_layout
 
 #: The smoothing parameters and the variances are chosen in turn, until the degrees of freedom move by less than this.
 _SETTLED, _MAX_ROUNDS = 0.1, 4
