@@ -9,10 +9,11 @@ from scipy import special
 from hdinfer._typing import Array
 from hdinfer.design.effects import INTERCEPT
 from hdinfer.inference.penalised_refits import BandFit, PenalisedRefit
-from hdinfer.inference.refit import Refit
+from hdinfer.inference.refit import Refit, variances_of
 
 #: Where the standard error is below this share of its largest, the curve is pinned and has no direction.
 _CERTAIN = 1e-9
+#: Brackets the critical value even at one degree of freedom.
 _LARGEST_CRITICAL = 1e8
 #: At this share of the range from the nearest row, a penalised curve's variance has grown by its usual size.
 _REACH = 0.1
@@ -60,17 +61,13 @@ def curve_band(
     remoteness = (_distance(grid, observed) / (_REACH * np.ptp(observed))) ** 3
 
     def around(fit: BandFit) -> Band:
-        usual = np.median(_variances(typical + level, fit.covariance))
-        se = np.sqrt(_variances(functions + level, fit.covariance) + usual * remoteness)
+        usual = np.median(variances_of(typical + level, fit.covariance))
+        se = np.sqrt(variances_of(functions + level, fit.covariance) + usual * remoteness)
         centre, margin = functions @ fit.coefficients, critical(fine + level, fit.covariance) * se
         return Band(centre, se, centre - margin, centre + margin)
 
     own, rough = map(around, refit.band_fits(response))
     return Band(estimate, own.se, np.minimum(own.lower, rough.lower), np.maximum(own.upper, rough.upper))
-
-
-def _variances(functions: Array, covariance: Array) -> Array:
-    return np.maximum(np.einsum("ij,ij->i", functions @ covariance, functions), 0.0)
 
 
 def _distance(points: Array, ordered: Array) -> Array:

@@ -13,7 +13,7 @@ from hdinfer.design.relations import indicators
 from hdinfer.design.splines import bspline_basis
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.newton import newton
-from hdinfer.inference.refit import Estimate, Refit
+from hdinfer.inference.refit import Estimate, FamilyRefit, variances_of
 from hdinfer.inference.robust import clustered_meat, heteroskedastic_meat
 from hdinfer.inference.rotation import Test
 
@@ -57,7 +57,7 @@ class _Null:
         return self.directions * root[:, None], self.fit.score / root
 
 
-class Glm(Refit):
+class Glm(FamilyRefit):
     def __init__(self, layout: Layout, family: Family, options: GlmOptions) -> None:
         self.layout, self._options, root_n = layout, options, np.sqrt(len(layout.basis))
         self._maximise(family)
@@ -82,16 +82,9 @@ class Glm(Refit):
         self.family = family.with_nuisance(basis * np.sqrt(len(basis)))
         self.fit, self._ridge = solve_glm(self.family, basis)
 
-    def mean(self, predictor: Array) -> Array:
-        return self.family.mean(predictor)
-
-    def mean_slope(self, predictor: Array) -> Array:
-        return self.family.mean_slope(predictor)
-
     @property
     def has_normal_errors(self) -> bool:
-        unweighted = (self.family.weights == 1).all()
-        return bool(self.family.is_least_squares and unweighted and self._options.cov_type == "nonrobust")
+        return super().has_normal_errors and self._options.cov_type == "nonrobust"
 
     @property
     def special_residuals(self) -> Array | None:
@@ -135,10 +128,10 @@ class Glm(Refit):
     def _sandwich(self, whitening: Array) -> Array:
         whitened = self.family.stacked(self.layout.basis) @ whitening
         if (clusters := self._options.clusters) is not None:
-            influence = clustered_meat(self.family, self.fit, whitened, clusters) @ whitening.T
-            return influence.T @ influence
-        cov_type, spare = self._options.cov_type, self.df_resid / len(self.layout.basis)
-        meat = heteroskedastic_meat(self.family, self.fit, whitened, cov_type, self.scale[0], spare)
+            meat = clustered_meat(self.family, self.fit, whitened, clusters)
+        else:
+            cov_type, spare = self._options.cov_type, self.df_resid / len(self.layout.basis)
+            meat = heteroskedastic_meat(self.family, self.fit, whitened, cov_type, self.scale[0], spare)
         influence = meat @ whitening.T
         return influence.T @ influence
 
@@ -147,15 +140,15 @@ class Glm(Refit):
         return self.unscaled[own, own]
 
     def estimate(self, functions: Array) -> Estimate:
-        variances = [np.sum(functions @ self.unscaled_of(k) * functions, axis=1) for k in range(self.n_predictors)]
-        se = np.sqrt(np.maximum(variances, 0).T * self.response_scale)
+        variances = [variances_of(functions, self.unscaled_of(k)) for k in range(self.n_predictors)]
+        se = np.sqrt(np.transpose(variances) * self.response_scale)
         return Estimate(functions @ self.coefficients, se, np.broadcast_to(self.df_inference, se.shape))
 
     def predictor(self, functions: Array) -> Estimate:
         values, slopes = self.family.margins(functions @ self.coefficients)
         gradients = (row_products(slopes[:, mean], functions) for mean in range(values.shape[1]))
-        variances = [np.sum(gradient @ self.unscaled * gradient, axis=1) for gradient in gradients]
-        se = np.sqrt(np.maximum(variances, 0).T * self.response_scale[0])
+        variances = [variances_of(gradient, self.unscaled) for gradient in gradients]
+        se = np.sqrt(np.transpose(variances) * self.response_scale[0])
         return Estimate(values, se, np.broadcast_to(self.df_inference, se.shape))
 
     def test(self, term: int, *, shape_only: bool = False) -> Test:

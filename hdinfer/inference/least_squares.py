@@ -29,7 +29,7 @@ class LeastSquares(Refit):
         self.rss = np.sum(self.residuals**2, axis=0)
         self.unscaled = np.eye(layout.n_columns)
         self.scale = self.response_scale = self.rss / self.df_resid
-        self.llf = float(-n_rows / 2 * np.sum(np.log(2 * np.pi * np.maximum(self.rss, TINY) / n_rows) + 1))
+        self.llf = normal_log_likelihood(self.rss, n_rows)
 
     def of_combination(self, responses: Array) -> "LeastSquares":
         """The same model for other responses, such as the mean of these."""
@@ -74,3 +74,8 @@ class LeastSquares(Refit):
     @cached_property
     def _error_root(self) -> Array:
         return np.asarray(np.linalg.qr(self.residuals, mode="r"))
+
+
+def normal_log_likelihood(rss: Array, n_rows: Array | int) -> float:
+    """Of independent responses, each at its most likely variance."""
+    return float(-np.sum(n_rows * (np.log(2 * np.pi * np.maximum(rss, TINY) / n_rows) + 1)) / 2)

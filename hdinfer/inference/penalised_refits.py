@@ -18,7 +18,7 @@ from hdinfer.design.penalised_layout import PenalisedLayout
 from hdinfer.design.sample import Sample
 from hdinfer.families.base import Family
 from hdinfer.inference.glm import Glm, solve_glm
-from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.least_squares import LeastSquares, normal_log_likelihood
 from hdinfer.inference.penalised_companion import unpenalised_layout
 from hdinfer.inference.penalised_fits import penalised_glm, penalised_least_squares
 from hdinfer.inference.refit import Refit
@@ -56,7 +56,7 @@ class PenalisedLeastSquares(PenalisedRefit, LeastSquares):
         self.rss = np.sum(self.residuals**2, axis=0)
         self.unscaled = fit.root @ fit.root.T
         self.scale = self.response_scale = self.rss / self.df_resid
-        self.llf = float(-n_rows / 2 * np.sum(np.log(2 * np.pi * np.maximum(self.rss, TINY) / n_rows) + 1))
+        self.llf = normal_log_likelihood(self.rss, n_rows)
 
     @cached_property
     def edf(self) -> Array:

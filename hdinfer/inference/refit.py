@@ -10,6 +10,7 @@ from scipy import special
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 from hdinfer.design.effects import INTERCEPT, Layout
+from hdinfer.families.base import Family
 from hdinfer.inference.outliers import CHECKED_BELOW, pvalue_floor
 from hdinfer.inference.rotation import Test
 
@@ -120,8 +121,7 @@ class Refit(ABC):
 
     def estimate(self, functions: Array) -> Estimate:
         """`functions` has a row of weights on the basis coefficients for each function."""
-        variance = np.einsum("ij,ij->i", functions @ self.unscaled, functions)
-        se = np.sqrt(np.outer(np.maximum(variance, 0), self.response_scale))
+        se = np.sqrt(np.outer(variances_of(functions, self.unscaled), self.response_scale))
         return Estimate(functions @ self.coefficients, se, np.broadcast_to(self.df_inference, se.shape))
 
     def covariance(self, response: int) -> Array:
@@ -161,3 +161,24 @@ class Refit(ABC):
             one_unit = np.eye(len(effect.centre))[np.full(len(grid), column)]
             columns = effect.times_index(one_unit, grid)
         return columns[:, layout.used[layout.all_owners == term]] @ self.to_user[layout.owners == term]
+
+
+class FamilyRefit(Refit):
+    """A refit whose link and errors are those of a family."""
+
+    family: Family
+
+    def mean(self, predictor: Array) -> Array:
+        return self.family.mean(predictor)
+
+    def mean_slope(self, predictor: Array) -> Array:
+        return self.family.mean_slope(predictor)
+
+    @property
+    def has_normal_errors(self) -> bool:
+        return bool(self.family.is_least_squares and (self.family.weights == 1).all())
+
+
+def variances_of(functions: Array, covariance: Array) -> Array:
+    """The variance of each row of `functions` times the coefficients, which rounding cannot make negative."""
+    return np.maximum(np.einsum("ij,ij->i", functions @ covariance, functions), 0.0)

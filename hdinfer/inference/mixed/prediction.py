@@ -9,9 +9,10 @@ from hdinfer._messages import check_limit
 from hdinfer._typing import Array
 from hdinfer.inference.mixed.fit import MixedFit
 from hdinfer.inference.mixed.refit import MixedRefit
+from hdinfer.inference.refit import variances_of
 
-_BATCH_ELEMENTS = 2**22
-_MAX_PAIRS = 4e9
+#: Pairs of a fitted and a new row: how many are held at once, and how many are too much work.
+_BATCH_ELEMENTS, _MAX_PAIRS = 2**22, 4e9
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class RandomPart:
             own += ratio * link.variances[rows]
         whitened = fit.reml.whitener(shared)
         rest = functions @ fit.to_basis - whitened.T @ fit.reml.whitener(fit.columns)
-        return fit.scale * (own - np.sum(whitened**2, axis=0)) + np.einsum("ij,ij->i", rest @ fit.reml.covariance, rest)
+        return fit.scale * (own - np.sum(whitened**2, axis=0)) + variances_of(rest, fit.reml.covariance)
 
     def _sources(self, fit: MixedFit) -> list[tuple[float, Link]]:
         return list(zip(fit.reml.whitener.ratios, self.links, strict=True))

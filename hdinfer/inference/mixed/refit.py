@@ -10,12 +10,12 @@ from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, ROUNDED_FIT, TINY, extend_bas
 from hdinfer._typing import Array
 from hdinfer.design.effects import Layout, linear_effect
 from hdinfer.design.relations import Relations
-from hdinfer.families.base import Family, Fit
+from hdinfer.families.base import Fit
 from hdinfer.inference.glm import SEPARATED
-from hdinfer.inference.least_squares import LeastSquares
+from hdinfer.inference.least_squares import LeastSquares, normal_log_likelihood
 from hdinfer.inference.mixed.fit import MixedFit
 from hdinfer.inference.mixed.stand_in import common_whitener, whitened_residuals
-from hdinfer.inference.refit import Estimate, Refit
+from hdinfer.inference.refit import Estimate, FamilyRefit, Refit, variances_of
 from hdinfer.inference.rotation import Test, rotation_test
 
 _UNSETTLED = "The mixed model did not converge, so its estimates are unreliable. Fit fewer terms."
@@ -35,8 +35,7 @@ class MixedRefit(Refit):
         """The restricted log-likelihood, for the user's columns; with independent rows, the ordinary one."""
         if not len(self.fits[0].reml.places):
             sizes = np.array([len(fit.residuals) for fit in self.fits])
-            variances = np.array([np.mean(fit.residuals**2) for fit in self.fits])
-            return float(-sizes @ (np.log(2 * np.pi * np.maximum(variances, TINY)) + 1) / 2)
+            return normal_log_likelihood(np.array([np.sum(fit.residuals**2) for fit in self.fits]), sizes)
         units = self._log_units
         weights = sum(np.log(fit.reml.whitener.spectrum.root).sum() for fit in self.fits)
         return weights - sum(f.reml.solution.criterion + f.reml.df * np.log(2 * np.pi) - units for f in self.fits) / 2
@@ -58,9 +57,9 @@ class MixedRefit(Refit):
         unseen = np.array(
             [np.linalg.norm(functions @ f.unseen, axis=1) > np.sqrt(COLLINEAR) * lengths for f in self.fits]
         )
-        variances = np.array([np.einsum("ij,ij->i", functions @ fit.covariance, functions) for fit in self.fits])
+        variances = np.array([variances_of(functions, fit.covariance) for fit in self.fits])
         df = np.array([fit.reml.degrees_of_freedom(functions @ fit.to_basis) for fit in self.fits])
-        value, se = np.where(unseen.T, np.nan, [functions @ self.coefficients, np.sqrt(np.maximum(variances.T, 0))])
+        value, se = np.where(unseen.T, np.nan, [functions @ self.coefficients, np.sqrt(variances.T)])
         return Estimate(value, se, df.T)
 
     def test(self, term: int, *, shape_only: bool = False) -> Test:
@@ -91,10 +90,8 @@ class MixedRefit(Refit):
 
     def simulate(self, rng: np.random.Generator) -> Array:
         """New responses: the fitted values plus the residuals, with one random sign for each cluster."""
-        responses, signs = (
-            np.full((len(self.layout.basis), len(self.fits)), np.nan),
-            self.relations.rows.signs(rng, 1)[0],
-        )
+        responses = np.full((len(self.layout.basis), len(self.fits)), np.nan)
+        signs = self.relations.rows.signs(rng, 1)[0]
         for column, fit in zip(responses.T, self.fits, strict=True):
             fitted = fit.columns @ fit.reml.solution.coefficients
             column[fit.observed] = fitted + signs[fit.observed] * (fit.response - fitted)
@@ -121,12 +118,12 @@ class MixedRefit(Refit):
         return extend_basis(orthonormal_basis(smaller)[0], np.eye(len(smaller)))[0]
 
 
-class MixedGlm(MixedRefit):
+class MixedGlm(MixedRefit, FamilyRefit):
     """Its deviance and Pearson's statistic are given the predicted random effects."""
 
     def __init__(self, layout: Layout, relations: Relations, fit: MixedFit) -> None:
         assert fit.family is not None
-        self.family: Family = fit.family
+        self.family = fit.family
         super().__init__(layout, relations, [fit], np.array([self.family.origin]))
         deviance, score, information = self.family.evaluate(fit.predictor)
         given = Fit(fit.coefficients, fit.predictor, float(deviance), float(deviance), score, information)
@@ -148,16 +145,6 @@ class MixedGlm(MixedRefit):
     @property
     def cautions(self) -> list[str]:
         return self._cautions
-
-    def mean(self, predictor: Array) -> Array:
-        return self.family.mean(predictor)
-
-    def mean_slope(self, predictor: Array) -> Array:
-        return self.family.mean_slope(predictor)
-
-    @property
-    def has_normal_errors(self) -> bool:
-        return bool(self.family.is_least_squares and (self.family.weights == 1).all())
 
 
 def _wald(fit: MixedFit, directions: Array) -> tuple[Array, float]:

@@ -78,7 +78,7 @@ class StandIns:
         relations = self.sample.relations
         assert relations is not None
         basis = self.sample.with_baselines(basis)
-        fits = [fit.with_free_scale() for fit in self.fit(relations, basis)]
+        fits = self._fits(relations, basis)
         whiten, labels = common_whitener(relations, fits), None
         if without_blocks and relations.without_blocks:
             common, labels = frame(whiten, basis, fits), relations.blocks
@@ -94,8 +94,11 @@ class StandIns:
         self._latest = StandIn(whiten, candidates, stand_in_responses(whiten(basis), fits), self.sample)
         return self._latest
 
+    def _fits(self, relations: Relations, basis: Array) -> list[MixedFit]:
+        return [fit.with_free_scale() for fit in self.fit(relations, basis)]
+
     def _aligned(self, relations: Relations, basis: Array, common: Array) -> Callable[[Array], Array]:
-        fits = [fit.with_free_scale() for fit in self.fit(relations, basis)]
+        fits = self._fits(relations, basis)
         own = common_whitener(relations, fits)
         return Aligned.between(own, frame(own, basis, fits), common)
 
