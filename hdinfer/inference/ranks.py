@@ -11,6 +11,7 @@ from hdinfer.design.rows import Rows
 from hdinfer.selection.path import best_first
 from hdinfer.selection.ranking.search import Ranking, standardised
 
+#: Most values in the scores of the permutations that share a pass.
 _BATCH_ELEMENTS = 2**24
 
 

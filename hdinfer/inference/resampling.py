@@ -1,4 +1,4 @@
-"""Run independent resamples in parallel, and turn resampled statistics into p-values."""
+"""Run independent resamples in parallel."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
@@ -11,6 +11,7 @@ from hdinfer._typing import Seed
 
 Result = TypeVar("Result")
 
+#: Fits for each worker between two moves of the progress bar, where results do not stream.
 _ROUND_PER_WORKER = 4
 #: A quicker fit is mostly Python, which threads cannot share.
 _SLOW_TASK_SECONDS = 0.15

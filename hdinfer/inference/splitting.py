@@ -7,6 +7,7 @@ import numpy as np
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 
+#: The paper's choice. A smaller one would let fewer splits decide, at a larger factor on every p-value.
 _SMALLEST_QUANTILE = 0.05
 
 

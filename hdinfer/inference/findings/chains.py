@@ -11,6 +11,7 @@ from hdinfer.inference.findings.evidence import Terms, WorkingSet
 
 #: Given k terms, one more is expected with odds (the first + k x the second), shared among all candidates.
 _FIRST, _MORE_PER_TERM = 1.5, 0.3
+#: Most Bayes factors that the chains keep for models which they may meet again.
 _MAX_REMEMBERED = 2**22
 #: A move must raise the log posterior by more than rounding could.
 _IMPROVEMENT = 1e-6
@@ -68,7 +69,7 @@ class Chains:
     ) -> None:
         self.working, self.models, self._rng = working, models, rng
         self._remembered: dict[Terms, Array] = {}
-        self._landmarks, self._is_landmark = landmarks, set(landmarks).__contains__
+        self._landmarks, self._landmark_set = landmarks, set(landmarks)
         self._shares = special.softmax(log_posterior(working, landmarks)).cumsum() if landmarks else np.ones(1)
 
     def run(self, heats: Iterable[float], tick: Callable[[], object] | None) -> list[Counter[Terms]]:
@@ -117,7 +118,7 @@ class Chains:
         """
         places = np.searchsorted(self._shares, self._rng.random(len(self.models)) * self._shares[-1]).tolist()
         pairs = zip(self.models, places, strict=True)
-        self.models = [self._landmarks[place] if self._is_landmark(model) else model for model, place in pairs]
+        self.models = [self._landmarks[place] if model in self._landmark_set else model for model, place in pairs]
 
     def _factors(self, rests: list[Terms]) -> Array:
         if len(self._remembered) * len(self.working.terms) > _MAX_REMEMBERED:

@@ -31,6 +31,7 @@ from hdinfer.selection.glm_problem import RIDGE, GlmProblem
 _RESPONSES_PER_ROW = 0.25
 #: A known dispersion is one estimated from this many times the rows.
 _KNOWN = 100
+#: A larger spline's direction is new if this share of its squared length lies outside the smaller ones.
 _MOSTLY_NEW = 0.5
 
 

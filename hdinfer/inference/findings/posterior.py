@@ -68,11 +68,12 @@ def draw_posterior(linearise: Linearise, rng: np.random.Generator, tick: Callabl
     best, working = climb_from_nothing(linearise)
     if not working.terms:
         return Posterior.empty(working.linear.candidates)
+    # The heats of one sweep's steps.
     sweep = np.zeros(min(len(best) + 3, _LONGEST_SWEEP))
-    # A step with a true likelihood costs several fits, and any step costs the square of the model's columns.
+    # A step costs the square of the model's columns. With a true likelihood it costs fits too, so half the chains run.
     load = max((sum(part.shape[1] for part in working.linear.take(best)) / _USUAL_MODEL) ** 2, 1.0)
-    n_pairs = max(int(_N_CHAINS / (2 if working.linear.exact is None else 4) / load), _FEWEST_CHAINS // 2)
-    chains = Chains(working, [best, ()] * n_pairs, rng)
+    n_chains = max(int((_N_CHAINS if working.linear.exact is None else _N_CHAINS / 2) / load), _FEWEST_CHAINS)
+    chains = Chains(working, [best, ()] * (n_chains // 2), rng)
     visits = chains.run([*np.linspace(_FIRST_HEAT, 0, _COOLING * len(sweep)), *sweep], tick)
     for attempt in range(_MAX_ATTEMPTS if load == 1 else 1):
         met = list(dict.fromkeys([best, *(model for models in visits for model in models)]))

@@ -9,8 +9,8 @@ from hdinfer.design.relations import Relations
 from hdinfer.inference.findings.posterior import Linearise, climb_from_nothing
 from hdinfer.selection.path import best_first
 
-_FEW_CLUSTERS = 60
-_MAX_PROBES = 3
+#: With up to this many clusters, so many outsiders in turn may get a fit of their own.
+_FEW_CLUSTERS, _MAX_PROBES = 60, 3
 #: Both are family-wise. A probe's is smaller, because the search will add its own errors.
 _LEVEL, _PROBE_LEVEL = 0.05, 0.01
 

@@ -123,24 +123,23 @@ def _iterated(
     guess: Array | None = None,
 ) -> MixedFit:
     plain, ridge = solve_glm(family, basis[:, penalty == 0] if np.any(penalty) else basis)
-    (n_rows, n_columns), predictor = basis.shape, plain.predictor if guess is None else guess
+    predictor = plain.predictor if guess is None else guess
+    all_rows, identity = np.ones(len(basis), dtype=bool), np.eye(basis.shape[1])
     # A parameter of the family's own is biased by the predicted effects, which a free scale makes good.
     free_scale = quasi or family.has_free_scale or family.has_nuisance
     for _ in range(_MAX_ITERATIONS):
         _, score, information = family.evaluate(predictor)
         weights = np.maximum(information.diagonal, NEGLIGIBLE * information.diagonal.mean())
         working = predictor + score / weights
-        reml = Reml(relations.spectrum(np.sqrt(weights)), basis, working, free_scale, ridge / n_rows, penalty)
-        fit = MixedFit(
-            relations, np.ones(n_rows, dtype=bool), basis, working, reml, np.eye(n_columns), np.zeros((n_columns, 0))
-        )
-        fit, step = replace(fit, family=family, is_separated=bool(ridge)), fit.predictor - predictor
+        reml = Reml(relations.spectrum(np.sqrt(weights)), basis, working, free_scale, ridge / len(basis), penalty)
+        fit = MixedFit(relations, all_rows, basis, working, reml, identity, identity[:, :0], family)
+        step = fit.predictor - predictor
         if family.is_least_squares or np.mean(weights * step**2) <= _TOLERANCE**2 * fit.scale:
-            return fit
+            return replace(fit, is_separated=bool(ridge))
         # Random effects can only improve on the plain fit, so a step that is worse has overshot.
         for _ in range(_MAX_HALVINGS):
             if family.evaluate(predictor + step)[0] <= plain.deviance + family.unit(plain.deviance):
                 break
             step /= 2
         predictor = predictor + step
-    return replace(fit, converged=False)
+    return replace(fit, is_separated=bool(ridge), converged=False)
