@@ -1,12 +1,14 @@
-"""The candidates that predict a term, which a valid test of it must adjust for (Belloni et al. 2014)."""
+"""The candidates that predict a term, which a valid test of it must adjust for (Belloni et al. 2014).
+
+Only the span of a term's columns counts, whether it is predicted or predicts, so a factor's coding does not matter.
+"""
 
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy import special
 
-from hdinfer._linalg import COLLINEAR, TINY, extend_basis, project, residualize
+from hdinfer._linalg import COLLINEAR, TINY, extend_basis, inverse_root, project, residualize
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.selection.path import best_first
@@ -41,7 +43,7 @@ def find_neighbours(
             active = [one for one in active if one.is_open and len(one.found) < min(limit, candidates.n_usable)]
             if not active:
                 break
-            scores = candidates.scan(partial(_scores, base, root, np.array([search.direction for search in active])))
+            scores = candidates.scan(partial(_weighted_scores, root, base, [search.wanted for search in active]))
             for search, own in zip(active, scores, strict=True):
                 own[[*search.own, *search.found]] = np.nan
             shortlists = [best_first(own, _SHORTLIST).tolist() for own in scores]
@@ -55,44 +57,61 @@ def find_neighbours(
 class _Search:
     def __init__(self, term: int | None, columns: Array, base: Array) -> None:
         self.own = [] if term is None else [term]
-        self._base, self._residuals = base, extend_basis(base, columns)[0]
         self.found: list[int] = []
-        self._added = base[:, :0]
+        self._given, self._residuals = base, extend_basis(base, columns)[0]
         self.is_open = bool(self._residuals.size)
 
     @property
-    def direction(self) -> Array:
-        """What is most in need of predicting, if the term has several columns."""
-        return np.linalg.svd(self._residuals, full_matrices=False)[0][:, 0]
+    def wanted(self) -> Array:
+        """What is left to predict, a row for each of the target's columns, with mean square one over all."""
+        return self._residuals.T / np.sqrt(np.mean(self._residuals**2))
 
     def extend(self, shortlist: dict[int, Array], n_candidates: int, limit: int) -> None:
         """Add terms of the shortlist while EBIC falls. The search stays open if any was added."""
-        n_rows, self.is_open = len(self._base), False
+        n_rows, self.is_open = len(self._given), False
         if not shortlist:
             return
-        terms, columns = list(shortlist), np.hstack(list(shortlist.values()))
-        owners = np.repeat(np.arange(len(terms)), [part.shape[1] for part in shortlist.values()])
-        floors = COLLINEAR * np.sum(columns**2, axis=0)
-        columns = residualize(columns, np.hstack([self._base, self._added]))
+        terms, block = list(shortlist), _padded(list(shortlist.values()))
         while len(self.found) < limit:
-            lengths, total = np.sum(columns**2, axis=0), np.sum(self._residuals**2)
-            drops = np.sum((self._residuals.T @ columns) ** 2, axis=0) * (lengths > floors) / np.maximum(lengths, TINY)
-            best = int(owners[best_first(drops, 1)[0]])
-            added, _ = extend_basis(self._added, columns[:, (owners == best) & (lengths > floors)])
+            best = terms[best_first(_scores(self._given, [self.wanted], block)[0], 1)[0]]
+            added, _ = extend_basis(self._given, shortlist[best])
             rest = residualize(self._residuals, added)
-            price = added.shape[1] * np.log(n_rows) + 2 * np.log(n_candidates / (len(self.found) + 1))
-            if not added.size or n_rows * special.xlogy(rest.shape[1], total / max(np.sum(rest**2), TINY)) <= price:
+            gain = rest.size * np.log(np.sum(self._residuals**2) / max(np.sum(rest**2), TINY))
+            price = np.log(n_rows) + 2 * np.log(n_candidates / (len(self.found) + 1))
+            if not added.size or _surprise(gain, rest.shape[1] * added.shape[1]) <= _surprise(price, 1):
                 return
-            self.found.append(terms[best])
-            self._residuals, self._added, columns = rest, np.hstack([self._added, added]), residualize(columns, added)
+            self.found.append(best)
+            self._given, self._residuals = np.hstack([self._given, added]), rest
             self.is_open = np.sum(rest**2) > COLLINEAR
             if not self.is_open:
                 return
 
 
-def _scores(base: Array, root: Array, directions: Array, block: Array) -> Array:
-    """Each term's largest squared correlation with each direction, once the base is removed."""
-    block = block * root[:, None, None]
-    lengths = np.einsum("nib,nib->ib", block, block)
-    rest = lengths - np.sum(project(base.T, block) ** 2, axis=0)
-    return np.max(project(directions, block) ** 2 / np.where(rest > COLLINEAR * lengths, rest, np.inf), axis=1)
+def _weighted_scores(root: Array, given: Array, wanted: list[Array], block: Array) -> Array:
+    return _scores(given, wanted, block * root[:, None, None])
+
+
+def _scores(given: Array, wanted: list[Array], block: Array) -> Array:
+    """How surprisingly well each term's span predicts each of `wanted`, once `given` is removed: (targets, terms)."""
+    whole, along = np.einsum("nib,njb->ijb", block, block), project(given.T, block)
+    gram = whole - np.einsum("rib,rjb->ijb", along, along)
+    whitening, rank = inverse_root(gram, COLLINEAR * np.einsum("iib->b", whole))
+    scores = np.einsum("ijb,rjb->rib", whitening, project(np.vstack(wanted), block))
+    squares, df = np.einsum("rib,rib->rb", scores, scores), np.maximum(rank, 1)
+    if len(squares) > len(wanted):
+        widths = np.array([len(rows) for rows in wanted])
+        squares, df = np.add.reduceat(squares, np.cumsum(widths) - widths), np.outer(widths, df)
+    return _surprise(squares, df)
+
+
+def _surprise(statistic: Array | float, df: Array | int) -> Array:
+    """Makes chi-squared statistics of any degrees of freedom comparable: their roots all have about the same spread."""
+    return np.sqrt(np.maximum(statistic, 0.0)) - np.sqrt(df)
+
+
+def _padded(terms: list[Array]) -> Array:
+    """A block of terms, in which the narrower ones end with columns of zeros."""
+    block = np.zeros((len(terms[0]), max(columns.shape[1] for columns in terms), len(terms)))
+    for place, columns in enumerate(terms):
+        block[:, : columns.shape[1], place] = columns
+    return block
