@@ -65,7 +65,7 @@ def test_a_likelihood_gets_its_ratio(model, response, family, reference, data):
     [
         ("y", {"weights": "u"}, {}),
         ("time", {"family": "gamma"}, {}),
-        ("spread", {"family": "poisson", "offset": "u"}, {"scale": "X2"}),
+        ("count", {"family": "poisson", "offset": "u"}, {"scale": "X2"}),
         ("y", {}, {"cov_type": "HC"}),
         ("kind", {"family": "multinomial"}, {"cov_type": "HC"}),
         ("case", {"family": "binomial", "cluster": "cage"}, {"cov_type": "cluster"}),

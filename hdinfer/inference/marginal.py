@@ -35,7 +35,8 @@ def least_squares_tests(linear: Linearised) -> MarginalTests:
     n_responses = linear.responses.shape[1]
     if not (n_responses and linear.candidates.n_usable):
         return MarginalTests.none(linear.candidates)
-    wilks, rank = linear.candidates.scan(partial(_block_wilks, linear.metric, linear.responses))
+    excess = None if linear.count_weights is None else _excess_variance(linear.count_weights, linear.responses[:, 0])
+    wilks, rank = linear.candidates.scan(partial(_block_wilks, linear.metric, linear.responses, excess))
     rank = np.where((rank > 0) & (linear.df - rank >= n_responses), rank, np.nan)
     name = "F test" if n_responses == 1 else "Wilks' test"
     return MarginalTests(log_wilks_tail(wilks, rank, n_responses, linear.df - rank), name)
@@ -60,11 +61,14 @@ def family_tests(
     if not candidates.n_usable or fit.deviance <= max(family.exact_deviance, family.separating_deviance):
         return MarginalTests.none(candidates)
     # Any real effect that the null model leaves out overdisperses a count, whatever the final fit shows.
-    estimates_scale = options.quasi or family.has_free_scale or bool(family.cautions(fit))
+    is_overdispersed = bool(family.cautions(fit))
+    estimates_scale = options.quasi or family.has_free_scale or is_overdispersed
     is_robust = options.cov_type != "nonrobust"
     nuisance = family.stacked(base) @ fit.information.whitening(family.stacked(base))
     members = None if options.clusters is None else indicators(options.clusters).T
-    scores = _Scores(family, fit, nuisance, index_basis, is_robust, members)
+    weights = np.maximum(fit.information.diagonal, TINY)
+    excess = _excess_variance(weights, fit.score / np.sqrt(weights)) if is_overdispersed and not is_robust else None
+    scores = _Scores(family, fit, nuisance, index_basis, is_robust, members, excess)
     if not (estimates_scale or is_robust):
         drop, _, rank = candidates.scan(partial(_block_drops, family, columns, fit, index_basis))
         name = "likelihood ratio test"
@@ -73,7 +77,7 @@ def family_tests(
             drop, name = np.minimum(drop, candidates.scan(scores)[0]), "weaker of the score and likelihood ratio tests"
         return MarginalTests(log_chi2_tail(drop, np.where(rank > 0, rank, np.nan)), name)
 
-    score, robust, rank = candidates.scan(scores)
+    score, adjusted, rank = candidates.scan(scores)
     df_null = len(base) - base.shape[1]
     rank, scale = np.where((rank > 0) & (rank < df_null), rank, np.nan), np.ones(len(rank))
     if estimates_scale:
@@ -81,22 +85,44 @@ def family_tests(
         scale = np.maximum(pearson - score, _ROUNDING * pearson) / (df_null - rank)
     if not is_robust:
         name = "F test" if family.is_least_squares else "quasi-likelihood score test"
-        return MarginalTests(log_f_tail(score / rank / scale, rank, df_null - rank), name)
-    statistic = robust * df_null / len(base)
+        return MarginalTests(log_f_tail(adjusted / rank / scale, rank, df_null - rank), name)
+    statistic = adjusted * df_null / len(base)
     if not family.is_normal:
         # If a term's few carriers have no events, their empirical variance is near zero.
         statistic = np.minimum(statistic, score / scale)
     return MarginalTests(log_chi2_tail(statistic, rank), f"{'' if members is None else 'cluster-'}robust score test")
 
 
-def _block_wilks(metric: Metric, responses: Array, block: Array) -> Array:
+def _excess_variance(weights: Array, residuals: Array) -> Array | None:
+    """By what share each count's standardised residual varies more than the average one; None if all are alike.
+
+    An effect that the null model leaves out multiplies the mean, so it adds to that variance in proportion to the row's
+    weight. One dispersion for all rows is then too small for just those on which a candidate's score rests.
+    """
+    centred, squares = weights - weights.mean(), residuals**2
+    if centred @ centred <= COLLINEAR * weights @ weights or centred @ squares <= 0:
+        return None
+    return centred * (centred @ squares) / (centred @ centred * squares.mean())
+
+
+def _inflation(excess: Array, squares: Array) -> Array:
+    """The factor on the variance of each term's score, from the squares of its weighted columns. It is at least one."""
+    by_row = squares.sum(axis=1)
+    return 1 + np.maximum(excess @ by_row, 0.0) / np.maximum(by_row.sum(axis=0), TINY)
+
+
+def _block_wilks(metric: Metric, responses: Array, excess: Array | None, block: Array) -> Array:
     """Wilks' lambda and the rank of each term."""
     columns = metric.columns(block)
     root, rank = inverse_root(_gram(columns, columns), COLLINEAR)
     along = np.einsum("ijb,rjb->rib", root, project(responses.T, columns))
     left, _ = inverse_root(np.eye(len(root))[:, :, None] - _gram(along, along), _ROUNDING)
     inverse_pivots = np.einsum("iib->ib", left) ** 2
-    return np.array([1 / np.prod(np.where(inverse_pivots > 0, inverse_pivots, 1 / _ROUNDING), axis=0), rank])
+    wilks = 1 / np.prod(np.where(inverse_pivots > 0, inverse_pivots, 1 / _ROUNDING), axis=0)
+    if excess is not None:
+        # This divides the F statistic by the inflation.
+        wilks = wilks / (wilks + (1 - wilks) / _inflation(excess, columns**2))
+    return np.array([wilks, rank])
 
 
 def _block_drops(family: Family, base: Array, fit: Fit, index_basis: Array, block: Array) -> Array:
@@ -105,7 +131,10 @@ def _block_drops(family: Family, base: Array, fit: Fit, index_basis: Array, bloc
 
 @dataclass(frozen=True)
 class _Scores:
-    """Gives each term of a block its score statistic at a dispersion of one, its sandwich form, and its rank."""
+    """Gives each term of a block its score statistic at a dispersion of one, its adjusted form, and its rank.
+
+    The adjustment is a sandwich, or else for any `excess` of variance.
+    """
 
     family: Family
     fit: Fit
@@ -115,6 +144,7 @@ class _Scores:
     is_robust: bool
     #: Sums the rows of each cluster, if there are any.
     members: Any
+    excess: Array | None
 
     def __call__(self, block: Array) -> Array:
         information, n_terms = self.fit.information, block.shape[2]
@@ -124,7 +154,8 @@ class _Scores:
         score = project(self.fit.score, columns)
         plain, rank = _standardised(score, _gram(columns, weighted), COLLINEAR * information.diagonal.sum())
         if not self.is_robust:
-            return np.array([plain, plain, rank])
+            inflation = 1.0 if self.excess is None else _inflation(self.excess, columns * weighted)
+            return np.array([plain, plain / inflation, rank])
         parts = self.family.row_scores(flat, self.fit)
         parts = (parts if self.members is None else self.members @ parts).reshape(-1, *columns.shape[1:])
         meat = _gram(parts, parts)

@@ -73,6 +73,8 @@ class Linearised:
     responses: Array
     df: int
     exact: Exact | None = None
+    #: For the stand-in of related counts, each row's working weight.
+    count_weights: Array | None = None
 
     def take(self, terms: Sequence[int] | Array) -> list[Array]:
         """The regression columns of a few terms."""
@@ -103,14 +105,16 @@ class Linearised:
         return np.exp(log_wilks_tail(wilks, q, n_responses, df)).item()
 
 
-def linearise_least_squares(candidates: Candidates, base: Array, responses: Array) -> Linearised:
+def linearise_least_squares(
+    candidates: Candidates, base: Array, responses: Array, count_weights: Array | None = None
+) -> Linearised:
     df = len(base) - base.shape[1]
     residuals = residualize(responses, base)
     lengths = np.linalg.norm(residuals, axis=0)
     varies = lengths > NEGLIGIBLE * np.linalg.norm(responses, axis=0)
     vectors, singular, _ = np.linalg.svd(residuals[:, varies] / lengths[varies], full_matrices=False)
     count = min(np.count_nonzero(singular**2 > COLLINEAR), max(1, int(_RESPONSES_PER_ROW * df)))
-    return Linearised(candidates, Metric(np.ones((len(base), 1)), base), vectors[:, :count], df)
+    return Linearised(candidates, Metric(np.ones((len(base), 1)), base), vectors[:, :count], df, None, count_weights)
 
 
 def linearise_family(problem: GlmProblem, base: Array, terms: Sequence[int]) -> Linearised:

@@ -60,6 +60,13 @@ class MixedFit:
         """With the random effects."""
         return self.response - self.pull / self.reml.whitener.spectrum.root**2
 
+    @property
+    def count_weights(self) -> Array | None:
+        """Each row's working weight, if the response can be overdispersed: a binary one cannot."""
+        if self.family is None or self.family.has_free_scale or np.isin(self.family.sample.endog, (0, 1)).all():
+            return None
+        return self.reml.whitener.spectrum.root**2
+
     def with_free_scale(self) -> "MixedFit":
         """For methods that read the scale off the residuals, which must then be alike within and between clusters.
 

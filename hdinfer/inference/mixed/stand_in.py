@@ -33,6 +33,7 @@ class StandIn:
     candidates: Candidates
     responses: Array
     sample: Sample
+    count_weights: Array | None
 
     def basis(self, columns: Array) -> Array:
         return orthonormal_basis(self.whiten(self.sample.with_baselines(columns)), TINY)[0]
@@ -60,7 +61,7 @@ class StandIn:
         return candidates.whitened(whiten, None, 1, self.whiten.spectrum.is_dense)
 
     def linearised(self, base: Array) -> Linearised:
-        return linearise_least_squares(self.candidates, self.basis(base), self.responses)
+        return linearise_least_squares(self.candidates, self.basis(base), self.responses, self.count_weights)
 
 
 @dataclass
@@ -91,7 +92,9 @@ class StandIns:
         candidates = self.sample.candidates.whitened(
             replace(self.expansion, maps=maps), labels, self.width, whiten.spectrum.is_dense
         )
-        self._latest = StandIn(whiten, candidates, stand_in_responses(whiten(basis), fits), self.sample)
+        self._latest = StandIn(
+            whiten, candidates, stand_in_responses(whiten(basis), fits), self.sample, fits[0].count_weights
+        )
         return self._latest
 
     def _fits(self, relations: Relations, basis: Array) -> list[MixedFit]:
