@@ -33,6 +33,7 @@ class StandIn:
     candidates: Candidates
     responses: Array
     sample: Sample
+    count_weights: Array | None
 
     def basis(self, columns: Array) -> Array:
         return orthonormal_basis(self.whiten(self.sample.with_baselines(columns)), TINY)[0]
@@ -60,7 +61,7 @@ class StandIn:
         return candidates.whitened(whiten, None, 1, self.whiten.spectrum.is_dense)
 
     def linearised(self, base: Array) -> Linearised:
-        return linearise_least_squares(self.candidates, self.basis(base), self.responses)
+        return linearise_least_squares(self.candidates, self.basis(base), self.responses, self.count_weights)
 
 
 @dataclass
@@ -78,7 +79,7 @@ class StandIns:
         relations = self.sample.relations
         assert relations is not None
         basis = self.sample.with_baselines(basis)
-        fits = [fit.with_free_scale() for fit in self.fit(relations, basis)]
+        fits = self._fits(relations, basis)
         whiten, labels = common_whitener(relations, fits), None
         if without_blocks and relations.without_blocks:
             common, labels = frame(whiten, basis, fits), relations.blocks
@@ -91,11 +92,16 @@ class StandIns:
         candidates = self.sample.candidates.whitened(
             replace(self.expansion, maps=maps), labels, self.width, whiten.spectrum.is_dense
         )
-        self._latest = StandIn(whiten, candidates, stand_in_responses(whiten(basis), fits), self.sample)
+        self._latest = StandIn(
+            whiten, candidates, stand_in_responses(whiten(basis), fits), self.sample, fits[0].count_weights
+        )
         return self._latest
 
+    def _fits(self, relations: Relations, basis: Array) -> list[MixedFit]:
+        return [fit.with_free_scale() for fit in self.fit(relations, basis)]
+
     def _aligned(self, relations: Relations, basis: Array, common: Array) -> Callable[[Array], Array]:
-        fits = [fit.with_free_scale() for fit in self.fit(relations, basis)]
+        fits = self._fits(relations, basis)
         own = common_whitener(relations, fits)
         return Aligned.between(own, frame(own, basis, fits), common)
 
