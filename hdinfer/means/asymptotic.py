@@ -9,9 +9,10 @@ from hdinfer._linalg import NEGLIGIBLE, TINY
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
 from hdinfer.means.bases import Bases
-from hdinfer.means.groups import Groups, centre_groups, in_pooled_units
+from hdinfer.means.groups import Groups, centre_groups
 from hdinfer.means.precision import Precision, estimate_precision
 
+#: The moments take about ten p x p matrices, and the decomposition of one.
 _MAX_VARIABLES = 4000
 
 
@@ -38,7 +39,7 @@ class NormalLimit:
 def normal_limit(groups: Groups, bases: Bases, penalty: str | None) -> NormalLimit:
     way_round = "It needs p x p matrices; calibration='permutation' does not."
     check_limit("The asymptotic precision test", groups.p, _MAX_VARIABLES, "variables", way_round)
-    precision, weighted, _ = estimate_precision(groups, bases, True, penalty)
+    precision, weighted, _ = estimate_precision(groups, bases, penalty, pooled=True)
     n, p, ratios = groups.n, groups.p, groups.n / np.array(groups.sizes)
     fitted = np.linalg.inv(precision.matrix())
     r = fitted / np.sqrt(np.outer(fitted.diagonal(), fitted.diagonal()))
@@ -66,8 +67,7 @@ def normal_limit(groups: Groups, bases: Bases, penalty: str | None) -> NormalLim
 
 def _excess_kurtosis(groups: Groups, inverse_root: Array) -> float:
     """Of the whitened residuals, pooled over variables, with the usual small-sample correction."""
-    z = groups.variables.take_singles(np.flatnonzero(groups.variables.usable))[:, 0]
-    squares = (centre_groups(groups.labels, in_pooled_units(groups.labels, z)) @ inverse_root) ** 2
+    squares = (centre_groups(groups.labels, groups.pooled_units(groups.usable_columns())) @ inverse_root) ** 2
     n = groups.n
     raw = np.mean(np.mean(squares**2, axis=0) / np.maximum(np.mean(squares, axis=0) ** 2, TINY)) - 3
     return max(((n + 1) * raw + 6) * (n - 1) / ((n - 2) * (n - 3)), -2.0)

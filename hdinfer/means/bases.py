@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,15 +12,18 @@ import scipy
 from scipy import linalg
 
 from hdinfer._linalg import is_sparse
-from hdinfer._messages import check_limit
+from hdinfer._messages import check_choice, check_count, check_limit
 from hdinfer._ties import TIE
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.reading import Transform
 from hdinfer.means.lags import lagged_products
 
+#: A user's bases may join any two columns, so all values are read at once (800 MB).
 _MAX_OWN_ELEMENTS = 10**8
-_MAX_DENSE_VARIABLES = 5000
+#: Most variables in a dense p x p matrix (200 MB).
+MAX_DENSE_VARIABLES = 5000
+#: Up to this many variables, eigenvalues are cheap enough to settle what the banded factor cannot.
 _MAX_DECOMPOSED = 50
 #: The asymmetry, relative to its largest entry, that rounding can leave in a symmetric matrix.
 _ASYMMETRY = 1e-10
@@ -68,12 +71,6 @@ class BandedBases(Bases):
         if compound and p > 1:
             self.names.append("off-diagonal")
         self.names += [*bands[:1], "corners", *bands[1:]] if corners and p > 2 else bands
-
-    @classmethod
-    def default(cls, n_rows: int, p: int) -> "BandedBases":
-        """The thesis's dictionary of floor(2 n^(1/3)) bases."""
-        # Three of them are not bands. TIE keeps a whole cube root from being rounded down.
-        return cls(p, max(1, int(2 * np.cbrt(n_rows) + TIE) - 3), compound=True, corners=True)
 
     def kernels(self, variables: Candidates, prepare: Transform) -> tuple[Array, Array]:
         # The kept blocks of data in memory are too narrow, so it is read afresh.
@@ -142,8 +139,9 @@ class OwnBases(Bases):
         matrix, p = self._combined(theta), len(self._columns)
         try:
             if not is_sparse(matrix):
-                check_limit("A dense basis", p, _MAX_DENSE_VARIABLES, "variables", "Pass sparse matrices.")
-                return bool(np.linalg.cholesky(matrix + shift * np.eye(p)).size)
+                check_limit("A dense basis", p, MAX_DENSE_VARIABLES, "variables", "Pass sparse matrices.")
+                np.linalg.cholesky(matrix + shift * np.eye(p))
+                return True
             # Without pivoting, the signs of the pivots are the signs of the eigenvalues.
             from scipy.sparse.linalg import splu
 
@@ -156,6 +154,24 @@ class OwnBases(Bases):
     def _combined(self, theta: Array) -> Any:
         terms = [weight * matrix for weight, matrix in zip(theta, self._matrices, strict=True)]
         return sum(terms[1:], terms[0])
+
+
+def read_bases(option: Any, variables: Candidates) -> Bases:
+    """The bases that the user's `bases=` asks for."""
+    p = variables.n_usable
+    if isinstance(option, Mapping):
+        return OwnBases(list(option.values()), list(map(str, option)), variables.usable)
+    if isinstance(option, str):
+        if check_choice("bases", option, ("default", "ar1", "compound")) == "ar1":
+            return BandedBases(p, 1, compound=False, corners=True)
+        if option == "compound":
+            return BandedBases(p, 0, compound=True, corners=False)
+        # The thesis has floor(2 n^(1/3)), of which three are not bands. TIE keeps a whole root from being rounded down.
+        return BandedBases(p, max(1, int(2 * np.cbrt(variables.n_rows) + TIE) - 3), compound=True, corners=True)
+    if isinstance(option, Sequence) or np.ndim(option) == 3:
+        return OwnBases(option, [f"A{number + 1}" for number in range(len(option))], variables.usable)
+    n_bands = check_count("bases, unless a name or a list of matrices,", option, minimum=0)
+    return BandedBases(p, n_bands, compound=False, corners=False)
 
 
 def _stretch(n_bands: int, prepare: Transform, block: Array) -> _Stretch:

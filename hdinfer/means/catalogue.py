@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from hdinfer.means import adaptive, classical, flipped, projection
-from hdinfer.means.method import Method, Pools
+from hdinfer.means import adaptive, classical, projection
+from hdinfer.means.method import Calibration, Method, Pools
 
 #: For two groups of independent rows, without covariates.
 METHODS = {
@@ -21,21 +21,29 @@ METHODS = {
     "optimal_direction": projection.OPTIMAL_DIRECTION,
 }
 
-_FLIPPED = {
-    "adaptive": {"permutation": (flipped.adaptive, Pools.NEVER)},
-    "precision": {"permutation": (flipped.precision, Pools.NEVER)},
-    "cq": {"asymptotic": (flipped.normal_chen_qin, Pools.NEVER), "permutation": (flipped.chen_qin, Pools.NEVER)},
-    "sd": {"permutation": (flipped.srivastava_du, Pools.NEVER)},
-    "max": {"permutation": (flipped.maximum, Pools.NEVER)},
-}
+
+def _with_flips(name: str, **default: Calibration) -> Method:
+    """A test whose "permutation" flips signs, which pools nothing. Of its other calibrations, only `default` stays."""
+    resampled, _ = METHODS[name].calibrations["permutation"]
+    return replace(METHODS[name], calibrations=default | {"permutation": (resampled, Pools.NEVER)})
+
+
 #: For clusters: the tests that trust nothing but their independence.
-CLUSTERED_METHODS = {name: replace(METHODS[name], calibrations=ways) for name, ways in _FLIPPED.items()}
+CLUSTERED_METHODS = {
+    "adaptive": _with_flips("adaptive"),
+    "precision": _with_flips("precision"),
+    "cq": _with_flips("cq", asymptotic=(classical.chen_qin_of_contrasts, Pools.NEVER)),
+    "sd": _with_flips("sd"),
+    "max": _with_flips("max"),
+}
 
 #: For any number of groups.
-K_SAMPLE_METHODS = CLUSTERED_METHODS | {"manova": Method("MANOVA", {"asymptotic": (flipped.manova, Pools.ALWAYS)})}
+K_SAMPLE_METHODS = CLUSTERED_METHODS | {"manova": classical.MANOVA}
 
 #: For one sample, pairs, or two groups with covariates.
-ONE_CONTRAST_METHODS = METHODS | CLUSTERED_METHODS
-for _name in ("sd", "max"):
-    _published = {"asymptotic": METHODS[_name].calibrations["asymptotic"]}
-    ONE_CONTRAST_METHODS[_name] = replace(METHODS[_name], calibrations=_published | _FLIPPED[_name])
+ONE_CONTRAST_METHODS = {
+    **METHODS,
+    **CLUSTERED_METHODS,
+    "sd": _with_flips("sd", asymptotic=METHODS["sd"].calibrations["asymptotic"]),
+    "max": _with_flips("max", asymptotic=METHODS["max"].calibrations["asymptotic"]),
+}

@@ -1,17 +1,20 @@
-"""Tests with a closed-form reference distribution (Yang 2018, section 2.3), and their permutation forms."""
+"""Tests with a closed-form reference distribution (Yang 2018, section 2.3), and their resampled forms."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from hdinfer._linalg import orthonormal_basis
+from hdinfer._linalg import NEGLIGIBLE, orthonormal_basis
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
-from hdinfer.means.adaptive import diagonal_kernel
+from hdinfer.means.contrasts import Contrasts
+from hdinfer.means.flips import Flips, flips_or_permutations
 from hdinfer.means.groups import Groups
-from hdinfer.means.largest import resampled_largest
 from hdinfer.means.method import MeanTest, Method, Pools, Settings, normal_test
-from hdinfer.means.permutation import kernel_test, permutation_test, u_statistics
+from hdinfer.means.permutation import observed_u_statistics
 
+#: Most values in the copy of the data that is decomposed (800 MB).
 _MAX_HOTELLING_ELEMENTS = 10**8
 #: Stand in for the zeros of data that is constant within each group. Unlike TINY, their ratios and squares are finite.
 _TRACE_FLOOR, _SQUARE_FLOOR = 1e-100, 1e-200
@@ -46,11 +49,11 @@ def hotelling_columns(groups: Groups, name: str) -> Array:
     """All variables without their nuisance, if they are few enough for a test that inverts their covariance."""
     if groups.p > groups.df:
         raise ValueError(
-            f"{name} needs at most n - {groups.n - groups.df} = {groups.df} variables; there are {groups.p:,}. "
+            f"{name} needs at most n - {groups.n_fitted} = {groups.df} variables; there are {groups.p:,}. "
             "Use method='adaptive' (the default), 'precision', 'cq' or 'sd'."
         )
     check_limit(name, groups.n * groups.p, _MAX_HOTELLING_ELEMENTS, "values (n x p)", "Use method='max'.")
-    return groups.label_free(groups.variables.take_singles(np.flatnonzero(groups.variables.usable))[:, 0])
+    return groups.label_free(groups.usable_columns())
 
 
 def hotelling(groups: Groups, settings: Settings) -> MeanTest:
@@ -58,6 +61,22 @@ def hotelling(groups: Groups, settings: Settings) -> MeanTest:
 
 
 HOTELLING = Method("Hotelling", {"asymptotic": (hotelling, Pools.ALWAYS)})
+
+
+def manova(contrasts: Contrasts, settings: Settings) -> MeanTest:
+    """Rao's F for Wilks' lambda."""
+    basis, _ = orthonormal_basis(hotelling_columns(contrasts, "MANOVA"))
+    p, q = basis.shape[1], contrasts.tested.shape[1]
+    if p == 0:
+        return f_test(0.0, q, contrasts.df)
+    correlations = np.linalg.svd(contrasts.tested.T @ basis, compute_uv=False)
+    power = np.sqrt((p**2 * q**2 - 4) / (p**2 + q**2 - 5)) if p**2 + q**2 > 5 else 1.0
+    df = (contrasts.df - (p - q + 1) / 2) * power - (p * q - 2) / 2
+    root = np.prod(np.maximum(1 - correlations**2, NEGLIGIBLE)) ** (1 / power)
+    return f_test((1 - root) / root * df / (p * q), p * q, df)
+
+
+MANOVA = Method("MANOVA", {"asymptotic": (manova, Pools.ALWAYS)})
 
 
 def dempster(groups: Groups, settings: Settings) -> MeanTest:
@@ -80,7 +99,7 @@ BAI_SARANADASA = Method("Bai-Saranadasa", {"asymptotic": (bai_saranadasa, Pools.
 
 def chen_qin(groups: Groups, settings: Settings) -> MeanTest:
     kernel, sizes = groups.raw_kernel(), groups.sizes
-    (estimate,), (variance,) = u_statistics(kernel, (groups.labels == 0)[None].astype(np.float64))
+    estimate, variance = observed_u_statistics(kernel, groups.labels)
     if settings.equal_cov:
         weight = sum(2 / (size * (size - 1)) for size in sizes) + 4 / np.prod(sizes)
         variance = weight * unbiased_square(*summaries(groups, kernel)[1:], groups.df)
@@ -89,13 +108,19 @@ def chen_qin(groups: Groups, settings: Settings) -> MeanTest:
     return normal_test(estimate / np.sqrt(max(variance, _SQUARE_FLOOR)))
 
 
-def permuted_chen_qin(groups: Groups, settings: Settings) -> MeanTest:
-    return kernel_test(groups.raw_kernel(), settings.relabellings(groups))
+def chen_qin_of_contrasts(contrasts: Contrasts, settings: Settings) -> MeanTest:
+    # Only the data's own statistic is wanted, and its scale does not depend on how many flips are drawn.
+    return normal_test(Flips(contrasts, replace(settings, n_resamples=1)).quadratic(contrasts.raw_kernel())[0])
+
+
+def resampled_chen_qin(groups: Groups, settings: Settings) -> MeanTest:
+    kernel, draws = groups.raw_kernel(), flips_or_permutations(groups, settings)
+    return draws.reference.test(draws.quadratic(kernel))
 
 
 CHEN_QIN = Method(
     "Chen-Qin",
-    {"asymptotic": (chen_qin, Pools.IF_ASKED), "permutation": (permuted_chen_qin, Pools.IF_ASKED)},
+    {"asymptotic": (chen_qin, Pools.IF_ASKED), "permutation": (resampled_chen_qin, Pools.IF_ASKED)},
     withstands_spread=True,
 )
 
@@ -103,18 +128,21 @@ CHEN_QIN = Method(
 def srivastava_du(groups: Groups, settings: Settings) -> MeanTest:
     df, p = groups.df, groups.p
     if df <= 2:
-        raise ValueError(f"method='sd' needs at least {groups.n - df + 3} rows; there are {groups.n}.")
+        raise ValueError(f"method='sd' needs at least {groups.n_fitted + 3} rows; there are {groups.n}.")
     distance, _, square = summaries(groups, groups.kernel(groups.pooled_units))
     variance = 2 * (square - p**2 / df) * (1 + square / p**1.5 if settings.correction else 1)
     return normal_test((distance - df * p / (df - 2)) / np.sqrt(max(variance, _SQUARE_FLOOR)))
 
 
-def permuted_srivastava_du(groups: Groups, settings: Settings) -> MeanTest:
-    return kernel_test(diagonal_kernel(groups), settings.relabellings(groups))
+def resampled_srivastava_du(groups: Groups, settings: Settings) -> MeanTest:
+    groups.check_kernel_size()
+    draws = flips_or_permutations(groups, settings)
+    return draws.reference.test(draws.quadratic(draws.diagonal_kernel()))
 
 
 SRIVASTAVA_DU = Method(
-    "Srivastava-Du", {"asymptotic": (srivastava_du, Pools.ALWAYS), "permutation": (permuted_srivastava_du, Pools.NEVER)}
+    "Srivastava-Du",
+    {"asymptotic": (srivastava_du, Pools.ALWAYS), "permutation": (resampled_srivastava_du, Pools.NEVER)},
 )
 
 
@@ -129,13 +157,13 @@ def maximum(groups: Groups, settings: Settings) -> MeanTest:
     return MeanTest(statistic, pvalue, "Gumbel", *moments, null_law=("gumbel_r", (location, 2.0)))
 
 
-def permuted_maximum(groups: Groups, settings: Settings) -> MeanTest:
-    relabellings = settings.relabellings(groups)
-    return permutation_test(resampled_largest(groups, relabellings, settings.equal_cov), relabellings)
+def resampled_maximum(groups: Groups, settings: Settings) -> MeanTest:
+    draws = flips_or_permutations(groups, settings)
+    return draws.reference.test(draws.largest())
 
 
 MAXIMUM = Method(
-    "Largest t^2", {"asymptotic": (maximum, Pools.IF_ASKED), "permutation": (permuted_maximum, Pools.IF_ASKED)}
+    "Largest t^2", {"asymptotic": (maximum, Pools.IF_ASKED), "permutation": (resampled_maximum, Pools.IF_ASKED)}
 )
 
 

@@ -13,7 +13,8 @@ from hdinfer.design.reading import Transform
 from hdinfer.design.rows import Rows
 from hdinfer.means.groups import Groups
 from hdinfer.means.nuisance import Nuisance
-from hdinfer.means.sandwich import Sandwich
+from hdinfer.means.sandwich import Estimates, Sandwich
+from hdinfer.means.skew import shared_skewness, shortened
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,6 @@ class Contrasts(Groups):
     @cached_property
     def fitted(self) -> Nuisance:
         return Nuisance(np.hstack([self.nuisance.basis, self.tested]), self.units)
-
-    @property
-    def df(self) -> int:
-        return self.n - self.fitted.basis.shape[1]
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
@@ -79,13 +76,22 @@ class Contrasts(Groups):
         return Sandwich(self.weights, self.tested.shape[1], self.fitted, strata)
 
     @cached_property
-    def estimates(self) -> Array:
-        """See `Sandwich.estimates`."""
-        return self.variables.scan(self.sandwich.estimates)
+    def estimates(self) -> Estimates:
+        return Estimates(*self.variables.scan(self.sandwich.estimates))
+
+    @cached_property
+    def skewness(self) -> float:
+        """Of the most skewed contrast."""
+        return max(map(shared_skewness, self.estimates.squared_skewness[:, self.variables.usable]))
+
+    @property
+    def shortened_t(self) -> Array:
+        """Each contrast's |t|, with the allowance for skew."""
+        return shortened(np.abs(self.estimates.values) / np.sqrt(self.estimates.squared_errors), self.skewness)
 
     @property
     def difference(self) -> Array:
-        (difference,) = self.estimates[0]
+        (difference,) = self.estimates.values
         return difference
 
     @cached_property
@@ -97,7 +103,7 @@ class Contrasts(Groups):
         if equal_cov:
             squared = np.outer(np.sum(self.weights**2, axis=1), self.pooled_variances)
             return squared, np.full(squared.shape, float(self.df))
-        return self.estimates[1], self.estimates[2]
+        return self.estimates.squared_errors, self.estimates.df
 
     @property
     def label_free(self) -> Transform:

@@ -4,7 +4,7 @@ Flipping keeps each unit's spread and whatever correlates within it. For one sam
 are symmetric about the mean under test. Otherwise it acts on residuals, and is approximate.
 """
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,10 +13,14 @@ from hdinfer._typing import Array
 from hdinfer.design.reading import Transform
 from hdinfer.design.rows import Rows
 from hdinfer.means.contrasts import Contrasts
+from hdinfer.means.groups import Groups
+from hdinfer.means.kernels import left_out_kernel
 from hdinfer.means.largest import largest_squared_t
 from hdinfer.means.method import Settings
 from hdinfer.means.nuisance import Nuisance
-from hdinfer.means.skew import VARIANCE_FLOOR, shared_skewness, shortened
+from hdinfer.means.permutation import Permutations
+from hdinfer.means.ranks import Reference
+from hdinfer.means.skew import VARIANCE_FLOOR
 
 
 class Flips:
@@ -25,14 +29,14 @@ class Flips:
     def __init__(self, contrasts: Contrasts, settings: Settings) -> None:
         self._contrasts, nuisance = contrasts, contrasts.nuisance
         self.signs, listed = Rows(nuisance.n_units).flips(np.random.default_rng(settings.seed), settings.n_resamples)
-        self.exact = listed and not nuisance.basis.size
-        self._pattern: Array | None = None
+        self.reference = Reference("sign flips", listed and not nuisance.basis.size)
+
+    def diagonal_kernel(self) -> Array:
+        return left_out_kernel(self._contrasts.variables, self._contrasts.nuisance)
 
     def quadratic(self, kernel: Array) -> Array:
         """The products of different units along the contrasts, over their standard deviation under flipping."""
-        nuisance, tested = self._contrasts.nuisance, self._contrasts.tested
-        if self._pattern is None:
-            self._pattern = nuisance.hollow(tested @ tested.T)
+        nuisance = self._contrasts.nuisance
         hollow = nuisance.hollow(kernel)
         restored = nuisance.restoring @ (nuisance.restoring @ hollow).T
         terms = nuisance.summing @ (nuisance.summing @ (self._pattern * restored)).T
@@ -44,8 +48,7 @@ class Flips:
 
     def observed_scores(self) -> Array:
         """Each variable's largest t^2, shortened for skew, on the bounded scale of a sum over its own length."""
-        estimate, variance, df, _ = self._contrasts.estimates
-        squared = shortened(np.abs(estimate) / np.sqrt(variance), skewness(self._contrasts)) ** 2
+        squared, df = self._contrasts.shortened_t**2, self._contrasts.estimates.df
         # Rounding must not lift a difference of zero above the flips that tie with it.
         squared[squared < NEGLIGIBLE] = 0.0
         return np.max((df + 1) * squared / (df + squared), axis=0)
@@ -59,10 +62,15 @@ class Flips:
         draws = largest_squared_t(self._contrasts.variables, [self.flipped_scores], len(self.signs))[0]
         return np.r_[self.observed_scores().max(), draws]
 
+    @cached_property
+    def _pattern(self) -> Array:
+        """The weight of each two rows' product in `quadratic`."""
+        tested = self._contrasts.tested
+        return self._contrasts.nuisance.hollow(tested @ tested.T)
 
-def skewness(contrasts: Contrasts) -> float:
-    """Of the most skewed contrast."""
-    return max(map(shared_skewness, contrasts.estimates[3][:, contrasts.variables.usable]))
+
+def flips_or_permutations(groups: Groups, settings: Settings) -> Flips | Permutations:
+    return Flips(groups, settings) if isinstance(groups, Contrasts) else Permutations(groups, settings)
 
 
 def _flipped_scores(nuisance: Nuisance, weights: Array, signs: Array, values: Array) -> Array:

@@ -57,7 +57,16 @@ class Groups:
     @property
     def df(self) -> int:
         """The residual degrees of freedom."""
-        return self.n - len(self.sizes)
+        return self.n - self.n_fitted
+
+    @property
+    def n_fitted(self) -> int:
+        """The number of means and of covariates' coefficients that each variable has."""
+        return self.fitted.basis.shape[1]
+
+    @property
+    def has_covariates(self) -> bool:
+        return self.n_fitted > len(self.sizes)
 
     @cached_property
     def nuisance(self) -> Nuisance:
@@ -131,10 +140,14 @@ class Groups:
         """The squared standard error of each mean difference, and its degrees of freedom."""
         sizes, variances = np.array(self.sizes)[:, None], np.maximum(self.moments[1], VARIANCE_FLOOR)
         if equal_cov:
-            df = float(self.n - len(sizes))
+            df = float(self.df)
             return np.sum((sizes - 1) * variances, axis=0) / df * self.contrast_variance, np.full(len(variances.T), df)
         shares = variances / sizes
         return shares.sum(axis=0), shares.sum(axis=0) ** 2 / np.sum(shares**2 / (sizes - 1), axis=0)
+
+    def usable_columns(self) -> Array:
+        """All standardised variables that vary, read into memory."""
+        return self.variables.take_singles(np.flatnonzero(self.variables.usable))[:, 0]
 
     def kernel(self, prepare: Transform | None = None, variables: Candidates | None = None) -> Array:
         """The n x n inner products of the rows, after `prepare`, by default `label_free`, has been applied."""
@@ -206,9 +219,8 @@ def _block_moments(groups: list[Array | slice], block: Array) -> Array:
 def _block_spread_ratios(contrast: Array, block: Array) -> Array:
     """The squared contrast of each variable's squares, over its mean under relabelling."""
     squares = block[:, 0] ** 2
-    return (
-        (contrast @ squares) ** 2 / np.maximum(_mean_and_variance(squares)[1], VARIANCE_FLOOR) / (contrast @ contrast)
-    )
+    _, variances = _mean_and_variance(squares)
+    return (contrast @ squares) ** 2 / np.maximum(variances, VARIANCE_FLOOR) / (contrast @ contrast)
 
 
 def _mean_and_variance(values: Array) -> tuple[Array, Array]:

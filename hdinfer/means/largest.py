@@ -29,7 +29,7 @@ _OTHER_ROUNDINGS = 10
 
 def relabelled_squared_t(marks: Array, equal_cov: bool, values: Array) -> Array:
     """Welch's, or the pooled, t^2 of centred columns, as (relabellings, columns)."""
-    sizes = np.bincount(marks[0] == 0)
+    sizes = _group_sizes(marks)
     weights = _error_weights(sizes, equal_cov)
     weighted = weights[1] * np.einsum("nb,nb->b", values, values)
     if weights[0] != weights[1]:
@@ -51,7 +51,7 @@ class Relabelled:
         """Single precision finds the few columns that could be a draw's largest, and only those are computed."""
         if values.shape[1] < _FEWEST_SCREENED:
             return _largest_of_all(self, values)
-        sizes = np.bincount(self.marks[0] == 0)
+        sizes = _group_sizes(self.marks)
         weights = _error_weights(sizes, self.equal_cov)
         contenders = np.flatnonzero(self._could_be_largest(values, sizes, weights))
         if len(contenders) > _MOST_RECHECKED * len(self.marks):
@@ -96,22 +96,14 @@ def flipped_squared_t(signs: Array, labels: Array, equal_cov: bool, values: Arra
     return result
 
 
-def needs_flips(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> bool:
-    return not equal_cov and relabellings.signs is not None and groups.spreads_may_differ
-
-
 def references(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> list[Transform]:
     """Functions from columns to their t^2, as (draws, columns). The observed values are the first draw of each."""
     relabelled = Relabelled(relabellings.marks, equal_cov)
-    if relabellings.signs is None or not needs_flips(groups, relabellings, equal_cov):
+    if equal_cov or relabellings.signs is None or not groups.spreads_may_differ:
         return [relabelled]
     # Single precision takes half the time, and random flips have no ties with the data for it to split.
     observed, signs = relabellings.marks[:1], relabellings.signs.astype(np.float32)
     return [relabelled, partial(_observed_then_flipped, observed, signs, groups.labels, groups.skewness)]
-
-
-def resampled_largest(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> Array:
-    return largest_squared_t(groups.variables, references(groups, relabellings, equal_cov), len(relabellings.marks))
 
 
 def largest_squared_t(variables: Candidates, draws: list[Transform], n_draws: int) -> Array:
@@ -147,6 +139,10 @@ def _observed_then_flipped(observed: Array, signs: Array, labels: Array, skewnes
     result = flipped_squared_t(signs, labels, False, values).astype(np.float64)
     result[0] = shortened(np.sqrt(relabelled_squared_t(observed, False, values)[0]), skewness) ** 2
     return result
+
+
+def _group_sizes(marks: Array) -> Array:
+    return np.array([np.count_nonzero(marks[0]), np.count_nonzero(marks[0] == 0)])
 
 
 def _error_weights(sizes: Array, equal_cov: bool) -> Array:

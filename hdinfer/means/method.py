@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -31,6 +31,13 @@ class Settings:
         return groups.relabellings(self.n_resamples, np.random.default_rng(self.seed))
 
 
+class Component(NamedTuple):
+    statistic: float
+    pvalue: float
+    #: What it is sensitive to.
+    aim: str
+
+
 @dataclass(frozen=True)
 class MeanTest:
     statistic: float
@@ -45,8 +52,8 @@ class MeanTest:
     #: The smallest p-value that the resampling could give, and whether it listed every relabelling.
     floor: float = 0.0
     exact: bool = False
-    #: Name -> (statistic, p-value, what it is sensitive to), for a test made of parts.
-    components: dict[str, tuple[float, float, str]] = field(default_factory=dict)
+    #: By name, for a test made of parts.
+    components: dict[str, Component] = field(default_factory=dict)
     #: What a test that weights by the inverse correlation has fitted.
     precision: Precision | None = None
     limit: NormalLimit | None = None
@@ -60,15 +67,23 @@ class Pools(Enum):
     NEVER = "never"
 
 
+#: The function from `Groups` or `Contrasts` to the test, and what it assumes.
+Calibration: TypeAlias = tuple[Callable[[Any, Settings], MeanTest], Pools]
+
+
 @dataclass(frozen=True)
 class Method:
     title: str
-    #: Name -> the function from `Groups` or `Contrasts` to the test, and what it assumes. The first is the default.
-    calibrations: Mapping[str, tuple[Callable[[Any, Settings], MeanTest], Pools]]
-    #: Which of "bases" and "penalty" it takes. The other settings are accepted by every test.
-    options: tuple[str, ...] = ()
+    #: By name. The first is the default.
+    calibrations: Mapping[str, Calibration]
+    #: Whether it takes `bases` and `penalty`. The other settings are accepted by every test.
+    takes_bases: bool = False
     #: Whether it keeps its level when the groups differ in spread, unless it pools them.
     withstands_spread: bool = False
+
+    def run(self, groups: Groups, settings: Settings) -> MeanTest:
+        test, _ = self.calibrations[settings.calibration]
+        return test(groups, settings)
 
     def assumes_equal_cov(self, settings: Settings) -> bool:
         _, pools = self.calibrations[settings.calibration]

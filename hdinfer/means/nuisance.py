@@ -12,6 +12,7 @@ from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, extend_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.means.skew import VARIANCE_FLOOR
 
+#: Of the conjugate gradients in `hollow`, each of which projects an n x n matrix.
 _MAX_ITERATIONS = 500
 
 

@@ -1,18 +1,49 @@
-"""Studentised statistics for all relabellings at once, and the tests that rank one or several of them.
+"""Studentised statistics for all relabellings at once.
 
 Plain permutation is unsafe when the groups differ in size and spread. These statistics leave out each
 row's product with itself and use each group's own variance, so their null distribution hardly changes.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from hdinfer._linalg import NEGLIGIBLE, TINY
-from hdinfer._ties import count_at_least
 from hdinfer._typing import Array
-from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Relabellings
-from hdinfer.means.method import MeanTest
+from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups, Relabellings
+from hdinfer.means.kernels import left_out_kernel
+from hdinfer.means.largest import largest_squared_t, references
+from hdinfer.means.method import MeanTest, Settings
+from hdinfer.means.ranks import Reference
+
+
+class Permutations:
+    """The relabellings of two plain groups. Draw 0 is the data. `Flips` does the same for every other design."""
+
+    def __init__(self, groups: Groups, settings: Settings) -> None:
+        self._groups, self._equal_cov = groups, settings.equal_cov
+        self._relabellings = settings.relabellings(groups)
+        self.reference = _reference(self._relabellings)
+
+    def diagonal_kernel(self) -> Array:
+        """Groups too small to show their spreads have no use for the correction."""
+        if min(self._groups.sizes) < MIN_STUDENTISED_ROWS:
+            return self._groups.kernel()
+        self._groups.check_kernel_size()
+        return left_out_kernel(self._groups.variables, self._groups.nuisance)
+
+    def quadratic(self, kernel: Array) -> Array:
+        """Groups too small to studentise get the plain statistic, in units of its spread over relabellings."""
+        estimate, variance = u_statistics(kernel, self._relabellings.marks)
+        overall = max(estimate.var(), TINY)
+        return estimate / np.sqrt(np.where(np.isnan(variance), overall, np.maximum(variance, NEGLIGIBLE * overall)))
+
+    def largest(self) -> Array:
+        draws = references(self._groups, self._relabellings, self._equal_cov)
+        return largest_squared_t(self._groups.variables, draws, len(self._relabellings.marks))
+
+
+def permutation_test(statistics: Array, relabellings: Relabellings) -> MeanTest:
+    """The test of any statistic, given for each relabelling, whose large values speak against equal means."""
+    return _reference(relabellings).test(statistics)
 
 
 def u_statistics(kernel: Array, marks: Array) -> tuple[Array, Array]:
@@ -43,58 +74,13 @@ def u_statistics(kernel: Array, marks: Array) -> tuple[Array, Array]:
     return estimate, 2 * first / (n1 * (n1 - 1)) + 2 * second / (n2 * (n2 - 1)) + 4 * cross / (n1 * n2)
 
 
-def studentised(kernel: Array, marks: Array) -> Array:
-    """Groups too small to studentise get the plain statistic, in units of its spread over relabellings."""
-    estimate, variance = u_statistics(kernel, marks)
-    overall = max(estimate.var(), TINY)
-    return estimate / np.sqrt(np.where(np.isnan(variance), overall, np.maximum(variance, NEGLIGIBLE * overall)))
+def observed_u_statistics(kernel: Array, labels: Array) -> tuple[float, float]:
+    (estimate,), (variance,) = u_statistics(kernel, (labels == 0)[None].astype(np.float64))
+    return estimate, variance
 
 
-def permutation_test(statistics: Array, relabellings: Relabellings) -> MeanTest:
-    """`statistics` is as for `_ranks`."""
-    return ranked_test(statistics, "permutation", relabellings.exact)
-
-
-def ranked_test(statistics: Array, reference: str, listed: bool) -> MeanTest:
-    """`listed` says that the draws are all that there are. Further references are random, so they end exactness."""
-    rows = np.atleast_2d(statistics)
-    return resampled_test(rows[0], _ranks(rows)[0], reference, listed and len(rows) == 1)
-
-
-def kernel_test(kernel: Array, relabellings: Relabellings) -> MeanTest:
-    return permutation_test(studentised(kernel, relabellings.marks), relabellings)
-
-
-def combined_test(parts: dict[str, tuple[Array, str]], reference: str, listed: bool) -> MeanTest:
-    """Calibrate the smallest of the parts' p-values on the draws that gave them.
-
-    Each part is its statistics, as for `_ranks`, and what it is sensitive to.
-    """
-    ranks = np.array([_ranks(values) for values, _ in parts.values()])
-    count, exact = ranks.shape[1], listed and all(len(np.atleast_2d(values)) == 1 for values, _ in parts.values())
-    # Each part has its own best relabelling, so the smallest p-value ties often; the other parts break ties.
-    ordering = ranks.min(axis=0) + np.log(ranks).mean(axis=0) / np.log(count + 1)
-    rank = count_at_least(-ordering, -ordering[:1])[0]
-    test = resampled_test(ranks.min(axis=0) / count, rank, reference, exact)
-    observed = zip(parts.items(), ranks[:, 0] / count, strict=True)
-    return replace(test, components={name: (values.flat[0], p, aim) for (name, (values, aim)), p in observed})
-
-
-def resampled_test(draws: Array, rank: int, reference: str, exact: bool) -> MeanTest:
-    """The first draw is the observed statistic, and `rank` of them, itself included, are at least as extreme."""
-    null, count = draws if exact else draws[1:], len(draws)
-    return MeanTest(draws[0], rank / count, reference, null.mean(), null.var(), null, floor=1 / count, exact=exact)
-
-
-def _ranks(statistics: Array) -> Array:
-    """How many relabellings reach each one's statistic. The observed one is first, and counts as a draw.
-
-    Further rows hold draws from other references, and the observed statistic gets its worst rank in any.
-    """
-    rows = np.atleast_2d(statistics)
-    ranks = count_at_least(rows[0], rows[0])
-    ranks[0] = max(count_at_least(row, row[:1])[0] for row in rows)
-    return ranks
+def _reference(relabellings: Relabellings) -> Reference:
+    return Reference("permutation", relabellings.exact)
 
 
 def _pair_sums(to_first: Array, marks: Array, matrix: Array) -> tuple[Array, Array, Array]:

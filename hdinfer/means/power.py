@@ -13,14 +13,18 @@ import numpy as np
 from scipy import special
 
 from hdinfer._linalg import NEGLIGIBLE
+from hdinfer._messages import listing
 from hdinfer._typing import Array
-from hdinfer.means.asymptotic import NormalLimit
+from hdinfer.means.asymptotic import normal_limit
 from hdinfer.means.classical import summaries, unbiased_square
+from hdinfer.means.contrasts import Contrasts
 from hdinfer.means.groups import Groups
-from hdinfer.means.method import Settings
-from hdinfer.means.permutation import u_statistics
+from hdinfer.means.method import MeanTest, Settings
+from hdinfer.means.permutation import observed_u_statistics
 
+#: Random projections over which a distance is averaged.
 _PROJECTIONS = 100
+#: Where the search for a sample size ends.
 _MAX_ROWS = 2**30
 #: The noncentral F cannot be evaluated far beyond this, where the power has long been 1.
 _LARGEST_SHIFT = 1e8
@@ -44,8 +48,16 @@ class PowerFunction:
         return high
 
 
-def precision_power(groups: Groups, limit: NormalLimit) -> PowerFunction:
-    return PowerFunction(partial(limit.distance, groups), partial(limit.power, groups), _fewest_rows(groups))
+def power_function(groups: Groups, settings: Settings, test: MeanTest) -> PowerFunction:
+    if test.precision is not None and not isinstance(groups, Contrasts):
+        limit = test.limit or normal_limit(groups, test.precision.bases, settings.penalty)
+        return PowerFunction(partial(limit.distance, groups), partial(limit.power, groups), _fewest_rows(groups))
+    if groups.nuisance.has_clusters or len(groups.sizes) > 2:
+        raise ValueError("Power is known for one or two groups of independent rows or pairs. Simulate it instead.")
+    if settings.method not in _BY_METHOD:
+        known = listing(_BY_METHOD, len(_BY_METHOD))
+        raise ValueError(f"The power of method={settings.method!r} is not known here. Fit one of {known}.")
+    return _BY_METHOD[settings.method](groups, settings)
 
 
 def hotelling(groups: Groups, settings: Settings) -> PowerFunction:
@@ -57,14 +69,14 @@ def hotelling(groups: Groups, settings: Settings) -> PowerFunction:
     def power(distance: float, n: int, alpha: float) -> float:
         return _f_power(groups, distance, groups.p, n, alpha)
 
-    return PowerFunction(distance, power, max(_fewest_rows(groups), groups.n - groups.df + groups.p))
+    return PowerFunction(distance, power, max(_fewest_rows(groups), groups.n_fitted + groups.p))
 
 
 def projection(groups: Groups, settings: Settings) -> PowerFunction:
     """The noncentral F behind (2.3.86). Each random direction is taken to keep the same share of the distance."""
 
     def width(n: int) -> int:
-        return min(groups.p, (n - groups.n + groups.df) // 2)
+        return min(groups.p, (n - groups.n_fitted) // 2)
 
     def distance(difference: Array) -> float:
         return _projected_distance(groups, difference, width(groups.n), settings) * groups.p / width(groups.n)
@@ -85,10 +97,10 @@ def chen_qin(groups: Groups, settings: Settings) -> PowerFunction:
     """(2.3.74), with each group's own covariance."""
     if settings.equal_cov or len(groups.sizes) == 1:
         return euclidean(groups, settings)
-    if groups.df < groups.n - len(groups.sizes):
+    if groups.has_covariates:
         raise ValueError("With covariates, the power of 'cq' is known only if the fit has equal_cov=True.")
     groups.check_sizes("cq", " Use equal_cov=True.")
-    _, (variance,) = u_statistics(groups.raw_kernel(), (groups.labels == 0)[None].astype(np.float64))
+    _, variance = observed_u_statistics(groups.raw_kernel(), groups.labels)
     return _euclidean_power(groups, np.sqrt(max(variance, NEGLIGIBLE)))
 
 
@@ -103,7 +115,7 @@ def srivastava_du(groups: Groups, settings: Settings) -> PowerFunction:
         return float(np.sum(difference**2 / groups.pooled_variances[usable])) * (groups.df - 2) / groups.df
 
     def power(distance: float, n: int, alpha: float) -> float:
-        correction = 1 + (square + p**2 / (n - groups.n + groups.df)) / p**1.5 if is_corrected else 1.0
+        correction = 1 + (square + p**2 / (n - groups.n_fitted)) / p**1.5 if is_corrected else 1.0
         shift = distance * n / (groups.n * groups.contrast_variance)
         critical = -special.ndtri(alpha) * np.sqrt(2 * square * correction)
         return float(special.ndtr((shift - critical) / np.sqrt(2 * square + 4 * shift)))
@@ -111,7 +123,7 @@ def srivastava_du(groups: Groups, settings: Settings) -> PowerFunction:
     return PowerFunction(distance, power, _fewest_rows(groups))
 
 
-POWER_FUNCTIONS = {
+_BY_METHOD = {
     "hotelling": hotelling,
     "dempster": euclidean,
     "bs": euclidean,
@@ -123,13 +135,12 @@ POWER_FUNCTIONS = {
 
 def _fewest_rows(groups: Groups) -> int:
     """Two for each group, and two residual degrees of freedom."""
-    return max(2 * len(groups.sizes), groups.n - groups.df + 2)
+    return max(2 * len(groups.sizes), groups.n_fitted + 2)
 
 
 def _euclidean_power(groups: Groups, spread: float) -> PowerFunction:
     """`spread` is the null standard deviation of the squared distance's estimate, in the units of `raw_kernel`."""
     scales = groups.scales[groups.variables.usable]
-
     variances = groups.squared_errors(equal_cov=False)[0][..., groups.variables.usable]
     error = np.mean(variances * (scales / scales.max()) ** 2)
 
@@ -141,7 +152,7 @@ def _euclidean_power(groups: Groups, spread: float) -> PowerFunction:
 
 
 def _f_power(groups: Groups, distance: float, width: int, n: int, alpha: float) -> float:
-    df = n - groups.n + groups.df - width + 1
+    df = n - groups.n_fitted - width + 1
     shift = distance * n / (groups.n * groups.contrast_variance)
     if shift == 0:
         return alpha
@@ -154,13 +165,12 @@ def _projected_distance(groups: Groups, difference: Array, width: int, settings:
     """The mean squared Mahalanobis distance in `width` random directions, unbiased for normal data."""
     if groups.df < width + 2:
         raise ValueError("There are too few rows to estimate a Mahalanobis distance. Give delta as that one number.")
-    factors = np.zeros(len(groups.variables.usable))
-    factors[groups.variables.usable] = difference
     if width == groups.p:
-        columns = groups.variables.take_singles(np.flatnonzero(groups.variables.usable))[:, 0]
-        projections = [np.vstack([columns, difference])]
+        projections = [np.vstack([groups.usable_columns(), difference])]
     else:
         # As in the test, the directions are drawn through the kernel, here with the difference as one more row.
+        factors = np.zeros(len(groups.variables.usable))
+        factors[groups.variables.usable] = difference
         along = groups.variables.rescaled(factors).fold(partial(np.sum, axis=(1, 2)), np.add)
         kernel = np.block([[groups.kernel(np.asarray), along[:, None]], [along, difference @ difference]])
         eigenvalues, vectors = np.linalg.eigh(kernel)

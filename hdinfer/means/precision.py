@@ -16,14 +16,14 @@ from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups
 _MAX_KERNEL_ELEMENTS = 10**8
 #: The penalty levels, in standard errors, fall from just above the one that keeps a single basis.
 _N_LEVELS, _ABOVE_TOP, _SMALLEST_LEVEL = 40, 1.01, 0.1
-_MAX_REWEIGHTINGS = 20
 #: The powers of two, relative to the largest coefficient, between which a shift is sought.
 _SHIFT_POWERS = -24, 40
+#: Each fold costs a pass over the data, and with this many the t quantile is near the normal one.
 _JACKKNIFE_FOLDS = 20
 #: A basis with less than this share of its squared length outside the earlier ones repeats them.
 _REPEATED = 1e-13
-#: Reweighting ends when no coefficient moves by more than this many standard errors.
-_CONVERGED = 1e-6
+#: Reweighting ends when no coefficient moves by more than this many standard errors, or after so many rounds.
+_CONVERGED, _MAX_REWEIGHTINGS = 1e-6, 20
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Precision:
 
 
 def estimate_precision(
-    groups: Groups, bases: Bases, pooled: bool, penalty: str | None
+    groups: Groups, bases: Bases, penalty: str | None, *, pooled: bool
 ) -> tuple[Precision, Array, Array]:
     """The estimate W, and the kernels Z W Z' and Z Z'."""
     groups.check_kernel_size(int(np.sqrt(_MAX_KERNEL_ELEMENTS / len(bases.names))))

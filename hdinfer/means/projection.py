@@ -8,16 +8,16 @@ import numpy as np
 from scipy import special
 
 from hdinfer._linalg import NEGLIGIBLE, orthonormal_basis
-from hdinfer._ties import count_at_least
 from hdinfer._typing import Array
 from hdinfer.means.classical import explained_share, hotelling_of
 from hdinfer.means.groups import Groups, centre_groups, contrast_of
 from hdinfer.means.method import MeanTest, Method, Pools, Settings, normal_test
-from hdinfer.means.permutation import resampled_test
+from hdinfer.means.ranks import Reference, rank_from_below
 from hdinfer.means.skew import VARIANCE_FLOOR
 
-_AVERAGED_PROJECTIONS = 30
-_RAPTT_PROJECTIONS = 100
+#: Random projections whose statistics, or whose p-values, are averaged. Each costs a decomposition.
+_AVERAGED_PROJECTIONS, _RAPTT_PROJECTIONS = 30, 100
+#: Of each group's rows, to estimate the direction from. The rest test it.
 _TRAINING_SHARE = 0.4
 
 
@@ -51,7 +51,7 @@ def raptt(groups: Groups, settings: Settings) -> MeanTest:
     for basis in _projections(groups, _RAPTT_PROJECTIONS, rng):
         k = basis.shape[1]
         total += special.betainc((groups.df - k + 1) / 2, k / 2, 1 - explained_share(contrasts, basis))
-    return resampled_test(total / _RAPTT_PROJECTIONS, count_at_least(-total, -total[:1])[0], "Monte Carlo", False)
+    return Reference("Monte Carlo").test_of_rank(total / _RAPTT_PROJECTIONS, rank_from_below(total))
 
 
 RAPTT = Method("RAPTT", {"monte_carlo": (raptt, Pools.ALWAYS)})
@@ -62,7 +62,7 @@ def optimal_direction(groups: Groups, settings: Settings) -> MeanTest:
     groups.check_sizes("optimal_direction")
     groups.check_kernel_size()
     n_groups = len(groups.sizes)
-    if groups.df < groups.n - n_groups:
+    if groups.has_covariates:
         raise ValueError("method='optimal_direction' takes no covariates. Use 'projection' or the default.")
     sizes = [max(2, round(_TRAINING_SHARE * size)) for size in groups.sizes]
     training = groups.rows.training(groups.labels, np.random.default_rng(settings.seed), sizes)

@@ -6,6 +6,7 @@ one-sample test, Welch's t test and Welch's analysis of variance.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ from hdinfer._typing import Array
 from hdinfer.means.groups import members
 from hdinfer.means.nuisance import Nuisance
 from hdinfer.means.skew import VARIANCE_FLOOR, squared_skewness
+
+
+class Estimates(NamedTuple):
+    """Each is (contrasts, variables)."""
+
+    values: Array
+    squared_errors: Array
+    df: Array
+    squared_skewness: Array
 
 
 @dataclass(frozen=True)
@@ -41,13 +51,14 @@ class Sandwich:
         return np.maximum(result, 1.0)
 
     def estimates(self, block: Array) -> Array:
-        """Each contrast's estimate, squared error, degrees of freedom and squared skewness: (4, contrasts, columns)."""
+        """The fields of `Estimates`, stacked."""
         strata, result = members(self.strata), []
         restored = self.fitted.restoring @ self.fitted.residuals(block[:, 0])
         for weights in self.weights:
             scores = self.fitted.summing @ (restored * weights[:, None])
             shares = np.array([np.einsum("mb,mb->b", scores[rows], scores[rows]) for rows in strata])
-            shares += VARIANCE_FLOOR * (weights @ weights) * (shares.sum(axis=0) < VARIANCE_FLOOR * (weights @ weights))
+            floor = VARIANCE_FLOOR * (weights @ weights)
+            shares[:, shares.sum(axis=0) < floor] += floor
             variance = shares.sum(axis=0)
             df = variance**2 / np.sum(shares**2 / self.strata_df[:, None], axis=0)
             skewness = squared_skewness(scores, strata, self.fitted.summing @ weights**2)

@@ -1,4 +1,4 @@
-"""Which variables differ: step-down max-t p-values and simultaneous intervals."""
+"""Which variables differ: step-down max-t p-values, simultaneous intervals, and analyses of variance."""
 
 from functools import partial
 
@@ -10,7 +10,7 @@ from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.reading import Transform
 from hdinfer.means.contrasts import Contrasts
-from hdinfer.means.flips import Flips, skewness
+from hdinfer.means.flips import Flips
 from hdinfer.means.groups import Groups
 from hdinfer.means.largest import Relabelled, flipped_squared_t, largest_squared_t, references, relabelled_squared_t
 from hdinfer.means.method import Settings
@@ -18,6 +18,7 @@ from hdinfer.means.skew import lengthened, shortened
 
 #: Stepping down reads columns in order of significance, which is slow on disk, so it ends here.
 _MAX_STEPS = 50_000
+#: Columns whose draws are all held at once.
 _COLUMNS_AT_ONCE = 512
 
 
@@ -47,7 +48,7 @@ def simultaneous_multipliers(groups: Groups, settings: Settings, alpha: float) -
     equal_cov = settings.equal_cov
     df = groups.squared_errors(equal_cov)[1]
     if isinstance(groups, Contrasts):
-        return lengthened(-special.stdtrit(df, alpha / (2 * groups.p * len(groups.weights))), skewness(groups))
+        return lengthened(-special.stdtrit(df, alpha / (2 * groups.p * len(groups.weights))), groups.skewness)
     relabellings, skew = settings.relabellings(groups), 0.0 if equal_cov else groups.skewness
     place = int(alpha * len(relabellings.marks))
     if not place or relabellings.signs is None or relabellings.exact:
@@ -62,14 +63,8 @@ def simultaneous_multipliers(groups: Groups, settings: Settings, alpha: float) -
     return np.maximum(relabelled, lengthened(flipped, skew))
 
 
-def anova(contrasts: Contrasts, equal_cov: bool) -> tuple[Array, Array]:
-    """Each variable's F ratio for all groups at once, and its p-value."""
-    ratio, rank, df = f_ratios(contrasts, equal_cov)
-    return ratio, special.fdtrc(rank, df, ratio)
-
-
 def f_ratios(contrasts: Contrasts, equal_cov: bool) -> tuple[Array, int, Array | float]:
-    """The ratios with their two degrees of freedom."""
+    """Each variable's F ratio for all groups at once, with its two degrees of freedom."""
     rank = contrasts.tested.shape[1]
     if equal_cov:
         between = contrasts.variables.scan(partial(_explained, contrasts.tested))
@@ -81,9 +76,7 @@ def f_ratios(contrasts: Contrasts, equal_cov: bool) -> tuple[Array, int, Array |
 
 def _holm_pvalues(contrasts: Contrasts) -> Array:
     """Bonferroni's bound on the step-down. In flips, the pairs of large groups would drown those of small ones."""
-    estimate, variance, df, _ = contrasts.estimates
-    t = shortened(np.abs(estimate) / np.sqrt(variance), skewness(contrasts))
-    smallest = 2 * len(t) * special.stdtr(df, -t).min(axis=0)
+    smallest = 2 * len(contrasts.weights) * special.stdtr(contrasts.estimates.df, -contrasts.shortened_t).min(axis=0)
     order = np.flatnonzero(contrasts.variables.usable)
     order, adjusted = order[np.argsort(smallest[order])], np.full(len(smallest), np.nan)
     adjusted[order] = np.minimum(np.maximum.accumulate(smallest[order] * np.arange(len(order), 0, -1)), 1)

@@ -7,20 +7,21 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from hdinfer._messages import check_fraction, suggests_options, warn
 from hdinfer._progress import progress_bar
 from hdinfer._statsmodels import from_statsmodels
 from hdinfer._typing import Array, Data
-from hdinfer.design.candidates import Candidates
 from hdinfer.design.mean_formulas import MeanFormula
 from hdinfer.design.mean_matrices import one_matrix
 from hdinfer.inference.log_tails import log_f_tail
+from hdinfer.means.bases import read_bases
 from hdinfer.means.catalogue import K_SAMPLE_METHODS, METHODS
 from hdinfer.means.contrasts import Contrasts, arrange, as_contrasts
 from hdinfer.means.groups import Groups
 from hdinfer.means.method import MeanTest, Method
-from hdinfer.means.variables import anova, f_ratios
+from hdinfer.means.variables import f_ratios
 from hdinfer.models.mean_model import MeanModel
 from hdinfer.models.mean_results import MeanResults
 
@@ -37,6 +38,8 @@ class KSampleResults(MeanResults):
     """
 
     _groups: Contrasts
+    _hypothesis = "all groups have the same means"
+    _own_notes = ("pairwise() shows which groups differ.",)
 
     @cached_property
     def mean_diff(self) -> pd.DataFrame:
@@ -106,8 +109,7 @@ class KSampleResults(MeanResults):
         build = arrange if settings.method in METHODS else as_contrasts
         groups = build(part.variables.prepared(), part.labels, part.covariates, part.units)
         method = self._method if isinstance(groups, Contrasts) else METHODS[settings.method]
-        run, _ = method.calibrations[settings.calibration]
-        return run(groups, replace(settings, bases=self.model._bases(self._bases, part.variables)))
+        return method.run(groups, replace(settings, bases=read_bases(self._given_bases, part.variables)))
 
     @property
     def _pair_names(self) -> list[str]:
@@ -116,10 +118,11 @@ class KSampleResults(MeanResults):
 
     @property
     def _differences(self) -> Array:
-        return self._groups.estimates[0] * self._groups.scales
+        return self._groups.estimates.values * self._groups.scales
 
     def _single_tests(self) -> dict[str, Array]:
-        return dict(zip(("statistic", "pvalue"), anova(self._groups, self._settings.equal_cov), strict=True))
+        ratio, rank, df = f_ratios(self._groups, self._settings.equal_cov)
+        return {"statistic": ratio, "pvalue": special.fdtrc(rank, df, ratio)}
 
     def _log_pvalues(self) -> tuple[Array, str]:
         return log_f_tail(*f_ratios(self._groups, self._settings.equal_cov)), "analysis of variance"
@@ -138,12 +141,6 @@ class KSampleResults(MeanResults):
 
     def _difference_label(self) -> str:
         return "difference in means"
-
-    def _hypothesis(self) -> str:
-        return "all groups have the same means"
-
-    def _notes(self) -> list[str]:
-        return [*super()._notes(), "pairwise() shows which groups differ."]
 
 
 @suggests_options
@@ -213,14 +210,12 @@ class KSampleMean(MeanModel[KSampleResults]):
             >>> hd.KSampleMean.from_formula("G* ~ tumor_class", hd.datasets.load_khan())
             <KSampleMean: 11, 29, 18 and 25 rows, 2,308 variables>
         """
-        model = cls._from_formula(formula)
-        model._load(
-            MeanFormula(formula, data, candidates, subset, missing, cluster=cluster).several_samples(groups), missing
-        )
-        return model
+        parsed = MeanFormula(formula, data, candidates, subset, missing, cluster=cluster)
+        return cls._from_formula(formula, parsed.several_samples(groups), missing)
 
-    def _groups(self, variables: Candidates) -> Groups:
-        return as_contrasts(variables, self._samples.labels, self._samples.covariates, self._samples.units)
+    def _groups(self) -> Groups:
+        samples = self._samples
+        return as_contrasts(samples.variables, samples.labels, samples.covariates, samples.units)
 
     def _methods(self, groups: Groups) -> Mapping[str, Method]:
         return super()._methods(groups) if groups.nuisance.has_clusters else K_SAMPLE_METHODS

@@ -1,6 +1,6 @@
 """What the tests of means share: fitting one, and comparing all."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar
 
@@ -10,9 +10,8 @@ import pandas as pd
 from hdinfer._messages import check_choice, check_count, listing
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Seed
-from hdinfer.design.candidates import Candidates
 from hdinfer.design.grouped import Measurements, Samples
-from hdinfer.means.bases import BandedBases, Bases, OwnBases
+from hdinfer.means.bases import read_bases
 from hdinfer.means.catalogue import CLUSTERED_METHODS, METHODS, ONE_CONTRAST_METHODS
 from hdinfer.means.contrasts import Contrasts, arrange
 from hdinfer.means.groups import Groups
@@ -85,17 +84,13 @@ class MeanModel(Generic[Results]):
             >>> model.fit().pvalue < 0.01
             True
         """
-        groups = self._groups(self._samples.variables)
-        methods = self._methods(groups)
-        if isinstance(method, str) and method in METHODS and method not in methods:
-            design = "clusters" if groups.nuisance.has_clusters else type(self).__name__
-            raise ValueError(f"method={method!r} has no form for {design}. Choose from {listing(methods, 20)}.")
-        chosen = methods[check_choice("method", method, methods)]
+        groups = self._groups()
+        chosen = self._choose(method, groups)
         if equal_cov and groups.nuisance.has_clusters:
             raise ValueError("equal_cov=True takes the rows to be independent. Leave it out when there are clusters.")
-        is_given = {"bases": not (isinstance(bases, str) and bases == "default"), "penalty": penalty is not None}
-        if refused := {option for option, given in is_given.items() if given and option not in chosen.options}:
-            takers = " and ".join(repr(name) for name, other in methods.items() if refused.issubset(other.options))
+        has_default_bases = isinstance(bases, str) and bases == "default"
+        if not chosen.takes_bases and not (has_default_bases and penalty is None):
+            takers = " and ".join(repr(name) for name, other in self._methods(groups).items() if other.takes_bases)
             raise ValueError(f"bases= and penalty= apply to {takers}, not to {method!r}.")
         calibrations = list(chosen.calibrations)
         settings = Settings(
@@ -103,14 +98,13 @@ class MeanModel(Generic[Results]):
             calibration=check_choice(f"calibration for {method!r}:", calibration or calibrations[0], calibrations),
             equal_cov=bool(equal_cov),
             n_resamples=check_count("n_resamples", n_resamples),
-            bases=self._bases(bases, groups.variables),
+            bases=read_bases(bases, groups.variables),
             penalty=None if penalty is None else check_choice("penalty", penalty, ("scad", "mcp")),
             correction=bool(correction),
             seed=int(np.random.default_rng(rng).integers(2**63)),
         )
-        run, _ = chosen.calibrations[settings.calibration]
         with progress_bar(progress, "Testing", "passes") as tick:
-            test = run(replace(groups, variables=groups.variables.prepared(tick=tick)), settings)
+            test = chosen.run(replace(groups, variables=groups.variables.prepared(tick=tick)), settings)
         return self._results(self, groups, chosen, settings, test, bases)
 
     def compare(self, *, equal_cov: bool = False, n_resamples: int = 999, rng: Seed = 0) -> pd.DataFrame:
@@ -136,7 +130,7 @@ class MeanModel(Generic[Results]):
         """
         check_count("n_resamples", n_resamples)
         rows = {}
-        for method, known in self._methods(self._groups(self._samples.variables)).items():
+        for method, known in self._methods(self._groups()).items():
             row = {"statistic": np.nan, "pvalue": np.nan, "calibration": next(iter(known.calibrations))}
             try:
                 result = self.fit(method=method, equal_cov=equal_cov, n_resamples=n_resamples, rng=rng, progress=False)
@@ -151,36 +145,35 @@ class MeanModel(Generic[Results]):
 
     def __repr__(self) -> str:
         *others, last = map(str, self._samples.sizes)
-        sizes, unit = f"{', '.join(others)} and {last}" if others else last, "pairs" if self._samples.paired else "rows"
+        sizes = f"{', '.join(others)} and {last}" if others else last
+        unit = "pairs" if self._samples.paired else "rows"
         return f"<{type(self).__name__}: {sizes} {unit}, {self._samples.variables.n_usable:,} variables>"
 
     @classmethod
-    def _from_formula(cls, formula: str) -> Self:
+    def _from_formula(cls, formula: str, given: Measurements, missing: str) -> Self:
         model = cls.__new__(cls)
         model.formula = formula
+        model._load(given, missing)
         return model
 
     def _load(self, given: Measurements, missing: str) -> None:
         self._samples = Samples(given, missing)
-        self._groups(self._samples.variables)  # A design that cannot be tested is refused now, and not by `fit`.
+        self._groups()  # A design that cannot be tested is refused now, and not by `fit`.
 
-    def _groups(self, variables: Candidates) -> Groups:
+    def _groups(self) -> Groups:
         samples = self._samples
-        return arrange(variables, samples.labels, samples.covariates, samples.units)
+        return arrange(samples.variables, samples.labels, samples.covariates, samples.units)
 
     def _methods(self, groups: Groups) -> Mapping[str, Method]:
         if not isinstance(groups, Contrasts):
             return METHODS
         return CLUSTERED_METHODS if groups.nuisance.has_clusters else ONE_CONTRAST_METHODS
 
-    def _bases(self, bases: Any, variables: Candidates) -> Bases:
-        if isinstance(bases, str):
-            if check_choice("bases", bases, ("default", "ar1", "compound")) == "default":
-                return BandedBases.default(variables.n_rows, variables.n_usable)
-            return BandedBases(variables.n_usable, int(bases == "ar1"), compound=bases != "ar1", corners=bases == "ar1")
-        if isinstance(bases, Mapping):
-            return OwnBases(list(bases.values()), list(map(str, bases)), variables.usable)
-        if isinstance(bases, Sequence) or np.ndim(bases) == 3:
-            return OwnBases(bases, [f"A{number + 1}" for number in range(len(bases))], variables.usable)
-        n_bands = check_count("bases, unless a name or a list of matrices,", bases, minimum=0)
-        return BandedBases(variables.n_usable, n_bands, compound=False, corners=False)
+    def _choose(self, method: str, groups: Groups) -> Method:
+        methods = self._methods(groups)
+        if isinstance(method, str) and method in METHODS and method not in methods:
+            design = "clusters" if groups.nuisance.has_clusters else type(self).__name__
+            raise ValueError(
+                f"method={method!r} has no form for {design}. Choose from {listing(methods, len(methods))}."
+            )
+        return methods[check_choice("method", method, methods)]

@@ -8,39 +8,35 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hdinfer._messages import check_count, check_fraction, check_limit, check_nonnegative, counted, listing, warn
+from hdinfer._messages import check_count, check_fraction, check_limit, check_nonnegative, counted, warn
 from hdinfer._statsmodels import from_statsmodels
 from hdinfer._typing import Array, Data, Summary
 from hdinfer.design.candidate_terms import variants_among
 from hdinfer.design.grouped import Samples, per_variable
 from hdinfer.inference.log_tails import log_f_tail
-from hdinfer.means.asymptotic import normal_limit
-from hdinfer.means.contrasts import Contrasts
-from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups
+from hdinfer.means.bases import MAX_DENSE_VARIABLES
+from hdinfer.means.groups import Groups
 from hdinfer.means.method import MeanTest, Method, Settings
-from hdinfer.means.power import POWER_FUNCTIONS, PowerFunction, precision_power
+from hdinfer.means.power import PowerFunction, power_function
 from hdinfer.means.precision import Precision, jackknife, standardising_variances
 from hdinfer.means.variables import simultaneous_multipliers, step_down_pvalues
+from hdinfer.models.mean_summary import shown_pvalue, summarise
 from hdinfer.models.pvalues import PValues
 from hdinfer.report import mean_plots
 from hdinfer.report.pvalue_plots import Marks
-from hdinfer.report.summary import Section, build_summary, format_pvalue, is_at_floor
-
-#: Error rates begin to rise at a ratio of 1.5, which an estimate can fall a little short of.
-_NOTED_SPREAD_RATIO = 1.4
-#: Fewer independent units than this have too few flips to show a difference, or to be trusted.
-_FEW_UNITS = 10
-_MAX_DENSE_VARIABLES = 5000
 
 
 class MeanResults:
+    #: For the summary: what the p-value tests, and any closing notes.
+    _hypothesis = "all means are equal"
+    _own_notes: tuple[str, ...] = ()
+
     def __init__(
         self, model: Any, groups: Groups, method: Method, settings: Settings, test: MeanTest, bases: Any
     ) -> None:
         self.model, self._groups, self._method, self._settings, self._test = model, groups, method, settings, test
         self._samples: Samples = model._samples
-        #: The option as it was given.
-        self._bases = bases
+        self._given_bases = bases
         self.statistic, self.pvalue = float(test.statistic), float(test.pvalue)
         self.null_mean, self.null_var = float(test.null_mean), float(test.null_var)
 
@@ -67,7 +63,7 @@ class MeanResults:
     @cached_property
     def components(self) -> pd.DataFrame:
         """The `statistic` and unadjusted `pvalue` of each part of the test. Only "adaptive" has several."""
-        parts = {name: part[:2] for name, part in self._test.components.items()}
+        parts = {name: (part.statistic, part.pvalue) for name, part in self._test.components.items()}
         parts = parts or {self._settings.method: (self.statistic, self.pvalue)}
         return pd.DataFrame(parts, index=["statistic", "pvalue"]).T.rename_axis("component")
 
@@ -114,7 +110,7 @@ class MeanResults:
         """
         precision, groups, usable = self._precision, self._groups, self._samples.variables.usable
         way_round = "precision_params has the weight of each of its bases."
-        check_limit("The dense precision matrix", groups.p, _MAX_DENSE_VARIABLES, "variables", way_round)
+        check_limit("The dense precision matrix", groups.p, MAX_DENSE_VARIABLES, "variables", way_round)
         matrix, names = precision.matrix(), self._variable_index[usable]
         if not standardized:
             spread = (np.sqrt(standardising_variances(groups, precision.pooled)) * groups.scales)[usable]
@@ -144,7 +140,7 @@ class MeanResults:
             >>> round(res.power(0.0), 2), res.power(10.0) > 0.9
             (0.05, True)
         """
-        function = self._power_function()
+        function = power_function(self._groups, self._settings, self._test)
         n = self.nobs if nobs is None else check_count("nobs", nobs, function.fewest_rows)
         return function.power(self._distance(function, delta), n, check_fraction("alpha", alpha))
 
@@ -166,7 +162,7 @@ class MeanResults:
             >>> res.power(1.0, nobs=res.sample_size(1.0, power=0.9)) >= 0.9
             True
         """
-        function, wanted = self._power_function(), check_fraction("power", power)
+        function, wanted = power_function(self._groups, self._settings, self._test), check_fraction("power", power)
         return function.rows_needed(self._distance(function, delta), wanted, check_fraction("alpha", alpha))
 
     def variable_tests(self) -> pd.DataFrame:
@@ -227,15 +223,8 @@ class MeanResults:
             >>> res.summary().as_text().split()[:2]
             ['TwoSampleMean', 'results']
         """
-        test = self._test
-        facts = self._facts() | {"Test": self._method.title, "Reference": test.reference}
-        facts |= {"Statistic": self.statistic, "P-value": self._format(self.pvalue)}
-        tables = []
-        if test.components:
-            cells = {name: (value, self._format(pvalue), aim) for name, (value, pvalue, aim) in test.components.items()}
-            parts = pd.DataFrame.from_dict(cells, orient="index", columns=["statistic", "pvalue", "sensitive to"])
-            tables.append(Section(parts.rename_axis("component"), "components"))
-        return build_summary(f"{type(self.model).__name__} results", facts, tables, self._samples.notes + self._notes())
+        title, fit = f"{type(self.model).__name__} results", (self._groups, self._method, self._settings, self._test)
+        return summarise(title, self._samples, *fit, self._hypothesis, self._own_notes)
 
     def plot_null(self, *, ax: Any = None) -> Any:
         """Plot the statistic against its null distribution.
@@ -248,7 +237,7 @@ class MeanResults:
         """
         from scipy import stats
 
-        test, pvalue = self._test, self._format(self.pvalue)
+        test, pvalue = self._test, shown_pvalue(self._test)
         law = None if test.null_law is None else getattr(stats, test.null_law[0])(*test.null_law[1])
         if test.components and test.null_draws is not None:
             label = "-log10 of the parts' smallest p-value"
@@ -306,7 +295,7 @@ class MeanResults:
         return self._pvalues.plot_volcano(*self._effects(), self._marks(alpha), ax)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self._settings.method}, p-value {self._format(self.pvalue)}>"
+        return f"<{type(self).__name__}: {self._settings.method}, p-value {shown_pvalue(self._test)}>"
 
     @property
     def _precision(self) -> Precision:
@@ -364,18 +353,6 @@ class MeanResults:
     def _per_difference(self, columns: dict[str, Array]) -> pd.DataFrame:
         return self._per_variable(columns)
 
-    def _power_function(self) -> PowerFunction:
-        groups, settings = self._groups, self._settings
-        if self._test.precision is not None and not isinstance(groups, Contrasts):
-            limit = self._test.limit or normal_limit(groups, self._test.precision.bases, settings.penalty)
-            return precision_power(groups, limit)
-        if groups.nuisance.has_clusters or len(groups.sizes) > 2:
-            raise ValueError("Power is known for one or two groups of independent rows or pairs. Simulate it instead.")
-        if settings.method not in POWER_FUNCTIONS:
-            known = listing(POWER_FUNCTIONS, len(POWER_FUNCTIONS))
-            raise ValueError(f"The power of method={settings.method!r} is not known here. Fit one of {known}.")
-        return POWER_FUNCTIONS[settings.method](groups, settings)
-
     def _distance(self, function: PowerFunction, delta: Data) -> float:
         if not isinstance(delta, Mapping) and np.ndim(delta) == 0:
             return check_nonnegative("delta", delta)
@@ -386,60 +363,3 @@ class MeanResults:
     def _difference_label(self) -> str:
         first, second = self._samples.groups
         return f"mean of {first} minus mean of {second}"
-
-    def _facts(self) -> dict[str, Any]:
-        samples, nuisance = self._samples, self._groups.nuisance
-        facts: dict[str, Any] = {}
-        if len(samples.groups) > 1:
-            facts = {f"Group {number}": name for number, name in enumerate(samples.groups, start=1)}
-        facts["Pairs" if samples.paired else "Rows"] = " + ".join(map(str, samples.sizes))
-        if nuisance.has_clusters:
-            facts["Clusters"] = nuisance.n_units
-        return facts | {"Variables": self._groups.p}
-
-    def _hypothesis(self) -> str:
-        return "all means are equal"
-
-    def _format(self, pvalue: float) -> str:
-        return format_pvalue(pvalue, 0.0 if self._test.exact else self._test.floor)
-
-    def _notes(self) -> list[str]:
-        test, settings, precision = self._test, self._settings, self._test.precision
-        groups, is_single = self._groups, len(self._groups.sizes) == 1
-        notes = [f"The p-value tests that {self._hypothesis()}; variable_tests() shows which differ."]
-        if test.exact and isinstance(groups, Contrasts):
-            notes.append(f"It is exact for symmetric data: all {round(1 / test.floor):,} sign flips were enumerated.")
-        elif test.exact:
-            notes.append(f"It is exact: all {round(1 / test.floor):,} relabellings were enumerated.")
-        elif test.floor:
-            notes.append(f"It comes from {round(1 / test.floor) - 1:,} resamples.")
-        if is_at_floor(self.pvalue, test.floor):
-            is_listed = test.exact or round(1 / test.floor) <= settings.n_resamples
-            remedy = "groups this small allow" if is_listed else "they can give; raise n_resamples to go lower"
-            notes[-1] += f" It is at its floor, the smallest that {remedy}."
-        if test.components:
-            notes.append("The parts' p-values are unadjusted; the overall one allows for taking the smallest.")
-        if kept := self._samples.kept:
-            where = " Means are those where the covariates are zero, or at their first level." if is_single else ""
-            if self._samples.paired:
-                where = " Only their changes within a pair count."
-            notes.append(f"Adjusted for {listing(kept)}.{where}")
-        if groups.nuisance.has_clusters and groups.nuisance.n_units < _FEW_UNITS:
-            notes.append(f"With fewer than {_FEW_UNITS} clusters, the p-value is rough and the test has little power.")
-        if (pools := self._method.assumes_equal_cov(settings)) and not is_single:
-            notes.append("This test assumes equal covariances in the groups.")
-        is_studentised = settings.calibration == "permutation" and min(groups.sizes) >= MIN_STUDENTISED_ROWS
-        is_robust = (self._method.withstands_spread or is_studentised) and not pools
-        if not is_robust and (ratio := groups.spread_ratio) >= _NOTED_SPREAD_RATIO:
-            notes.append(
-                f"One group is {ratio:.2g} times as variable as the other, which can make this p-value too small. "
-                f"The default test allows for that, given {MIN_STUDENTISED_ROWS} rows in each group."
-            )
-        if precision is not None and precision.shift:
-            notes.append(
-                f"The estimated inverse correlation was not positive definite, so {precision.shift:.3g} was added to "
-                "its diagonal."
-            )
-            if test.limit is not None:
-                notes[-1] += " Its asymptotic p-value is unreliable here."
-        return notes

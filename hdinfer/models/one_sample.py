@@ -22,11 +22,10 @@ class OneSampleResults(MeanResults):
         model: The model that was fitted.
     """
 
+    _hypothesis = "every mean equals its given value"
+
     def _difference_label(self) -> str:
         return "mean minus the value under test"
-
-    def _hypothesis(self) -> str:
-        return "every mean equals its given value"
 
 
 @suggests_options
@@ -94,8 +93,5 @@ class OneSampleMean(MeanModel[OneSampleResults]):
             >>> hd.OneSampleMean.from_formula("gene_* ~ 1", hd.datasets.load_nutrimouse())
             <OneSampleMean: 40 rows, 120 variables>
         """
-        model = cls._from_formula(formula)
-        model._load(
-            MeanFormula(formula, data, candidates, subset, missing, cluster=cluster).one_sample().less(value), missing
-        )
-        return model
+        parsed = MeanFormula(formula, data, candidates, subset, missing, cluster=cluster)
+        return cls._from_formula(formula, parsed.one_sample().less(value), missing)

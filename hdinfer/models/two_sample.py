@@ -84,9 +84,5 @@ class TwoSampleMean(MeanModel[TwoSampleResults]):
             >>> hd.TwoSampleMean.from_formula("probe_* ~ tissue", hd.datasets.load_head_neck(), pairs="patient")
             <TwoSampleMean: 22 pairs, 2,000 variables>
         """
-        model = cls._from_formula(formula)
-        model._load(
-            MeanFormula(formula, data, candidates, subset, missing, cluster=cluster, pairs=pairs).two_samples(groups),
-            missing,
-        )
-        return model
+        parsed = MeanFormula(formula, data, candidates, subset, missing, cluster=cluster, pairs=pairs)
+        return cls._from_formula(formula, parsed.two_samples(groups), missing)
