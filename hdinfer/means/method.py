@@ -49,7 +49,8 @@ class MeanTest:
     #: Draws from the null distribution; or its scipy.stats name and arguments.
     null_draws: Array | None = None
     null_law: tuple[str, tuple[float, ...]] | None = None
-    #: The smallest p-value that the resampling could give, and whether it listed every relabelling.
+    #: The resamples with the data itself, the smallest p-value that they could give, and whether they are all.
+    n_draws: int = 0
     floor: float = 0.0
     exact: bool = False
     #: By name, for a test made of parts.

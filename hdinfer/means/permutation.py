@@ -80,7 +80,9 @@ def observed_u_statistics(kernel: Array, labels: Array) -> tuple[float, float]:
 
 
 def _reference(relabellings: Relabellings) -> Reference:
-    return Reference("permutation", relabellings.exact)
+    # Groups of one size can swap their labels, which gives the same statistic.
+    is_mirrored = relabellings.exact and 2 * relabellings.marks[0].sum() == len(relabellings.marks[0])
+    return Reference("permutation", relabellings.exact, n_tied=2 if is_mirrored else 1)
 
 
 def _pair_sums(to_first: Array, marks: Array, matrix: Array) -> tuple[Array, Array, Array]:

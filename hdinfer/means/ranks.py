@@ -20,6 +20,8 @@ class Reference:
     name: str
     #: Whether they are all that there are, and equally likely if the means are equal.
     listed: bool = False
+    #: How many of them always share the most extreme statistic.
+    n_tied: int = 1
 
     def test(self, statistics: Array) -> MeanTest:
         rows = np.atleast_2d(statistics)
@@ -39,8 +41,10 @@ class Reference:
     def test_of_rank(self, draws: Array, rank: int, is_guarded: bool = False) -> MeanTest:
         """`rank` draws, the observed one included, are at least as extreme. Guards are random, and end exactness."""
         count, exact = len(draws), self.listed and not is_guarded
-        null = draws if exact else draws[1:]
-        return MeanTest(draws[0], rank / count, self.name, null.mean(), null.var(), null, floor=1 / count, exact=exact)
+        null, floor = draws if exact else draws[1:], self.n_tied / count
+        return MeanTest(
+            draws[0], rank / count, self.name, null.mean(), null.var(), null, n_draws=count, floor=floor, exact=exact
+        )
 
 
 def rank_from_below(draws: Array) -> int:

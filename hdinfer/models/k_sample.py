@@ -90,7 +90,8 @@ class KSampleResults(MeanResults):
                     tests.append(MeanTest(np.nan, np.nan, "", np.nan, np.nan))
                 if tick:
                     tick()
-        if (lowest := len(pairs) * min(test.floor for test in tests)) > alpha:
+        floors = [test.floor for test in tests if not np.isnan(test.pvalue)]
+        if (lowest := len(pairs) * min(floors, default=0.0)) > alpha:
             warn(
                 f"With {len(pairs)} pairs, no adjusted p-value can be below {min(lowest, 1):.3g}. "
                 "Raise n_resamples in fit(); for tiny groups, use method='cq'."

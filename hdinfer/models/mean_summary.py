@@ -65,17 +65,16 @@ def _components(test: MeanTest) -> Section:
 
 
 def _resampling_notes(test: MeanTest, groups: Groups, settings: Settings) -> list[str]:
-    if not test.floor:
+    if not test.n_draws:
         return []
-    n_draws = round(1 / test.floor)
     if not test.exact:
-        note = f"It comes from {n_draws - 1:,} resamples."
+        note = f"It comes from {test.n_draws - 1:,} resamples."
     elif isinstance(groups, Contrasts):
-        note = f"It is exact for symmetric data: all {n_draws:,} sign flips were enumerated."
+        note = f"It is exact for symmetric data: all {test.n_draws:,} sign flips were enumerated."
     else:
-        note = f"It is exact: all {n_draws:,} relabellings were enumerated."
+        note = f"It is exact: all {test.n_draws:,} relabellings were enumerated."
     if is_at_floor(test.pvalue, test.floor):
-        is_listed = test.exact or n_draws <= settings.n_resamples
+        is_listed = test.exact or test.n_draws <= settings.n_resamples
         remedy = "groups this small allow" if is_listed else "they can give; raise n_resamples to go lower"
         note += f" It is at its floor, the smallest that {remedy}."
     if test.components:
