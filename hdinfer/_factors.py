@@ -4,6 +4,7 @@ import numpy as np
 
 from hdinfer._typing import Array
 
+#: Ratios are compared only this far, since chance makes large ones among the smallest eigenvalues.
 MAX_AUTOMATIC_FACTORS = 20
 
 

@@ -49,7 +49,8 @@ def ranking(
     }
     x = generate[check_choice("design", design, generate)](rng, n, p)
     beta = signal * rng.standard_normal(n_active)
-    return assemble(draw_response(rng, family, x[:, :n_active] @ beta), x, np.arange(n_active), beta)
+    active = np.flatnonzero(beta)
+    return assemble(draw_response(rng, family, x[:, :n_active] @ beta), x, active, beta[active])
 
 
 def rare_weak(

@@ -11,6 +11,7 @@ from hdinfer._typing import Array, Seed
 from hdinfer.design.arguments import default_names
 from hdinfer.simulate._simulation import Simulation, start
 
+#: The root of the covariance takes the decomposition of a p x p matrix.
 _MAX_VARIABLES = 5000
 
 
@@ -49,7 +50,7 @@ def two_sample(
         >>> hd.simulate.two_sample(8, 12, 30).endog.value_counts().to_dict()
         {2: 12, 1: 8}
     """
-    rng = start(rng, n1, p, n_active)
+    rng = start(rng, check_count("n1", n1), p, n_active)
     check_choice("covariance", covariance, ("compound", "ar", "mixture"))
     check_choice("distribution", distribution, ("normal", "gamma"))
     way_round = "Draw the columns in blocks instead."
