@@ -103,9 +103,9 @@ def _suggesting(method: Callable[..., Any], label: str) -> Callable[..., Any]:
 
     @functools.wraps(method)
     def checked(*arguments: Any, **keywords: Any) -> Any:
-        for keyword in keywords.keys() - options:
-            hint = _way_round(keyword, options) or nearest(keyword, options)
-            raise TypeError(f"{label}() has no option {keyword!r}. {hint}")
+        if unknown := [keyword for keyword in keywords if keyword not in options]:
+            hint = _way_round(unknown[0], options) or nearest(unknown[0], options)
+            raise TypeError(f"{label}() has no option {unknown[0]!r}. {hint}")
         return method(*arguments, **keywords)
 
     return checked

@@ -15,22 +15,26 @@ from scipy import sparse
 import hdinfer as hd
 
 N_ROWS, N_VARIANTS, N_FAMILIES, N_GAPS, PLANTED = 120, 12, 30, 10, "rs7"
+CHROMOSOMES = np.repeat([1, 2], N_VARIANTS // 2)
 
 INPUTS = ["arrays", "candidates", "plink", "plink_both", "sparse", "anndata"]
-ROWS = ["independent", "cluster", "kinship", "available"]
+ROWS = ["independent", "cluster", "kinship", "auto", "available"]
 SELECTING = ["fit", "findings", "debiased", "multisplit", "predict", "marginal_tests", "plot_manhattan"]
 RANKING, TESTING = ["fit", "marginal_tests", "plot_manhattan"], ["fit", "plot_manhattan"]
 
 
 class Model(NamedTuple):
     kind: type
-    #: The response's columns; for a test of means, that of the groups.
+    #: The response's columns; for a test of means, that of any groups.
     columns: list[str]
     options: dict
     actions: list[str]
 
 
 SEVERAL, TIMES = ["y", "y2", "y3", "y4"], ["time", "event"]
+#: Every variant has a mean of one, so only the planted one differs from these. They are matched by name.
+VALUES = pd.Series(1.0, [f"rs{number}" for number in reversed(range(N_VARIANTS))])
+VALUES[PLANTED] = 0.5
 MODELS = {
     "gaussian": Model(hd.GeneralizedLinear, ["y"], {}, [*SELECTING, "fit_cv"]),
     "binomial": Model(hd.GeneralizedLinear, ["ill"], {"family": "binomial"}, [*SELECTING, "fit_cv"]),
@@ -41,10 +45,11 @@ MODELS = {
     "additive": Model(hd.MultivariateAdditive, SEVERAL, {}, SELECTING),
     "varying": Model(hd.GeneralizedVaryingCoefficient, ["y"], {"index": "age"}, SELECTING),
     "ranking": Model(hd.VariableRanking, ["y"], {}, RANKING),
+    "one_sample": Model(hd.OneSampleMean, [], {"value": VALUES}, TESTING),
     "two_sample": Model(hd.TwoSampleMean, ["ill"], {}, TESTING),
     "k_sample": Model(hd.KSampleMean, ["grade"], {}, TESTING),
 }
-MEANS = {"two_sample", "k_sample"}
+MEANS = {"one_sample", "two_sample", "k_sample"}
 
 
 class Case(NamedTuple):
@@ -56,15 +61,15 @@ class Case(NamedTuple):
 
 #: Patterns of cases that are refused, with the way round that the error names. The first that matches holds.
 REFUSALS = {
-    Case(".*", ".*_sample", "kinship", ".*"): "family as cluster=",
+    Case(".*", ".*_sample", "kinship|auto", ".*"): "family as cluster=",
     Case("plink_both", ".*_sample", ".*", ".*"): "Use coding='additive'",
     Case(".*", ".*_sample", "available", ".*"): "'drop', 'impute'",
-    Case(".*", ".*", "kinship", "fit_cv"): "without kinship=",
+    Case(".*", ".*", "kinship|auto", "fit_cv"): "without kinship=",
     Case(".*", "linear", "available", "fit_cv"): 'missing="drop" or "impute"',
-    Case(".*", "cox", "kinship", ".*"): "Use cluster=",
-    Case(".*", "multinomial", "kinship", ".*"): "two classes at a time",
+    Case(".*", "cox", "kinship|auto", ".*"): "Use cluster=",
+    Case(".*", "multinomial", "kinship|auto", ".*"): "two classes at a time",
     Case(".*", "multinomial", "cluster", "(?!fit_cv).*"): "two classes at a time",
-    Case(".*", ".*", "kinship", "multisplit"): r"Use findings\(\)",
+    Case(".*", ".*", "kinship|auto", "multisplit"): r"Use findings\(\)",
 }
 
 
@@ -88,6 +93,19 @@ EVERY_CASE = [
     for container, rows, action in itertools.product(INPUTS, ROWS, model.actions)
 ]
 WORKING = covering([case for case in EVERY_CASE if not refusal(case)], lambda case: itertools.combinations(case, 2))
+#: Common analyses that meet more than two features at once.
+WORKING += [
+    case
+    for case in (
+        Case("candidates", "cox", "cluster", "fit"),
+        Case("plink", "gaussian", "kinship", "findings"),
+        Case("plink", "gaussian", "auto", "findings"),
+        Case("anndata", "binomial", "independent", "fit_cv"),
+        Case("candidates", "additive", "available", "fit"),
+        Case("candidates", "varying", "available", "fit"),
+    )
+    if case not in WORKING
+]
 REFUSED = covering(list(filter(refusal, EVERY_CASE)), lambda case: [(refusal(case), part) for part in case[:2]])
 
 
@@ -122,7 +140,7 @@ def simulated_study(folder):
         family=family,
     )
     shuffled = calls.iloc[rng.permutation(N_ROWS)]
-    places = {"chromosome": np.repeat([1, 2], N_VARIANTS // 2), "bp_position": range(1, N_VARIANTS + 1)}
+    places = {"chromosome": CHROMOSOMES, "bp_position": range(1, N_VARIANTS + 1)}
     to_bed(folder / "study.bed", np.array(shuffled), {"iid": shuffled.index, "sid": calls.columns} | places)
     kinship = pd.DataFrame((np.eye(N_ROWS) + np.equal.outer(family, family)) / 2, ids, ids)
     return Study(people, calls, shuffled, kinship, folder / "study.bed")
@@ -135,34 +153,47 @@ def study(tmp_path_factory):
 
 def phenotypes(study, case):
     people = study.people.copy()
-    if case.rows == "available":
+    if case.rows == "available" and case.model != "one_sample":
         first = MODELS[case.model].columns[0]
         people[first] = people[first].mask(np.arange(N_ROWS) < N_GAPS)
     return people
 
 
-def row_options(case, cluster, kinship):
-    options = {"cluster": {"cluster": cluster}, "kinship": {"kinship": kinship}, "available": {"missing": "available"}}
-    return options.get(case.rows, {})
+def row_options(study, case, cluster, kinship):
+    if case.rows == "auto" and case.input == "factors":
+        # Factors give no kinship, so they get the one that their allele counts would.
+        z = (study.calls - study.calls.mean()) / study.calls.std(ddof=0)
+        return {"kinship": z @ z.T / N_VARIANTS}
+    # A PLINK file knows its chromosomes. One kinship for all candidates is what factors can be compared with.
+    blocks = {"plink": None, "plink_both": False}.get(case.input, CHROMOSOMES)
+    return {
+        "independent": {},
+        "cluster": {"cluster": cluster},
+        "kinship": {"kinship": kinship},
+        "auto": {"kinship": "auto", "blocks": blocks},
+        "available": {"missing": "available"},
+    }[case.rows]
 
 
 def from_arrays(study, case):
     """The model of bare arrays, and the arguments that give `predict` the same rows as new ones."""
     people, (kind, columns, options, _) = phenotypes(study, case), MODELS[case.model]
     x = np.column_stack([study.calls, people["dose"]])
-    y = people[columns].to_numpy() if len(columns) > 1 else people[columns[0]].array
-    options = options | row_options(case, people["family"].to_numpy(), study.kinship.to_numpy())
+    options = options | row_options(study, case, people["family"].to_numpy(), study.kinship.to_numpy())
     options |= {"keep": "dose", "exog_names": [*study.calls.columns, "dose"]}
     new = {"cluster": options["cluster"]} if case.rows == "cluster" and case.action == "predict" else {}
     if "index" in options:
         options["index"] = new["index"] = people["age"].to_numpy()
     if case.input == "sparse":
         x = sparse.csr_array(x)
+    if case.model == "one_sample":
+        return kind(x, **options), {}
     if case.model == "two_sample":
         is_ill = people["ill"].to_numpy() == 1
         if "cluster" in options:
             options["cluster"] = (options["cluster"][~is_ill], options["cluster"][is_ill])
         return kind(x[~is_ill], x[is_ill], **options), {}
+    y = people[columns].to_numpy() if len(columns) > 1 else people[columns[0]].array
     return kind(*((x, y) if case.model in MEANS else (y, x)), **options), new | {"exog": x}
 
 
@@ -178,8 +209,8 @@ def from_formula(study, case):
     elif case.input == "factors":
         wide = {"candidates": study.calls.astype("category")}
     left = "Surv(time, event)" if columns == TIMES else " + ".join(columns)
-    formula = f". ~ {left} + keep(dose)" if case.model in MEANS else f"{left} ~ keep(dose) + ."
-    options = options | row_options(case, "family", study.kinship.iloc[::-1, ::-1])
+    formula = f". ~ {left or 1} + keep(dose)" if case.model in MEANS else f"{left} ~ keep(dose) + ."
+    options = options | row_options(study, case, "family", study.kinship.iloc[::-1, ::-1])
     return kind.from_formula(formula, data, **wide, **options), wide | {"exog": data}
 
 
@@ -201,7 +232,7 @@ def check_fit(res, case, new):
     if case.model in MEANS:
         assert res.pvalue <= 0.05
         return smallest_is_planted(res.variable_tests()["pvalue"])
-    if case.rows in ("cluster", "kinship"):
+    if case.rows in ("cluster", "kinship", "auto"):
         assert len(res.row_variance) == 2
     if case.model == "ranking":
         assert res.top(1) == [PLANTED]
@@ -216,6 +247,8 @@ def check_findings(res, case, new):
 
 
 def check_predict(res, case, new):
+    if case.rows == "auto" and case.input == "factors":
+        return res.predict()
     if case.rows == "kinship":
         new = new | {"random_effects": False}
     predicted, fitted = res.predict(**new), res.predict(random_effects=case.rows != "kinship")
