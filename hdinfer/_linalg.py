@@ -23,30 +23,34 @@ NEGLIGIBLE = 1e-12
 _FEW_DIRECTIONS = 3
 
 
-def inverse_root(gram: Array, floor: Array | float) -> tuple[Array, Array]:
+def inverse_root(gram: Array, floor: Array | float, *, is_downdated: bool = False) -> tuple[Array, Array]:
     """Inverse Cholesky factors of a stack of Gram matrices, and their ranks.
 
-    A column whose pivot is at most `floor` depends on the earlier ones and gets a zero row.
+    A column whose pivot is at most `floor` depends on the earlier ones and gets a zero row. In a matrix that
+    `is_downdated`, small entries are rounded as much as large ones. A pivot then inherits the errors of the earlier
+    columns, times its squared slopes on them, and the floor rises to match.
     """
     root = np.zeros_like(gram)
     rank = np.zeros(gram.shape[2:], dtype=np.intp)
     for i in range(len(gram)):
         row = np.einsum("jk...,k...->j...", root[:i, :i], gram[:i, i])
         pivot = gram[i, i] - np.einsum("j...,j...->...", row, row)
-        independent = pivot > floor
+        slopes = np.einsum("j...,jk...->k...", row, root[:i, :i])
+        inherited = np.einsum("k...,k...->...", slopes, slopes) if is_downdated and i else 0.0
+        independent = pivot > floor * (1 + inherited)
         root[i, i] = independent / np.sqrt(np.where(independent, pivot, 1.0))
-        root[i, :i] = -root[i, i] * np.einsum("j...,jk...->k...", row, root[:i, :i])
+        root[i, :i] = -root[i, i] * slopes
         rank += independent
     return root, rank
 
 
 def trace_of_ratio(numerator: Array, denominator: Array, floor: float) -> tuple[Array, Array]:
-    """tr(numerator denominator^-1) over a stack, and the rank of each denominator."""
+    """tr(numerator denominator^-1) over a stack of downdated matrices, and the rank of each denominator."""
     if len(denominator) == 1:
         independent = denominator[0, 0] > floor
         ratio = numerator[0, 0] / np.maximum(denominator[0, 0], floor)
         return ratio * independent, independent.view(np.int8)
-    root, rank = inverse_root(denominator, floor)
+    root, rank = inverse_root(denominator, floor, is_downdated=True)
     inverse = np.einsum("ki...,kj...->ij...", root, root)
     return np.einsum("ij...,ij...->...", inverse, numerator), rank
 
