@@ -10,9 +10,14 @@ TIE = 1e-9
 TIE_DECIMALS = 10
 
 
+def least_tied(values: Array | float) -> Array:
+    """The smallest number that still ties with each value. An infinite one ties only with itself."""
+    return values * (1 - TIE * np.sign(values))
+
+
 def count_at_least(null: Array, observed: Array) -> Array:
     """How many null values reach each observed one."""
-    return len(null) - np.searchsorted(np.sort(null), observed - TIE * np.abs(observed))
+    return len(null) - np.searchsorted(np.sort(null), least_tied(observed))
 
 
 def resampling_pvalues(null: Array, observed: Array) -> Array:

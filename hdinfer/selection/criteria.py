@@ -8,6 +8,14 @@ from scipy import special
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 
+#: Criteria, in units of -2 log-likelihood, that differ by less than this are tied.
+_TIED = 1e-6
+
+
+def first_lowest(criterion: Array) -> int:
+    """The position of the best model. A later one that only ties with it must not win by rounding."""
+    return int(np.argmax(criterion <= criterion.min() + _TIED))
+
 
 def hbic_penalty(n_rows: int, n_candidate_columns: int) -> float:
     """The price of one selected column in the high-dimensional BIC."""

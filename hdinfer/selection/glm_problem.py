@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from hdinfer.design.candidates import Candidates
 from hdinfer.design.effects import Layout
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.newton import newton
-from hdinfer.selection.criteria import likelihood_criteria
+from hdinfer.selection.criteria import first_lowest, likelihood_criteria
 from hdinfer.selection.path import SPARE_ROWS, screening_size
 
 #: Ridge on a coefficient, in rows' worth of information (0.3 for a balanced logistic model).
 RIDGE = 1.2
+#: A refit gives only a criterion, so it need only be far more exact than a tie between two of those.
 _REFIT_TOLERANCE = 1e-9
 #: With fewer events, log log n would make a column's price negative.
 _FEWEST_COUNTED = 3
@@ -44,10 +45,8 @@ class Refitted:
         """What a mild ridge on the terms adds to the deviance. Much is added only if a fit nears separation."""
         is_term = np.arange(self.columns.shape[1]) >= self.problem.base.shape[1]
         ridge = np.tile(RIDGE * self.problem.mild_ridge * is_term, self.family.n_predictors)
-        return (
-            newton(self.family, self.columns, self.fit.coefficients, ridge, _REFIT_TOLERANCE).objective
-            - self.fit.deviance
-        )
+        shrunk = newton(self.family, self.columns, self.fit.coefficients, ridge, _REFIT_TOLERANCE)
+        return shrunk.objective - self.fit.deviance
 
     @cached_property
     def pearson(self) -> float:
@@ -127,22 +126,19 @@ class GlmProblem:
     def criteria(self, models: Sequence[Refitted]) -> dict[str, Array]:
         family, (n_rows, n_base) = self.family, self.base.shape
         n_columns = np.array([model.columns.shape[1] - n_base for model in models])
-        counts = (
-            family.n_predictors * n_columns,
-            family.n_predictors * n_base,
-            max(family.n_informative, _FEWEST_COUNTED),
+        criteria_of = partial(
+            likelihood_criteria,
+            n_columns=family.n_predictors * n_columns,
+            n_base=family.n_predictors * n_base,
+            n_rows=max(family.n_informative, _FEWEST_COUNTED),
+            n_candidates=self.candidates.n_usable,
+            width=family.n_predictors * self.term_width,
         )
-
-        def criteria_of(misfit: Array) -> dict[str, Array]:
-            return likelihood_criteria(
-                misfit, *counts, self.candidates.n_usable, self.n_effects * self.candidates.n_columns
-            )
-
         if family.is_normal or not self.estimates_scale:
             return criteria_of(np.array([model.misfit for model in models]))
         # One dispersion must serve all models. It comes from the model that the Gaussian form would pick.
         deviances = np.maximum([model.fit.deviance for model in models], TINY)
-        pilot = models[int(np.argmin(criteria_of(n_rows * np.log(deviances))["hbic"]))]
+        pilot = models[first_lowest(criteria_of(n_rows * np.log(deviances))["hbic"])]
         dispersion = pilot.pearson / (n_rows - len(pilot.fit.coefficients))
         constant = -2 * family.log_likelihood(0.0, dispersion) if family.has_free_scale else 0.0
         return criteria_of(deviances / dispersion + constant)

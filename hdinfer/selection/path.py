@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hdinfer._linalg import extend_basis
-from hdinfer._ties import TIE
+from hdinfer._ties import least_tied
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 
 #: Residual degrees of freedom that every refit is left.
 SPARE_ROWS = 2
+#: Terms that are read together, since a read from disk costs about the same for one as for a few.
 _FEWEST_READ = 8
 
 
@@ -89,10 +90,10 @@ def best_first(scores: Array, limit: int | None = None) -> Array:
         return order[:0]
     if limit is not None and limit < len(order):
         cutoff = np.partition(scores[order], -limit)[-limit]
-        order = order[scores[order] >= cutoff - TIE * abs(cutoff)]
+        order = order[scores[order] >= least_tied(cutoff)]
     order = order[np.argsort(-scores[order], kind="stable")]
     ordered = scores[order]
-    tie_group = np.concatenate([[0], np.cumsum(ordered[1:] < ordered[:-1] - TIE * np.abs(ordered[1:]))])
+    tie_group = np.concatenate([[0], np.cumsum(ordered[1:] < least_tied(ordered[:-1]))])
     return order[np.lexsort((order, tie_group))][:limit]
 
 

@@ -11,14 +11,13 @@ from hdinfer._linalg import TINY, project
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.reading import ROUGH_ERROR
-from hdinfer.selection.criteria import on_equal_degrees
+from hdinfer.selection.criteria import first_lowest, on_equal_degrees
 from hdinfer.selection.glm_problem import GlmProblem, Refitted
 from hdinfer.selection.path import best_first
 
 _LEVEL = 0.05
+#: Few, since each costs a product with all candidates. With the data they make 100, so the level is exact.
 _PERMUTATIONS = 99
-#: Criteria, in units of -2 log-likelihood, that differ by less than this are tied.
-_TIED = 1e-6
 #: The critical value is this one of the permutations' largest statistics, counted from the top.
 _CRITICAL_RANK = round(_LEVEL * (_PERMUTATIONS + 1))
 #: How many candidates give each model a first, exact floor under its critical value.
@@ -36,18 +35,13 @@ def criteria_of(problem: GlmProblem, models: Sequence[Refitted], criterion: str 
 def choose(problem: GlmProblem, models: Sequence[Refitted], criterion: str) -> tuple[int, dict[str, Array]]:
     """The position of the best model, and the criteria of all."""
     columns = criteria_of(problem, models, criterion)
-    chosen = _first_lowest(columns[criterion])
+    chosen = first_lowest(columns[criterion])
     if criterion == "strict" and problem.estimates_scale and chosen:
         surcharges = np.zeros(len(models))
         n_added = np.diff([len(model.terms) for model in models[: chosen + 1]])
         surcharges[1 : chosen + 1] = n_added * _surcharges(problem, models[:chosen])
         columns[criterion] += np.cumsum(surcharges)
-    return _first_lowest(columns[criterion]), columns
-
-
-def _first_lowest(values: Array) -> int:
-    """A term that only ties with its permutations, as the lone carrier of an outlier does, must not win by rounding."""
-    return int(np.argmax(values <= values.min() + _TIED))
+    return first_lowest(columns[criterion]), columns
 
 
 def _misfits(problem: GlmProblem, models: Sequence[Refitted]) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hdinfer._linalg import extend_basis
 from hdinfer.design.candidates import Subset
+from hdinfer.selection.criteria import first_lowest
 from hdinfer.selection.glm_problem import GlmProblem, Refitted
 from hdinfer.selection.joint.pools import Leaders, Pool, choose_pool
 from hdinfer.selection.joint.submodel import SHORTLIST, Entrant, Submodel
@@ -14,7 +15,10 @@ from hdinfer.selection.strict import choose, criteria_of
 
 #: The thesis's step scale u, boldest first. From u = 1 upwards alone, the search stalls.
 _LADDER = np.array([0.5, 1.0, 2.0, 4.0, 8.0])
+#: Swaps at one size. Each lowers the objective, so this only bounds the time.
 _MAX_ITERATIONS = 50
+#: Swapping more than this share of a model only trades its noise terms for others, and hardly ever succeeds.
+_MOST_SWAPPED = 0.25
 #: Sizes tried past the best one before a path without `max_size` ends.
 _PATIENCE = 6
 #: On the way to a fixed size, terms enter one at a time up to here, and then in doubling batches.
@@ -52,7 +56,7 @@ def _sizes(search: "_Search", criterion: str, limit: int, is_patient: bool) -> t
         search.improve()
         fits.append(problem.refit(search.model.terms, search.model.fit.predictor))
         if len(fits) > chosen + _PATIENCE:
-            chosen = int(np.argmin(criteria_of(problem, fits, criterion)[criterion]))
+            chosen = first_lowest(criteria_of(problem, fits, criterion)[criterion])
     return fits, entry_scores
 
 
@@ -65,7 +69,7 @@ def _fixed_size(search: "_Search", size: int) -> Path:
             break
     search.improve()
     importance = search.model.sacrifices / search.dispersion
-    order = np.argsort(-importance, kind="stable")
+    order = best_first(importance)
     terms = [search.model.terms[position] for position in order]
     return replace(Path.nested(terms, importance[order], search.first_scores), history=search.history)
 
@@ -98,13 +102,12 @@ class _Search:
 
     def _better_model(self) -> Submodel | None:
         model = self.model
-        weakest = np.argsort(model.sacrifices, kind="stable")
+        weakest = best_first(-model.sacrifices)
         gains = self._leading(len(weakest)).gains
         gains = gains[best_first(gains, len(weakest))]
         # At scale u an outsider's thresholding statistic is gain / u^2, so u only sets how many are swapped.
         counts = np.sum(gains / _LADDER[:, None] ** 2 > model.sacrifices[weakest[: len(gains)]], axis=1)
-        # Swapping most of a model only trades its noise terms for others, and hardly ever succeeds.
-        counts = np.minimum(counts, 1 + len(weakest) // 4)
+        counts = np.minimum(counts, 1 + int(_MOST_SWAPPED * len(weakest)))
         entrants = self._entrants(max(1, counts.max()))
         for count in sorted(set(np.minimum(counts, len(entrants))) - {0, 1}, reverse=True):
             trial = model.exchange(weakest[:count], entrants[:count], beat=model)
@@ -112,7 +115,7 @@ class _Search:
                 return trial
         # The last rung is one swap, in which the entrant comes first: it may make a strong member redundant.
         larger = model.exchange([], entrants[:1]) if entrants else None
-        if larger is None or (leaving := int(larger.sacrifices.argmin())) == len(model.terms):
+        if larger is None or (leaving := int(best_first(-larger.sacrifices)[0])) == len(model.terms):
             return None
         return larger.exchange([leaving], [], beat=model)
 

@@ -12,12 +12,14 @@ from hdinfer._typing import Array
 from hdinfer.families.base import Family
 from hdinfer.families.weighting import Weighting
 from hdinfer.selection.glm_problem import GlmProblem
-from hdinfer.selection.path import Path
+from hdinfer.selection.path import Path, best_first
 from hdinfer.selection.strict import choose
 
 #: The usual path, relative to its top level. It goes on, to the most levels, until half of the terms have entered.
 _N_LEVELS, _SMALLEST_LEVEL, _MAX_LEVELS = 60, 0.005, 240
+#: A level that takes more steps than this has no solution, as under separation.
 _MAX_ITERATIONS = 3000
+#: Backtracking only ever shortens the step, so it is lengthened a little after each.
 _STEP_GROWTH = 1.05
 #: Largest violation of the optimality conditions, relative to the penalty level.
 _TOLERANCE = 1e-6
@@ -128,7 +130,7 @@ def select_penalized(
     solutions: dict[tuple[int, ...], tuple[float, Array]] = {}
     for level, coefficients in solution_path(group, penalty, concavity):
         lengths = group.lengths(coefficients)[group.multipliers > 0]
-        active = [group.terms[position] for position in np.argsort(-lengths, kind="stable") if lengths[position]]
+        active = [group.terms[position] for position in best_first(lengths) if lengths[position]]
         entered += [term for term in active if term not in entered]
         solutions[tuple(sorted(active, key=entered.index))] = level, coefficients
     supports = sorted(solutions, key=len)

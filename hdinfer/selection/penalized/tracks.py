@@ -10,7 +10,7 @@ import numpy as np
 
 from hdinfer._linalg import COLLINEAR
 from hdinfer._messages import check_limit
-from hdinfer._ties import TIE
+from hdinfer._ties import least_tied
 from hdinfer._typing import Array
 from hdinfer.design.candidates import MAX_KERNEL_ROWS
 from hdinfer.design.folded import FoldedCandidates, FoldScaling
@@ -22,6 +22,7 @@ Run: TypeAlias = Callable[[Iterable[Callable[[], Any]]], list[Any]]
 
 #: The most levels that are solved between two passes.
 STRETCH = 8
+#: The usual levels fall evenly on a log scale. Validation mostly ends a path long before the last.
 _LEVELS_PER_DECADE, _DECADES = 25, 5
 #: A ridge's path starts where the fit has a tenth of a degree of freedom.
 _RIDGE_LEVELS_PER_DECADE, _RIDGE_DECADES, _RIDGE_FIRST_DF = 8, 10, 0.1
@@ -97,9 +98,8 @@ class SparseTracks(Tracks):
             self.candidates.read(np.unique(np.concatenate(list(sets.values()))))
             tasks = (self._task(part, terms, levels[len(done[part]) :]) for part, terms in sets.items())
             found, widened = dict(zip(sets, self._run(tasks), strict=True)), {}
-            for (part, solutions), (first_wrong, promise) in zip(
-                found.items(), self._checked(found, sets), strict=True
-            ):
+            for part, (first_wrong, promise) in zip(found, self._checked(found, sets), strict=True):
+                solutions = found[part]
                 right = solutions[:first_wrong]
                 done[part] += right
                 self._recent[part], self._promise[part] = [*self._recent[part], *right][-2:], promise
@@ -134,8 +134,8 @@ class SparseTracks(Tracks):
         others = np.setdiff1d(np.flatnonzero(self.candidates.candidates.usable), terms, assume_unique=True)
         count = _FEWEST_SPARES + _SPARES_PER_TERM * (len(terms) if n_used is None else n_used)
         if count < len(others):
-            least = np.partition(promise[others], -count)[-count]
-            others = others[promise[others] >= least - TIE * abs(least)]
+            cutoff = np.partition(promise[others], -count)[-count]
+            others = others[promise[others] >= least_tied(cutoff)]
         return np.sort(np.r_[terms, others])
 
     def _terms(self, solution: Solution) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdinfer._ties import TIE
+from hdinfer._ties import TIE, least_tied
 from hdinfer._typing import Array
 from hdinfer.design.candidates import MAX_KERNEL_ROWS
 from hdinfer.design.folded import FoldedCandidates
@@ -119,7 +119,7 @@ def cross_validate(
         tracks = tracks_of(parts, candidates, penalty, run)
         curves.append(curve := _error_curve(tracks, held_out, tick))
         least = curve.errors.min(initial=np.inf)
-        if least < (np.inf if best is None else best[0] - TIE * abs(best[0])):
+        if least < (np.inf if best is None else least_tied(best[0])):
             best = least, len(curves) - 1, tracks
     if best is None:
         raise ValueError("No penalised fit converged with possible means for all rows. Use the family's usual link.")

@@ -9,6 +9,7 @@ from hdinfer._messages import check_limit
 from hdinfer._typing import Array
 from hdinfer.selection.stepwise.forms import Forms
 
+#: Thresholding needs the n x n matrix, and all of its eigenvectors.
 _MAX_THRESHOLDED_ROWS = 5000
 #: Smallest eigenvalue, relative to the mean one. Two responses would otherwise get no shrinkage at all.
 _FLOOR = 1e-3
@@ -34,7 +35,7 @@ def beamformer(responses: Array, threshold: float) -> Forms:
     inverse = 1 / eigenvalues
     powers = np.array([inverse, inverse**2])
     identity = powers[:, 0] if vectors.shape[1] < len(vectors) else np.zeros(2)
-    return Forms.start(True, vectors, identity, powers[:, 1:] - identity[:, None])
+    return Forms.start(vectors, identity, powers[:, 1:] - identity[:, None], beamforming=True)
 
 
 def row_covariance(responses: Array, threshold: float) -> RowCovariance:

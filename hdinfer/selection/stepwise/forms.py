@@ -15,8 +15,11 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, extend_basis, project, trace_of_ratio
+from hdinfer._linalg import COLLINEAR, extend_basis, project, residualize, trace_of_ratio
 from hdinfer._typing import Array
+
+#: Updates round S at the size that it started with. With this share of it left, scores still tie as they should.
+_WORN = 1e-6
 
 
 @dataclass(frozen=True)
@@ -70,13 +73,22 @@ class Forms:
     t: Array
 
     @classmethod
-    def start(cls, beamforming: bool, vectors: Array, identity: Array, weights: Array) -> "Forms":
+    def start(cls, vectors: Array, identity: Array, weights: Array, *, beamforming: bool) -> "Forms":
         nothing = vectors[:, :0]
         return cls(beamforming, vectors, identity, weights, nothing, nothing, nothing)
 
     @property
     def n_nulled(self) -> int:
         return self.nulled.shape[1]
+
+    @property
+    def is_worn(self) -> bool:
+        """Whether a regression has explained so much that its scores lose their digits, unless it is `renewed`."""
+        return not self.beamforming and self.traces()[1] < _WORN * self._initial_traces()[1]
+
+    def renewed(self) -> "Forms":
+        """The same regression, started from its present residuals."""
+        return least_squares_forms(residualize(self.vectors * np.sqrt(self.weights[1]), self.nulled), self.nulled)
 
     def nulling(self, columns: Array) -> "Forms":
         forms = self
@@ -128,6 +140,13 @@ class Forms:
 
     def _times_s(self, vector: Array) -> Array:
         return self._times_initial(1, vector) - self.u @ (vector @ self.t) - self.t @ (vector @ self.u)
+
+
+def least_squares_forms(residuals: Array, base: Array) -> Forms:
+    """The forms whose score is the drop in tr(E'E), from what an orthonormal `base` leaves of the responses."""
+    vectors, singular, _ = np.linalg.svd(residuals, full_matrices=False)
+    weights = np.array([np.zeros_like(singular), singular**2])
+    return Forms.start(vectors, np.array([1.0, 0.0]), weights, beamforming=False).nulling(base)
 
 
 def downdate(forms: Array, u: Array, t: Array) -> Array:

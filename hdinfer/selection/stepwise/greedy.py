@@ -1,13 +1,13 @@
 """Greedy selection on a pair of quadratic forms: take the best term, null it, repeat."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import groupby
 
 import numpy as np
 
 from hdinfer._linalg import project
-from hdinfer._ties import TIE
+from hdinfer._ties import least_tied
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.selection.path import SPARE_ROWS, best_first, independent_prefix
@@ -15,8 +15,6 @@ from hdinfer.selection.stepwise.forms import Forms, downdate
 from hdinfer.selection.stepwise.permuted import Checkpoint, Permuted
 from hdinfer.selection.working_set import working_size
 
-#: The path ends when this share of the residual sum of squares is left, since the updates cannot resolve less.
-_PERFECT_FIT = 1e-13
 #: Fewer candidates than this are permuted exactly from the start.
 _FEWEST_SCREENED = 500
 #: The temporary arrays of this many candidates' scores stay in cache.
@@ -30,6 +28,8 @@ class Step:
     term: int
     score: float
     checkpoint: Checkpoint
+    #: How often the forms had been renewed before it.
+    n_renewals: int = 0
 
 
 @dataclass(frozen=True)
@@ -41,27 +41,26 @@ class _Foreseen:
     products: list[tuple[Array, Array]]
 
 
-def least_squares_forms(responses: Array) -> Forms:
-    """The forms whose score is the drop in tr(E'E)."""
-    vectors, singular, _ = np.linalg.svd(responses, full_matrices=False)
-    return Forms.start(False, vectors, np.array([1.0, 0.0]), np.array([np.zeros_like(singular), singular**2]))
-
-
 class Stepwise:
     """A path that grows on demand. Every step is chosen among all the candidates.
 
     That needs their products with two directions from the step before. Where a pass is dear, the next steps are first
     rehearsed on the leading candidates, and one pass serves them all. A wrong guess only costs another pass.
+
+    A regression ends once its residual sum of squares has collapsed to `exact_rss`.
     """
 
-    def __init__(self, candidates: Candidates, forms: Forms, kind: str) -> None:
+    def __init__(self, candidates: Candidates, forms: Forms, kind: str, exact_rss: float = 0.0) -> None:
         self.candidates, self.forms, self._kind = candidates, forms, kind
         self.steps: list[Step] = []
-        self._state = candidates.scan_by_width(forms.evaluate)
-        self._n_applied = forms.n_nulled
+        self._exact_rss, self._is_exact = exact_rss, False
+        #: The forms as they were before each renewal. The steps until then are tested in them.
+        self._worn: list[Forms] = []
+        #: Every candidate's G and H, after this many of the forms' updates. Empty until a pass has computed them.
+        self._state: list[tuple[Array, Array]] = []
+        self._n_applied = 0
         self._foreseen: _Foreseen | None = None
         self._wanted, self._screens = 0, candidates.n_terms >= _FEWEST_SCREENED
-        self._initial_trace = forms.traces()[1]
         self.first_scores, self._first_evidence = self.scores()
         self._latest_evidence = self._first_evidence
 
@@ -82,24 +81,30 @@ class Stepwise:
         """Extend the path to `size` steps; False if the candidates or the rows run out first."""
         self._wanted = size
         while len(self.steps) < size:
-            if self.forms.traces()[1] <= _PERFECT_FIT * self._initial_trace or not self._step():
+            if self._is_exact or not self._step():
                 return False
         return True
 
-    def matches(self, steps: Sequence[int], permutations: Array) -> Array:
-        """For each of the given steps, in how many permutations some candidate does at least as well as the data."""
-        checkpoints = [self.steps[step].checkpoint for step in steps]
-        permuted = Permuted.of(self.forms, permutations, checkpoints)
+    def matches(self, steps: Array, permutations: Array) -> Array:
+        """For each of some rising steps, in how many permutations a candidate does at least as well as the data."""
+        counts: list[int] = []
+        for n_renewals, own in groupby((self.steps[step] for step in steps), lambda step: step.n_renewals):
+            forms = [*self._worn, self.forms][n_renewals]
+            counts.extend(self._matches(forms, [step.checkpoint for step in own], permutations))
+        return np.array(counts, dtype=int)
+
+    def _matches(self, forms: Forms, checkpoints: list[Checkpoint], permutations: Array) -> Array:
+        permuted = Permuted.of(forms, permutations, checkpoints)
         observed, rivals = np.array([point.evidence for point in checkpoints])[:, None], self.candidates
         if self._screens and (observed > 0).all():
             terms = np.flatnonzero(self._rough.scan(permuted.rough(rivals.sum_to_zero).may_match))
             if not len(terms):
-                return np.zeros(len(steps), dtype=int)
+                return np.zeros(len(checkpoints), dtype=int)
             rivals = rivals.only(terms).candidates
             # With thousands of rows, the SNRs of splines can lie closer together than single precision can tell.
             self._screens = rivals is not self.candidates
         # Written as "not below" so that a step without a usable score (NaN) fails.
-        return (~(rivals.fold(permuted.largest, np.maximum) < observed - TIE * np.abs(observed))).sum(axis=1)
+        return (~(rivals.fold(permuted.largest, np.maximum) < least_tied(observed))).sum(axis=1)
 
     @cached_property
     def _rough(self) -> Candidates:
@@ -117,14 +122,23 @@ class Stepwise:
             if not (fits or self.candidates.is_group(term)):
                 break
             if fits and forms.n_nulled > self.forms.n_nulled:
-                scoring = self.forms.scoring(tested_as)
-                self.steps.append(Step(term, scores[term], Checkpoint(tested[term], self.forms.n_nulled, scoring)))
+                checkpoint = Checkpoint(tested[term], self.forms.n_nulled, self.forms.scoring(tested_as))
+                self.steps.append(Step(term, scores[term], checkpoint, len(self._worn)))
                 self.forms, self._latest_evidence = forms, evidence
+                if forms.is_worn:
+                    self._renew()
                 return True
             evidence[term] = np.nan
         return False
 
+    def _renew(self) -> None:
+        self._worn.append(self.forms)
+        self.forms, self._state, self._foreseen = self.forms.renewed(), [], None
+        self._is_exact = self.forms.traces()[1] <= self._exact_rss
+
     def _catch_up(self) -> None:
+        if not self._state:
+            self._state, self._n_applied = self.candidates.scan_by_width(self.forms.evaluate), self.forms.n_nulled
         if self._n_applied == self.forms.n_nulled:
             return
         terms = [step.term for step in self.steps]
@@ -146,7 +160,7 @@ class Stepwise:
             terms, leading = candidates.only(np.sort(best_first(self._latest_evidence, size)))
             rehearsal = Stepwise(leading, forms, self._kind)
             for count in range(max(self._wanted - len(self.steps) - 1, _FEWEST_FORESEEN)):
-                if not rehearsal.grow(count + 1) or rehearsal.forms.n_nulled > most_nulled:
+                if not rehearsal.grow(count + 1) or rehearsal._worn or rehearsal.forms.n_nulled > most_nulled:
                     break
                 forms = rehearsal.forms
                 later.append(int(terms[rehearsal.steps[-1].term]))

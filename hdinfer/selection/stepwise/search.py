@@ -1,20 +1,23 @@
 """Selection for several responses: which forms each method scores by, and which rule ends its path."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdinfer._linalg import EXACT_FIT, extend_basis, orthonormal_basis, residualize
+from hdinfer._linalg import EXACT_FIT, ROUNDED_FIT, extend_basis, orthonormal_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.rows import Rows
-from hdinfer.selection.criteria import least_squares_criteria
-from hdinfer.selection.path import SPARE_ROWS, Path, Settings, from_size_one, independent_prefix
+from hdinfer.selection.criteria import first_lowest, least_squares_criteria
+from hdinfer.selection.path import SPARE_ROWS, Path, Settings, best_first, from_size_one, independent_prefix
 from hdinfer.selection.stepwise.beamforming import beamformer
-from hdinfer.selection.stepwise.greedy import Marginal, Stepwise, least_squares_forms
+from hdinfer.selection.stepwise.forms import least_squares_forms
+from hdinfer.selection.stepwise.greedy import Marginal, Stepwise
 from hdinfer.selection.stepwise.stopping import elbow_stop, permutation_stop
 
+#: The methods that search for each response alone, and how.
 _SEPARATELY = {"separate_forward": "forward", "separate_correlation": "mcc"}
 #: A test can stop a path by itself, so the path may use up to this share of the free rows.
 _TESTED_SHARE = 0.6
@@ -46,7 +49,7 @@ class LeastSquaresProblem:
             rss.append(np.vdot(residuals, residuals))
             n_columns.append(basis.shape[1] - self.base.shape[1])
         shape = len(basis), self.candidates.n_usable, self.width
-        return least_squares_criteria(np.array(rss), np.array(n_columns), *shape)
+        return least_squares_criteria(np.maximum(rss, EXACT_FIT * self.responses.size), np.array(n_columns), *shape)
 
 
 def select_multivariate(problem: LeastSquaresProblem, settings: Settings, rng: np.random.Generator) -> Path:
@@ -70,7 +73,7 @@ def select_multivariate(problem: LeastSquaresProblem, settings: Settings, rng: n
     path = Path.nested([step.term for step in steps], [step.score for step in steps], stepwise.first_scores)
     if settings.criterion in ("bic", "hbic"):
         path.columns.update(problem.criteria(path.selected))
-        chosen = int(np.argmin(path.columns[settings.criterion]))
+        chosen = first_lowest(len(problem.base) * path.columns[settings.criterion])
     path.columns["pvalue"] = from_size_one(pvalues, len(path.supports))
     truncated = settings.criterion is not None and chosen == limit < problem.candidates.n_usable
     return replace(path, chosen=chosen, truncated=truncated)
@@ -115,8 +118,10 @@ def _stepwise(problem: LeastSquaresProblem, settings: Settings) -> Stepwise:
     residuals = residualize(problem.responses, problem.base)
     if method == "mcc":
         return _multiple_correlation(problem, residuals)
-    forms = least_squares_forms(residuals).nulling(problem.base)
-    return (Marginal if method == "marginal" else Stepwise)(candidates, forms, "forward")
+    forms = least_squares_forms(residuals, problem.base)
+    if method == "marginal":
+        return Marginal(candidates, forms, "forward")
+    return Stepwise(candidates, forms, "forward", exact_rss=ROUNDED_FIT * residuals.size)
 
 
 def _multiple_correlation(problem: LeastSquaresProblem, residuals: Array) -> Stepwise:
@@ -128,7 +133,7 @@ def _multiple_correlation(problem: LeastSquaresProblem, residuals: Array) -> Ste
             f"method='mcc' needs fewer than {free} responses for {len(residuals)} rows, or every R^2 is 1; "
             f"there are {residuals.shape[1]}. Use method='forward' or MultivariateRandomEffects."
         )
-    return Marginal(problem.candidates, least_squares_forms(whitened).nulling(problem.base), "forward")
+    return Marginal(problem.candidates, least_squares_forms(whitened, problem.base), "forward")
 
 
 def _select_separately(problem: LeastSquaresProblem, settings: Settings, rng: np.random.Generator) -> Path:
@@ -136,15 +141,19 @@ def _select_separately(problem: LeastSquaresProblem, settings: Settings, rng: np
     n_responses = problem.responses.shape[1]
     alone = replace(settings, method=_SEPARATELY[settings.method], alpha=settings.alpha / n_responses)
     scores = np.full(problem.candidates.n_terms, np.nan)
-    picks = []
+    # For each step, the terms that some response takes at it, with their best scores.
+    picks: dict[int, dict[int, float]] = defaultdict(dict)
     for response in problem.responses.T:
         path = select_multivariate(replace(problem, responses=response[:, None]), alone, rng)
         scores = np.fmax(scores, path.scores)
-        picks += [(step, -path.columns["score"][step + 1], term) for step, term in enumerate(path.selected)]
+        for step, term in enumerate(path.selected, start=1):
+            picks[step][term] = max(path.columns["score"][step], picks[step].get(term, -np.inf))
     entry_scores: dict[int, float] = {}
-    for _, negated_score, term in sorted(picks):
-        entry_scores.setdefault(term, -negated_score)
-    limit = next(size for size in (settings.size, settings.max_size, len(picks)) if size is not None)
+    for taken in picks.values():
+        terms = sorted(taken)
+        for place in best_first(np.array([taken[term] for term in terms])):
+            entry_scores.setdefault(terms[place], taken[terms[place]])
+    limit = next(size for size in (settings.size, settings.max_size, len(entry_scores)) if size is not None)
     ranking = np.array(list(entry_scores), dtype=np.intp)
     order = independent_prefix(problem.candidates, ranking, problem.base, limit, problem.room)
     return Path.nested(order, [entry_scores[term] for term in order], scores)

@@ -13,7 +13,10 @@ from hdinfer.selection.stepwise.greedy import Stepwise
 _FAILING_COUNT = 10
 #: Shares of the permutations after which clear outcomes are settled.
 _STAGES = (0.1, 0.3, 0.6, 1.0)
+#: Steps that the first permutations are tried on. The number doubles until one of them looks like failing.
 _FIRST_HORIZON = 6
+#: An elbow needs the best score before it, and two after it to give a spread.
+_FEWEST_SCORES = 4
 
 
 def permutation_stop(
@@ -31,18 +34,8 @@ def permutation_stop(
         raise ValueError(f"n_resamples={total} cannot reach alpha={alpha}; use at least {math.ceil(1 / alpha) - 1}.")
     ends = [max(1, int(share * total)) for share in _STAGES]
     pilot = rows.permutations(rng, ends[0])
-
-    # One permutation serves all steps, so first find out, cheaply, how many steps are worth testing.
-    counts, horizon = np.zeros(0, dtype=int), _FIRST_HORIZON
-    while True:
-        complete = path.grow(min(horizon, max_size))
-        counts = np.r_[counts, _matches(path, np.arange(len(counts), len(path.steps)), pilot)]
-        if not complete or horizon >= max_size or (counts > min(tolerated, len(pilot) // 2)).any():
-            break
-        horizon *= 2
-    resamples = np.full(len(counts), len(pilot))
-    drawn = [pilot]
-
+    counts = _pilot_counts(path, pilot, max_size, min(tolerated, len(pilot) // 2))
+    resamples, drawn = np.full(len(counts), len(pilot)), [pilot]
     while True:
         n_passing = int(np.argmax(np.r_[counts > tolerated, True]))
         settled = (resamples == total) | ((counts == 0) & (resamples >= ends[1]) & (n_resamples is None))
@@ -53,17 +46,24 @@ def permutation_stop(
             while len(drawn) <= stage:
                 drawn.append(rows.permutations(rng, ends[len(drawn)] - ends[len(drawn) - 1]))
             steps = open_steps[resamples[open_steps] == done]
-            counts[steps] += _matches(path, steps, drawn[stage])
+            counts[steps] += path.matches(steps, drawn[stage])
             resamples[steps] = ends[stage]
         elif n_passing == len(counts) < max_size and path.grow(n_passing + 1):
-            counts = np.r_[counts, _matches(path, np.array([n_passing]), pilot)]
+            counts = np.r_[counts, path.matches(np.array([n_passing]), pilot)]
             resamples = np.r_[resamples, len(pilot)]
         else:
             return n_passing, ((1 + counts) / (1 + resamples))[: n_passing + 1]
 
 
-def _matches(path: Stepwise, steps: Array, permutations: Array) -> Array:
-    return path.matches(steps.tolist(), permutations) if len(steps) else np.zeros(0, dtype=int)
+def _pilot_counts(path: Stepwise, pilot: Array, max_size: int, most_matches: int) -> Array:
+    """One permutation serves all steps, so a few first find out, cheaply, how many steps are worth testing."""
+    counts, horizon = np.zeros(0, dtype=int), _FIRST_HORIZON
+    while True:
+        complete = path.grow(min(horizon, max_size))
+        counts = np.r_[counts, path.matches(np.arange(len(counts), len(path.steps)), pilot)]
+        if not complete or horizon >= max_size or (counts > most_matches).any():
+            return counts
+        horizon *= 2
 
 
 def elbow_stop(path: Stepwise, max_size: int, c0: float) -> int:
@@ -75,7 +75,7 @@ def elbow_stop(path: Stepwise, max_size: int, c0: float) -> int:
 
 def _stands_out(scores: Array, c0: float) -> bool:
     scree = np.sort(scores[np.isfinite(scores)])[::-1]
-    if len(scree) < 4:
+    if len(scree) < _FEWEST_SCORES:
         return False
     # The distance to the chord is proportional to the vertical gap.
     elbow = np.abs(scree - np.linspace(scree[0], scree[-1], len(scree))).argmax()
