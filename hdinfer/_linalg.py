@@ -20,6 +20,7 @@ ROUNDED_FIT = 1e-23
 TINY = 1e-300
 #: A length or eigenvalue below this share of the largest one is rounding error.
 NEGLIGIBLE = 1e-12
+#: BLAS copies a block before a matrix product, which costs more than this many products with vectors.
 _FEW_DIRECTIONS = 3
 
 
@@ -113,7 +114,6 @@ def residualize(values: Array, basis: Array) -> Array:
 def project(directions: Array, block: Array) -> Array:
     """One matrix product of directions, (..., rows), with a block: the result is (..., width, terms)."""
     rows = directions.reshape(-1, len(block))
-    # BLAS copies the block before a matrix product, which costs more than a few products with vectors.
     product = (rows[:, None] if len(rows) <= _FEW_DIRECTIONS else rows) @ block.reshape(len(block), -1)
     return product.reshape(*directions.shape[:-1], *block.shape[1:])
 

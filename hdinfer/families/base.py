@@ -107,7 +107,7 @@ class Family(ABC):
         return eta, np.ones((*eta.shape, 1))
 
     def mean(self, eta: Array) -> Array:
-        """The expected response at a full linear predictor, or at `margins`; and next its slope there."""
+        """The expected response at a full linear predictor, or at `margins`."""
         return eta
 
     def mean_slope(self, eta: Array) -> Array:

@@ -17,6 +17,9 @@ from hdinfer.families.information import Information
 from hdinfer.families.newton import newton
 from hdinfer.families.separation import is_separated
 
+#: Curvature below this share of W's diagonal may be only the excess that `evaluate` adds to it.
+_FLAT = 10 * NEGLIGIBLE
+
 
 @dataclass(frozen=True)
 class ProportionalHazards:
@@ -156,7 +159,7 @@ class Cox(Family):
             return True
         # Along such a combination the curvature is at most the slope times the combination's range.
         limit = 2 * np.linalg.norm(columns, axis=1).max() * np.linalg.norm(fit.score @ columns)
-        rounding = 10 * NEGLIGIBLE * np.sum(fit.information.diagonal @ columns**2)
+        rounding = _FLAT * np.sum(fit.information.diagonal @ columns**2)
         if np.linalg.eigvalsh(fit.information.hessian(columns))[0] > limit + rounding:
             return True
         higher, lower = self._orderings

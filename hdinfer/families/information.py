@@ -42,8 +42,8 @@ class Information:
     def times(self, columns: Array) -> Array:
         return self.diagonal[:, None] * columns
 
-    def hessian(self, columns: Array, ridge: Array | float = 0.0, trace: float = _SOLVABLE) -> Array:
-        """C'WC plus the ridge, and a `trace` more."""
+    def hessian(self, columns: Array, ridge: Array | float = 0.0, jitter: float = _SOLVABLE) -> Array:
+        """C'WC plus the ridge, and the share `jitter` of its largest diagonal entry."""
         if type(self) is Information and self.diagonal.min(initial=0.0) >= 0:
             # BLAS multiplies a matrix by its own transpose in half of the time.
             weighted = np.sqrt(self.diagonal)[:, None] * columns
@@ -51,7 +51,7 @@ class Information:
         else:
             hessian = columns.T @ self.times(columns)
         diagonal = np.einsum("ii->i", hessian)
-        diagonal += ridge + trace * diagonal.max(initial=0.0) + TINY
+        diagonal += ridge + jitter * diagonal.max(initial=0.0) + TINY
         return hessian
 
     def hessians(self, designs: Array) -> Array:
@@ -76,7 +76,7 @@ class Information:
         The second round repairs the first, which loses digits when the rows' weights span many orders.
         """
         first = np.linalg.inv(np.linalg.cholesky(self.hessian(columns, ridge, _FACTORABLE))).T
-        remainder = self.hessian(columns @ first, trace=_FACTORABLE) + ridge * first.T @ first
+        remainder = self.hessian(columns @ first, jitter=_FACTORABLE) + ridge * first.T @ first
         return first @ np.linalg.inv(np.linalg.cholesky(remainder)).T
 
 

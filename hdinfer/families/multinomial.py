@@ -19,6 +19,7 @@ from hdinfer.families.base import EVENTS_PER_COLUMN, Family, Fit
 from hdinfer.families.information import Information, mix
 from hdinfer.families.separation import is_separated
 
+#: A response with more values is more likely a measurement, and each row's information grows with their square.
 _MAX_CLASSES = 50
 
 

@@ -15,6 +15,7 @@ from hdinfer.families.newton import newton
 
 #: The range of log alpha. Its lower end is for counts of 1, and falls as they grow, so that it stays a Poisson.
 _LOG_ALPHA_RANGE = (-14.0, 5.0)
+#: Alpha and the coefficients are fitted in turn. They are nearly orthogonal, so a few rounds usually do.
 _MAX_ROUNDS = 20
 #: The likelihood is flat at its best log alpha, so a rough search finds its height.
 _SEARCH = {"xatol": 1e-3}
@@ -45,18 +46,12 @@ class NegativeBinomial(Exponential):
 
         Unlike maximum likelihood this allows for the fitted columns, which keeps tests at their level.
         """
-        family, start, (low, high) = self, None, self._log_alpha_range
-        for _ in range(_MAX_ROUNDS if self.has_nuisance else 0):
+        if not self.has_nuisance:
+            return self
+        family, start = self, None
+        for _ in range(_MAX_ROUNDS):
             fit, previous = newton(family, columns, start), np.log(family.spec.alpha)
-            arguments = self.mean(fit.predictor + self.offset), len(columns) - columns.shape[1]
-            if self._excess(low, *arguments) <= 0:
-                log_alpha = low
-            else:
-                log_alpha = (
-                    high
-                    if self._excess(high, *arguments) >= 0
-                    else scipy.optimize.brentq(self._excess, low, high, arguments)
-                )
+            log_alpha = self._pearson_log_alpha(self.mean(fit.predictor + self.offset), len(columns) - columns.shape[1])
             family, start = self._at(log_alpha), fit.coefficients
             if abs(log_alpha - previous) <= _ALPHA_TOLERANCE:
                 break
@@ -64,7 +59,9 @@ class NegativeBinomial(Exponential):
 
     def misfit(self, columns: Array, fit: Fit) -> float:
         misfit = super().misfit(columns, fit)
-        for _ in range(_MAX_ROUNDS if self.has_nuisance else 0):
+        if not self.has_nuisance:
+            return misfit
+        for _ in range(_MAX_ROUNDS):
             arguments = (self.mean(fit.predictor + self.offset),)
             best = scipy.optimize.minimize_scalar(
                 self._misfit_at, None, self._log_alpha_range, arguments, options=_SEARCH
@@ -86,8 +83,16 @@ class NegativeBinomial(Exponential):
     def _at(self, log_alpha: float) -> Self:
         return replace(self, spec=self.spec_type(self.spec.link, alpha=np.exp(log_alpha)))
 
-    def _excess(self, log_alpha: float, mean: Array, df: int) -> float:
-        return self.weights @ ((self.response - mean) ** 2 / self._at(log_alpha).spec.variance(mean)) - df
+    def _pearson_log_alpha(self, mean: Array, df: int) -> float:
+        """Where Pearson's statistic is `df`, or the end of the range that comes nearest."""
+
+        def excess(log_alpha: float) -> float:
+            return self.weights @ ((self.response - mean) ** 2 / self._at(log_alpha).spec.variance(mean)) - df
+
+        low, high = self._log_alpha_range
+        if excess(low) <= 0:
+            return low
+        return high if excess(high) >= 0 else scipy.optimize.brentq(excess, low, high)
 
     def _misfit_at(self, log_alpha: float, mean: Array) -> float:
         family = self._at(log_alpha)

@@ -7,7 +7,9 @@ import numpy as np
 from hdinfer._typing import Array
 from hdinfer.families.base import Family, Fit
 
+#: Far more than a fit with a maximum takes. Under separation, each step gains only a fixed factor.
 _MAX_ITERATIONS = 200
+#: A step that fails at 1e-12 of its length has no descent left in it.
 _MAX_HALVINGS = 40
 #: The last step is taken too, and convergence is quadratic, so this leaves only rounding error.
 _TO_ROUNDING = 1e-11
@@ -53,9 +55,8 @@ def newton(
             final = at(fit.coefficients + step)
             final = final if final.objective <= fit.objective + unit else fit
             return replace(final, converged=True, hessian=hessian if family.is_least_squares else None)
-        if fit.objective - 2 * promised > give_up_above or (
-            fit.deviance < family.separating_deviance and not ridge.any()
-        ):
+        is_hopeless = fit.objective - 2 * promised > give_up_above
+        if is_hopeless or (fit.deviance < family.separating_deviance and not ridge.any()):
             return fit
         for halving in range(_MAX_HALVINGS):
             trial = at(fit.coefficients + step / 2**halving)

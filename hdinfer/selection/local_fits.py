@@ -15,16 +15,18 @@ from hdinfer.families.information import Information
 #: As from `Family.evaluate`.
 Evaluation: TypeAlias = tuple[Array | float, Array, Information]
 
+#: Only a separated model takes this many, and its deviance has settled long before.
 _MAX_ITERATIONS = 30
+#: A step is negligible if it promises this share of what a column of noise gains.
 _TOLERANCE = 1e-6
+#: A step that made a fit worse is tried again at this share of its length.
+_RETREAT = 0.25
+#: A batch's arrays stay in cache, unless so few models would not outweigh the calls.
 _BATCH_ELEMENTS, _SMALLEST_BATCH = 2**16, 32
 
 
 def local_fits(family: Family, base: Array, base_fit: Fit, block: Array) -> Array:
-    """Per term of the block, as three rows: the drop in deviance, the coefficients' length, and its rank.
-
-    Under separation the deviance has settled long before the iterations end, so the drop stays finite.
-    """
+    """Per term of the block, as three rows: the drop in deviance, the coefficients' length, and its rank."""
     batch = max(_SMALLEST_BATCH, _BATCH_ELEMENTS // len(block))
     pieces = (block[:, :, start : start + batch] for start in range(0, block.shape[2], batch))
     return np.hstack([_fit_batch(family, base, base_fit, np.ascontiguousarray(piece)) for piece in pieces])
@@ -86,7 +88,7 @@ def newton_batch(
         onward, further, _ = steps_at(block, score, information)
         worse = ~(new_deviance <= deviance)
         coefficients, deviance = np.where(worse, coefficients, trial), np.where(worse, deviance, new_deviance)
-        step, promised = np.where(worse, step / 4, onward), np.where(worse, promised, further)
+        step, promised = np.where(worse, _RETREAT * step, onward), np.where(worse, promised, further)
     return result
 
 

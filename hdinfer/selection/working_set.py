@@ -2,6 +2,7 @@
 
 from hdinfer.design.candidates import Candidates
 
+#: The most values in a working set (64 MB).
 _MAX_ELEMENTS = 2**23
 #: A pass over fewer values than this costs less than repeating a search.
 _DEAR_PASS = 2**21

@@ -15,7 +15,9 @@ from hdinfer.selection.local_fits import local_fits
 from hdinfer.selection.path import Path, Settings, best_first, independent_prefix, screening_size
 from hdinfer.selection.strict import choose
 
+#: With more rows, correlations are averaged over this many quantiles of the index, which spares an n x n kernel.
 _MAX_KERNEL_POINTS = 500
+#: The survivors of an iterated screen can cycle, so its rounds are limited.
 _ISIS_ROUNDS = 5
 _BY_CORRELATION, _ITERATED = ("ccsis", "iccsis"), ("isis", "inis", "iccsis")
 
@@ -84,6 +86,7 @@ def _iterate(
 ) -> list[int]:
     """Screen, prune with SCAD, screen again given the survivors, and repeat until they settle."""
     survivors: list[int] = []
+    # The first screen leaves a third of the places to terms that only show given others.
     screened = _top(problem, scores, (), min(size, max(1, 2 * size // 3)))
     for _ in range(_ISIS_ROUNDS):
         pruned = prune(problem, Path([tuple(screened)], 0, scores), "scad", "ebic").selected

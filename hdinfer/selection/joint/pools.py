@@ -20,6 +20,7 @@ _MARGIN = 0.97
 _FEWEST_SCREENED, _SCREENED_PER_LEADER = 1000, 5
 #: Values per rough block: wide, since each model's gains take many small operations.
 _ROUGH_ELEMENTS = 2**19
+#: The most values in the factors of W that a least-squares search keeps (64 MB).
 _MAX_STORED = 2**23
 #: A working set foresees a path of up to this many terms. If it has failed so often, every model gets its own pass.
 _MAX_FORESEEN_SIZE, _MAX_ROUNDS = 24, 4

@@ -23,7 +23,10 @@ _VARYING_RIDGE = 10 * RIDGE
 _TOKEN_RIDGE = 1e-8
 #: A swap must gain this share of what a term of pure noise is expected to; less is not worth another pass.
 _WORTHWHILE = 0.2
+#: Fits need only be exact enough to judge that.
 _TOLERANCE = 0.1
+#: This share of a term's own information outweighs rounding, so that a copy of a member leaves no singular system.
+_JITTER = 10 * NEGLIGIBLE
 #: So many of the most promising terms have their gains computed with the model's columns projected out.
 SHORTLIST = 40
 
@@ -182,8 +185,7 @@ class Submodel:
         overlap = (row_products(block[:, 0], self.problem.basis).T @ weighted).swapaxes(0, 1).reshape(-1, size)
         solved = (overlap @ self._covariance).reshape(n_terms, width, -1)
         hessian = curvature.hessians(block).transpose(2, 0, 1)
-        # The last term outweighs rounding, so that a copy of a member leaves no singular system.
-        floor = curvature.ridge + 10 * NEGLIGIBLE * hessian.diagonal(axis1=1, axis2=2)
+        floor = curvature.ridge + _JITTER * hessian.diagonal(axis1=1, axis2=2)
         hessian = hessian - solved @ overlap.reshape(solved.shape).swapaxes(1, 2) + floor[:, None] * np.eye(width)
         gradient = (directions @ block[:, 0]).T
         return np.einsum("bi,bi->b", gradient, np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0])

@@ -17,9 +17,11 @@ from hdinfer.families.information import Information
 from hdinfer.selection.penalized.penalty import Grouping, Penalty
 from hdinfer.selection.penalized.steps import Cone, GramCache, NewtonSystem
 
+#: Most fits take two or three steps. One that takes this many has no solution.
 _MAX_ITERATIONS = 300
 #: Damping, as a share of the base model's curvature. The least keeps duplicate columns' coefficients equal.
 _LEAST_DAMPING, _FIRST_DAMPING, _DAMPING_FACTOR = 1e-8, 1e-4, 8.0
+#: Shorter steps than these are found by more damping.
 _STEP_LENGTHS = (1.0, 0.5, 0.25)
 #: A step may go this many times as far as the minimum along it.
 _OVERSHOOT = 1.5
@@ -113,10 +115,8 @@ class WorkingProblem:
         """
         if self.family.is_least_squares:
             return 1.0
-        move, squares = (
-            trial.predictor - point.predictor,
-            np.sum((trial.coefficients - point.coefficients) ** 2, axis=0),
-        )
+        move = trial.predictor - point.predictor
+        squares = np.sum((trial.coefficients - point.coefficients) ** 2, axis=0)
         met = (point.score - trial.score) @ move / self.units.weight + level * squares @ self._ridges
         assumed = move @ point.information.times(move[:, None])[:, 0] / self.units.weight + squares @ diagonal
         return float(met / (assumed + TINY))

@@ -11,6 +11,7 @@ from hdinfer.families.base import Family
 from hdinfer.families.several_normal import SeveralNormal
 from hdinfer.selection.penalized.active_set import Point, WorkingProblem
 
+#: Of the alternation, and of the graphical lasso within it. Both converge only linearly.
 _MAX_ROUNDS, _MAX_ITERATIONS = 500, 5000
 #: The step is doubled or halved when one of the two residuals is this many times the other.
 _IMBALANCE = 10.0

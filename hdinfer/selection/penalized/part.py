@@ -1,6 +1,7 @@
 """The training rows of one fold, or all rows, and their fits along a stretch of a path."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -107,10 +108,11 @@ class Part:
         if recent[-1].precision is not None:
             family = replace(family, spec=replace(family.spec, precision=recent[-1].precision))
         problem = WorkingProblem(family, self.units, penalty, training, widths, multipliers)
-        solve, solutions = WorkingProblem.solve if penalty.precision is None else solve_jointly, list(recent)
+        solve = problem.solve if penalty.precision is None else partial(solve_jointly, problem)
+        solutions = list(recent)
         for level in levels:
             starts = _starts(penalty, solutions[-2:], numbers, level)
-            point, converged = solve(problem, level, starts, self.tolerance(level))
+            point, converged = solve(level, starts, self.tolerance(level))
             used = point.coefficients.any(axis=0) | (numbers < 0)
             score = _on_all_rows(point.score / self.units.weight, self.is_training)
             precision = None if penalty.precision is None else problem.family.spec.precision

@@ -15,6 +15,7 @@ from hdinfer.selection.penalized.penalty import Grouping
 _FACTORED_COLUMNS_PER_ROW = 1.25
 #: Conjugate gradients stop at this share of the first residual, since the next step corrects the rest.
 _FORCING, _MAX_PRODUCTS = 0.03, 200
+#: How often one step is solved, each time with more groups put at zero. The next step sees to any others.
 _MAX_SOLVES = 8
 #: Once this share of its coefficients has been put at zero, a new factor is cheaper than the old one.
 _MOST_FIXED = 0.04
@@ -144,9 +145,8 @@ class NewtonSystem:
         if len(fixed):
             # Holding a few coefficients still is a projection between the two triangular solves.
             units = (fixed[:, None] == np.arange(len(half))).astype(np.float64)
-            half = residualize(
-                half, np.linalg.qr(np.transpose([dtrsv(self._upper, unit, trans=1) for unit in units]))[0]
-            )
+            held = np.transpose([dtrsv(self._upper, unit, trans=1) for unit in units])
+            half = residualize(half, np.linalg.qr(held)[0])
         change[0, self._in_factor] = dtrsv(self._upper, half)
         return change * free
 

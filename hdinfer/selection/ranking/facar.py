@@ -16,6 +16,7 @@ from hdinfer.selection.local_fits import least_squares_drops, local_fits
 from hdinfer.selection.ranking.graph import Graph, triples
 from hdinfer.selection.ranking.tables import marginal_fits
 
+#: The most values in the columns of a batch of neighbourhoods (16 MB).
 _BATCH_ELEMENTS = 2**21
 #: A candidate with less than this share of its variance outside its neighbours has no part of its own.
 _TWINS = 1e-8
@@ -74,6 +75,7 @@ def _signed_root_drops(base: Array, residuals: Array, block: Array) -> Array:
     if block.shape[1] > 1:
         return np.sqrt(on_equal_degrees(*least_squares_drops(base, residuals, block)))
     products = residuals.T @ block[:, 0] / np.sqrt(len(block))
+    # A column of zeros has no score. The first row rules out most, which spares a pass over the block.
     suspects = np.flatnonzero(block[0, 0] == 0)
     products[:, suspects[~block[:, 0].take(suspects, axis=1).any(axis=0)]] = np.nan
     return products

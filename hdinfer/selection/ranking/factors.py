@@ -60,15 +60,15 @@ def has_no_factors(candidates: Candidates, base: Array) -> bool:
 
 
 def adjusted_view(candidates: Candidates, base: Array, has_intercept: bool, cache: bool) -> Candidates:
-    """The candidates `adjusted`. For an intercept alone they already are, unless centring had to round."""
+    """The candidates freed of `base`. Of an intercept alone they already are, unless centring had to round."""
     moments = candidates.moments
     is_rounded = np.any((moments.spread > 0) & (np.abs(moments.mean) > _WELL_CENTRED * moments.spread))
     if has_intercept and base.shape[1] == 1 and candidates.sum_to_zero and not is_rounded:
         return candidates.prepared(cache=cache)
-    return candidates.prepared(partial(adjusted, base), cache=cache)
+    return candidates.prepared(partial(_adjusted, base), cache=cache)
 
 
-def adjusted(basis: Array, block: Array) -> Array:
+def _adjusted(basis: Array, block: Array) -> Array:
     """One-column candidates with `basis` projected out, scaled back to mean square one."""
     rest = residualize(block, basis)
     mean_square = np.einsum("nib,nib->ib", rest, rest) / len(rest)

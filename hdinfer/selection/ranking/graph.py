@@ -10,14 +10,20 @@ from hdinfer._ties import TIE_DECIMALS
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 
-MAX_FULL_GRAPH = 100_000
+#: The most columns that are all compared with each other, since the time grows with their square.
+_MAX_FULL_GRAPH = 100_000
+#: The most neighbourhoods of three, which are all held in memory.
 _MAX_TRIPLES = 5_000_000
 #: Pairs are found in single precision, twice as fast, with this much slack, and then recomputed exactly.
 _SLACK = 1e-4
+#: Bounds the copies of columns that recomputing makes.
 _PAIRS_AT_ONCE = 4096
 #: One pair alone takes as long as this many within a matrix product.
 _GATHERING_COST = 100
+#: Within a narrow window, strips of this many columns along the diagonal hold all pairs in a fraction of the tile.
 _STRIP = 64
+#: Edges are pruned when they have grown by this factor, which keeps the cost near linear. Counting them takes time too.
+_PRUNED_AT_GROWTH, _TILES_PER_COUNT = 3, 32
 
 
 class Graph(NamedTuple):
@@ -46,9 +52,9 @@ def count_partners(n_columns: int, window: int | None) -> int:
 def check_graph_size(n_columns: int, window: int | None) -> None:
     if window is None:
         way_round = "Pass window= to compare only nearby columns, or max_neighbourhood=1 to skip the graph."
-        check_limit("The full neighbour graph", n_columns, MAX_FULL_GRAPH, "columns", way_round)
+        check_limit("The full neighbour graph", n_columns, _MAX_FULL_GRAPH, "columns", way_round)
     pairs = n_columns * count_partners(n_columns, window)
-    check_limit("The neighbour graph", pairs, MAX_FULL_GRAPH**2, "pairs of columns", "Use a smaller window=.")
+    check_limit("The neighbour graph", pairs, _MAX_FULL_GRAPH**2, "pairs of columns", "Use a smaller window=.")
 
 
 def correlation_graph(candidates: Candidates, delta: float, max_degree: int, window: int | None) -> Graph:
@@ -82,7 +88,6 @@ def _tile_edges(
     left, left_start = left[:, skipped:], left_start + skipped
     offset, first = right_start - left_start, left.astype(np.float32)
     second = right.astype(np.float32) if offset else first
-    # Within a narrow window, strips along the diagonal hold all the pairs in a fraction of the tile.
     step = _STRIP if _STRIP + reach < right.shape[1] // 2 else left.shape[1]
     found = []
     for start in range(0, left.shape[1], step):
@@ -112,7 +117,8 @@ def _contenders(
         hits &= _among_strongest(strength, offset, reach, max_degree, _SLACK * n_rows)
     rows, columns = np.divmod(np.flatnonzero(hits), hits.shape[1])
     gaps = columns + offset - rows
-    return rows[(gaps > 0) & (gaps <= reach)], columns[(gaps > 0) & (gaps <= reach)]
+    in_reach = (gaps > 0) & (gaps <= reach)
+    return rows[in_reach], columns[in_reach]
 
 
 def _correlations(left: Array, right: Array, rows: Array, columns: Array) -> Array:
@@ -136,8 +142,8 @@ def _among_strongest(strength: Array, offset: int, reach: int, max_degree: int, 
 
 def _gather(max_degree: int, found: list[Graph], more: list[Graph]) -> list[Graph]:
     found += more
-    # Pruning only when the backlog has outgrown the pruned part keeps the total cost near linear.
-    if len(found) % 32 == 0 and sum(len(graph.nodes) for graph in found) > 3 * len(found[0].nodes):
+    is_due = len(found) % _TILES_PER_COUNT == 0
+    if is_due and sum(len(graph.nodes) for graph in found) > _PRUNED_AT_GROWTH * len(found[0].nodes):
         return [_strongest(found, max_degree)]
     return found
 

@@ -24,7 +24,9 @@ from hdinfer.selection.ranking.graph import Graph, check_graph_size, correlation
 
 #: The paper's 0.5 sits on the correlation of its own tridiagonal design, and loses half of those edges.
 _USUAL_DELTA, _LARGEST_DELTA = 0.35, 0.9
+#: Spline columns that stand for any function of a candidate.
 _GENERALIZED_DF = 3
+#: Kendall's tau compares every pair of rows in every column, and this many comparisons take minutes.
 _MAX_KENDALL_WORK = 2e11
 
 
@@ -62,18 +64,11 @@ class Ranking:
 
 def rank_candidates(candidates: Candidates, family: Family, base: Array, settings: RankingSettings) -> Ranking:
     method, n_rows = settings.method, candidates.n_rows
-    spectrum, n_factors, delta, graph = partial(np.empty, 0), 0, None, Graph.empty()
     wants_graph = method == "facar" and settings.max_neighbourhood > 1
     if wants_graph:
         check_graph_size(candidates.n_terms, settings.window)
-    if method == "facar" and settings.n_factors is None and has_no_factors(candidates, base):
-        spectrum = partial(_eigenvalues, candidates, base)
-    elif method == "facar" and settings.n_factors != 0:
-        eigenvalues, vectors = principal_components(candidates, base, "Use n_factors=0.")
-        n_factors = count_factors(eigenvalues) if settings.n_factors is None else settings.n_factors
-        if n_factors and n_factors >= len(eigenvalues):
-            raise ValueError(f"n_factors={n_factors} must be below {len(eigenvalues)}, the rank of the candidates.")
-        base, spectrum = np.hstack([base, vectors[:, :n_factors]]), partial(np.asarray, eigenvalues)
+    factors, spectrum = _factors(candidates, base, settings.n_factors if method == "facar" else 0)
+    base = np.hstack([base, factors])
     columns = family.sample.estimable(base) * np.sqrt(n_rows)
     base_fit = newton(family, columns)
     residuals = residualize(family.score_columns(base_fit), base)
@@ -81,7 +76,7 @@ def rank_candidates(candidates: Candidates, family: Family, base: Array, setting
         # Centring would let one outlier round the differences between all other values away.
         candidates, residuals = candidates.unscaled().prepared(_ranks, cache=False), _ranks(family.sample.endog)
 
-    found = []
+    delta, graph, found = None, Graph.empty(), []
     if method in ("facar", "marginal", "mmle"):
         if method != "mmle":
             # Keeping the blocks pays where each is read many times, or had to be whitened.
@@ -100,11 +95,24 @@ def rank_candidates(candidates: Candidates, family: Family, base: Array, setting
     else:
         scores = scorer(standardised(residuals)).mean(axis=0)
     footprint = residuals.shape[1] * (candidates.n_terms + sum(group.sets.size for group in found))
-    return Ranking(scores, base, residuals, scorer, spectrum, n_factors, delta, graph, footprint)
+    return Ranking(scores, base, residuals, scorer, spectrum, factors.shape[1], delta, graph, footprint)
 
 
 def standardised(residuals: Array) -> Array:
     return residuals / np.maximum(np.sqrt(np.mean(residuals**2, axis=0)), TINY)
+
+
+def _factors(candidates: Candidates, base: Array, count: int | None) -> tuple[Array, Callable[[], Array]]:
+    """The leading principal components, and a way to all eigenvalues. None asks for as many as the spectrum shows."""
+    if count == 0:
+        return base[:, :0], partial(np.empty, 0)
+    if count is None and has_no_factors(candidates, base):
+        return base[:, :0], partial(_eigenvalues, candidates, base)
+    eigenvalues, vectors = principal_components(candidates, base, "Use n_factors=0.")
+    count = count_factors(eigenvalues) if count is None else count
+    if count and count >= len(eigenvalues):
+        raise ValueError(f"n_factors={count} must be below {len(eigenvalues)}, the rank of the candidates.")
+    return vectors[:, :count], partial(np.asarray, eigenvalues)
 
 
 def _eigenvalues(candidates: Candidates, base: Array) -> Array:

@@ -18,6 +18,7 @@ from hdinfer.selection.local_fits import Evaluation, local_fits, newton_batch
 
 #: Blocks whose tables are fitted together, since those of one are too small to outweigh the calls.
 _BLOCKS_AT_ONCE = 8
+#: Single precision holds whole numbers below this exactly.
 _EXACT_IN_SINGLE = 2**24
 
 
