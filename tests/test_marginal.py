@@ -10,6 +10,7 @@ from statsmodels.multivariate.manova import MANOVA
 
 import hdinfer as hd
 from hdinfer.inference.log_tails import log_chi2_tail, log_f_tail
+from hdinfer.inference.saddlepoint import normal_deviates
 
 TERMS = ["a", "b", "g"]
 
@@ -64,7 +65,7 @@ def test_a_likelihood_gets_its_ratio(model, response, family, reference, data):
     ("response", "options", "fit"),
     [
         ("y", {"weights": "u"}, {}),
-        ("time", {"family": "gamma"}, {}),
+        ("I(10 + y)", {"family": "gamma"}, {}),
         ("count", {"family": "poisson", "offset": "u"}, {"scale": "X2"}),
         ("y", {}, {"cov_type": "HC"}),
         ("kind", {"family": "multinomial"}, {"cov_type": "HC"}),
@@ -152,3 +153,36 @@ def test_log_tails_are_the_integrals_of_their_densities(df, df_error, ratio):
     assert log_f_tail(np.array([ratio]), df, df_error)[0] == pytest.approx(expected, abs=1e-3)
     expected = integrated(stats.chi2(df), df * ratio)
     assert log_chi2_tail(np.array([df * ratio]), np.array([df]))[0] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("carriers", [3, 10, 40])
+def test_a_saddlepoint_gives_the_tail_of_a_sum_of_exponentials(carriers):
+    errors = stats.zscore(stats.expon.ppf((np.arange(200_000) + 0.5) / 200_000))[:, None]
+    weights = (np.arange(200_000) < carriers)[:, None] / np.sqrt(carriers)
+    total = (stats.gamma.isf(1e-4, carriers) - carriers) / np.sqrt(carriers)
+    assert stats.norm.sf(normal_deviates(weights, errors, np.array([total]))) == pytest.approx(1e-4, rel=0.25)
+
+
+@pytest.mark.filterwarnings("ignore:.*dispers")
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda y, x: hd.GeneralizedLinear(y[:, 0], x),
+        lambda y, x: hd.GeneralizedLinear(np.round(y[:, 0]), x, family="poisson"),
+        lambda y, x: hd.GeneralizedLinear(y[:, 0], x, cluster=np.arange(300) // 3),
+        lambda y, x: hd.MultivariateLinear(y, x),
+    ],
+    ids=["one response", "counts", "clusters", "two responses"],
+)
+def test_skewed_errors_make_no_peaks_among_rare_flags(build, rng):
+    x = rng.permuted(np.arange(300)[:, None] < rng.integers(2, 10, 5000), axis=0).astype(float)
+    x[:, 0] = rng.random(300) < 0.3
+    table = build(rng.lognormal(size=(300, 2)) + 2 * x[:, :1], x).fit(size=0).marginal_tests()
+    assert "saddlepoint" in table["test"].iloc[0]
+    assert table["pvalue"].iloc[0] < 1e-5
+    assert np.sum(table["pvalue"].iloc[1:] < 0.001) <= stats.poisson.isf(0.001, 5)
+
+
+def test_one_carrier_of_an_outlier_is_about_as_likely_as_any_row(rng):
+    x, y = np.c_[np.arange(400) == 0, rng.normal(size=400)], np.r_[30, rng.normal(size=399)]
+    assert 0.5 / 400 < hd.GeneralizedLinear(y, x).fit(size=0).marginal_tests()["pvalue"].iloc[0] < 4 / 400

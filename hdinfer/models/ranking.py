@@ -203,7 +203,8 @@ class VariableRanking(Model):
         sample = self._design.sample
         if sample.relations is not None:
             stand_in = self._stand_in(sample)
-            return mixed_tests(linearise_least_squares(stand_in.candidates, base, stand_in.responses))
+            linear = linearise_least_squares(stand_in.candidates, base, stand_in.responses, stand_in.count_weights)
+            return mixed_tests(linear)
         candidates, ones = sample.candidates.prepared(tick=tick, cache=False), np.ones((self.nobs, 1))
         return family_tests(candidates, self._family.on(sample), sample.estimable(base), ones, GlmOptions())
 
