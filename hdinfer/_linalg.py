@@ -20,6 +20,8 @@ ROUNDED_FIT = 1e-23
 TINY = 1e-300
 #: A length or eigenvalue below this share of the largest one is rounding error.
 NEGLIGIBLE = 1e-12
+#: Single precision holds every whole number up to this.
+EXACT_IN_SINGLE = 2**24
 #: BLAS copies a block before a matrix product, which costs more than this many products with vectors.
 _FEW_DIRECTIONS = 3
 

@@ -29,6 +29,12 @@ def listing(names: Iterable[Any], limit: int = MAX_LISTED) -> str:
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
 
 
+def in_words(numbers: Iterable[int]) -> str:
+    """As in "3, 4 and 5"."""
+    *others, last = map(str, numbers)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdinfer._linalg import side_by_side
-from hdinfer._messages import listing, warn
+from hdinfer._messages import in_words, listing, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.arguments import read_vector
 from hdinfer.design.candidate_terms import CandidateTerms
@@ -113,7 +113,7 @@ class Samples:
         if min(self.sizes) < _MIN_VALUES:
             if len(self.sizes) == 1:
                 raise ValueError(f"Too few {'pairs' if self.paired else 'rows'}: the test needs at least 2.")
-            sizes = f"{', '.join(map(str, self.sizes[:-1]))} and {self.sizes[-1]}"
+            sizes = in_words(self.sizes)
             small = listing(name for name, size in zip(self.groups, self.sizes, strict=True) if size < _MIN_VALUES)
             raise ValueError(f"Too few rows: each group needs at least 2, and they have {sizes}. See {small}.")
         if not self.variables.n_usable:

@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from hdinfer._linalg import EXACT_IN_SINGLE
 from hdinfer._typing import Array
 from hdinfer.design.sources import Source, block_width
 
@@ -13,8 +14,6 @@ from hdinfer.design.sources import Source, block_width
 _ROUNDING = 2 * np.finfo(float).eps
 #: Whole weights of this size seldom give two columns one sum, and add up exactly in any order.
 _CHECKSUM_SCALE = 2**30
-#: Single precision holds every whole number up to this.
-_EXACT_IN_SINGLE = 2**24
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ def _summing_type(raw: Array) -> type:
     """Single precision where it is exact: for small whole numbers, such as genotypes."""
     if raw.dtype.itemsize > 1 or not raw.size:
         return np.float64
-    return np.float32 if len(raw) * (int(raw.max()) - int(raw.min())) ** 2 < _EXACT_IN_SINGLE else np.float64
+    return np.float32 if len(raw) * (int(raw.max()) - int(raw.min())) ** 2 < EXACT_IN_SINGLE else np.float64
 
 
 def order_checksum(values: Array) -> Array:

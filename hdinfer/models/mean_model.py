@@ -7,7 +7,7 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import check_choice, check_count, listing
+from hdinfer._messages import check_choice, check_count, in_words, listing
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Seed
 from hdinfer.design.grouped import Measurements, Samples
@@ -144,8 +144,7 @@ class MeanModel(Generic[Results]):
         return table
 
     def __repr__(self) -> str:
-        *others, last = map(str, self._samples.sizes)
-        sizes = f"{', '.join(others)} and {last}" if others else last
+        sizes = in_words(self._samples.sizes)
         unit = "pairs" if self._samples.paired else "rows"
         return f"<{type(self).__name__}: {sizes} {unit}, {self._samples.variables.n_usable:,} variables>"
 

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from hdinfer._linalg import TINY
+from hdinfer._linalg import EXACT_IN_SINGLE, TINY
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.cells import cell_members, shared_values, standardised_cells
@@ -18,8 +18,6 @@ from hdinfer.selection.local_fits import Evaluation, local_fits, newton_batch
 
 #: Blocks whose tables are fitted together, since those of one are too small to outweigh the calls.
 _BLOCKS_AT_ONCE = 8
-#: Single precision holds whole numbers below this exactly.
-_EXACT_IN_SINGLE = 2**24
 
 
 def marginal_fits(candidates: Candidates, family: Family, base: Array, base_fit: Fit) -> Array:
@@ -28,7 +26,7 @@ def marginal_fits(candidates: Candidates, family: Family, base: Array, base_fit:
     if not can_pool or (values := shared_values(candidates)) is None:
         return candidates.scan(partial(local_fits, family, base, base_fit))
     totals = np.array([np.ones(len(base)), family.weights, family.weights * family.response])
-    if (totals == totals.round()).all() and np.abs(totals).sum() < _EXACT_IN_SINGLE:
+    if (totals == totals.round()).all() and np.abs(totals).sum() < EXACT_IN_SINGLE:
         totals = totals.astype(np.float32)
     job = partial(_block_fits, family, base, base_fit, values, totals)
     return candidates.scan_stored(job, _BLOCKS_AT_ONCE * block_width(len(base)))
