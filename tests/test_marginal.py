@@ -185,4 +185,12 @@ def test_skewed_errors_make_no_peaks_among_rare_flags(build, rng):
 
 def test_one_carrier_of_an_outlier_is_about_as_likely_as_any_row(rng):
     x, y = np.c_[np.arange(400) == 0, rng.normal(size=400)], np.r_[30, rng.normal(size=399)]
-    assert 0.5 / 400 < hd.GeneralizedLinear(y, x).fit(size=0).marginal_tests()["pvalue"].iloc[0] < 4 / 400
+    assert 1 / 400 <= hd.GeneralizedLinear(y, x).fit(size=0).marginal_tests()["pvalue"].iloc[0] < 4 / 400
+
+
+def test_one_skewed_response_among_many_makes_no_peaks_among_rare_flags(rng):
+    x, small = rng.permuted(np.arange(100)[:, None] < np.full(3000, 2), axis=0).astype(float), 0
+    for _ in range(10):
+        y = np.c_[rng.lognormal(size=100), rng.normal(size=(100, 19))]
+        small += np.sum(hd.MultivariateLinear(y, x).fit(size=0).marginal_tests()["pvalue"] < 1e-4)
+    assert small <= stats.poisson.isf(0.001, 3)

@@ -14,7 +14,7 @@ from hdinfer.families.base import Family, Fit
 from hdinfer.inference.findings.linearised import Linearised, Metric
 from hdinfer.inference.glm import GlmOptions, solve_glm
 from hdinfer.inference.log_tails import log_chi2_tail, log_f_tail, log_wilks_tail
-from hdinfer.inference.saddlepoint import credited_wilks, look_normal
+from hdinfer.inference.saddlepoint import Tails
 from hdinfer.selection.local_fits import local_fits
 
 #: The least share of a response that a term can be seen to leave unexplained.
@@ -37,10 +37,10 @@ def least_squares_tests(linear: Linearised) -> MarginalTests:
     if not (n_responses and linear.candidates.n_usable):
         return MarginalTests.none(linear.candidates)
     excess = None if linear.count_weights is None else _excess_variance(linear.count_weights, linear.responses[:, 0])
-    is_normal = look_normal(linear.responses)
-    wilks, rank = linear.candidates.scan(partial(_block_wilks, linear.metric, linear.responses, is_normal, excess))
+    tails = Tails.of(linear.responses)
+    wilks, rank = linear.candidates.scan(partial(_block_wilks, linear.metric, tails, excess))
     rank = np.where((rank > 0) & (linear.df - rank >= n_responses), rank, np.nan)
-    name = _named("F test" if n_responses == 1 else "Wilks' test", is_normal)
+    name = tails.named("F test" if n_responses == 1 else "Wilks' test")
     return MarginalTests(log_wilks_tail(wilks, rank, n_responses, linear.df - rank), name)
 
 
@@ -71,9 +71,9 @@ def family_tests(
     weights = np.maximum(fit.information.diagonal, TINY)
     residuals = fit.score / np.sqrt(weights)
     excess = _excess_variance(weights, residuals) if is_overdispersed and not is_robust else None
-    trusts_normal_tails = estimates_scale and family.is_numeric and not is_robust
-    is_normal = not trusts_normal_tails or look_normal(residuals[:, None] / np.linalg.norm(residuals))
-    scores = _Scores(family, fit, nuisance, index_basis, is_robust, members, excess, None if is_normal else residuals)
+    is_f_test = estimates_scale and family.is_numeric and not is_robust
+    tails = Tails.of(residuals[:, None] / np.linalg.norm(residuals)) if is_f_test else None
+    scores = _Scores(family, fit, nuisance, index_basis, is_robust, members, excess, tails)
     if not (estimates_scale or is_robust):
         drop, _, rank = candidates.scan(partial(_block_drops, family, columns, fit, index_basis))
         name = "likelihood ratio test"
@@ -89,17 +89,14 @@ def family_tests(
         pearson = family.pearson(fit)
         scale = np.maximum(pearson - score, _ROUNDING * pearson) / (df_null - rank)
     if not is_robust:
-        name = _named("F test" if family.is_least_squares else "quasi-likelihood score test", is_normal)
+        name = "F test" if family.is_least_squares else "quasi-likelihood score test"
+        name = name if tails is None else tails.named(name)
         return MarginalTests(log_f_tail(adjusted / rank / scale, rank, df_null - rank), name)
     statistic = adjusted * df_null / len(base)
     if not family.is_normal:
         # If a term's few carriers have no events, their empirical variance is near zero.
         statistic = np.minimum(statistic, score / scale)
     return MarginalTests(log_chi2_tail(statistic, rank), f"{'' if members is None else 'cluster-'}robust score test")
-
-
-def _named(test: str, is_normal: bool) -> str:
-    return test if is_normal else f"saddlepoint {test}"
 
 
 def _excess_variance(weights: Array, residuals: Array) -> Array | None:
@@ -120,16 +117,15 @@ def _inflation(excess: Array, squares: Array) -> Array:
     return 1 + np.maximum(excess @ by_row, 0.0) / np.maximum(by_row.sum(axis=0), TINY)
 
 
-def _block_wilks(metric: Metric, responses: Array, is_normal: bool, excess: Array | None, block: Array) -> Array:
+def _block_wilks(metric: Metric, tails: Tails, excess: Array | None, block: Array) -> Array:
     """Wilks' lambda and the rank of each term."""
     columns = metric.columns(block)
     root, rank = inverse_root(_gram(columns, columns), COLLINEAR)
-    along = np.einsum("ijb,rjb->rib", root, project(responses.T, columns))
+    along = np.einsum("ijb,rjb->rib", root, project(tails.residuals.T, columns))
     left, _ = inverse_root(np.eye(len(root))[:, :, None] - _gram(along, along), _ROUNDING)
     inverse_pivots = np.einsum("iib->ib", left) ** 2
     wilks = 1 / np.prod(np.where(inverse_pivots > 0, inverse_pivots, 1 / _ROUNDING), axis=0)
-    if not is_normal:
-        wilks = credited_wilks(wilks, rank, columns, responses)
+    wilks = tails.credited_wilks(wilks, rank, columns)
     if excess is not None:
         # This divides the F statistic by the inflation.
         wilks = wilks / (wilks + (1 - wilks) / _inflation(excess, columns**2))
@@ -156,8 +152,8 @@ class _Scores:
     #: Sums the rows of each cluster, if there are any.
     members: Any
     excess: Array | None
-    #: Pearson's residuals, if they are too far from normal for the statistic's usual tail.
-    odd_residuals: Array | None
+    #: Those of Pearson's residuals, where the test would otherwise take them for normal.
+    tails: Tails | None
 
     def __call__(self, block: Array) -> Array:
         information, n_terms = self.fit.information, block.shape[2]
@@ -166,8 +162,8 @@ class _Scores:
         columns, weighted = (part.reshape(len(flat), -1, n_terms) for part in (flat, information.times(flat)))
         score = project(self.fit.score, columns)
         plain, rank = _standardised(score, _gram(columns, weighted), COLLINEAR * information.diagonal.sum())
-        if self.odd_residuals is not None:
-            plain = self._credited(plain, rank, columns, self.odd_residuals)
+        if self.tails is not None:
+            plain = self._credited(plain, rank, columns, self.tails)
         if not self.is_robust:
             inflation = 1.0 if self.excess is None else _inflation(self.excess, columns * weighted)
             return np.array([plain, plain / inflation, rank])
@@ -177,12 +173,11 @@ class _Scores:
         robust, _ = _standardised(score, meat, COLLINEAR * np.einsum("iib->b", meat) + TINY)
         return np.array([plain, robust, rank])
 
-    def _credited(self, statistic: Array, rank: Array, columns: Array, residuals: Array) -> Array:
-        pearson = residuals @ residuals
+    def _credited(self, statistic: Array, rank: Array, columns: Array, tails: Tails) -> Array:
+        pearson = self.family.pearson(self.fit)
         whitened = np.sqrt(self.fit.information.diagonal)[:, None, None] * columns
         wilks = 1 - statistic / pearson
-        credited = credited_wilks(wilks, rank, whitened, residuals[:, None] / np.sqrt(pearson))
-        return statistic - pearson * (credited - wilks)
+        return statistic - pearson * (tails.credited_wilks(wilks, rank, whitened) - wilks)
 
 
 def _standardised(score: Array, variance: Array, floor: Array | float) -> tuple[Array, Array]:

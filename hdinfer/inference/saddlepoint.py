@@ -5,6 +5,8 @@ skew and outliers, and normal theory is far too bold. Its tail under draws from 
 saddlepoint approximation of Barndorff-Nielsen. The floor in `outliers.py` is its rougher form for a single term.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -14,6 +16,9 @@ from hdinfer.inference.outliers import CHECKED_BELOW
 
 #: The level at which residuals are tested for normality. Those that pass keep the exact F test.
 _NORMALITY_LEVEL = 0.01
+#: That test misses skew in few rows, or in one response of many. So it does not excuse a term that rests on fewer
+#: rows than this, and on less than this share of them, which is half of what a normal column rests on.
+_FEW_ROWS, _SMALL_SHARE = 10, 1 / 6
 #: Sorted values are pooled into groups that grow by this factor from either end, so the extremes stay single.
 _GROWTH = 1.25
 #: The saddlepoint is sought within this factor of the normal one, which these halvings narrow to 0.2%.
@@ -22,7 +27,62 @@ _REACH, _HALVINGS = 100.0, 12
 _BATCH = 256
 
 
-def look_normal(residuals: Array) -> bool:
+@dataclass(frozen=True)
+class Tails:
+    """What the residuals of a model without candidates say of a score's tail. It is small, because scans carry it."""
+
+    #: Orthonormal.
+    residuals: Array
+    look_normal: bool
+
+    @classmethod
+    def of(cls, residuals: Array) -> "Tails":
+        return cls(residuals, _look_normal(residuals))
+
+    def named(self, test: str) -> str:
+        return test if self.look_normal else f"saddlepoint {test}"
+
+    def credited_wilks(self, wilks: Array, rank: Array, columns: Array) -> Array:
+        """Each term's Wilks' lambda, raised to the one that would be as unlikely for normal errors.
+
+        `columns` is a block of terms with the base removed.
+        """
+        n_rows, n_responses = self.residuals.shape
+        statistic = -n_rows * np.log(np.maximum(wilks, TINY))
+        checked = np.flatnonzero(special.chdtrc(np.maximum(rank, 1) * n_responses, statistic) < CHECKED_BELOW)
+        credited = wilks.copy()
+        for start in range(0, len(checked), _BATCH):
+            batch = checked[start : start + _BATCH]
+            credited[batch] = np.maximum(wilks[batch], self._wilks_as_if_normal(columns[:, :, batch]))
+        return credited
+
+    def _wilks_as_if_normal(self, columns: Array) -> Array:
+        """Zero for a term that needs no change. Only the leading canonical correlation falls: outliers gather there."""
+        n_rows, wilks = len(columns), np.zeros(columns.shape[2])
+        terms, responses, correlations = _leading_pairs(columns, self.residuals)
+        is_rare = np.sum(terms**4, axis=0) * min(_FEW_ROWS, _SMALL_SHARE * n_rows) > 1
+        # A residual is not really drawn twice. With no weight on the rows that lack a rare flag, that does no harm.
+        terms[:, is_rare] -= np.median(terms[:, is_rare], axis=0)
+        doubted = is_rare | (not self.look_normal)
+        if doubted.any():
+            root_n, correlations = np.sqrt(n_rows), correlations[doubted]
+            errors = root_n * (responses - responses.mean(axis=0))[:, doubted]
+            deviates = normal_deviates(terms[:, doubted], errors, root_n * correlations[:, 0])
+            correlations[:, 0] = np.minimum(correlations[:, 0], deviates / root_n)
+            wilks[doubted] = np.prod(1 - correlations**2, axis=1)
+        return wilks
+
+
+def _leading_pairs(columns: Array, residuals: Array) -> tuple[Array, Array, Array]:
+    """For each term, the unit vectors of it and of the residuals that agree most, and all canonical correlations."""
+    gram = np.einsum("nib,njb->ijb", columns, columns)
+    root, _ = inverse_root(gram, COLLINEAR * np.einsum("iib->b", gram))
+    directions = np.einsum("ijb,njb->nib", root, columns)
+    left, correlations, right = np.linalg.svd(project(residuals.T, directions).T, full_matrices=False)
+    return np.einsum("nib,bi->nb", directions, left[:, :, 0]), residuals @ right[:, 0].T, correlations
+
+
+def _look_normal(residuals: Array) -> bool:
     """Jarque and Bera's test on orthonormal residuals, with one-sided kurtosis, since light tails do no harm."""
     n_rows, width = residuals.shape
     values = (residuals - residuals.mean(axis=0)) * np.sqrt(n_rows)
@@ -32,44 +92,17 @@ def look_normal(residuals: Array) -> bool:
     return bool(special.chdtrc(width + 1, skew + kurtosis) > _NORMALITY_LEVEL)
 
 
-def credited_wilks(wilks: Array, rank: Array, columns: Array, residuals: Array) -> Array:
-    """Each term's Wilks' lambda, raised to the one that would be as unlikely for normal errors.
-
-    `columns` is a block of terms and `residuals` are orthonormal, both with the base removed.
-    """
-    n_rows, n_responses = residuals.shape
-    statistic = -n_rows * np.log(np.maximum(wilks, TINY))
-    checked = np.flatnonzero(special.chdtrc(np.maximum(rank, 1) * n_responses, statistic) < CHECKED_BELOW)
-    credited = wilks.copy()
-    for start in range(0, len(checked), _BATCH):
-        batch = checked[start : start + _BATCH]
-        credited[batch] = np.maximum(wilks[batch], _wilks_as_if_normal(columns[:, :, batch], residuals))
-    return credited
-
-
-def _wilks_as_if_normal(columns: Array, residuals: Array) -> Array:
-    """Only the leading canonical correlation is lowered, since that is where outliers gather."""
-    gram = np.einsum("nib,njb->ijb", columns, columns)
-    root, _ = inverse_root(gram, COLLINEAR * np.einsum("iib->b", gram))
-    directions = np.einsum("ijb,njb->nib", root, columns)
-    left, correlations, right = np.linalg.svd(project(residuals.T, directions).T, full_matrices=False)
-    terms, responses = np.einsum("nib,bi->nb", directions, left[:, :, 0]), residuals @ right[:, 0].T
-    root_n = np.sqrt(len(residuals))
-    deviates = normal_deviates(terms, root_n * (responses - responses.mean(axis=0)), root_n * correlations[:, 0])
-    correlations[:, 0] = np.minimum(correlations[:, 0], deviates / root_n)
-    return np.prod(1 - correlations**2, axis=1)
-
-
 def normal_deviates(weights: Array, errors: Array, sums: Array) -> Array:
     """Per column, the normal deviate whose upper tail is the chance that a weighted sum of drawn errors reaches `sums`.
 
-    Each column of `weights` has length one. Each of `errors` has mean zero, and a mean square of about one.
+    Each column of `weights` has a length of about one. Each of `errors` has mean zero, and a mean square of about one.
     """
+    whole_variance = np.sum(weights**2, axis=0) * np.mean(errors**2, axis=0)
     (weights, counts), (errors, _) = _pooled(weights), _pooled(errors)
     shares = counts / counts.sum()
     products = weights[:, None] * errors
     # The variance that pooling removed returns as a normal part.
-    rest = np.maximum(1 - (counts @ weights**2) * (shares @ errors**2), 0.0)
+    rest = np.maximum(whole_variance - (counts @ weights**2) * (shares @ errors**2), 0.0)
 
     def cumulants(tilt: Array) -> tuple[Array, Array, Array]:
         """The sum's cumulant generating function, and its first two derivatives."""
