@@ -51,7 +51,7 @@ def summarise(
         *_data_notes(fit),
     ]
     if not _affords_findings(fit):
-        notes.insert(0, "For findings that allow for the search, call findings(). It reads the data up to five times.")
+        notes.insert(0, "For findings that allow for the search, call findings(). It reads the data up to four times.")
     elif fit.design.sample.candidates.n_usable:
         findings = fit.findings.table(check_fraction("alpha", alpha), 0)
         facts["Findings"] = len(findings)
