@@ -11,6 +11,8 @@ from examples import ROOT
 
 import hdinfer as hd
 from hdinfer import sklearn
+from hdinfer.results.regression.base import RegressionResults
+from hdinfer.results.selection import SelectionResults
 
 MAIN_METHODS = {"from_formula", "fit", "fit_regularized", "summary", "predict", "conf_int", "tidy", "term_tests"}
 MAIN_METHODS |= {"multisplit", "stability", "conf_band", "compare", "variable_tests", "power", "pvalues"}
@@ -61,7 +63,10 @@ def test_attributes_are_documented(owner):
 
 @pytest.mark.parametrize("owner", RESULTS, ids=lambda owner: owner.__name__)
 def test_results_have_at_most_one_parent(owner):
-    assert len([base for base in owner.__mro__ if base.__module__.startswith("hdinfer")]) <= 2
+    # RegressionResults is the part of SelectionResults that has statsmodels' members, and has no other child.
+    own = [base for base in owner.__mro__ if base.__module__.startswith("hdinfer") and base is not RegressionResults]
+    assert len(own) <= 2
+    assert RegressionResults.__subclasses__() == [SelectionResults]
 
 
 def test_the_examples_run():

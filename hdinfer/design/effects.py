@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
@@ -145,6 +145,13 @@ class Layout:
         centres = [effect.centre if effect.curve is None else np.zeros_like(effect.centre) for effect in self.effects]
         result[own] -= self._in_intercept(centres) @ self.to_centred[~own]
         return result
+
+    def user_columns(self) -> Array:
+        """The columns that the reported coefficients multiply: the user's own values, or splines of them."""
+        n_rows = len(self.basis)
+        effects = [one if one.curve else replace(one, centre=np.zeros_like(one.centre)) for one in self.effects]
+        terms = [effect.columns(part, self.index) for effect, part in zip(effects, self.values, strict=True)]
+        return side_by_side(n_rows, [self._parts(n_rows, self.values, self.index)[0], *terms])[:, self.used]
 
     def _in_intercept(self, centres: Sequence[Array]) -> Array:
         """What centring took from each of the terms' columns, as coefficients of the intercept's columns."""

@@ -13,6 +13,7 @@ from hdinfer._ties import TIE_DECIMALS
 from hdinfer._typing import Array
 from hdinfer.design.responses import Kind, Responses
 from hdinfer.design.sample import Sample, total_offset
+from hdinfer.families.counterpart import Counterpart, no_counterpart
 from hdinfer.families.information import Information
 
 #: Larger exponents are cut off, so that sums and squares of the means stay finite.
@@ -137,6 +138,32 @@ class Family(ABC):
         """A column for each mean: what was observed, less what the fit expects."""
         return self.score_columns(fit) / self.weights[:, None]
 
+    def pearson_residuals(self, residuals: Array, means: Array) -> Array:
+        """Their squares add up to `pearson`. Both arguments have a column for each mean."""
+        raise AttributeError("This response has no variance function, so no resid_pearson. Use resid_deviance.")
+
+    def deviance_residuals(self, residuals: Array, means: Array) -> Array:
+        """The signed root of each row's deviance."""
+        raise AttributeError("This response's deviance has no sign, so no resid_deviance. Use resid_pearson.")
+
+    def plotted_residuals(self, residuals: Array, means: Array) -> tuple[Array, tuple[str, str]]:
+        """Those that are nearest to normal; and what to call the means, and them."""
+        return self.deviance_residuals(residuals, means), ("fitted value", "deviance residual")
+
+    def check_sums_of_squares(self, member: str) -> None:
+        """Refuse a member of the results that only least squares has."""
+        if not self.is_least_squares:
+            raise AttributeError(f"Only a normal response with the identity link has {member}. Use pseudo_rsquared().")
+
+    def nested_log_likelihoods(self, deviance: float, smaller: float, scale: float) -> tuple[float, float]:
+        """Of a fit, and of a smaller model with the second deviance, both at the fit's dispersion."""
+        divisor = 1.0 if self.has_free_scale else scale
+        return self.log_likelihood(deviance, scale) / divisor, self.log_likelihood(smaller, scale) / divisor
+
+    def counterpart(self, params: Array, scale: float) -> Counterpart:
+        """The same model of independent rows in statsmodels, to be started from a fit's stacked `params`."""
+        raise no_counterpart(f"the {type(self).__name__} family", "Stay with these results.")
+
     def as_numbers(self, fit: Fit) -> Array:
         """Columns to rank or correlate. Where the response is no number they are residuals, rounded to keep ties."""
         return self.residuals(fit).round(TIE_DECIMALS)
@@ -252,6 +279,11 @@ class Family(ABC):
     def has_known_dispersion(self) -> bool:
         """Whether the likelihood can be taken at its word: it has no parameter beside the coefficients."""
         return not (self.estimates_scale or self.has_nuisance)
+
+    @property
+    def can_be_overdispersed(self) -> bool:
+        """Whether the likelihood fixes a dispersion that a quasi-likelihood may free."""
+        return self.is_numeric and not self.has_free_scale
 
     @property
     def n_predictors(self) -> int:

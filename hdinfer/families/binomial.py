@@ -11,6 +11,7 @@ from hdinfer.design.responses import Responses
 from hdinfer.design.sample import Sample
 from hdinfer.families.base import EVENTS_PER_COLUMN, MAX_LOG_MEAN
 from hdinfer.families.canonical import Canonical, Logit, StatsmodelsFamily, is_link
+from hdinfer.families.counterpart import Counterpart
 from hdinfer.families.exponential import Exponential, log_factorial_excess, log_ratio
 from hdinfer.families.information import Information
 
@@ -59,6 +60,16 @@ class Binomial(Exponential):
         mean, complement, cumulant = _logistic(predictor)
         deviance = 2 * np.sum(weights * (cumulant - means * predictor), axis=0)
         return deviance, weights * (means - mean), Information(weights * mean * complement)
+
+    def counterpart(self, params: Array, scale: float) -> Counterpart:
+        plain = super().counterpart(params, scale)
+        if not self._entropy or "weights" not in self.sample.side:
+            return plain
+        # Statsmodels' likelihood counts trials only as successes and failures, and its "X2" then leaves them out.
+        counts = self.weights[:, None] * np.column_stack([self.response, 1 - self.response])
+        options = {name: value for name, value in plain.options.items() if name != "var_weights"}
+        fit_options = plain.fit_options | {"scale": scale if self.quasi else None}
+        return plain._replace(endog=counts, options=options, fit_options=fit_options)
 
     @property
     def overdispersion_remedy(self) -> str:

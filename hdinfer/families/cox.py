@@ -6,12 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from hdinfer._linalg import NEGLIGIBLE
+from hdinfer._linalg import NEGLIGIBLE, TINY
 from hdinfer._messages import check_choice
 from hdinfer._typing import Array
 from hdinfer.design.responses import Responses
 from hdinfer.design.risk_sets import RiskSets
 from hdinfer.families.base import EVENTS_PER_COLUMN, FEWEST_TO_SPLIT, MAX_LOG_MEAN, Family, Fit
+from hdinfer.families.counterpart import Counterpart, no_counterpart
 from hdinfer.families.gaussian import Gaussian
 from hdinfer.families.information import Information
 from hdinfer.families.newton import newton
@@ -134,6 +135,26 @@ class Cox(Family):
 
     def pearson(self, fit: Fit) -> float:
         return np.nan
+
+    def deviance_residuals(self, residuals: Array, means: Array) -> Array:
+        """Therneau, Grambsch and Fleming's, from the martingale residuals. As in R, they are not weighted."""
+        events = self.sample.endog[:, 1:2]
+        shares = -2 * (residuals + events * np.log(np.maximum(events - residuals, TINY)))
+        return np.sign(residuals) * np.sqrt(np.maximum(shares, 0.0))
+
+    def plotted_residuals(self, residuals: Array, means: Array) -> tuple[Array, tuple[str, str]]:
+        return self.deviance_residuals(residuals, means), ("fitted hazard ratio", "deviance residual")
+
+    def counterpart(self, params: Array, scale: float) -> Counterpart:
+        if (self.weights != 1).any():
+            raise no_counterpart("weighted censored times", "Fit without weights=.")
+        side, (times, events) = self.sample.side, self.sample.endog.T
+        options: dict[str, Any] = {name: side[name] for name in ("strata", "offset") if name in side}
+        if "entry" in side:
+            # There a row is at risk at its entry, and here only after it.
+            options["entry"] = np.nextafter(side["entry"], np.inf)
+        options |= {"status": events, "ties": self.spec.ties}
+        return Counterpart("duration.hazard_regression.PHReg", times, options, {"start_params": params})
 
     def row_scores(self, columns: Array, fit: Fit) -> Array:
         """The score residuals: each row is compared with the means of the risk sets that it was in."""

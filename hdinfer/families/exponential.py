@@ -14,6 +14,7 @@ from hdinfer._typing import Array
 from hdinfer.design.sample import Sample
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.canonical import Canonical, Log, is_link
+from hdinfer.families.counterpart import Counterpart
 from hdinfer.families.information import Information
 from hdinfer.families.separation import is_separated
 
@@ -116,6 +117,19 @@ class Exponential(Family):
 
     def residuals(self, fit: Fit) -> Array:
         return (self.response - self.mean(fit.predictor + self.offset))[:, None]
+
+    def pearson_residuals(self, residuals: Array, means: Array) -> Array:
+        return residuals * np.sqrt(self.weights[:, None] / np.maximum(self.spec.variance(means), TINY))
+
+    def deviance_residuals(self, residuals: Array, means: Array) -> Array:
+        shares = self.weights[:, None] * self.unit_deviance(self.sample.endog, means)
+        return np.sign(residuals) * np.sqrt(np.maximum(shares, 0.0))
+
+    def counterpart(self, params: Array, scale: float) -> Counterpart:
+        side, names = self.sample.side, {"offset": "offset", "exposure": "exposure", "weights": "var_weights"}
+        options = {theirs: side[ours] for ours, theirs in names.items() if ours in side} | {"family": self.public_spec}
+        fit_options = {"start_params": params, "scale": "X2" if self.quasi else None}
+        return Counterpart("genmod.generalized_linear_model.GLM", self.sample.endog[:, 0], options, fit_options)
 
     def as_numbers(self, fit: Fit) -> Array:
         return self.sample.endog

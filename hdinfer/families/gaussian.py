@@ -7,6 +7,7 @@ import numpy as np
 from hdinfer._linalg import EXACT_FIT
 from hdinfer._typing import Array
 from hdinfer.families.canonical import Canonical, Identity, StatsmodelsFamily, is_link
+from hdinfer.families.counterpart import Counterpart
 from hdinfer.families.exponential import Exponential
 
 
@@ -31,6 +32,15 @@ class Gaussian(Exponential):
     def log_likelihood(self, deviance: float, scale: float = 1.0) -> float:
         # As in statsmodels, least squares reports the likelihood at its own best variance.
         return super().log_likelihood(deviance, deviance / len(self.response) if self.is_least_squares else scale)
+
+    def nested_log_likelihoods(self, deviance: float, smaller: float, scale: float) -> tuple[float, float]:
+        # As in statsmodels, the smaller model is at the given variance even in least squares.
+        return self.log_likelihood(deviance, scale), super().log_likelihood(smaller, scale)
+
+    def counterpart(self, params: Array, scale: float) -> Counterpart:
+        if not self.is_least_squares or "offset" in self.sample.side:
+            return super().counterpart(params, scale)
+        return Counterpart.least_squares(self.sample.endog[:, 0], self.sample.side.get("weights"))
 
     @cached_property
     def is_least_squares(self) -> bool:

@@ -16,6 +16,7 @@ from hdinfer._messages import listing
 from hdinfer._typing import Array
 from hdinfer.design.responses import Responses
 from hdinfer.families.base import EVENTS_PER_COLUMN, Family, Fit
+from hdinfer.families.counterpart import Counterpart, no_counterpart
 from hdinfer.families.information import Information, mix
 from hdinfer.families.separation import is_separated
 
@@ -113,6 +114,18 @@ class Multinomial(Family):
     def pearson(self, fit: Fit) -> float:
         own = _probabilities(fit)[np.arange(len(self._classes)), self._classes]
         return float(self.weights @ (1 / np.maximum(own, np.sqrt(TINY)) - 1))
+
+    def pearson_residuals(self, residuals: Array, means: Array) -> Array:
+        return residuals * np.sqrt(self.weights[:, None] / np.maximum(means, np.sqrt(TINY)))
+
+    def plotted_residuals(self, residuals: Array, means: Array) -> tuple[Array, tuple[str, str]]:
+        return self.pearson_residuals(residuals, means), ("fitted probability", "Pearson residual")
+
+    def counterpart(self, params: Array, scale: float) -> Counterpart:
+        if (self.weights != 1).any():
+            raise no_counterpart("weighted classes", "If the weights are counts, repeat the rows instead.")
+        fit_options = {"start_params": params, "disp": False}
+        return Counterpart("discrete.discrete_model.MNLogit", self._classes, {}, fit_options, self.spec.levels)
 
     def has_maximum(self, columns: Array, fit: Fit) -> bool:
         if fit.deviance < self.separating_deviance:

@@ -171,6 +171,9 @@ class CrossValidatedResults:
         ]
         return build_summary(f"{type(self.model).__name__} cross-validation", facts, tables, self._notes(errors))
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def __repr__(self) -> str:
         chosen, base = self._errors()["error"]
         terms = counted(len(self._fit.terms), "term")

@@ -271,6 +271,9 @@ class RankingResults:
             eigenvalues, _ = principal_components(sample.candidates, sample.kept_basis(), "Plot a subset of the rows.")
         return ranking_plots.plot_scree(eigenvalues, self.n_factors, ax)
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def __repr__(self) -> str:
         return f"<RankingResults: {listing(self.top(3))} lead {len(self._order):,} candidates>"
 

@@ -19,11 +19,12 @@ from hdinfer.results.debiased import debiased_table
 from hdinfer.results.glm import warn_of_trouble
 from hdinfer.results.prediction import PredictionResults
 from hdinfer.results.pvalues import finding_marks
+from hdinfer.results.regression.base import RegressionResults
 from hdinfer.results.selected_fit import SelectedFit
 from hdinfer.selection.search import Search
 
 
-class SelectionResults(ABC):
+class SelectionResults(RegressionResults, ABC):
     """The result of `fit()` on any of the five selection models.
 
     Values are Series for one response, and terms x responses tables for several.

@@ -141,6 +141,8 @@ VALUES |= {"pearson_chi2", "converged", "predict", *ERRORS.split()}
 #: Shared names that the comparisons use in both libraries alike.
 USED = {"fit", "from_formula", "formula", "data", "endog", "exog", "subset", "offset", "exposure", "strata"}
 USED |= {"summary_frame", "predicted_mean", "endog_names"}
+#: Compared in test_constraints.py and test_goodness.py.
+USED |= {"r_matrix", "cov_p", "invcov", "df_constraints", "scalar", "crit", "dk_params", "kind", "resid_deviance"}
 #: In statsmodels these belong to plots, margins, simulations and tests that have no namesake here.
 UNRELATED = {"ax", "at", "df", "labels", "model", "refit", "rng", "transform", "value", "x"}
 

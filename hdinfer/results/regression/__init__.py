@@ -1,0 +1,1 @@
+"""What users of statsmodels ask of a regression, on the refit of any selection."""
