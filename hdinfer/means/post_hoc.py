@@ -33,6 +33,12 @@ def t_tests(groups: Groups, equal_cov: bool, name: str) -> Tests:
     return replace(Tests.f(t**2, 1, df, name), statistic=t)
 
 
+def difference_tests(groups: Groups, equal_cov: bool) -> Tests:
+    """The t test of each of `raw_differences`: with several groups, of each pair."""
+    t = groups.raw_differences / np.where(groups.variables.usable, standard_errors(groups, equal_cov), np.nan)
+    return replace(Tests.f(t**2, 1, groups.squared_errors(equal_cov)[1], "t test"), statistic=t)
+
+
 def f_tests(contrasts: Contrasts, equal_cov: bool) -> Tests:
     """Each variable's F test of all groups at once."""
     rank = contrasts.tested.shape[1]

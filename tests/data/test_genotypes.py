@@ -205,6 +205,8 @@ def test_results_say_where_variants_lie(bed, people):
     means = hd.TwoSampleMean.from_formula("rs2* ~ ill", people, candidates=geno).fit(method="max")
     assert means.variants.index.equals(means.variable_tests().index)
     assert means.variants.loc["rs25", place].tolist() == ["2", 2600, "A"]
+    with pytest.warns(UserWarning, match="intervals undercover"):
+        assert means.tidy().set_index("variable").loc["rs25", place].tolist() == ["2", 2600, "A"]
 
 
 def test_constructors_match_genotypes_by_label(bed, counts, people):

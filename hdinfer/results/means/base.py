@@ -14,7 +14,7 @@ from hdinfer._typing import Array, Data, Summary
 from hdinfer.inputs.candidate_terms import variants_among
 from hdinfer.inputs.means.grouped import Samples, per_variable
 from hdinfer.means.method import Fit
-from hdinfer.means.post_hoc import intervals, standard_errors, step_down_pvalues, t_tests
+from hdinfer.means.post_hoc import difference_tests, intervals, standard_errors, step_down_pvalues, t_tests
 from hdinfer.means.power import PowerFunction, power_function
 from hdinfer.means.precision.estimate import Precision, inverse_covariance, jackknife
 from hdinfer.pvalues.table import Tests
@@ -54,6 +54,21 @@ class MeanResults:
     def mean_diff(self) -> pd.Series:
         """The difference in means of each variable that is not constant, adjusted for any covariates."""
         return self._per_difference({"mean_diff": self._groups.raw_differences})["mean_diff"]
+
+    @cached_property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """`mean_diff`, under the name that regressions use."""
+        return self._like_mean_diff(self._groups.raw_differences, "params")
+
+    @cached_property
+    def bse(self) -> pd.Series | pd.DataFrame:
+        """The standard errors of `params`, which allow for unequal spreads unless the fit had `equal_cov`."""
+        return self._like_mean_diff(standard_errors(self._groups, self._settings.equal_cov), "bse")
+
+    @cached_property
+    def pvalues(self) -> pd.Series | pd.DataFrame:
+        """The unadjusted t test of each of `params`. `variable_tests()` adjusts, and `pvalue` tests all at once."""
+        return self._like_mean_diff(difference_tests(self._groups, self._settings.equal_cov).pvalue, "pvalues")
 
     @cached_property
     def components(self) -> pd.DataFrame:
@@ -197,6 +212,34 @@ class MeanResults:
             )
         return self._per_difference(intervals(self._groups, self._settings, alpha, simultaneous))
 
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """`params` as one long table, each with its own t test and interval.
+
+        Args:
+            alpha: One minus the confidence level of the intervals, which are not simultaneous.
+
+        Returns:
+            A row per `variable`, and with several groups per `contrast`, with its `estimate`, `se`, `statistic`,
+            `pvalue`, `lower` and `upper`. `pvalue_kind` is "unadjusted": valid for a variable named in advance, but not
+            for the best of many. Known variants add their `chromosome`, `position` and counted `allele`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50, shift=2.0, n_active=2)
+            >>> res = hd.TwoSampleMean.from_formula(sim.formula, sim.data).fit()
+            >>> res.tidy().query("pvalue < 1e-4")["variable"].tolist()
+            ['x1', 'x2']
+        """
+        groups, equal_cov = self._groups, self._settings.equal_cov
+        tests = difference_tests(groups, equal_cov)
+        columns = {"estimate": groups.raw_differences, "se": standard_errors(groups, equal_cov)}
+        table = self._per_difference(columns | {"statistic": tests.statistic, "pvalue": tests.pvalue})
+        table = table.assign(**self.conf_int(alpha, simultaneous=False), pvalue_kind="unadjusted").reset_index()
+        if (variants := self.variants) is None:
+            return table
+        places = variants[["chromosome", "position", "allele"]].reindex(table["variable"]).set_axis(table.index)
+        return table.assign(**places.assign(position=places["position"].convert_dtypes()))
+
     def summary(self) -> Summary:
         """A one-screen report of the test.
 
@@ -281,6 +324,9 @@ class MeanResults:
         """
         return self._pvalues.plot_volcano(*self._effects(), self._marks(alpha), ax)
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._settings.method}, p-value {shown_pvalue(self._test)}>"
 
@@ -329,6 +375,9 @@ class MeanResults:
     def _per_variable(self, columns: dict[str, Array]) -> pd.DataFrame:
         table = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index=self._variable_index)
         return table[self._samples.variables.usable]
+
+    def _like_mean_diff(self, values: Array, name: str) -> pd.Series | pd.DataFrame:
+        return self._per_variable({name: values})[name]
 
     def _per_difference(self, columns: dict[str, Array]) -> pd.DataFrame:
         return self._per_variable(columns)

@@ -33,8 +33,7 @@ class KSampleResults(MeanResults):
     @cached_property
     def mean_diff(self) -> pd.DataFrame:
         """A row per variable that is not constant, and a column per pair of groups, adjusted for any covariates."""
-        table = self._per_variable(dict(zip(self._pair_names, self._groups.raw_differences, strict=True)))
-        return table.rename_axis(columns="contrast")
+        return self._like_mean_diff(self._groups.raw_differences, "mean_diff")
 
     def variable_tests(self) -> pd.DataFrame:
         """Which variables differ: an analysis of variance of each, Welch's unless the fit had `equal_cov=True`.
@@ -107,6 +106,9 @@ class KSampleResults(MeanResults):
             return super()._effects()[0], self._pair_names[0]
         ranges = self._per_variable({"range": np.abs(self._groups.raw_differences).max(axis=0)})["range"]
         return ranges, "largest mean minus smallest"
+
+    def _like_mean_diff(self, values: Array, name: str) -> pd.DataFrame:
+        return self._per_variable(dict(zip(self._pair_names, values, strict=True))).rename_axis(columns="contrast")
 
     def _per_difference(self, columns: dict[str, Array]) -> pd.DataFrame:
         usable = self._samples.variables.usable
