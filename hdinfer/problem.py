@@ -97,6 +97,12 @@ class Problem:
             rows = f"{n_rows} rows" if n_rows == n_all else f"half of the {n_all} rows"
             raise ValueError(f"Too few rows for size={size}: {rows} can fit at most {counted(room, 'term')}.")
 
+    def check_room(self, chosen: Sequence[Array]) -> None:
+        if self.room_taken(chosen).sum() > (room := max(self.room(self.sample.n_rows), 0)):
+            raise ValueError(
+                f"Too few rows for these terms: {self.sample.n_rows} can fit at most {room} beside the kept."
+            )
+
     def check_splittable(self) -> None:
         strata, n_rows = self.rows.strata, self.sample.n_rows
         self.rows.check_divisible("Splitting", "Use findings() and debiased(), which allow for related rows.")

@@ -267,6 +267,11 @@ class Family(ABC):
         """What a fit that takes the dispersion as fixed should warn of."""
         return []
 
+    @property
+    def ratio_name(self) -> str | None:
+        """What the exponential of a coefficient is, if it is a ratio."""
+        return None
+
     def facts(self) -> dict[str, Any]:
         """Entries for a summary."""
         return {"Family": type(self).__name__}

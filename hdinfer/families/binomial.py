@@ -20,6 +20,7 @@ class Binomial(Exponential):
     spec_type = StatsmodelsFamily("Binomial")
     by_name = Canonical(Logit())
     bounds = (0.0, 1.0)
+    log_ratio_name = "risk ratio"
     rule = "0 or 1, 1 and 2, a proportion, or a two-level factor"
     remedy = (
         " If 1 and 2 are controls and cases and 0 is missing, as in PLINK, use .replace(0, np.nan)."
@@ -60,6 +61,10 @@ class Binomial(Exponential):
         mean, complement, cumulant = _logistic(predictor)
         deviance = 2 * np.sum(weights * (cumulant - means * predictor), axis=0)
         return deviance, weights * (means - mean), Information(weights * mean * complement)
+
+    @property
+    def ratio_name(self) -> str | None:
+        return "odds ratio" if is_link(type(self.spec.link), Logit) else super().ratio_name
 
     def counterpart(self, params: Array, scale: float) -> Counterpart:
         plain = super().counterpart(params, scale)

@@ -199,6 +199,10 @@ class Cox(Family):
     def labels(self, responses: list[str]) -> tuple[list[Any], list[Any]]:
         return responses[:1], ["hazard_ratio"]
 
+    @property
+    def ratio_name(self) -> str:
+        return "hazard ratio"
+
     def facts(self) -> dict[str, Any]:
         facts = {"Events": self.n_informative, "Family": f"Cox, {self.spec.ties.capitalize()}"}
         strata = self.sample.side.get("strata")

@@ -31,6 +31,8 @@ class Exponential(Family):
     bounds: ClassVar[tuple[float, float]] = (0.0, np.inf)
     rule: ClassVar[str] = "counts of at least 0"
     remedy: ClassVar[str] = ""
+    #: What the exponential of a coefficient is under a log link.
+    log_ratio_name: ClassVar[str] = "ratio of means"
     #: What stands in for `spec_type()`, if anything does.
     by_name: ClassVar[Canonical | None] = None
 
@@ -148,6 +150,10 @@ class Exponential(Family):
             f"The counts are overdispersed: Pearson's dispersion is {dispersion:.2f}, not 1, so too many terms are "
             f"selected and p-values are too small. Use {self.overdispersion_remedy}."
         ]
+
+    @property
+    def ratio_name(self) -> str | None:
+        return self.log_ratio_name if is_link(type(self.spec.link), Log) else None
 
     def facts(self) -> dict[str, Any]:
         return {"Family": f"{type(self).__name__}, {type(self.spec.link).__name__.lower()}"}

@@ -137,6 +137,10 @@ class Multinomial(Family):
     def labels(self, responses: list[str]) -> tuple[list[Any], list[Any]]:
         return list(self.spec.levels[1:]), list(self.spec.levels)
 
+    @property
+    def ratio_name(self) -> str:
+        return "odds ratio"
+
     def facts(self) -> dict[str, Any]:
         return super().facts() | {"Classes": len(self.spec.levels), "Reference": str(self.spec.levels[0])}
 

@@ -25,6 +25,7 @@ _ALPHA_TOLERANCE, _MISFIT_TOLERANCE = 1e-8, 1e-2
 
 class NegativeBinomial(Exponential):
     spec_type = StatsmodelsFamily("NegativeBinomial")
+    log_ratio_name = "rate ratio"
 
     @classmethod
     def from_spec(cls, spec: Any, sample: Sample) -> Self:

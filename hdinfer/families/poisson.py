@@ -8,6 +8,7 @@ from hdinfer.families.exponential import Exponential, log_factorial_excess, log_
 class Poisson(Exponential):
     spec_type = StatsmodelsFamily("Poisson")
     by_name = Canonical(Log())
+    log_ratio_name = "rate ratio"
 
     def unit_deviance(self, y: Array, mean: Array) -> Array:
         return 2 * (y * log_ratio(y, mean, y - mean) - (y - mean))

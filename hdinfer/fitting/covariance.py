@@ -1,4 +1,4 @@
-"""The covariance of a refit's coefficients, in the three shapes that it takes."""
+"""The covariance of a refit's coefficients, in each shape that it takes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -30,6 +30,10 @@ class Covariance(ABC):
     @abstractmethod
     def joint(self, functions: Array) -> Array:
         """Of the functions for all responses in turn."""
+
+    def added_variances(self, functions: Array) -> Array | float:
+        """The part of the squared `errors` that does not come from the fit itself."""
+        return 0.0
 
 
 @dataclass(frozen=True)
@@ -93,3 +97,25 @@ class PerResponse(Covariance):
 
     def joint(self, functions: Array) -> Array:
         raise ValueError("Each response has a mixed model, or rows, of its own. Pass response= for its covariance.")
+
+
+class Widened(Covariance):
+    """Another covariance, plus that of each of some linear maps of the coefficients."""
+
+    def __init__(self, plain: Covariance, maps: Sequence[Array]) -> None:
+        self._plain, self._maps, self.df = plain, maps, plain.df
+
+    def of(self, response: int) -> Array:
+        plain = self._plain.of(response)
+        return plain + sum(one @ plain @ one.T for one in self._maps)
+
+    def errors(self, functions: Array) -> tuple[Array, Array | float]:
+        se, df = self._plain.errors(functions)
+        return np.sqrt(se**2 + self.added_variances(functions)), df
+
+    def joint(self, functions: Array) -> Array:
+        return self._plain.joint(functions) + sum(self._plain.joint(functions @ one) for one in self._maps)
+
+    def added_variances(self, functions: Array) -> Array | float:
+        # What cannot be told is already marked in the plain errors.
+        return sum(np.nan_to_num(self._plain.errors(functions @ one)[0]) ** 2 for one in self._maps)

@@ -1,5 +1,6 @@
 """Confidence bands for a curve: the volume-of-tube formula (Naiman 1986), and allowances for a penalty."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from hdinfer._linalg import variances_of
 from hdinfer._typing import Array
 from hdinfer.design.effects import INTERCEPT
 from hdinfer.design.penalized_layout import PenalizedLayout
-from hdinfer.fitting.refit import BandFit, Refit
+from hdinfer.fitting.refit import BandFit, Estimate, Refit
+from hdinfer.inference.selective import Selection
+from hdinfer.inference.truncated import critical_value, two_sided
 
 #: Where the standard error is below this share of its largest, the curve is pinned and has no direction.
 _CERTAIN = 1e-9
@@ -29,43 +32,83 @@ class Band(NamedTuple):
     upper: Array
 
 
+class Part(NamedTuple):
+    """A curve is one of these, and a contrast of curves is the sum of several."""
+
+    term: int
+    #: Which of the term's columns, if it has several.
+    column: int = 0
+    weight: float = 1.0
+
+
 def curve_band(
-    refit: Refit, term: int, column: int, response: int, grid: Array, whole: Array | None, alpha: float
+    plain: Refit,
+    selection: Selection,
+    parts: Sequence[Part],
+    response: int,
+    grid: Array,
+    whole: Array | None,
+    alpha: float,
 ) -> Band:
-    """A band on `grid` that holds at once over the fine grid `whole`; without that, point by point.
+    """A band on `grid` that holds at once over the fine grid `whole`; without that, point by point."""
+    terms = {part.term for part in parts}
+    if len(terms) > 1 or (term := parts[0].term) not in selection.chosen:
+        return _band(selection.corrected(plain), _symmetric, parts, response, grid, whole, alpha)
+    band = _band(plain, selection.chosen[term].limits, parts, response, grid, whole, alpha)
+    factor, widening = selection.corrections[term]
+    estimate = factor * band.estimate
+    return Band(estimate, widening * band.se, np.minimum(band.lower, estimate), np.maximum(band.upper, estimate))
+
+
+def _symmetric(estimate: Estimate, alpha: Array) -> tuple[Array, Array]:
+    margin = critical_value(alpha, estimate.df) * estimate.se
+    return estimate.value - margin, estimate.value + margin
+
+
+def _band(
+    refit: Refit,
+    limits: Callable[[Estimate, Array], tuple[Array, Array]],
+    parts: Sequence[Part],
+    response: int,
+    grid: Array,
+    whole: Array | None,
+    alpha: float,
+) -> Band:
+    """`limits` gives each point's interval, at the level that a point needs.
 
     A penalty flattens what the data shows only faintly, and the fit's own band then misses it. So the band of a
     penalised curve also takes in that of an undersmoothed fit, which has little bias.
     """
-    layout, functions = refit.layout, refit.curve_functions(term, grid, column)
-    fine = functions if whole is None else refit.curve_functions(term, whole, column)
-    plain = refit.estimate(functions)
+
+    def functions_at(points: Array) -> Array:
+        return np.sum([weight * refit.curve_functions(term, points, column) for term, column, weight in parts], axis=0)
+
+    layout, functions = refit.layout, functions_at(grid)
+    fine, plain = functions if whole is None else functions_at(whole), refit.estimate(functions)
     df = plain.df[:, response] if whole is None else np.median(refit.estimate(fine).df[:, response])
 
-    def critical(rows: Array, covariance: Array) -> Array | float:
-        if whole is None:
-            return -special.stdtrit(df, alpha / 2)
-        return simultaneous_critical_value(rows, covariance, float(df), alpha)
+    def about(centre: Array, se: Array, rows: Array, covariance: Array) -> Band:
+        each = (
+            alpha if whole is None else two_sided(simultaneous_critical_value(rows, covariance, float(df), alpha), df)
+        )
+        return Band(centre, se, *limits(Estimate(centre, se, np.broadcast_to(df, se.shape)), np.asarray(each)))
 
-    estimate = plain.value[:, response]
-    if refit.smooth is None or not (isinstance(layout, PenalizedLayout) and layout.penalties[term - INTERCEPT].any()):
-        se = plain.se[:, response]
-        margin = critical(fine, refit.covariance.of(response)) * se
-        return Band(estimate, se, estimate - margin, estimate + margin)
+    estimate, rows = plain.value[:, response], [part.term - INTERCEPT for part in parts]
+    if refit.smooth is None or not (isinstance(layout, PenalizedLayout) and layout.penalties[rows].any()):
+        return about(estimate, plain.se[:, response], fine, refit.covariance.of(response))
 
     # A centred line is certain where it crosses zero, but a curve that was shrunk to one is not. Counting the error
     # of the mean restores the coverage there (Marra and Wood 2012).
     level = layout.constant / len(layout.basis) if layout.index is None else 0.0
-    observed = np.sort(layout.values[term][:, 0] if layout.index is None else layout.index)
-    typical = refit.curve_functions(term, np.quantile(observed, np.linspace(0, 1, _TYPICAL_POINTS)), column)
+    observed = np.sort(layout.values[parts[0].term][:, 0] if layout.index is None else layout.index)
+    typical = functions_at(np.quantile(observed, np.linspace(0, 1, _TYPICAL_POINTS)))
     # A curve that is straight where it was seen need not be so elsewhere. The cube is the penalty's own law.
     remoteness = (_distance(grid, observed) / (_REACH * np.ptp(observed))) ** 3
 
     def around(fit: BandFit) -> Band:
         usual = np.median(variances_of(typical + level, fit.covariance))
         se = np.sqrt(variances_of(functions + level, fit.covariance) + usual * remoteness)
-        centre, margin = functions @ fit.coefficients, critical(fine + level, fit.covariance) * se
-        return Band(centre, se, centre - margin, centre + margin)
+        return about(functions @ fit.coefficients, se, fine + level, fit.covariance)
 
     own, rough = map(around, refit.smooth.band_fits(response))
     return Band(estimate, own.se, np.minimum(own.lower, rough.lower), np.maximum(own.upper, rough.upper))

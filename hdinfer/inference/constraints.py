@@ -9,6 +9,7 @@ from scipy import special
 from hdinfer._linalg import COLLINEAR, TINY, orthonormal_basis, unit_columns, variances_of
 from hdinfer._typing import Array
 from hdinfer.fitting.refit import Refit
+from hdinfer.inference.selective import Selection
 
 #: Two routes to a variance differ by more than this share only if rounding has taken most of its digits.
 _AGREEMENT = 1e-5
@@ -49,6 +50,30 @@ class Contrasts:
         return np.column_stack([self.effect - margin, self.effect + margin])
 
 
+@dataclass(frozen=True)
+class SelectiveContrasts(Contrasts):
+    """A constraint that sets one coefficient to zero gets that coefficient's own p-value and interval."""
+
+    selection: Selection
+    response: int
+    matrix: Array
+
+    @property
+    def pvalue(self) -> Array:
+        is_own, places = self._own
+        return np.where(is_own, self.selection.pvalues()[places, self.response], super().pvalue)
+
+    def limits(self, alpha: float) -> Array:
+        is_own, places = self._own
+        own = np.column_stack([ends[places, self.response] for ends in self.selection.limits(alpha)])
+        scaled = np.sort(own * self.matrix.sum(axis=1, keepdims=True), axis=1)
+        return np.where(is_own[:, None], scaled, super().limits(alpha))
+
+    @property
+    def _own(self) -> tuple[Array, Array]:
+        return (np.count_nonzero(self.matrix, axis=1) == 1) & (self.targets == 0), np.argmax(self.matrix != 0, axis=1)
+
+
 class JointTest(NamedTuple):
     #: On the scale of chi-squared.
     statistic: float
@@ -85,6 +110,18 @@ def joint_test(refit: Refit, response: int, constraints: Constraints, covariance
         raise ValueError(_SINGULAR)
     df = parts.df[0] if (parts.df == parts.df[0]).all() else 1 / np.mean(1 / parts.df)
     return JointTest(float(np.sum(parts.statistic**2)), len(matrix), float(df))
+
+
+def selective_pvalue(selection: Selection, response: int, constraints: Constraints, rank: int) -> float | None:
+    """For constraints that set a chosen coefficient or a whole chosen term to zero, which has its own p-value."""
+    involved, refit = constraints.matrix.any(axis=0), selection.refit
+    term = refit.layout.owners[involved][0]
+    if constraints.targets.any() or rank < involved.sum() or term not in selection.chosen:
+        return None
+    if rank == 1:
+        return selection.pvalues()[involved, response].item()
+    is_whole = refit.coefficients.shape[1] == 1 and np.array_equal(involved, refit.layout.owners == term)
+    return selection.chosen[term].pvalue if is_whole else None
 
 
 def joint_test_given(refit: Refit, response: int, constraints: Constraints, precision: Array) -> JointTest:

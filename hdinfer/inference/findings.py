@@ -1,17 +1,43 @@
 """Findings come from a problem and all of its rows, whatever a search selected."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
+from scipy import special
 
+from hdinfer._linalg import TINY
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Seed
 from hdinfer.fitting.terms import regression
-from hdinfer.inference.credible_sets import Finding, find_sets
+from hdinfer.inference.credible_sets import SPENT, Finding, find_sets
+from hdinfer.inference.stand_ins import StandIns
 from hdinfer.problem import Problem
 from hdinfer.pvalues.table import bonferroni
+from hdinfer.selection.posterior.evidence import MIN_CORRELATION
 from hdinfer.selection.posterior.sampling import Posterior, draw_posterior
 from hdinfer.selection.spaces import linearizer
+
+#: The level of the findings that a refit holds.
+LEVEL = 0.05
+
+
+@dataclass(frozen=True)
+class Hurdle:
+    """A term's test given the other reported terms, and what it had to pass. Sizes are on the scale of chi-squared."""
+
+    #: Not adjusted for the candidates.
+    pvalue: float
+    df: int
+    #: How much weaker the term could have been and still be reported. Negative if it passed nothing.
+    margin: float
+    #: The most that the threshold can have been.
+    ceiling: float
+
+    @property
+    def statistic(self) -> float:
+        return float(special.chdtri(self.df, max(self.pvalue, TINY)))
 
 
 class Findings:
@@ -20,21 +46,58 @@ class Findings:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._sample = problem, problem.sample
         self._posteriors: dict[int, Posterior] = {}
+        self._found: dict[tuple[float, int], list[Finding]] = {}
+        self._tested: dict[frozenset[int], dict[int, tuple[float, int]]] = {}
 
     def at_level(self, alpha: float, rng: Seed) -> list[Finding]:
-        return find_sets(self.posterior(rng), self._sample.candidates, self._sample.kept_basis(), alpha, self._pvalues)
+        if not isinstance(rng, int):
+            return self._find(alpha, self.posterior(rng))
+        if (alpha, rng) not in self._found:
+            self._found[alpha, rng] = self._find(alpha, self.posterior(rng))
+        return self._found[alpha, rng]
 
-    def posterior(self, rng: Seed = 0) -> Posterior:
+    def posterior(self, rng: Seed = 0, progress: bool | str = "auto") -> Posterior:
         if isinstance(rng, int) and rng in self._posteriors:
             return self._posteriors[rng]
-        with progress_bar("auto", "Sampling", "steps") as tick:
+        with progress_bar(progress, "Sampling", "steps") as tick:
             linearize = linearizer(self._problem, tick, cache=True)
             posterior = draw_posterior(linearize, np.random.default_rng(rng), tick)
         if isinstance(rng, int):
             self._posteriors[rng] = posterior
         return posterior
 
+    def hurdles(self, terms: Sequence[int], found: Sequence[Finding], alpha: float) -> list[Hurdle]:
+        """For a model of any terms. Those that lead one of the `found` sets also had to outdo their stand-ins."""
+        level, doubts = SPENT * alpha, {finding.terms[0]: finding.least_doubt for finding in found}
+
+        def evidence_against(doubt: float) -> float:
+            # The nearest stand-in outside a set shares this much of the lead's statistic; the rest sets their odds.
+            return 2 * np.log(level / max(doubt, TINY)) / (1 - MIN_CORRELATION**2)
+
+        hurdles = []
+        for term, (pvalue, df) in zip(terms, self._tests(terms), strict=True):
+            statistic, limit = special.chdtri(df, [max(pvalue, TINY), level / self._sample.candidates.n_usable])
+            margin = min(statistic - limit, max(evidence_against(doubts.get(term, 0.0)), 0.0))
+            hurdles.append(Hurdle(pvalue, df, margin, limit - evidence_against(1.0)))
+        return hurdles
+
+    def _find(self, alpha: float, posterior: Posterior) -> list[Finding]:
+        stand_ins, sample = cache(partial(self._stand_ins, posterior)), self._sample
+        return find_sets(posterior, sample.candidates, sample.kept_basis(), stand_ins, self._pvalues, alpha)
+
+    def _stand_ins(self, posterior: Posterior) -> StandIns:
+        return StandIns(linearizer(self._problem)(posterior.best), posterior.terms)
+
     def _pvalues(self, terms: Sequence[int]) -> Array:
+        return bonferroni(np.array([pvalue for pvalue, _ in self._tests(terms)]), self._sample.candidates.n_usable)
+
+    def _tests(self, terms: Sequence[int]) -> list[tuple[float, int]]:
+        """Each term's p-value given the others, and its degrees of freedom."""
+        if (model := frozenset(terms)) and model not in self._tested:
+            self._tested[model] = self._test(sorted(model))
+        return [self._tested[model][term] for term in terms]
+
+    def _test(self, terms: list[int]) -> dict[int, tuple[float, int]]:
         sample = self._sample
         linear = linearizer(self._problem)(terms)
         pvalues = np.array([linear.pvalue(term, [other for other in terms if other != term]) for term in terms])
@@ -43,4 +106,5 @@ class Findings:
         if self._problem.cov_type != "nonrobust" or is_approximate:
             refit = regression(self._problem, sample.candidates.values(terms))
             pvalues = np.fmax(pvalues, [refit.test(len(sample.kept) + place).pvalue for place in range(len(terms))])
-        return bonferroni(pvalues, sample.candidates.n_usable)
+        dfs = [max(int(columns.any(axis=0).sum()) * linear.responses.shape[1], 1) for columns in linear.take(terms)]
+        return dict(zip(terms, zip(pvalues.tolist(), dfs, strict=True), strict=True))

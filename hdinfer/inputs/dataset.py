@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hdinfer._linalg import orthonormal_basis, side_by_side
-from hdinfer._messages import check_choice, counted, listing, warn
+from hdinfer._messages import check_choice, counted, listing, nearest, warn
 from hdinfer._typing import Array, Data
 from hdinfer.data.labels import term_index
 from hdinfer.data.table import Table
@@ -95,6 +95,17 @@ class Dataset:
         """A table with a row per candidate."""
         table = pd.DataFrame(dict(columns), index=self._name_index.copy(), copy=True)
         return table.drop(self._name_index[self._hidden]) if self._hidden else table
+
+    def numbers_of(self, names: Sequence[str]) -> list[int]:
+        """The numbers of some candidates that can be fitted."""
+        numbers = self.labelled({"number": np.arange(len(self.names))})["number"]
+        for name in names:
+            if name in self.excluded:
+                raise ValueError(f"{name!r} was set aside ({self.excluded[name]}), so it has no estimate.")
+            if name not in numbers:
+                known = [*numbers.index, *(coded.name for coded in self.kept)]
+                raise ValueError(f"Unknown term {name!r}. {nearest(name, known)}")
+        return [int(numbers[name]) for name in names]
 
     @property
     def variants(self) -> pd.DataFrame | None:

@@ -10,7 +10,6 @@ from hdinfer.inputs.readers import read_arrays
 from hdinfer.inputs.related import Related
 from hdinfer.models.selection_model import LeastSquaresModel
 from hdinfer.results.additive import AdditiveResults
-from hdinfer.selection.search import search
 
 #: At up to a few hundred rows, three columns find as much as more do.
 _SCREENING_DF = 3
@@ -125,7 +124,8 @@ class MultivariateAdditive(LeastSquaresModel):
             criterion: "permutation" (the default), the paper's "elbow" rule, "bic" or "hbic".
             size: Keep exactly this many terms, in place of the criterion.
             max_size: The longest path to consider.
-            inference: "refit" uses all rows twice; "split" selects on one half and infers on the other.
+            inference: "refit" ignores the selection; "selective" returns `refit()`, the model of the findings, which
+                allows for it; "split" selects on one half of the rows and infers on the other.
             alpha: The level of each step's permutation test.
             n_resamples: Permutations for a step that passes. By default up to 10 / alpha.
             threshold: The paper's h, relative to the mean variance: small covariances are set to zero.
@@ -153,7 +153,7 @@ class MultivariateAdditive(LeastSquaresModel):
         settings = self._stepwise_settings(
             method, criterion, size, max_size, alpha=alpha, n_resamples=n_resamples, threshold=threshold, c0=c0
         )
-        return AdditiveResults(self, self._dataset, search(self._problem, settings, inference, rng, progress))
+        return self._fitted(AdditiveResults, self._problem, settings, inference, rng, progress)
 
     def _configure(self, df: int | str = "auto") -> None:
         if not self._dataset.sample.intercept:

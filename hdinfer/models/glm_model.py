@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic
 
 from hdinfer._messages import check_choice
 from hdinfer._penalties import PENALTIES, check_concavity
@@ -10,12 +10,8 @@ from hdinfer._typing import Seed
 from hdinfer.families import choose_family
 from hdinfer.families.base import Family
 from hdinfer.fitting.cov_types import ESTIMATORS
-from hdinfer.models.selection_model import SelectionModel
+from hdinfer.models.selection_model import Results, SelectionModel
 from hdinfer.problem import Problem
-from hdinfer.results.selection import SelectionResults
-from hdinfer.selection.search import search
-
-Results = TypeVar("Results", bound=SelectionResults)
 
 
 class GlmModel(SelectionModel, Generic[Results]):
@@ -45,7 +41,8 @@ class GlmModel(SelectionModel, Generic[Results]):
                 "hbic". Without a criterion, a marginal screener keeps its paper's number of terms.
             size: Keep exactly this many terms, in place of the criterion.
             max_size: The longest path to consider. By default the path ends six sizes past its best.
-            inference: "refit" uses all rows twice; "split" selects on one half and infers on the other.
+            inference: "refit" ignores the selection; "selective" returns `refit()`, the model of the findings, which
+                allows for it; "split" selects on one half of the rows and infers on the other.
             scale: "X2" estimates the dispersion from Pearson's statistic (quasi-likelihood).
             cov_type: "nonrobust", or a sandwich covariance: "HC0", "HC1", "HC3", or "HC", which is HC3
                 with a floor under the variance of high-leverage rows. With clusters, "cluster" refits without
@@ -67,7 +64,7 @@ class GlmModel(SelectionModel, Generic[Results]):
             self._with_variance(method, scale, cov_type),
             self._settings(method, criterion, size, max_size),
         )
-        return self._results(self, self._dataset, search(problem, settings, inference, rng, progress))
+        return self._fitted(self._results, problem, settings, inference, rng, progress)
 
     def fit_regularized(
         self,
@@ -93,7 +90,8 @@ class GlmModel(SelectionModel, Generic[Results]):
             method: The screener, as in `fit`.
             criterion: What chooses lambda: any criterion of `fit`.
             size: How many terms to screen first; by default h / log h, for h rows per basis column.
-            inference: "refit" uses all rows twice; "split" selects on one half and infers on the other.
+            inference: "refit" ignores the selection; "selective" returns `refit()`, the model of the findings, which
+                allows for it; "split" selects on one half of the rows and infers on the other.
             scale: "X2" estimates the dispersion from Pearson's statistic.
             cov_type: "nonrobust", or a sandwich covariance as in `fit`.
             rng: A seed or generator.
@@ -114,7 +112,7 @@ class GlmModel(SelectionModel, Generic[Results]):
         check_choice("criterion", criterion, self._criteria)
         problem.check_size(self._settings(method, None, size, None).size, self.nobs)
         settings = self._settings(method, criterion, None, size, penalty=penalty, concavity=concavity)
-        return self._results(self, self._dataset, search(problem, settings, inference, rng, progress))
+        return self._fitted(self._results, problem, settings, inference, rng, progress)
 
     @cached_property
     def family(self) -> Any:

@@ -8,7 +8,6 @@ from hdinfer.models.cross_validation import FOR_SEVERAL_RESPONSES, fit_by_cross_
 from hdinfer.models.selection_model import LeastSquaresModel
 from hdinfer.results.cross_validated import CrossValidatedResults
 from hdinfer.results.linear import LinearResults
-from hdinfer.selection.search import search
 
 
 @suggests_options
@@ -59,7 +58,8 @@ class MultivariateLinear(LeastSquaresModel):
                 methods keep n / log n terms.
             size: Keep exactly this many terms, in place of the criterion.
             max_size: The longest path to consider.
-            inference: "refit" uses all rows twice; "split" selects on one half and infers on the other.
+            inference: "refit" ignores the selection; "selective" returns `refit()`, the model of the findings, which
+                allows for it; "split" selects on one half of the rows and infers on the other.
             alpha: The level of each step's permutation test.
             n_resamples: Permutations for a step that passes. By default up to 10 / alpha.
             rng: A seed or generator.
@@ -75,7 +75,7 @@ class MultivariateLinear(LeastSquaresModel):
             ['gene_CYP3A11', 'gene_BIEN']
         """
         settings = self._stepwise_settings(method, criterion, size, max_size, alpha=alpha, n_resamples=n_resamples)
-        return LinearResults(self, self._dataset, search(self._problem, settings, inference, rng, progress))
+        return self._fitted(LinearResults, self._problem, settings, inference, rng, progress)
 
     def fit_cv(
         self,

@@ -4,7 +4,6 @@ from hdinfer._messages import suggests_options
 from hdinfer._typing import Seed
 from hdinfer.models.selection_model import LeastSquaresModel
 from hdinfer.results.random_effects import RandomEffectsResults
-from hdinfer.selection.search import search
 
 
 @suggests_options
@@ -57,7 +56,8 @@ class MultivariateRandomEffects(LeastSquaresModel):
             criterion: "permutation" (the default), the paper's "elbow" rule, "bic" or "hbic".
             size: Keep exactly this many terms, in place of the criterion.
             max_size: The longest path to consider.
-            inference: "refit" uses all rows twice; "split" selects on one half and infers on the other.
+            inference: "refit" ignores the selection; "selective" returns `refit()`, the model of the findings, which
+                allows for it; "split" selects on one half of the rows and infers on the other.
             alpha: The level of each step's permutation test.
             n_resamples: Permutations for a step that passes. By default up to 10 / alpha.
             threshold: The paper's h, relative to the mean variance: small covariances are set to zero.
@@ -77,7 +77,7 @@ class MultivariateRandomEffects(LeastSquaresModel):
         settings = self._stepwise_settings(
             method, criterion, size, max_size, alpha=alpha, n_resamples=n_resamples, threshold=threshold, c0=c0
         )
-        return RandomEffectsResults(self, self._dataset, search(self._problem, settings, inference, rng, progress))
+        return self._fitted(RandomEffectsResults, self._problem, settings, inference, rng, progress)
 
     def _configure(self) -> None:
         if len(self.endog_names) < 2:

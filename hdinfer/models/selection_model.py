@@ -1,10 +1,18 @@
 """The options that the five selection models share, and those of the three for several responses."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from hdinfer._messages import check_choice, check_fraction, check_nonnegative, check_optional_count
+from hdinfer._typing import Seed
 from hdinfer.models.base import Model
+from hdinfer.problem import Problem
+from hdinfer.results.selected_fit import SelectedFit
+from hdinfer.results.selection import SelectionResults
+from hdinfer.results.selective_fit import of_findings
 from hdinfer.selection.path import Settings
+from hdinfer.selection.search import search
+
+Results = TypeVar("Results", bound=SelectionResults)
 
 
 class SelectionModel(Model):
@@ -12,6 +20,21 @@ class SelectionModel(Model):
     #: Methods that keep a fixed number of terms unless a criterion is asked for.
     _screeners: ClassVar[tuple[str, ...]]
     _criteria: ClassVar[tuple[str, ...]]
+
+    def _fitted(
+        self,
+        results: type[Results],
+        problem: Problem,
+        settings: Settings,
+        inference: str,
+        rng: Seed,
+        progress: bool | str,
+    ) -> Results:
+        fit = SelectedFit(type(self).__name__, self._dataset, search(problem, settings, inference, rng, progress))
+        if inference == "selective":
+            fit.findings.posterior(progress=progress)
+            fit = of_findings(fit)
+        return results(self, fit)
 
     def _settings(
         self, method: str, criterion: str | None, size: int | None, max_size: int | None, **options: Any

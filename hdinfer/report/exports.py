@@ -10,22 +10,28 @@ from statsmodels.iolib.table import SimpleTable
 
 from hdinfer.report.escaping import to_csv, to_html, to_latex
 
-_WIDTH = 78
+#: The usual page, and the widest to which a long table stretches the others.
+_WIDTH, _WIDEST = 78, 100
+_GAP = 2
 
 
 class PlainTable(SimpleTable):
     def __init__(self, rows: list[list[str]], headers: list[str] | None, title: str | None, aligns: str) -> None:
         super().__init__(rows, headers=headers, title=title)
         self._rows, self._headers, self._aligns = rows, headers, aligns
+        self._lines = [*([headers] if headers else []), *rows]
+        self._widths = [max(map(len, column)) for column in zip(*self._lines, strict=True)]
 
-    def as_text(self, **options: Any) -> str:
+    @property
+    def least_width(self) -> int:
+        return sum(self._widths) + _GAP * (len(self._widths) - 1)
+
+    def as_text(self, page: int = _WIDTH, **options: Any) -> str:
         """Spread the columns over the width of the page, or wider if names are long."""
-        lines = [*([self._headers] if self._headers else []), *self._rows]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        gaps = [2] * (len(widths) - 1)
+        lines, widths, gaps = self._lines, self._widths, [_GAP] * (len(self._widths) - 1)
         # Spare room goes between a label and its value, or between all columns of numbers.
         stretchy = [place for place, align in enumerate(self._aligns[1:]) if align == "r"]
-        for place in itertools.islice(itertools.cycle(stretchy), max(0, _WIDTH - sum(widths) - sum(gaps))):
+        for place in itertools.islice(itertools.cycle(stretchy), max(0, page - self.least_width)):
             gaps[place] += 1
         text = [
             "".join(
@@ -90,7 +96,10 @@ class PlainSummary(Summary):
         return list(filter(None, text.splitlines()))
 
     def as_text(self) -> str:
-        return "\n".join([*(table.as_text() for table in self.tables), self.extra_txt or ""]).rstrip()
+        own = [table.least_width for table in self.tables if isinstance(table, PlainTable)]
+        page = max([_WIDTH, *(width for width in own if width <= _WIDEST)])
+        texts = (table.as_text(page) if isinstance(table, PlainTable) else table.as_text() for table in self.tables)
+        return "\n".join([*texts, self.extra_txt or ""]).rstrip()
 
     def as_html(self) -> str:
         return "\n".join(

@@ -57,6 +57,19 @@ def format_value(value: Any) -> str:
     return f"{number:.0f}" if 1e3 <= abs(number) < 1e7 else f"{number:.4g}"
 
 
+def format_interval(estimate: float, lower: float, upper: float) -> str:
+    """As in a paper. An end is given the digits that it needs to differ from one, where a ratio has no effect."""
+    if math.isnan(estimate):
+        return "-"
+    return "{} ({} to {})".format(*map(_three_digits, (estimate, lower, upper)))
+
+
+def _three_digits(number: float) -> str:
+    if 1e3 <= abs(number) < 1e6:
+        return f"{number:.0f}"
+    return f"{number:.{6 if f'{number:.3g}' == '1' else 3}g}"
+
+
 def is_at_floor(pvalue: float, floor: float) -> bool:
     return floor > 0 and pvalue <= floor * (1 + TIE)
 

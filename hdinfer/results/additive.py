@@ -44,7 +44,7 @@ class AdditiveResults(SelectionResults):
     @cached_property
     def shrinkage(self) -> float:
         """The weight, from 0 to 1, that `row_covariance` puts on a multiple of the identity."""
-        return float(self._fit.search.row_covariance().shrinkage)
+        return float(self._fit.origin.search.row_covariance().shrinkage)
 
     def conf_band(
         self, term: str, at: Data = None, *, response: str | None = None, alpha: float = 0.05, simultaneous: bool = True
@@ -120,7 +120,7 @@ class AdditiveResults(SelectionResults):
         Returns:
             A row per resample: the `size` selected, and its `sensitivity` and `specificity` for this fit's terms.
         """
-        fit, count = self._fit, check_count("n_resamples", n_resamples)
+        fit, count = self._fit.origin, check_count("n_resamples", n_resamples)
         table = recovery.bootstrap_recovery(fit.search, fit.refit, fit.rows, count, rng, n_jobs, progress)
         return pd.DataFrame(table).rename_axis("resample")
 

@@ -1,5 +1,6 @@
 """Confidence bands and their plots, for the additive and the varying-coefficient results."""
 
+import re
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import product
@@ -13,7 +14,8 @@ from hdinfer._typing import Array, Data
 from hdinfer.design.effects import INTERCEPT
 from hdinfer.fitting.refit import Refit
 from hdinfer.fitting.terms import refit_of_mean
-from hdinfer.inference.bands import curve_band
+from hdinfer.formula.constraints import parse_constraints
+from hdinfer.inference.bands import Part, curve_band
 from hdinfer.report import curve_plots
 from hdinfer.results.selected_fit import SelectedFit, warn_if_outside
 
@@ -39,9 +41,9 @@ class Curves:
 
     def band(self, term: str, at: Data, response: str | None, alpha: float, simultaneous: bool) -> pd.DataFrame:
         check_fraction("alpha", alpha)
-        number, column = self._find_curve(str(term))
-        name, observed = self._argument(number)
-        layout, refit, position = self._fit.refit.layout, self._fit.refit, 0
+        parts = self._parts(str(term))
+        name, observed = self._argument(number := parts[0].term)
+        layout, refit, position = self._fit.plain.layout, self._fit.plain, 0
         if response is not None:
             position = self._fit.response_position(response)
         elif refit.n_predictors > 1:
@@ -52,14 +54,19 @@ class Curves:
         if not np.isfinite(grid).all():
             raise ValueError("at must hold finite numbers.")
         warn_if_outside([(name, layout.baseline or layout.effects[number].curve, grid)])
-        if self._is_flat_for_lack_of_rows(number):
+        if any(self._is_flat_for_lack_of_rows(part.term) for part in parts):
             warn(
                 f"Too few rows carry {term!r} to tell how it changes with {name}, so it was fitted as a constant. "
                 "Its band holds only where those rows lie."
             )
         whole = _grid(observed, _FINE_POINTS) if simultaneous else None
-        band = curve_band(refit, number, column, position, grid, whole, alpha)
+        band = curve_band(refit, self._fit.selection, parts, position, grid, whole, alpha)
         return pd.DataFrame(band._asdict(), index=pd.Index(grid, name=name))
+
+    def names_of(self, numbers: Sequence[int], *, every: bool) -> list[str]:
+        """The curves of some terms: `every` one, or as many as fit a figure."""
+        names = [name for number in numbers for name, (own, _) in self._places.items() if own == number]
+        return names if every else names[:_MAX_PANELS]
 
     def edf(self) -> pd.Series:
         refit = self._fit.refit
@@ -79,7 +86,7 @@ class Curves:
     @cached_property
     def _of_mean_response(self) -> Refit:
         fit = self._fit
-        return refit_of_mean(fit.problem, fit.chosen, fit.refit) if len(fit.responses) > 1 else fit.refit
+        return refit_of_mean(fit.problem, fit.chosen, fit.plain) if len(fit.responses) > 1 else fit.plain
 
     def plot(
         self, terms: str | Sequence[str] | None, response: str | None, alpha: float, simultaneous: bool, ax: Any
@@ -93,13 +100,15 @@ class Curves:
         shows_all = response is None and len(self._fit.responses) > 1 and not by_class
         panels = []
         for term, own in product(terms, self._fit.responses if by_class else [response]):
-            band, (number, column) = self.band(term, None, own, alpha, simultaneous), self._find_curve(str(term))
-            every = self._of_each_response(number, column, band.index.to_numpy()) if shows_all else None
+            band, part = self.band(term, None, own, alpha, simultaneous), self._parts(str(term))[0]
+            every = self._of_each_response(part.term, part.column, band.index.to_numpy()) if shows_all else None
             title = f"{own}: {term}" if by_class else term
-            panels.append(curve_plots.Panel(title, band, self._argument(number)[1], every))
+            panels.append(curve_plots.Panel(title, band, self._argument(part.term)[1], every))
         caption = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} bands"
         if shows_all:
             caption += " for the mean curve"
+        if self._fit.selection.chosen:
+            caption += ", allowing for the selection"
         return curve_plots.plot_curves(panels, self._axis_label(response), caption, ax)
 
     def _of_each_response(self, number: int, column: int, grid: Array) -> pd.DataFrame:
@@ -121,12 +130,23 @@ class Curves:
         constant = self._fit.dataset.sample.constant
         return number != INTERCEPT and not (number < len(constant) and constant[number])
 
-    def _find_curve(self, term: str) -> tuple[int, int]:
-        if term in self._places:
-            return self._places[term]
-        if term in self._fit.dataset.names and all(term != coded.name for coded in self._fit.coded):
-            raise ValueError(f"{term!r} was not selected, so it has no curve. Put it in keep() to fit one.")
-        raise ValueError(f"There is no curve for {term!r}. {nearest(term, self._places)}")
+    def _parts(self, text: str) -> list[Part]:
+        """Of a curve's name, or of a contrast such as "a - b"."""
+        if text in self._places:
+            return [Part(*self._places[text])]
+        if text in self._fit.dataset.names or not re.search(r"[-+*/]", text):
+            raise ValueError(self._why_absent(text))
+        if self._fit.refit.layout.baseline is None:
+            raise ValueError(f"{self._why_absent(text)} Curves of different variables have no contrast.")
+        weights, targets = parse_constraints(text, list(self._places), self._why_absent)
+        if len(weights) > 1 or targets.any() or not weights.any() or not np.isfinite(weights).all():
+            raise ValueError(f'A contrast is one weighted sum of curves, such as "a - b"; got {text!r}.')
+        return [Part(*place, weight) for place, weight in zip(self._places.values(), weights[0], strict=True) if weight]
+
+    def _why_absent(self, name: str) -> str:
+        if name in self._fit.dataset.names and all(name != coded.name for coded in self._fit.coded):
+            return f"{name!r} was not selected, so it has no curve. Name it in refit(), or put it in keep()."
+        return f"There is no curve for {name!r}. {nearest(name, self._places)}"
 
     def _argument(self, number: int) -> tuple[str, Array]:
         """The name and observed values of the variable that a curve is a function of."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import listing, nearest, warn
+from hdinfer._messages import listing, warn
 from hdinfer._progress import progress_bar
 from hdinfer._statsmodels import convergence_warning
 from hdinfer.inference.debiased import DoubleSelection, Target
@@ -37,10 +37,6 @@ def debiased_table(fit: SelectedFit, names: Iterable[str], alpha: float) -> pd.D
 
 def _targets(dataset: Dataset, names: list[str]) -> dict[str, Target]:
     kept = {coded.name: place for place, coded in enumerate(dataset.kept)}
-    numbers = dataset.labelled({"number": np.arange(len(dataset.names))})["number"]
-    for name in (name for name in names if name not in kept):
-        if name in dataset.excluded:
-            raise ValueError(f"{name!r} was set aside ({dataset.excluded[name]}), so it has no estimate.")
-        if name not in numbers:
-            raise ValueError(f"Unknown term {name!r}. {nearest(name, [*numbers.index, *kept])}")
-    return {name: Target(kept[name], True) if name in kept else Target(int(numbers[name]), False) for name in names}
+    others = [name for name in names if name not in kept]
+    numbers = dict(zip(others, dataset.numbers_of(others), strict=True))
+    return {name: Target(kept[name], True) if name in kept else Target(numbers[name], False) for name in names}

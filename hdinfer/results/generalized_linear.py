@@ -22,11 +22,6 @@ class GeneralizedLinearResults(SelectionResults):
         return family_of(self._fit).public_spec
 
     @property
-    def deviance(self) -> float:
-        """The deviance of the refit."""
-        return self._fit.refit.likelihood.deviance
-
-    @property
     def pearson_chi2(self) -> float:
         """Pearson's statistic of the refit; NaN for a censored time."""
         return self._fit.refit.likelihood.pearson
@@ -118,7 +113,8 @@ class GeneralizedLinearResults(SelectionResults):
 
     def _summary(self, alpha: float) -> Summary:
         fit, path, notes = self._fit, self._fit.path, []
-        if fit.search.settings.criterion == "hbic" and (size := path["size"][path["ebic"].idxmin()]) < len(fit.terms):
+        is_lenient = fit is fit.origin and fit.search.settings.criterion == "hbic"
+        if is_lenient and (size := path["size"][path["ebic"].idxmin()]) < len(fit.terms):
             notes.append(
                 f'criterion="ebic" would select {size}. With constant coefficients HBIC is lenient: '
                 "on pure noise it selects something about half of the time."

@@ -18,6 +18,12 @@ from hdinfer.results.survival import Survival
 
 def warn_of_trouble(fit: SelectedFit) -> None:
     """It should be reported by fit(), not by whichever attribute is read first."""
+    for coded, values in zip(fit.coded, [*fit.sample.kept, *fit.chosen], strict=True):
+        if fit.sample.intercept and coded.lacks_reference(values):
+            fit.caution(
+                f"The reference level of {coded.name!r} has no rows in the refit, so the factor's coefficients "
+                "are relative to its last level that does. Merge or remove rare levels."
+            )
     if fit.problem.family is None or fit.problem.family.is_least_squares:
         return
     with fit.search.problem.cores():
@@ -36,10 +42,12 @@ def family_of(fit: SelectedFit) -> Family:
 
 
 def search_history(fit: SelectedFit) -> pd.DataFrame:
-    return pd.DataFrame(fit.search.path.history, columns=["size", "iteration", "objective"])
+    return pd.DataFrame(fit.origin.search.path.history, columns=["size", "iteration", "objective"])
 
 
 def penalized_coefficients(fit: SelectedFit) -> pd.Series | pd.DataFrame:
+    if fit is not fit.origin:
+        raise AttributeError("The model of the findings has no penalized_params. Read them before refit().")
     layout, coefficients = fit.search.penalized_coefficients()
     labels = pd.Index(layout.labels([(coded.name, coded.labels) for coded in fit.coded]), name="term")
     names = fit.responses if len(fit.responses) > 1 else ["penalized_params"]

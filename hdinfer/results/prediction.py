@@ -51,7 +51,9 @@ class PredictionResults:
         """
         refit, predictor = self._refit, self._predictor
         critical = self._estimate.critical_values(check_fraction("alpha", alpha))
-        se = self._estimate.se if self._random is None else self._random.errors(self._functions)
+        se = self._estimate.se
+        if self._random is not None:
+            se = np.sqrt(self._random.errors(self._functions) ** 2 + refit.covariance.added_variances(self._functions))
         ends = refit.mean(predictor - critical * se), refit.mean(predictor + critical * se)
         columns = {
             "mean": refit.mean(predictor),

@@ -34,7 +34,9 @@ class RandomEffectsResults(SelectionResults):
     @cached_property
     def bse_fe(self) -> pd.Series:
         """Standard errors of `fe_params`, taking the responses as a sample of possible ones."""
-        return pd.Series(components_of(self._fit).fixed_effects_se, index=self._fit.labels, name="bse_fe")
+        fit = self._fit
+        widening = [fit.selection.corrections.get(term, (1.0, 1.0))[1] for term in fit.refit.layout.owners]
+        return pd.Series(widening * components_of(fit).fixed_effects_se, index=fit.labels, name="bse_fe")
 
     @cached_property
     def random_effects(self) -> pd.DataFrame:
@@ -58,7 +60,7 @@ class RandomEffectsResults(SelectionResults):
     @cached_property
     def shrinkage(self) -> float:
         """The weight, from 0 to 1, that `row_covariance` puts on a multiple of the identity."""
-        return float(self._fit.search.row_covariance().shrinkage)
+        return float(self._fit.origin.search.row_covariance().shrinkage)
 
     def network(self, alpha: float = 0.01) -> pd.DataFrame:
         """The pairs of selected terms whose coefficients correlate across responses.

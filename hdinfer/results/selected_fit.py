@@ -1,6 +1,6 @@
 """A search with the refit of what it selected, and the names of both. Every selection result holds one."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from hdinfer._messages import check_fraction, counted, listing, nearest, warn
 from hdinfer._progress import progress_bar
-from hdinfer._typing import Array, Data, Seed
+from hdinfer._typing import Array, Data
 from hdinfer.design.effects import INTERCEPT
 from hdinfer.design.splines import Basis
 from hdinfer.fitting.mixed.prediction import RandomPart, fitted_covariances
@@ -19,6 +19,7 @@ from hdinfer.inference.criteria import CRITERIA, path_criteria
 from hdinfer.inference.findings import Findings
 from hdinfer.inference.marginal import marginal_tests
 from hdinfer.inference.relatedness import fits_beside
+from hdinfer.inference.selective import Selection
 from hdinfer.inputs.dataset import Dataset
 from hdinfer.pvalues.table import Tests
 from hdinfer.report import selection_plots
@@ -34,7 +35,7 @@ _PATH_COLUMNS = ["size", "term", "score", *CRITERIA, "strict", "pvalue", "lambda
 class SelectedFit:
     """Its tables are made afresh, or copied by the results, since a user may edit those that they are given."""
 
-    def __init__(self, title: str, dataset: Dataset, search: Search) -> None:
+    def __init__(self, title: str, dataset: Dataset, search: Search, findings: Findings | None = None) -> None:
         self.title, self.dataset, self.search, self.terms = title, dataset, search, search.path.selected
         family, names = search.problem.family, list(dataset.response_names)
         #: What to call each column of `params`, and of `predict`.
@@ -49,20 +50,39 @@ class SelectedFit:
         self.chosen = [values[self.rows] for values in self._values]
         self.coded = [*self.dataset.kept, *map(self.dataset.coded, self.terms)]
         self.index_name = self.dataset.side_names.get("index") or "index"
-        self.findings = Findings(search.problem)
+        self.findings = findings or Findings(search.problem)
+        #: The models of the findings that have been fitted after this search.
+        self.sequels: dict[Hashable, Any] = {}
         #: Warnings that the summary repeats.
         self.cautions: list[str] = []
-        for coded, values in zip(self.coded, [*self.sample.kept, *self.chosen], strict=True):
-            if self.sample.intercept and coded.lacks_reference(values):
-                self.caution(
-                    f"The reference level of {coded.name!r} has no rows in the refit, so the factor's coefficients "
-                    "are relative to its last level that does. Merge or remove rare levels."
-                )
+
+    @property
+    def origin(self) -> "SelectedFit":
+        """The fit of what the search selected, which is this one unless it came later."""
+        return self
+
+    @cached_property
+    def plain(self) -> Refit:
+        """The ordinary refit, which takes its terms as given."""
+        with self.search.problem.cores():
+            return refit_terms(self.problem, self.chosen)
+
+    @cached_property
+    def selection(self) -> Selection:
+        return Selection(self.plain, {}, self.dataset.sample.candidates.n_usable)
 
     @cached_property
     def refit(self) -> Refit:
-        with self.search.problem.cores():
-            return refit_terms(self.problem, self.chosen)
+        """The one that is reported."""
+        return self.plain
+
+    @property
+    def has_candidates(self) -> bool:
+        return self.dataset.sample.candidates.n_usable > 0
+
+    @property
+    def ratio_name(self) -> str | None:
+        return None if self.problem.family is None else self.problem.family.ratio_name
 
     @cached_property
     def all_labels(self) -> Array:
@@ -96,15 +116,6 @@ class SelectedFit:
     def inclusion(self) -> pd.Series:
         return self.dataset.labelled({"inclusion": self.findings.posterior().inclusion})["inclusion"]
 
-    def findings_table(self, alpha: float, rng: Seed) -> pd.DataFrame:
-        found = self.findings.at_level(check_fraction("alpha", alpha), rng)
-        names = [tuple(self.dataset.names[term] for term in finding.terms) for finding in found]
-        leads = pd.Index([terms[0] for terms in names], name="lead", dtype=str)
-        table = pd.DataFrame({"terms": pd.Series(names, leads, dtype=object)})
-        for column in ("probability", "pvalue", "min_corr"):
-            table[column] = np.array([getattr(finding, column) for finding in found], dtype=float)
-        return self.dataset.located(table, leads)
-
     @property
     def df_resid(self) -> float:
         """The refit's own is that of one predictor, as its tests need."""
@@ -118,7 +129,7 @@ class SelectedFit:
     def pvalue_kind(self) -> str:
         if self.search.halves is not None:
             return "split"
-        return "conditional" if self.dataset.sample.candidates.n_usable else "fixed"
+        return "conditional" if self.has_candidates else "fixed"
 
     def criterion(self, name: str) -> float:
         return float(self.path[name].iloc[self.search.path.chosen])
@@ -130,7 +141,8 @@ class SelectedFit:
         return selection_plots.plot_path(self.path, models, column, path.chosen, ax)
 
     def caution(self, message: str, category: type[Warning] = UserWarning) -> None:
-        self.cautions.append(message)
+        if message not in self.cautions:
+            self.cautions.append(message)
         warn(message, category)
 
     def per_coefficient(self, values: Array) -> pd.Series | pd.DataFrame:
@@ -142,17 +154,20 @@ class SelectedFit:
     def tests(self, terms: Iterable[int], *, shape_only: bool = False) -> pd.DataFrame:
         terms = list(terms)
         tests = Tests.stacked([self.refit.regression.test(term, shape_only=shape_only) for term in terms])
-        return self.per_term(tests.columns(), terms)
+        pvalues = tests.pvalue
+        for place, term in enumerate(terms):
+            if (chosen := self.selection.chosen.get(term)) and not np.isnan(pvalues[place]):
+                df = tests.df[place] * (len(self.responses) if self.refit.n_predictors == 1 else 1)
+                pvalues[place] = chosen.part_pvalue(pvalues[place], df) if shape_only else chosen.pvalue
+        return self.per_term(tests.columns() | {"pvalue": pvalues}, terms)
 
     def limits(self, alpha: float) -> dict[str, Array]:
-        params = self.refit.params
-        margin = params.margin(check_fraction("alpha", alpha))
-        return {"lower": params.value - margin, "upper": params.value + margin}
+        return dict(zip(("lower", "upper"), self.selection.limits(check_fraction("alpha", alpha)), strict=True))
 
     def tidy(self, alpha: float) -> pd.DataFrame:
         refit, labels = self.refit, self.labels
         tables = {"estimate": refit.params.value, "se": refit.params.se, "statistic": refit.tvalues}
-        tables |= {"pvalue": refit.pvalues} | self.limits(alpha)
+        tables |= {"pvalue": self.selection.pvalues()} | self.limits(alpha)
         keys = {"response": np.repeat(self.responses, len(labels)), "term": np.tile(labels, len(self.responses))}
         columns = {name: table.flatten(order="F") for name, table in tables.items()}
         owners = ["" if term == INTERCEPT else self.coded[term].name for term in refit.layout.owners]
@@ -172,23 +187,29 @@ class SelectedFit:
         return by_response(self.refit.residuals, self.dataset.row_labels[self.rows], names)
 
     def prediction(
-        self, exog: Data, side: Mapping[str, Data], cluster: Data = None, random_effects: bool = True
+        self,
+        exog: Data,
+        side: Mapping[str, Data],
+        cluster: Data = None,
+        random_effects: bool = True,
+        refit: Refit | None = None,
     ) -> PredictionResults:
+        """By default from the reported `refit`."""
         if cluster is not None and (exog is None or not self.dataset.clusterings):
             raise ValueError("cluster= describes new rows, for a model that was fitted with clusters.")
         functions, vectors, labels = self.coded_rows(exog, side)
         random, relations = None, self.dataset.sample.relations
-        if random_effects and relations is not None and relations.n_sources and self.refit.mixed:
+        if random_effects and relations is not None and relations.n_sources and self.plain.mixed:
             if exog is None:
                 covariances = fitted_covariances(relations, self.rows)
             else:
                 covariances = new_covariances(self.dataset, self.rows, exog, cluster, len(labels))
-            random = RandomPart(self.refit.mixed, covariances)
-        return PredictionResults(self.refit, functions, vectors, labels, self.means, random)
+            random = RandomPart(self.plain.mixed, covariances)
+        return PredictionResults(refit or self.refit, functions, vectors, labels, self.means, random)
 
     def coded_rows(self, exog: Data, side: Mapping[str, Data]) -> tuple[Array, dict[str, Array], pd.Index]:
         """New rows, or the fitted ones: on the refit's basis, with their per-row options and their labels."""
-        layout = self.refit.layout
+        layout = self.plain.layout
         if exog is None:
             if any(value is not None for value in side.values()):
                 raise ValueError("index=, offset=, exposure= and strata= describe new rows, so pass those rows too.")

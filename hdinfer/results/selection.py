@@ -1,27 +1,25 @@
 """Everything that the result of any selection model offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from hdinfer._messages import check_count, check_fraction, check_optional_count, listing
-from hdinfer._typing import Data, Seed, Summary
+from hdinfer._typing import Seed, Summary
 from hdinfer.inference.splitting import Splits
-from hdinfer.inputs.dataset import Dataset
-from hdinfer.inputs.new_rows.matrices import with_candidates
 from hdinfer.report import selection_plots
 from hdinfer.report.pvalue_plots import Marks
 from hdinfer.results.debiased import debiased_table
 from hdinfer.results.glm import warn_of_trouble
-from hdinfer.results.prediction import PredictionResults
 from hdinfer.results.pvalues import finding_marks
+from hdinfer.results.regression import effects
 from hdinfer.results.regression.base import RegressionResults
 from hdinfer.results.selected_fit import SelectedFit
-from hdinfer.selection.search import Search
+from hdinfer.results.selective_fit import findings_table, of_findings, of_terms
 
 
 class SelectionResults(RegressionResults, ABC):
@@ -30,10 +28,10 @@ class SelectionResults(RegressionResults, ABC):
     Values are Series for one response, and terms x responses tables for several.
     """
 
-    def __init__(self, model: Any, dataset: Dataset, search: Search) -> None:
+    def __init__(self, model: Any, fit: SelectedFit) -> None:
         #: The model that was fitted.
         self.model = model
-        self._fit = SelectedFit(type(model).__name__, dataset, search)
+        self._fit = fit
         warn_of_trouble(self._fit)
 
     @property
@@ -62,224 +60,22 @@ class SelectionResults(RegressionResults, ABC):
 
         `term` and `score` belong to what entered; `pvalue` is the step's permutation test, where it had one.
         """
-        return self._fit.path.copy()
+        return self._fit.origin.path.copy()
 
     @property
     def aic(self) -> float:
-        """The AIC in the selected row of `path`. It counts the kept terms too."""
+        """The AIC of the selected and kept terms, on the scale of `path`."""
         return self._fit.criterion("aic")
 
     @property
     def bic(self) -> float:
-        """The BIC in the selected row of `path`. It counts the kept terms too."""
+        """The BIC of the selected and kept terms, on the scale of `path`."""
         return self._fit.criterion("bic")
 
     @property
     def hbic(self) -> float:
-        """The high-dimensional BIC in the selected row of `path`."""
+        """The high-dimensional BIC of the selected terms, on the scale of `path`."""
         return self._fit.criterion("hbic")
-
-    @cached_property
-    def params(self) -> pd.Series | pd.DataFrame:
-        """The coefficients, in the user's units."""
-        return self._fit.per_coefficient(self._fit.refit.params.value)
-
-    @cached_property
-    def bse(self) -> pd.Series | pd.DataFrame:
-        """The standard errors of `params`."""
-        return self._fit.per_coefficient(self._fit.refit.params.se)
-
-    @cached_property
-    def tvalues(self) -> pd.Series | pd.DataFrame:
-        """`params` divided by `bse`."""
-        return self._fit.per_coefficient(self._fit.refit.tvalues)
-
-    @cached_property
-    def pvalues(self) -> pd.Series | pd.DataFrame:
-        """Two-sided p-values. Unless the fit used `inference="split"`, they ignore the selection."""
-        return self._fit.per_coefficient(self._fit.refit.pvalues)
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood of the refit; for several responses, the sum of theirs."""
-        return self._fit.refit.likelihood.llf
-
-    @cached_property
-    def scale(self) -> float | pd.Series:
-        """The residual variance or dispersion, per response if there are several."""
-        scale = self._fit.refit.scale
-        return float(scale[0]) if len(scale) == 1 else pd.Series(scale, self._fit.responses, name="scale", copy=True)
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows in the refit: under `inference="split"`, the held-out half."""
-        return len(self._fit.rows)
-
-    @property
-    def df_model(self) -> float:
-        """The number of coefficients of one response, or of all classes, less constants; if penalised, effective."""
-        return self._fit.refit.df_model
-
-    @property
-    def df_resid(self) -> float:
-        """Rows less coefficients, or less their effective number."""
-        return self._fit.df_resid
-
-    @property
-    def converged(self) -> bool:
-        """False if the likelihood has no maximum, as under separation, or it was not reached."""
-        return self._fit.refit.failure is None
-
-    @cached_property
-    def fittedvalues(self) -> pd.Series | pd.DataFrame:
-        """The fitted means of the rows in the refit."""
-        return self.predict()
-
-    @cached_property
-    def resid(self) -> pd.Series | pd.DataFrame:
-        """The responses, or each class's indicator, less `fittedvalues`; for a censored time, martingale residuals."""
-        return self._fit.residuals()
-
-    @cached_property
-    def row_variance(self) -> pd.DataFrame:
-        """The share of each response's unexplained variance that each source of related rows, and the residual, has."""
-        return self._fit.row_variance.copy()
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals for `params`.
-
-        Args:
-            alpha: One minus the confidence level.
-
-        Returns:
-            A row per coefficient, under the column labels `lower` and `upper`.
-
-        Examples:
-            >>> import hdinfer as hd
-            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
-            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
-            >>> res.conf_int().loc["x1"].round(1).tolist()
-            [2.2, 2.9]
-        """
-        return pd.concat(
-            {side: self._fit.per_coefficient(ends) for side, ends in self._fit.limits(alpha).items()}, axis=1
-        )
-
-    def cov_params(self, response: str | None = None) -> pd.DataFrame:
-        """The covariance of `params`.
-
-        Args:
-            response: With several responses, whose coefficients; by default those of all.
-
-        Returns:
-            A square table over the coefficients, or over all (response, term) pairs.
-        """
-        return self._fit.covariance(response)
-
-    def term_tests(self) -> pd.DataFrame:
-        """Test each kept and selected term for any effect, jointly over responses and its columns.
-
-        Returns:
-            A row per term, with the `statistic`, the term's `df` and the `pvalue`.
-
-        Examples:
-            >>> import hdinfer as hd
-            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
-            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
-            >>> res.term_tests()["df"].to_dict()
-            {'x1': 1, 'x2': 1}
-        """
-        return self._fit.term_tests.copy()
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The refit as one long table.
-
-        Args:
-            alpha: One minus the confidence level of the intervals.
-
-        Returns:
-            A row per `response` and `term`, with its `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`.
-            `pvalue_kind` is "conditional" on the selection, and so too small; "split", and valid; or "fixed", for a
-            model without candidates. Known variants add their `chromosome`, `position` and counted `allele`.
-
-        Examples:
-            >>> import hdinfer as hd
-            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
-            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
-            >>> res.tidy()["term"].tolist()
-            ['Intercept', 'x1', 'x2']
-        """
-        return self._fit.tidy(alpha)
-
-    def predict(
-        self,
-        exog: Data = None,
-        *,
-        candidates: Data = None,
-        index: Data = None,
-        offset: Data = None,
-        exposure: Data = None,
-        cluster: Data = None,
-        random_effects: bool = True,
-    ) -> pd.Series | pd.DataFrame:
-        """The expected responses of new rows, or of the fitted ones.
-
-        Args:
-            exog: The new rows; by default the fitted ones. Columns are matched by name, and only the selected and
-                kept ones are needed.
-            candidates: The new rows' wide matrix, beside a table as in `from_formula`.
-            index: The new rows' index, as values or a column's name. This and the next two default to the columns
-                that the model took them from. Labelled values are matched to the new rows by label.
-            offset: The new rows' offset.
-            exposure: The new rows' exposure.
-            cluster: The new rows' clusters; by default the columns that the model took them from.
-            random_effects: With related rows, whether to add the predicted effect of each cluster that the fit saw,
-                and that of `kinship="auto"`, for which the new rows need all candidates.
-
-        Returns:
-            A value per row, and per response if there are several. For classes, a column of probabilities for each;
-            for a censored time, the hazard ratio to a row with each term at its mean.
-
-        Examples:
-            >>> import hdinfer as hd
-            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
-            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
-            >>> res.predict({"x1": [0, 1], "x2": [0, 0]}).round(1).tolist()
-            [0.1, 2.6]
-        """
-        side = {"index": index, "offset": offset, "exposure": exposure}
-        return self._fit.prediction(with_candidates(exog, candidates), side, cluster, random_effects).predicted_mean
-
-    def get_prediction(
-        self,
-        exog: Data = None,
-        *,
-        candidates: Data = None,
-        index: Data = None,
-        offset: Data = None,
-        exposure: Data = None,
-        cluster: Data = None,
-        random_effects: bool = True,
-    ) -> PredictionResults:
-        """As `predict`, with standard errors and intervals.
-
-        Args:
-            exog: The new rows; by default the fitted ones. Columns are matched by name, and only the selected and
-                kept ones are needed.
-            candidates: The new rows' wide matrix, beside a table as in `from_formula`.
-            index: The new rows' index, as values or a column's name. This and the next two default to the columns
-                that the model took them from. Labelled values are matched to the new rows by label.
-            offset: The new rows' offset.
-            exposure: The new rows' exposure.
-            cluster: The new rows' clusters; by default the columns that the model took them from.
-            random_effects: With related rows, whether to add the predicted effect of each cluster that the fit saw,
-                and that of `kinship="auto"`, for which the new rows need all candidates.
-
-        Returns:
-            The predictions, whose `summary_frame()` has their standard errors and intervals.
-        """
-        side = {"index": index, "offset": offset, "exposure": exposure}
-        return self._fit.prediction(with_candidates(exog, candidates), side, cluster, random_effects)
 
     @cached_property
     def inclusion(self) -> pd.Series:
@@ -293,14 +89,16 @@ class SelectionResults(RegressionResults, ABC):
         if, given all other candidates, its coefficients or its curve are not zero for at least one response.
 
         Args:
-            alpha: The chance that any of the findings holds no active term.
+            alpha: The chance that any of the findings holds no active term, and one minus the confidence level.
             rng: A seed or generator for sampling the posterior.
 
         Returns:
             A row per finding, indexed by its `lead` term: its `terms`, lead first; the `probability` that one of
             them is active; the lead's `pvalue` given the other leads, adjusted for all candidates; and the
-            smallest correlation within the set, `min_corr`. It may be empty. Known variants add the lead's
-            `chromosome`, `position` and counted `allele`.
+            smallest correlation within the set, `min_corr`. `estimate`, `lower` and `upper` are for the lead's
+            coefficient in the model of all the leads and the kept terms, and allow for the selection. They are NaN for
+            a lead with several coefficients, which `refit()` has, and for one that separates the responses. Known
+            variants add the lead's `chromosome`, `position` and counted `allele`. The table may be empty.
 
         Examples:
             >>> import hdinfer as hd
@@ -308,7 +106,29 @@ class SelectionResults(RegressionResults, ABC):
             >>> hd.GeneralizedLinear.from_formula("Class ~ .", csf, family="binomial").fit().findings().index[0]
             'tau'
         """
-        return self._fit.findings_table(alpha, rng)
+        return findings_table(self._fit, alpha, rng)
+
+    def refit(self, terms: str | Iterable[str] | None = None) -> Self:
+        """The model of the findings' leads and the kept terms, on all rows, allowing for the selection.
+
+        A lead's estimates are shrunk by what selection adds to them, its intervals and bands are stretched towards
+        zero, and its p-value is its finding's. Kept terms get their ordinary inference.
+
+        Args:
+            terms: Names of candidates, in place of the leads of `findings()`. One that fails the family-wise test
+                keeps its ordinary estimate, with an interval that holds for all candidates at once.
+
+        Returns:
+            Results of the same class, whose `selected` are those terms. `path` and `scores` are still the search's.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> firm = hd.MultivariateLinear(sim.endog, sim.exog).fit().refit()
+            >>> firm.conf_int().loc["x1"].round(1).tolist()
+            [2.2, 2.9]
+        """
+        return type(self)(self.model, of_findings(self._fit) if terms is None else of_terms(self._fit, _several(terms)))
 
     def debiased(self, terms: str | Iterable[str] | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, intervals and p-values of single terms, from all rows, that allow for the search.
@@ -332,9 +152,8 @@ class SelectionResults(RegressionResults, ABC):
             >>> (res.debiased(["x1", "x50"])["pvalue_fwer"] < 0.05).to_dict()
             {'x1': True, 'x50': False}
         """
-        if terms is not None and (isinstance(terms, str) or not isinstance(terms, Iterable)):
-            terms = [terms]
-        return debiased_table(self._fit, self.selected if terms is None else terms, check_fraction("alpha", alpha))
+        names = self.selected if terms is None else _several(terms)
+        return debiased_table(self._fit, names, check_fraction("alpha", alpha))
 
     def multisplit(
         self,
@@ -414,6 +233,31 @@ class SelectionResults(RegressionResults, ABC):
         table = splits.frequencies(check_count("n_subsamples", n_subsamples, minimum=2), rng, n_jobs, progress)
         return self._fit.dataset.labelled(table)
 
+    def plot_effects(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        response: str | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a forest plot of estimates and intervals, as odds or hazard ratios where the family has them.
+
+        It never shows intervals that ignore the selection: for a default fit it draws those of `refit()`. If any of
+        the terms is a curve, it draws them all as curves with their bands.
+
+        Args:
+            terms: Whose effects; by default those of the findings, and without any, of the kept terms.
+            response: With several responses or classes, which to show; by default all.
+            alpha: One minus the confidence level.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        fit = (self.refit() if self._fit.pvalue_kind == "conditional" else self)._fit
+        return effects.plot_effects(fit, terms, response, alpha, ax)
+
     def plot_findings(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot every candidate's `inclusion`, with the terms of each finding marked.
 
@@ -435,7 +279,7 @@ class SelectionResults(RegressionResults, ABC):
             A row per candidate: its unadjusted `pvalue`; `minus_log10_pvalue`, which stays finite where that
             underflows; and which `test` it is. A candidate that adds nothing to the kept terms has NaN.
         """
-        return self._fit.marginal.table()
+        return self._fit.origin.marginal.table()
 
     def plot_manhattan(self, *, alpha: float = 0.05, findings: bool = True, ax: Any = None) -> Any:
         """Plot the p-values of `marginal_tests()` along the genome, or in the order of the data.
@@ -449,7 +293,7 @@ class SelectionResults(RegressionResults, ABC):
             The figure.
         """
         marks = finding_marks(self.findings(alpha=alpha)) if findings else Marks()
-        return self._fit.marginal.plot_manhattan(self, marks, alpha, ax)
+        return self._fit.origin.marginal.plot_manhattan(self, marks, alpha, ax)
 
     def plot_qq(self, *, ax: Any = None) -> Any:
         """Plot the p-values of `marginal_tests()` against those of pure noise, with their inflation factor.
@@ -460,7 +304,7 @@ class SelectionResults(RegressionResults, ABC):
         Returns:
             The figure.
         """
-        return self._fit.marginal.plot_qq(ax)
+        return self._fit.origin.marginal.plot_qq(ax)
 
     def plot_path(self, *, ax: Any = None) -> Any:
         """Plot the criterion, or the score of each step, against the model size.
@@ -471,7 +315,7 @@ class SelectionResults(RegressionResults, ABC):
         Returns:
             The figure.
         """
-        return self._fit.plot_path(ax)
+        return self._fit.origin.plot_path(ax)
 
     def plot_stability(self, table: pd.DataFrame | None = None, *, top: int = 20, ax: Any = None) -> Any:
         """Plot how often the terms are selected on halves of the rows.
@@ -505,7 +349,18 @@ class SelectionResults(RegressionResults, ABC):
         return self._summary(alpha)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: selected {listing(self.selected) or 'nothing'}>"
+        fit, name = self._fit, type(self).__name__
+        if not fit.has_candidates:
+            return f"<{name}: {listing(coded.name for coded in fit.coded) or 'no terms'}>"
+        if fit.pvalue_kind == "selective":
+            return f"<{name}: selective, {listing(self.selected) or 'no finding'}>"
+        return f"<{name}: selected {listing(self.selected) or 'nothing'}>"
 
     @abstractmethod
     def _summary(self, alpha: float) -> Summary: ...
+
+
+def _several(terms: str | Iterable[str]) -> Iterable[str]:
+    if isinstance(terms, pd.DataFrame):
+        raise ValueError("terms takes names. For those of a table such as findings(), pass its index.")
+    return [terms] if isinstance(terms, str) or not isinstance(terms, Iterable) else terms

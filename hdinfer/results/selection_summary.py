@@ -7,17 +7,21 @@ import numpy as np
 import pandas as pd
 
 from hdinfer._messages import counted, listing
-from hdinfer._typing import Summary
+from hdinfer._typing import Array, Summary
+from hdinfer.inference.findings import LEVEL
 from hdinfer.inference.influence import decisive_rows
 from hdinfer.inference.relatedness import form_by_row
+from hdinfer.report.findings import findings_note, findings_section
 from hdinfer.report.summary import MAX_ROWS, Section, build_summary, format_pvalue
 from hdinfer.results.notes import interaction_notes, relatedness_notes, response_facts, shares_note
 from hdinfer.results.selected_fit import SelectedFit
+from hdinfer.results.selective_fit import SelectiveFit, described, findings_table
 
 #: Findings take several passes over the data, which a summary of more values than this does not make unasked.
 _MAX_VALUES_FOR_FINDINGS = 10**8
 _TITLES = {
     "conditional": "Refit, conditional on the selection",
+    "selective": "Refit, allowing for the selection",
     "split": "Refit on the held-out half",
     "fixed": "Fit",
 }
@@ -32,33 +36,24 @@ def summarise(
     own_notes: Sequence[str],
 ) -> Summary:
     """`source` names where the whole of `table` is to be found."""
-    settings, is_split = fit.search.settings, fit.search.halves is not None
-    facts = response_facts(fit.dataset) | dict(own_facts)
-    facts["Method"] = f"{settings.method} + {settings.penalty}" if settings.penalty else settings.method
-    facts["Criterion"] = settings.criterion or ("screening size" if settings.size is None else f"size={settings.size}")
-    facts["Inference"] = "split" if is_split else "refit"
-    facts["Rows"] = f"{len(fit.search.rows)} + {len(fit.rows)}" if is_split else len(fit.rows)
-    facts |= {"Candidates": fit.dataset.sample.candidates.n_usable, "Selected": len(fit.terms)}
-    facts |= {"Df residuals": fit.df_resid, "HBIC": fit.criterion("hbic")}
-    tables = [Section(_selected_first(fit, table), source, _TITLES[fit.pvalue_kind])]
-    notes = [
-        *_inference_notes(fit),
-        *fit.cautions,
-        *_row_notes(fit),
-        *_influence_notes(fit),
-        *own_notes,
-        *_data_notes(fit),
-    ]
-    models = [[fit.dataset.names[term] for term in fit.terms]]
-    if not _affords_findings(fit):
-        notes.insert(0, "For findings that allow for the search, call findings(). It reads the data up to four times.")
-    elif fit.dataset.sample.candidates.n_usable:
-        findings = fit.findings_table(alpha, 0)
-        facts["Findings"] = len(findings)
-        tables.insert(0, Section(_findings_table(findings), "findings()", f"Findings at level {alpha:g}"))
-        notes.insert(0, _findings_note(len(findings), alpha))
+    facts = response_facts(fit.dataset) | dict(own_facts) | _search_facts(fit)
+    findings, owners = _findings(fit, alpha), _owners(fit, table.index)
+    notes = [*_inference_notes(fit), *fit.cautions, *_row_notes(fit), *_influence_notes(fit), *own_notes]
+    tables, models = [], [[fit.dataset.names[term] for term in fit.terms]]
+    if findings is not None:
+        level = LEVEL if fit is not fit.origin else alpha
+        tables.append(findings_section(findings, fit.ratio_name, level, alpha))
+        notes.insert(0, findings_note(findings, level))
         models.append([*models[0], *findings.index])
-    notes += interaction_notes(fit.dataset, models)
+        if fit is fit.origin:
+            facts["Findings"] = len(findings)
+            table = table.assign(finding=_marks(fit, owners, findings)) if fit.terms else table
+    elif fit.has_candidates and fit is fit.origin:
+        notes.insert(0, "For findings that allow for the search, call findings(). It reads the data up to four times.")
+    if len(table) > MAX_ROWS:  # Where the table will be cut short, it is the kept terms that go.
+        table = table.iloc[np.argsort(owners < len(fit.dataset.kept), kind="stable")]
+    tables.append(Section(table, source, _TITLES[fit.pvalue_kind]))
+    notes += [*_data_notes(fit), *interaction_notes(fit.dataset, models)]
     return build_summary(f"{fit.title} results", facts, tables, notes)
 
 
@@ -74,7 +69,47 @@ def coefficient_table(fit: SelectedFit, alpha: float) -> pd.DataFrame:
     table = table.set_index("term")[["estimate", "se", "statistic", "pvalue", "lower", "upper"]]
     letter = "z" if np.isinf(fit.refit.covariance.df) else "t"
     headers = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return table.assign(pvalue=table["pvalue"].map(format_pvalue)).set_axis(headers, axis=1)
+    table = table.assign(pvalue=table["pvalue"].map(format_pvalue)).set_axis(headers, axis=1)
+    # A chosen term's p-value does not follow from its ratio to the standard error.
+    return table.drop(columns=letter).rename(columns={headers[3]: "P"}) if fit.selection.chosen else table
+
+
+def _search_facts(fit: SelectedFit) -> dict[str, Any]:
+    settings, facts, kind = fit.search.settings, dict[str, Any](), fit.pvalue_kind
+    if fit.has_candidates and kind != "selective":
+        facts["Method"] = f"{settings.method} + {settings.penalty}" if settings.penalty else settings.method
+        size = "screening size" if settings.size is None else f"size={settings.size}"
+        facts["Criterion"] = settings.criterion or size
+    if kind != "fixed":
+        facts["Inference"] = "refit" if kind == "conditional" else kind
+    facts["Rows"] = f"{len(fit.search.rows)} + {len(fit.rows)}" if kind == "split" else len(fit.rows)
+    if fit.has_candidates:
+        facts |= {"Candidates": fit.dataset.sample.candidates.n_usable, "Selected": len(fit.terms)}
+    return facts | {"Df residuals": fit.df_resid, "HBIC": fit.criterion("hbic")}
+
+
+def _findings(fit: SelectedFit, alpha: float) -> pd.DataFrame | None:
+    """None where there are none to show. Beside other named terms they would give a term a second p-value."""
+    if not fit.has_candidates:
+        return None
+    if isinstance(fit, SelectiveFit):
+        return None if fit.found is None else described(fit, fit.found, fit, alpha)
+    return findings_table(fit, alpha, 0) if _affords_findings(fit) else None
+
+
+def _owners(fit: SelectedFit, rows: pd.Index) -> Array:
+    """The term of each row of a table of terms or of coefficients, which may be those of classes."""
+    owners = dict(zip(fit.labels, fit.refit.layout.owners, strict=True))
+    if fit.refit.n_predictors > 1:
+        owners |= {f"{own}: {label}": term for own in fit.responses for label, term in owners.items()}
+    owners |= {coded.name: term for term, coded in enumerate(fit.coded)}
+    return np.array([owners[row] for row in rows], dtype=int)
+
+
+def _marks(fit: SelectedFit, owners: Array, findings: pd.DataFrame) -> list[str]:
+    leads = {term: str(lead) for lead, terms in list(findings["terms"].items())[::-1] for term in terms}
+    n_kept = len(fit.dataset.kept)
+    return ["" if term < n_kept else leads.get(fit.coded[term].name, "unconfirmed") for term in owners]
 
 
 def _affords_findings(fit: SelectedFit) -> bool:
@@ -84,9 +119,9 @@ def _affords_findings(fit: SelectedFit) -> bool:
 
 def _data_notes(fit: SelectedFit) -> list[str]:
     notes = []
-    if not fit.terms:
+    if fit.has_candidates and not fit.terms and fit is fit.origin:
         notes.append("No candidate was selected.")
-    if fit.dataset.kept:
+    if fit.dataset.kept and fit.has_candidates:
         notes.append(f"Always in the model: {listing(coded.name for coded in fit.dataset.kept)}.")
     if len(aliased := fit.all_labels[fit.refit.layout.left_out]):
         notes.append(f"Left out of the refit because other columns determine them: {listing(aliased)}.")
@@ -99,35 +134,10 @@ def _data_notes(fit: SelectedFit) -> list[str]:
     return notes + fit.dataset.notes
 
 
-def _findings_table(findings: pd.DataFrame) -> pd.DataFrame:
-    def others(terms: tuple[str, ...]) -> str:
-        return "-" if len(terms) == 1 else terms[1] if len(terms) == 2 else f"{terms[1]} + {len(terms) - 2}"
-
-    table = {"or": findings["terms"].map(others), "probability": findings["probability"].map("{:.3f}".format)}
-    table |= {"P(family-wise)": findings["pvalue"].map(format_pvalue)}
-    return pd.DataFrame(table | {"min corr": findings["min_corr"].map("{:.2f}".format)})
-
-
-def _findings_note(count: int, alpha: float) -> str:
-    if not count:
-        return f"There is no finding at level {alpha:g}. inclusion has each candidate's probability of being active."
-    return (
-        "Each finding is a set of terms of which at least one has an effect. Its p-value is given the other findings, "
-        "and allows for the search over all candidates."
-    )
-
-
-def _selected_first(fit: SelectedFit, table: pd.DataFrame) -> pd.DataFrame:
-    """Where the table will be cut short, it is the kept terms that go."""
-    n_kept = len(fit.dataset.kept)
-    selected = {*fit.labels[fit.refit.layout.owners >= n_kept], *(coded.name for coded in fit.coded[n_kept:])}
-    return table if len(table) <= MAX_ROWS else table.iloc[np.argsort(~table.index.isin(selected), kind="stable")]
-
-
 def _row_notes(fit: SelectedFit) -> list[str]:
     if fit.dataset.sources:
         return [shares_note(fit.dataset, fit.row_variance)]
-    if not fit.dataset.sample.candidates.n_usable:
+    if not fit.has_candidates:
         return []
     terms = sorted({*fit.terms, *(fit.findings.posterior().best if _affords_findings(fit) else ())})
     return relatedness_notes(fit.dataset, form_by_row(fit.search.problem), terms)
@@ -151,8 +161,27 @@ def _inference_notes(fit: SelectedFit) -> list[str]:
             "Split-sample inference: one half of the rows selected the terms, and the held-out half gave the refit's "
             "estimates and p-values. They are valid after selection, one term at a time."
         ]
-    note = "The refit's p-values are conditional on the selected model, so those of selected terms are too small. "
-    note += 'For valid ones use debiased(), fit(inference="split") or multisplit().'
+    if isinstance(fit, SelectiveFit):
+        return _selective_notes(fit)
+    note = "The search's table is conditional on the selected model: its effects are too large and its p-values too "
+    note += "small. Report refit(), the model of the findings."
     if fit.search.settings.criterion is None and fit.terms:
         return ["Warning: the number of terms was forced, so pure noise would be selected too.", note]
     return [note]
+
+
+def _selective_notes(fit: SelectiveFit) -> list[str]:
+    if not fit.terms:
+        return ["This is the model of the kept terms alone, so its p-values are the ordinary ones."]
+    notes = ["Estimates, intervals and p-values allow for the selection. A selected term's p-value is family-wise."]
+    failed = [
+        coded.name for coded, own in zip(fit.coded[-len(fit.terms) :], fit.hurdles, strict=True) if own.margin < 0
+    ]
+    if failed:
+        notes.append(
+            f"{listing(failed)} passed no threshold, so the estimate is the ordinary one, and the interval holds for "
+            "all candidates at once."
+        )
+    if fit.is_overdispersed:
+        notes.append("The counts are overdispersed, so the dispersion was estimated, as under scale='X2'.")
+    return notes

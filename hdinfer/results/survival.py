@@ -52,7 +52,7 @@ class Survival:
         with np.errstate(over="ignore"):
             table = pd.DataFrame({name: np.exp(values[:, 0]) for name, values in logs.items()}, index=fit.labels)
         constant = [term for term, effect in enumerate(layout.effects) if effect.varying is None]
-        table = table.assign(pvalue=self._glm.pvalues[:, 0], pvalue_kind=fit.pvalue_kind)
+        table = table.assign(pvalue=fit.selection.pvalues()[:, 0], pvalue_kind=fit.pvalue_kind)
         return table[np.isin(layout.owners, constant)]
 
     def concordance(self) -> float:

@@ -26,11 +26,6 @@ class VaryingCoefficientResults(SelectionResults):
         return family_of(self._fit).public_spec
 
     @property
-    def deviance(self) -> float:
-        """The deviance of the refit."""
-        return self._fit.refit.likelihood.deviance
-
-    @property
     def pearson_chi2(self) -> float:
         """Pearson's statistic of the refit; NaN for a censored time."""
         return self._fit.refit.likelihood.pearson
@@ -56,7 +51,8 @@ class VaryingCoefficientResults(SelectionResults):
         """A term's curve with a confidence band.
 
         Args:
-            term: A selected or kept term. For a factor whose effect varies, one of its columns.
+            term: A selected or kept term. For a factor whose effect varies, one of its columns. Or a contrast of such
+                curves, as in "diet[T.3] - diet[T.2]".
             at: Where to evaluate the curve; by default an even grid over the observed range.
             response: For a multinomial response, the class whose log odds against the first are wanted.
             alpha: One minus the confidence level.

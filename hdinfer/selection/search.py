@@ -63,7 +63,7 @@ class Search:
 
 def search(problem: Problem, settings: Settings, inference: str, rng: Seed, progress: bool | str) -> Search:
     generator, searched, halves = np.random.default_rng(rng), problem, None
-    is_split = check_choice("inference", inference, ("refit", "split")) == "split"
+    is_split = check_choice("inference", inference, ("refit", "split", "selective")) == "split"
     if is_split or settings.method == "split_sis":
         problem.check_splittable()
     if is_split:

@@ -6,23 +6,231 @@ from typing import Any
 
 import pandas as pd
 
+from hdinfer._messages import check_choice
 from hdinfer._typing import Data, Summary
-from hdinfer.results.regression import constraint_tests, export, goodness, residuals
+from hdinfer.inputs.new_rows.matrices import with_candidates
+from hdinfer.results.prediction import PredictionResults
+from hdinfer.results.regression import constraint_tests, effects, export, goodness, residuals
 from hdinfer.results.selected_fit import SelectedFit
 
 
 class RegressionResults:
-    """All of these describe the refit, and take its terms as given."""
+    """All of these describe the refit. Measures of fit are those of its ordinary estimates, even after `refit()`."""
 
     _fit: SelectedFit
     summary: Callable[..., Summary]
+
+    @cached_property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """The coefficients, in the user's units."""
+        return self._fit.per_coefficient(self._fit.refit.params.value)
+
+    @cached_property
+    def bse(self) -> pd.Series | pd.DataFrame:
+        """The standard errors of `params`. After `refit()` they are widened to reach the far end of the interval."""
+        return self._fit.per_coefficient(self._fit.refit.params.se)
+
+    @cached_property
+    def tvalues(self) -> pd.Series | pd.DataFrame:
+        """`params` divided by `bse`."""
+        return self._fit.per_coefficient(self._fit.refit.tvalues)
+
+    @cached_property
+    def pvalues(self) -> pd.Series | pd.DataFrame:
+        """Two-sided p-values. They ignore the selection, except after `refit()` or `inference="split"`."""
+        return self._fit.per_coefficient(self._fit.selection.pvalues())
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of the refit; for several responses, the sum of theirs."""
+        return self._fit.refit.likelihood.llf
+
+    @cached_property
+    def scale(self) -> float | pd.Series:
+        """The residual variance or dispersion, per response if there are several."""
+        scale = self._fit.refit.scale
+        return float(scale[0]) if len(scale) == 1 else pd.Series(scale, self._fit.responses, name="scale", copy=True)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the refit: under `inference="split"`, the held-out half."""
+        return len(self._fit.rows)
+
+    @property
+    def df_model(self) -> float:
+        """The number of coefficients of one response, or of all classes, less constants; if penalised, effective."""
+        return self._fit.refit.df_model
+
+    @property
+    def df_resid(self) -> float:
+        """Rows less coefficients, or less their effective number."""
+        return self._fit.df_resid
+
+    @property
+    def converged(self) -> bool:
+        """False if the likelihood has no maximum, as under separation, or it was not reached."""
+        return self._fit.refit.failure is None
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The fitted means of the rows in the refit."""
+        return self.predict()
+
+    @cached_property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The responses, or each class's indicator, less `fittedvalues`; for a censored time, martingale residuals."""
+        return self._fit.residuals()
+
+    @cached_property
+    def row_variance(self) -> pd.DataFrame:
+        """The share of each response's unexplained variance that each source of related rows, and the residual, has."""
+        return self._fit.row_variance.copy()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals for `params`.
+
+        Args:
+            alpha: One minus the confidence level.
+
+        Returns:
+            A row per coefficient, under the column labels `lower` and `upper`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
+            >>> res.conf_int().loc["x1"].round(1).tolist()
+            [2.2, 2.9]
+        """
+        return pd.concat(
+            {side: self._fit.per_coefficient(ends) for side, ends in self._fit.limits(alpha).items()}, axis=1
+        )
+
+    def cov_params(self, response: str | None = None) -> pd.DataFrame:
+        """The covariance of `params`.
+
+        Args:
+            response: With several responses, whose coefficients; by default those of all.
+
+        Returns:
+            A square table over the coefficients, or over all (response, term) pairs.
+        """
+        return self._fit.covariance(response)
+
+    def term_tests(self) -> pd.DataFrame:
+        """Test each kept and selected term for any effect, jointly over responses and its columns.
+
+        Returns:
+            A row per term, with the `statistic`, the term's `df` and the `pvalue`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
+            >>> res.term_tests()["df"].to_dict()
+            {'x1': 1, 'x2': 1}
+        """
+        return self._fit.term_tests.copy()
+
+    def tidy(self, alpha: float = 0.05, *, by: str = "coefficient") -> pd.DataFrame:
+        """The refit as one long table.
+
+        Args:
+            alpha: One minus the confidence level of the intervals.
+            by: "coefficient", or "term" for a row per term with its joint test, `df` and `edf`, which suits curves and
+                factors. Only a term of one coefficient then has an estimate.
+
+        Returns:
+            A row per `response` and `term`, with its `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`.
+            `pvalue_kind` is "conditional" on the selection, and so too small; "selective" or "split", and valid; or
+            "fixed", for a model without candidates. Known variants add their `chromosome`, `position` and `allele`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
+            >>> res.tidy()["term"].tolist()
+            ['Intercept', 'x1', 'x2']
+        """
+        is_by_term = check_choice("by", by, ("coefficient", "term")) == "term"
+        return effects.tidy_terms(self._fit, alpha) if is_by_term else self._fit.tidy(alpha)
+
+    def predict(
+        self,
+        exog: Data = None,
+        *,
+        candidates: Data = None,
+        index: Data = None,
+        offset: Data = None,
+        exposure: Data = None,
+        cluster: Data = None,
+        random_effects: bool = True,
+    ) -> pd.Series | pd.DataFrame:
+        """The expected responses of new rows, or of the fitted ones.
+
+        Args:
+            exog: The new rows; by default the fitted ones. Columns are matched by name, and only the selected and
+                kept ones are needed.
+            candidates: The new rows' wide matrix, beside a table as in `from_formula`.
+            index: The new rows' index, as values or a column's name. This and the next two default to the columns
+                that the model took them from. Labelled values are matched to the new rows by label.
+            offset: The new rows' offset.
+            exposure: The new rows' exposure.
+            cluster: The new rows' clusters; by default the columns that the model took them from.
+            random_effects: With related rows, whether to add the predicted effect of each cluster that the fit saw,
+                and that of `kinship="auto"`, for which the new rows need all candidates.
+
+        Returns:
+            A value per row, and per response if there are several. For classes, a column of probabilities for each;
+            for a censored time, the hazard ratio to a row with each term at its mean.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> res = hd.MultivariateLinear(sim.endog, sim.exog).fit()
+            >>> res.predict({"x1": [0, 1], "x2": [0, 0]}).round(1).tolist()
+            [0.1, 2.6]
+        """
+        side = {"index": index, "offset": offset, "exposure": exposure}
+        return self._fit.prediction(with_candidates(exog, candidates), side, cluster, random_effects).predicted_mean
+
+    def get_prediction(
+        self,
+        exog: Data = None,
+        *,
+        candidates: Data = None,
+        index: Data = None,
+        offset: Data = None,
+        exposure: Data = None,
+        cluster: Data = None,
+        random_effects: bool = True,
+    ) -> PredictionResults:
+        """As `predict`, with standard errors and intervals.
+
+        Args:
+            exog: The new rows; by default the fitted ones. Columns are matched by name, and only the selected and
+                kept ones are needed.
+            candidates: The new rows' wide matrix, beside a table as in `from_formula`.
+            index: The new rows' index, as values or a column's name. This and the next two default to the columns
+                that the model took them from. Labelled values are matched to the new rows by label.
+            offset: The new rows' offset.
+            exposure: The new rows' exposure.
+            cluster: The new rows' clusters; by default the columns that the model took them from.
+            random_effects: With related rows, whether to add the predicted effect of each cluster that the fit saw,
+                and that of `kinship="auto"`, for which the new rows need all candidates.
+
+        Returns:
+            The predictions, whose `summary_frame()` has their standard errors and intervals.
+        """
+        side = {"index": index, "offset": offset, "exposure": exposure}
+        return self._fit.prediction(with_candidates(exog, candidates), side, cluster, random_effects)
 
     def t_test(
         self, r_matrix: Data, cov_p: Data = None, use_t: bool | None = None, *, response: str | None = None
     ) -> Any:
         """Test linear constraints on `params`, one at a time.
 
-        Unless the fit used `inference="split"`, the tests are conditional on the selection, as `pvalues` are.
+        They are conditional on the selection, or allow for it, as `pvalues` do.
 
         Args:
             r_matrix: Equations in the names of `params`, as in "a = b, c = 1"; a matrix R, for R @ params = 0;
@@ -57,7 +265,7 @@ class RegressionResults:
     ) -> Any:
         """Test linear constraints on `params`, all at once.
 
-        Unless the fit used `inference="split"`, the test is conditional on the selection, as `pvalues` are.
+        It is conditional on the selection, or allows for it, as `pvalues` do.
 
         Args:
             r_matrix: The constraints, as in `t_test`.
@@ -75,7 +283,7 @@ class RegressionResults:
         return constraint_tests.wald_test(self._fit, r_matrix, *options, response, "wald_test")
 
     def f_test(self, r_matrix: Data, cov_p: Data = None, invcov: Data = None, *, response: str | None = None) -> Any:
-        """`wald_test`, referred to the F distribution. It is conditional on the selection in the same way.
+        """`wald_test`, referred to the F distribution.
 
         Args:
             r_matrix: The constraints, as in `t_test`.

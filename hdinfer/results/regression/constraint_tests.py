@@ -8,7 +8,7 @@ import numpy as np
 
 from hdinfer._messages import check_optional_count, counted, warn
 from hdinfer._statsmodels import from_statsmodels
-from hdinfer.inference.constraints import contrasts, joint_test, joint_test_given
+from hdinfer.inference.constraints import SelectiveContrasts, contrasts, joint_test, joint_test_given, selective_pvalue
 from hdinfer.results.regression.checks import one_response
 from hdinfer.results.regression.hypotheses import read_constraints, read_covariance, read_square
 from hdinfer.results.selected_fit import SelectedFit
@@ -17,7 +17,11 @@ from hdinfer.results.selected_fit import SelectedFit
 KIND_NOTES = {
     "conditional": (
         "P-values are conditional on the selected model, so those that involve selected terms are too small. "
-        'For valid ones use fit(inference="split").'
+        "For valid ones use refit()."
+    ),
+    "selective": (
+        "P-values allow for the selection. A coefficient or a term set to zero has its own; "
+        "other constraints use the widened cov_params(), and err on the large side."
     ),
     "split": "P-values come from the held-out half of the rows, and are valid after selection.",
     "fixed": "The model has no candidates, so its p-values are the ordinary ones.",
@@ -29,6 +33,8 @@ def t_test(fit: SelectedFit, r_matrix: Any, cov_p: Any, use_t: bool | None, resp
     place, constraints = one_response(fit, response, "t_test"), read_constraints(fit, r_matrix)
     found = contrasts(fit.refit, place, constraints, read_covariance(fit, cov_p))
     found = replace(found, df=_reference_df(fit, found.df, "use_t", use_t))
+    if fit.selection.chosen and cov_p is None and use_t is None:
+        found = SelectiveContrasts(**vars(found), selection=fit.selection, response=place, matrix=constraints.matrix)
     return _classes().SingleTests(found, fit.df_resid, fit.pvalue_kind, _notes(fit))
 
 
@@ -53,8 +59,10 @@ def wald_test(
         warn(
             f"Some of the {count} constraints follow from others, so the test is of {counted(test.rank, 'constraint')}."
         )
+    is_own = cov_p is None and invcov is None and df_constraints is None
+    pvalue = selective_pvalue(fit.selection, place, constraints, test.rank) if is_own else None
     test = test._replace(rank=df_constraints or test.rank, df=float(_reference_df(fit, test.df, "use_f", use_f)))
-    return _classes().WaldTest(test, bool(scalar), fit.pvalue_kind, _notes(fit))
+    return _classes().WaldTest(test, pvalue, bool(scalar), fit.pvalue_kind, _notes(fit))
 
 
 def _reference_df(fit: SelectedFit, df: Any, option: str, is_finite: bool | None) -> Any:

@@ -50,14 +50,18 @@ class SingleTests(_Noted):
 
 
 class WaldTest(_Noted):
-    """What `wald_test` and `f_test` return."""
+    """What `wald_test` and `f_test` return. A `pvalue` replaces that of the statistic."""
 
-    def __init__(self, test: JointTest, is_scalar: bool, pvalue_kind: str, notes: list[str]) -> None:
+    def __init__(
+        self, test: JointTest, pvalue: float | None, is_scalar: bool, pvalue_kind: str, notes: list[str]
+    ) -> None:
         statistic = test.statistic if is_scalar else np.array([[test.statistic]])
         fields: dict[str, Any] = {"F": statistic / test.rank, "df_num": test.rank, "df_denom": test.df}
         if np.isinf(test.df):
             fields = {"statistic": statistic, "distribution": "chi2", "df_denom": test.rank, "dist_args": (test.rank,)}
         super().__init__(pvalue_kind, notes, **fields)
+        if pvalue is not None:
+            self.pvalue = np.float64(pvalue)
 
     def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> str:
         return f"{super().summary(xname, alpha, title)}\n{self._note}"

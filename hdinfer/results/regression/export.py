@@ -19,12 +19,12 @@ from hdinfer.results.selected_fit import SelectedFit
 _OF_ERROR = 1e-2
 _CONDITIONAL = (
     "Statsmodels takes the selected terms as given in advance. Its p-values and intervals are conditional on the "
-    'selection, so too small and too narrow. For valid ones use fit(inference="split").'
+    'selection, so too small and too narrow. Report those of refit(), or of fit(inference="split").'
 )
 
 
 def to_statsmodels(fit: SelectedFit, response: str | None) -> Any:
-    refit, has_classes = fit.refit, fit.refit.n_predictors > 1
+    refit, has_classes = fit.plain, fit.plain.n_predictors > 1
     if has_classes and response is not None:
         raise ValueError("One MNLogit holds all classes. Leave response= out.")
     place = 0 if has_classes else one_response(fit, response, "to_statsmodels")
@@ -42,14 +42,15 @@ def to_statsmodels(fit: SelectedFit, response: str | None) -> Any:
         results = _fitted(counterpart, str(endog.name), exog)
         _share_covariance(fit, getattr(results, "_results", results))
     _check_agreement(results, params, errors, exog.to_numpy())
-    getattr(results, "_results", results).pvalue_kind = fit.pvalue_kind
-    if fit.pvalue_kind not in ("fixed", "split"):
+    kind = "conditional" if fit.pvalue_kind == "selective" else fit.pvalue_kind
+    getattr(results, "_results", results).pvalue_kind = kind
+    if kind == "conditional":
         warn(_CONDITIONAL)
     return results
 
 
 def _check(fit: SelectedFit, place: int) -> None:
-    refit = fit.refit
+    refit = fit.plain
     if refit.smooth is not None:
         raise no_counterpart("these penalised curves", "Give the model a whole number for df=, which has no penalty.")
     if not refit.layout.n_columns:
@@ -83,7 +84,7 @@ def _share_covariance(fit: SelectedFit, results: Any) -> None:
 
     It has no "HC" and no jackknife over clusters, and its GLM takes every other name for "HC0".
     """
-    refit, cov_type = fit.refit, fit.problem.cov_type
+    refit, cov_type = fit.plain, fit.problem.cov_type
     results.use_t = bool(np.isfinite(refit.covariance.df))
     if not refit.is_robust:
         return

@@ -29,13 +29,13 @@ def info_criteria(fit: SelectedFit, crit: str, dk_params: float, scale: float | 
             "The llf of a mixed model is restricted or approximate, so info_criteria() would not compare sets of "
             "terms. Use aic or bic, which do."
         )
-    if fit.refit.mixed and fit.refit.smooth:
+    if fit.plain.mixed and fit.plain.smooth:
         raise ValueError(_OWN_PENALTIES.format("info_criteria()"))
-    return _per_response(fit, goodness.information_criterion(fit.refit, name, extra, scale), name)
+    return _per_response(fit, goodness.information_criterion(fit.plain, name, extra, scale), name)
 
 
 def rsquared(fit: SelectedFit, *, adjusted: bool) -> float | pd.Series:
-    refit, name = fit.refit, "rsquared_adj" if adjusted else "rsquared"
+    refit, name = fit.plain, "rsquared_adj" if adjusted else "rsquared"
     if has_random_effects(fit):
         raise AttributeError(_NO_SHARE.format(name))
     if refit.family is not None:
@@ -51,15 +51,15 @@ def pseudo_rsquared(fit: SelectedFit, kind: str) -> float:
     is_mcfadden = check_choice("kind", short, ("cs", "mcf")) == "mcf"
     if has_random_effects(fit):
         raise ValueError(_NO_SHARE.format("pseudo_rsquared()"))
-    if fit.refit.family is None:
+    if fit.plain.family is None:
         raise ValueError("pseudo_rsquared() is for the generalized models. This one is least squares: use rsquared.")
-    return goodness.likelihood_share(fit.refit, fit.refit.family, is_mcfadden=is_mcfadden)
+    return goodness.likelihood_share(fit.plain, fit.plain.family, is_mcfadden=is_mcfadden)
 
 
 def deviance(fit: SelectedFit) -> float | pd.Series:
-    if fit.refit.family is not None:
-        return fit.refit.likelihood.deviance
-    return _per_response(fit, goodness.residual_squares(fit.refit, fit.sample), "deviance")
+    if fit.plain.family is not None:
+        return fit.plain.likelihood.deviance
+    return _per_response(fit, goodness.residual_squares(fit.plain, fit.sample), "deviance")
 
 
 def _per_response(fit: SelectedFit, values: Array, name: str) -> float | pd.Series:

@@ -100,5 +100,5 @@ def _why_absent(fit: SelectedFit, name: str) -> str:
             own = fit.labels[fit.refit.layout.owners == term]
             return f"That term's coefficients are {listing(own) or 'all left out'}; term_tests() tests them at once."
     if name in fit.dataset.names:
-        return "That candidate was not selected. Test it with debiased(), or put it in keep()."
+        return "That candidate was not selected. Name it in refit(), or put it in keep()."
     return nearest(name, fit.labels.tolist())

@@ -16,7 +16,7 @@ _USE_SANDWICH = 'For clusters, fit(cov_type="cluster") has a counterpart.'
 
 
 def check_mixed(fit: SelectedFit) -> None:
-    own = fit.refit.mixed[0]
+    own = fit.plain.mixed[0]
     if own.relations.kinship is not None:
         raise no_counterpart("a kinship", "Put its leading components in keep() instead, or stay with these results.")
     if not own.is_exact:
@@ -27,7 +27,7 @@ def check_mixed(fit: SelectedFit) -> None:
 
 def fit_mixed_lm(fit: SelectedFit, place: int, endog: pd.Series, exog: pd.DataFrame, rows: Array) -> Any:
     """One clustering gives the groups. Several are variance components, within groups that share no cluster."""
-    module, own = from_statsmodels("regression.mixed_linear_model"), fit.refit.mixed[place]
+    module, own = from_statsmodels("regression.mixed_linear_model"), fit.plain.mixed[place]
     clusterings = [one.on(fit.rows[rows]) for one in fit.dataset.clusterings]
     labels = [_labels(one.labels) for one in clusterings]
     ratios = np.maximum(own.variances[:-1] / own.variances[-1], _LEAST_RATIO)
@@ -43,7 +43,7 @@ def fit_mixed_lm(fit: SelectedFit, place: int, endog: pd.Series, exog: pd.DataFr
         )
         model = module.MixedLM(endog, exog, groups, exog_vc=components)
         parts = {"cov_re": np.zeros((0, 0)), "vcomp": ratios}
-    start = module.MixedLMParams.from_components(fit.refit.params.value[:, place].copy(), **parts)
+    start = module.MixedLMParams.from_components(fit.plain.params.value[:, place].copy(), **parts)
     return model.fit(start_params=start)
 
 

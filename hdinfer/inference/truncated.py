@@ -1,0 +1,72 @@
+"""Inference on a t statistic that is seen only because its size passed a threshold.
+
+Its law is then truncated, and inverting that law alone gives intervals that run to infinity near the threshold. The
+hybrid of Andrews, Kitagawa and McCloskey (2024) also truncates it to an interval that holds for all candidates at once.
+Statistics and thresholds here are positive, and in standard errors.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from hdinfer._linalg import TINY
+from hdinfer._typing import Array
+
+#: The share of alpha that the simultaneous interval spends, as in the paper.
+_SIMULTANEOUS = 0.1
+#: These narrow a few standard errors to rounding.
+_HALVINGS = 40
+
+
+def critical_value(alpha: Any, df: Any) -> Array:
+    return -special.stdtrit(df, np.maximum(alpha, TINY) / 2)
+
+
+def two_sided(statistic: Any, df: Any) -> Array:
+    return 2 * special.stdtr(df, -np.abs(statistic))
+
+
+def inner_end(statistic: Any, threshold: Any, df: Any, alpha: Any, n_candidates: int) -> Array:
+    """The end of the interval on the side of zero. Selection does not push the other end outwards."""
+    spent = _SIMULTANEOUS * alpha
+    tail = (alpha - spent) / (1 - spent) / 2
+    return _mean_with_tail(statistic, threshold, df, tail, critical_value(spent / n_candidates, df))
+
+
+def median_estimate(statistic: Any, threshold: Any, df: Any, alpha: float, n_candidates: int) -> Array:
+    """It is above the truth half of the time, but never below the ordinary interval of level 1 - alpha.
+
+    The median alone falls to zero at the threshold. The floor only biases effects that pass in under alpha / 2 of runs.
+    """
+    reach = critical_value(_SIMULTANEOUS * alpha / n_candidates, df)
+    median = _mean_with_tail(statistic, threshold, df, 0.5, reach)
+    return np.clip(median, np.maximum(statistic - critical_value(alpha, df), 0.0), statistic)
+
+
+def truncated_pvalue(pvalue: Any, passing: Any, n_candidates: int) -> Array:
+    """The least alpha at which `inner_end` is positive. `passing` is the chance that no effect passes the threshold.
+
+    With b = alpha / 10, that solves (pvalue - b / n) / (passing - b / n) = (alpha - b) / (1 - b), a quadratic.
+    """
+    square = _SIMULTANEOUS / n_candidates
+    linear = _SIMULTANEOUS * pvalue + square + (1 - _SIMULTANEOUS) * passing
+    root = 2 * pvalue / (linear + np.sqrt(np.maximum(linear**2 - 4 * square * pvalue, 0.0)))
+    return np.where(passing < 1, np.minimum(root, 1.0), pvalue)
+
+
+def _mean_with_tail(statistic: Any, threshold: Any, df: Any, tail: Any, reach: Any) -> Array:
+    """The mean at which a passing statistic, within `reach` of that mean, exceeds this one with chance `tail`."""
+    statistic, threshold, df, tail, reach = np.broadcast_arrays(statistic, threshold, df, tail, reach)
+    beyond = special.stdtr(df, -reach)
+
+    def above(error: Array) -> Array:
+        return special.stdtr(df, -np.clip(error, -reach, reach)) - beyond
+
+    low, high = -reach, reach
+    for _ in range(_HALVINGS):
+        error = (low + high) / 2
+        mean = statistic - error
+        is_near = above(error) > tail * (above(threshold - mean) + above(threshold + mean))
+        low, high = np.where(is_near, error, low), np.where(is_near, high, error)
+    return statistic - (low + high) / 2
