@@ -26,6 +26,7 @@ from benchmarks import (
     ranking,
     related,
     scale,
+    selective,
     speed,
     two_sample,
     varying,
@@ -35,6 +36,7 @@ from benchmarks.harness import Run, Unavailable, table
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 MODULES = (
     findings,
+    selective,
     related,
     multivariate,
     equal_specificity,

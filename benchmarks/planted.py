@@ -11,10 +11,12 @@ from hdinfer.simulate._covariates import autoregressive
 BUNDLED = {
     "alzheimer_csf": lambda: hd.datasets.load_alzheimer_csf().drop(columns=["age", "Class", "male", "Genotype"]),
     "tecator": lambda: hd.datasets.load_tecator().filter(regex="^x_"),
+    "nutrimouse": lambda: hd.datasets.load_nutrimouse().filter(regex="^gene_"),
     "khan": lambda: hd.datasets.load_khan().filter(regex=r"^G\d"),
 }
 #: Name -> n, p and the correlation of neighbours.
 SIMULATED = {
+    "independent": (200, 1000, 0.0),
     "AR(0.5)": (100, 200, 0.5),
     "AR(0.9)": (200, 1000, 0.9),
     "AR(0.9), n=400": (400, 1000, 0.9),

@@ -100,22 +100,34 @@ class PerResponse(Covariance):
 
 
 class Widened(Covariance):
-    """Another covariance, plus that of each of some linear maps of the coefficients."""
+    """Another covariance, with the errors of some `parts` of the coefficients multiplied by their `factors`."""
 
-    def __init__(self, plain: Covariance, maps: Sequence[Array]) -> None:
-        self._plain, self._maps, self.df = plain, maps, plain.df
+    def __init__(self, plain: Covariance, parts: Sequence[Array], factors: Sequence[float]) -> None:
+        self._plain, self._parts, self._factors, self.df = plain, parts, factors, plain.df
 
     def of(self, response: int) -> Array:
-        plain = self._plain.of(response)
-        return plain + sum(one @ plain @ one.T for one in self._maps)
+        return widened(self._plain.of(response), self._parts, self._factors)
 
     def errors(self, functions: Array) -> tuple[Array, Array | float]:
         se, df = self._plain.errors(functions)
         return np.sqrt(se**2 + self.added_variances(functions)), df
 
     def joint(self, functions: Array) -> Array:
-        return self._plain.joint(functions) + sum(self._plain.joint(functions @ one) for one in self._maps)
+        pairs = zip(self._parts, self._factors, strict=True)
+        added = sum((factor**2 - 1) * self._plain.joint(functions @ part) for part, factor in pairs)
+        return self._plain.joint(functions) + added
 
     def added_variances(self, functions: Array) -> Array | float:
-        # What cannot be told is already marked in the plain errors.
-        return sum(np.nan_to_num(self._plain.errors(functions @ one)[0]) ** 2 for one in self._maps)
+        """No function is widened by more than a part is, although correlated parts may be far less sure than their sum.
+
+        No matrix can say that, so the matrices err on the wide side for such sums.
+        """
+        se, pairs = self._plain.errors(functions)[0], zip(self._parts, self._factors, strict=True)
+        return sum(
+            (factor**2 - 1) * np.minimum(np.nan_to_num(self._plain.errors(functions @ part)[0]), se) ** 2
+            for part, factor in pairs
+        )
+
+
+def widened(matrix: Array, parts: Sequence[Array], factors: Sequence[float]) -> Array:
+    return matrix + sum((factor**2 - 1) * part @ matrix @ part.T for part, factor in zip(parts, factors, strict=True))

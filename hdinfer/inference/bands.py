@@ -12,8 +12,8 @@ from hdinfer._typing import Array
 from hdinfer.design.effects import INTERCEPT
 from hdinfer.design.penalized_layout import PenalizedLayout
 from hdinfer.fitting.refit import BandFit, Estimate, Refit
-from hdinfer.inference.selective import Selection
-from hdinfer.inference.truncated import critical_value, two_sided
+from hdinfer.inference.selective.selection import Selection
+from hdinfer.inference.selective.truncated import critical_value, two_sided
 
 #: Where the standard error is below this share of its largest, the curve is pinned and has no direction.
 _CERTAIN = 1e-9

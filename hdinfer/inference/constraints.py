@@ -9,7 +9,7 @@ from scipy import special
 from hdinfer._linalg import COLLINEAR, TINY, orthonormal_basis, unit_columns, variances_of
 from hdinfer._typing import Array
 from hdinfer.fitting.refit import Refit
-from hdinfer.inference.selective import Selection
+from hdinfer.inference.selective.selection import Selection
 
 #: Two routes to a variance differ by more than this share only if rounding has taken most of its digits.
 _AGREEMENT = 1e-5
@@ -52,7 +52,7 @@ class Contrasts:
 
 @dataclass(frozen=True)
 class SelectiveContrasts(Contrasts):
-    """A constraint that sets one coefficient to zero gets that coefficient's own p-value and interval."""
+    """A constraint on one chosen coefficient agrees with that coefficient's own interval and p-value."""
 
     selection: Selection
     response: int
@@ -60,18 +60,22 @@ class SelectiveContrasts(Contrasts):
 
     @property
     def pvalue(self) -> Array:
-        is_own, places = self._own
-        return np.where(is_own, self.selection.pvalues()[places, self.response], super().pvalue)
+        pvalues = super().pvalue
+        for row, place in self._own:
+            pvalues[row] = self.selection.pvalue_at(place, self.response, self.targets[row] / self.matrix[row, place])
+        return pvalues
 
     def limits(self, alpha: float) -> Array:
-        is_own, places = self._own
-        own = np.column_stack([ends[places, self.response] for ends in self.selection.limits(alpha)])
-        scaled = np.sort(own * self.matrix.sum(axis=1, keepdims=True), axis=1)
-        return np.where(is_own[:, None], scaled, super().limits(alpha))
+        limits, own = super().limits(alpha), np.stack(self.selection.limits(alpha), axis=-1)
+        for row, place in self._own:
+            limits[row] = np.sort(self.matrix[row, place] * own[place, self.response])
+        return limits
 
     @property
-    def _own(self) -> tuple[Array, Array]:
-        return (np.count_nonzero(self.matrix, axis=1) == 1) & (self.targets == 0), np.argmax(self.matrix != 0, axis=1)
+    def _own(self) -> Array:
+        """Each such constraint, with its coefficient."""
+        is_chosen = np.isin(self.selection.refit.layout.owners, list(self.selection.chosen))
+        return np.argwhere((self.matrix != 0) & is_chosen & (np.count_nonzero(self.matrix, axis=1) == 1)[:, None])
 
 
 class JointTest(NamedTuple):
@@ -112,16 +116,18 @@ def joint_test(refit: Refit, response: int, constraints: Constraints, covariance
     return JointTest(float(np.sum(parts.statistic**2)), len(matrix), float(df))
 
 
-def selective_pvalue(selection: Selection, response: int, constraints: Constraints, rank: int) -> float | None:
-    """For constraints that set a chosen coefficient or a whole chosen term to zero, which has its own p-value."""
-    involved, refit = constraints.matrix.any(axis=0), selection.refit
-    term = refit.layout.owners[involved][0]
-    if constraints.targets.any() or rank < involved.sum() or term not in selection.chosen:
-        return None
-    if rank == 1:
-        return selection.pvalues()[involved, response].item()
-    is_whole = refit.coefficients.shape[1] == 1 and np.array_equal(involved, refit.layout.owners == term)
-    return selection.chosen[term].pvalue if is_whole else None
+def selective_pvalue(selection: Selection, response: int, constraints: Constraints) -> float | None:
+    """That of `t_test` for one constraint, and the term's for those that set a whole chosen term to zero."""
+    (matrix, targets), refit = _independent(constraints), selection.refit
+    if len(matrix) == 1:
+        single = contrasts(refit, response, Constraints(matrix, targets))
+        return SelectiveContrasts(**vars(single), selection=selection, response=response, matrix=matrix).pvalue.item()
+    for term, chosen in selection.chosen.items():
+        own = refit.layout.owners == term
+        is_whole = refit.coefficients.shape[1] == 1 and len(matrix) == own.sum() and not matrix[:, ~own].any()
+        if is_whole and not targets.any():
+            return chosen.pvalue
+    return None
 
 
 def joint_test_given(refit: Refit, response: int, constraints: Constraints, precision: Array) -> JointTest:

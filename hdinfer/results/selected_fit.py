@@ -19,7 +19,7 @@ from hdinfer.inference.criteria import CRITERIA, path_criteria
 from hdinfer.inference.findings import Findings
 from hdinfer.inference.marginal import marginal_tests
 from hdinfer.inference.relatedness import fits_beside
-from hdinfer.inference.selective import Selection
+from hdinfer.inference.selective.selection import Selection
 from hdinfer.inputs.dataset import Dataset
 from hdinfer.pvalues.table import Tests
 from hdinfer.report import selection_plots
@@ -50,7 +50,7 @@ class SelectedFit:
         self.chosen = [values[self.rows] for values in self._values]
         self.coded = [*self.dataset.kept, *map(self.dataset.coded, self.terms)]
         self.index_name = self.dataset.side_names.get("index") or "index"
-        self.findings = findings or Findings(search.problem)
+        self.findings: Findings = findings or Findings(search.problem)
         #: The models of the findings that have been fitted after this search.
         self.sequels: dict[Hashable, Any] = {}
         #: Warnings that the summary repeats.
@@ -69,7 +69,7 @@ class SelectedFit:
 
     @cached_property
     def selection(self) -> Selection:
-        return Selection(self.plain, {}, self.dataset.sample.candidates.n_usable)
+        return Selection(self.plain, self.plain.layout, {}, self.dataset.sample.candidates.n_usable)
 
     @cached_property
     def refit(self) -> Refit:

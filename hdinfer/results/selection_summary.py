@@ -8,6 +8,7 @@ import pandas as pd
 
 from hdinfer._messages import counted, listing
 from hdinfer._typing import Array, Summary
+from hdinfer.design.effects import INTERCEPT
 from hdinfer.inference.findings import LEVEL
 from hdinfer.inference.influence import decisive_rows
 from hdinfer.inference.relatedness import form_by_row
@@ -103,7 +104,7 @@ def _owners(fit: SelectedFit, rows: pd.Index) -> Array:
     if fit.refit.n_predictors > 1:
         owners |= {f"{own}: {label}": term for own in fit.responses for label, term in owners.items()}
     owners |= {coded.name: term for term, coded in enumerate(fit.coded)}
-    return np.array([owners[row] for row in rows], dtype=int)
+    return np.array([owners.get(row, INTERCEPT) for row in rows], dtype=int)
 
 
 def _marks(fit: SelectedFit, owners: Array, findings: pd.DataFrame) -> list[str]:
@@ -173,7 +174,10 @@ def _inference_notes(fit: SelectedFit) -> list[str]:
 def _selective_notes(fit: SelectiveFit) -> list[str]:
     if not fit.terms:
         return ["This is the model of the kept terms alone, so its p-values are the ordinary ones."]
-    notes = ["Estimates, intervals and p-values allow for the selection. A selected term's p-value is family-wise."]
+    notes = [
+        "Estimates, errors, intervals and p-values allow for the selection. A selected term's p-value is family-wise; "
+        "those of its several coefficients, if it has them, hold one at a time."
+    ]
     failed = [
         coded.name for coded, own in zip(fit.coded[-len(fit.terms) :], fit.hurdles, strict=True) if own.margin < 0
     ]

@@ -13,7 +13,7 @@ from hdinfer.fitting.refit import Refit
 from hdinfer.fitting.terms import refit_terms
 from hdinfer.inference.credible_sets import Finding
 from hdinfer.inference.findings import LEVEL
-from hdinfer.inference.selective import Selection
+from hdinfer.inference.selective.selection import Selection
 from hdinfer.results.selected_fit import SelectedFit
 from hdinfer.selection.path import Path
 
@@ -46,7 +46,8 @@ class SelectiveFit(SelectedFit):
     @cached_property
     def selection(self) -> Selection:
         hurdles = dict(enumerate(self.hurdles, len(self.dataset.kept)))
-        return Selection(self.plain, hurdles, self.dataset.sample.candidates.n_usable)
+        searched = self.plain.layout if self.plain.smooth is None else self.problem.layout(self.chosen)
+        return Selection(self.plain, searched, hurdles, self.dataset.sample.candidates.n_usable)
 
     @cached_property
     def refit(self) -> Refit:

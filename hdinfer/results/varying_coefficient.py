@@ -190,7 +190,7 @@ class VaryingCoefficientResults(SelectionResults):
         if refit.smooth is not None:
             table.insert(0, "edf", self.edf.map("{:.1f}".format))
         if refit.n_predictors == 1:
-            table.insert(0, "mean coef", Curves(fit).averages())
+            table.insert(0, "mean coef", Curves(fit).averages().reindex(table.index))
         assert refit.layout.baseline is not None
         facts = {"Index": fit.index_name, "Spline columns": refit.layout.baseline.df}
         return glm_summary(fit, alpha, table, "term_tests()", facts, [])

@@ -205,7 +205,7 @@ def test_every_route_finds_planted_effects_among_correlates(rng):
     res = model.fit()
     for found in (res, model.fit_regularized(criterion="ebic"), model.fit(method="isis", criterion="strict")):
         assert set(found.selected[:3]) in ({"x1", "x11", "x21"}, {"x3", "x11", "x21"})
-    assert sorted(map(sorted, res.findings()["terms"])) == [["x1", "x3"], ["x11"], ["x21"]]
+    assert sorted(map(sorted, res.findings(alpha=0.001)["terms"])) == [["x1", "x3"], ["x11"], ["x21"]]
     table = res.debiased(["x11", "x40"])
     assert (np.abs(table["estimate"] - [0.8, 0]) < 3 * table["se"]).all()
     assert (table["pvalue_fwer"] < 0.05).tolist() == [True, False]

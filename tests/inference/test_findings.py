@@ -91,7 +91,7 @@ def test_pvalues_are_wilks_test_given_the_other_findings_times_the_candidates(rn
 def test_every_model_finds_the_planted_terms(case):
     res = case.from_formula(make_data()).fit()
     found = res.findings()
-    assert list(found.columns) == ["terms", "probability", "pvalue", "min_corr"]
+    assert list(found.columns) == ["terms", "probability", "pvalue", "min_corr", "estimate", "lower", "upper"]
     assert sorted(found["terms"]) == [("x1",), ("x2",)]
     assert (found["probability"] > 0.95).all() and (found["pvalue"] < 0.05).all()
     assert res.inclusion.index.tolist() == res.model.exog_names and res.inclusion.drop(["x1", "x2"]).max() < 0.8
@@ -107,8 +107,10 @@ def test_findings_ignore_what_the_fit_selected_and_the_container(case):
     data = make_data()
     x = data.filter(regex="^x").to_numpy()
     expected = case.from_matrix(data, x).fit().findings()
-    for matrix in (sparse.csc_array(x), da.from_array(x, chunks=(80, 5)), 1e6 * x + 1e9):
-        pd.testing.assert_frame_equal(case.from_matrix(data, matrix).fit(size=0).findings(), expected, rtol=1e-4)
+    for matrix, unit in ((sparse.csc_array(x), 1), (da.from_array(x, chunks=(80, 5)), 1), (1e6 * x + 1e9, 1e6)):
+        found = case.from_matrix(data, matrix).fit(size=0).findings()
+        found[["estimate", "lower", "upper"]] *= unit
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-4)
 
 
 def test_near_twins_share_a_set_and_exact_twins_are_never_parted(rng):

@@ -242,8 +242,11 @@ def check_fit(res, case, new):
 
 
 def check_findings(res, case, new):
-    assert res.findings()["terms"].tolist() == [(PLANTED,)]
-    return np.log(res.findings()["pvalue"])
+    # At the usual level, some of so many cases would have a false one.
+    found = res.findings(alpha=0.001)
+    assert found["terms"].tolist() == [(PLANTED,)]
+    assert res.refit(found.index).term_tests().loc[PLANTED, "pvalue"] == found.loc[PLANTED, "pvalue"]
+    return np.log(found["pvalue"])
 
 
 def check_predict(res, case, new):

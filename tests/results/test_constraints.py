@@ -164,7 +164,7 @@ def test_results_say_what_their_pvalues_are_and_pickle(terms, fit, kind, words):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["x2 = 0"], "not selected.*debiased"),
+        (["x2 = 0"], "not selected.*refit"),
         (["x10 = 0"], "'x10'.*Did you mean 'x1'"),
         (["f = 0"], r"coefficients are 'f\[T.q\]'"),
         (["f[T.z]"], r"names 'f\[T.z\]'"),

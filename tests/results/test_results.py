@@ -39,7 +39,8 @@ def test_everything_works_when_nothing_is_selected(case, terms):
     res = case.from_formula(data, terms).fit(size=0)
     assert res.selected == []
     assert len(res.term_tests()) == (terms != "x*")
-    assert "No candidate was selected" in str(res.summary())
+    assert ("No candidate was selected" in str(res.summary())) == (terms == "x*")
+    assert ("select" in f"{res!r} {res.summary()}".lower()) == (terms == "x*")
     np.testing.assert_allclose(np.mean(res.resid, axis=0), 0, atol=1e-10)
     assert np.isfinite(res.get_prediction(data).summary_frame()).all(axis=None)
     assert len(res.multisplit(2)) == len(res.stability(2)) == len(res.scores)
@@ -100,7 +101,7 @@ def test_the_summary_says_which_kind_of_pvalue_it_shows(case):
         " ".join(str(model.fit(**o).summary()).split()) for o in ({}, {"size": 3}, {"inference": "split"})
     )
     assert "conditional on the selected model" in default
-    assert 'inference="split") or multisplit()' in default
+    assert "Report refit()" in default
     assert "Warning" in forced
     assert "Warning" not in default
     assert "held-out half" in split

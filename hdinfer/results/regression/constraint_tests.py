@@ -20,8 +20,8 @@ KIND_NOTES = {
         "For valid ones use refit()."
     ),
     "selective": (
-        "P-values allow for the selection. A coefficient or a term set to zero has its own; "
-        "other constraints use the widened cov_params(), and err on the large side."
+        "P-values allow for the selection. Those of one selected coefficient or term come from its interval or its "
+        "finding, not from the statistic shown. Others use widened errors, and err on the large side."
     ),
     "split": "P-values come from the held-out half of the rows, and are valid after selection.",
     "fixed": "The model has no candidates, so its p-values are the ordinary ones.",
@@ -52,15 +52,16 @@ def wald_test(
     place, constraints = one_response(fit, response, member), read_constraints(fit, r_matrix)
     count, df_constraints = len(constraints.matrix), check_optional_count("df_constraints", df_constraints)
     if invcov is None:
-        test = joint_test(fit.refit, place, constraints, read_covariance(fit, cov_p))
+        own = fit.refit.params_covariance(place) if fit.selection.chosen and cov_p is None else None
+        test = joint_test(fit.refit, place, constraints, read_covariance(fit, cov_p) if own is None else own)
     else:
         test = joint_test_given(fit.refit, place, constraints, read_square(invcov, count, "invcov", "constraint"))
     if test.rank < count:
         warn(
             f"Some of the {count} constraints follow from others, so the test is of {counted(test.rank, 'constraint')}."
         )
-    is_own = cov_p is None and invcov is None and df_constraints is None
-    pvalue = selective_pvalue(fit.selection, place, constraints, test.rank) if is_own else None
+    is_own = fit.selection.chosen and cov_p is None and invcov is None and df_constraints is None
+    pvalue = selective_pvalue(fit.selection, place, constraints) if is_own else None
     test = test._replace(rank=df_constraints or test.rank, df=float(_reference_df(fit, test.df, "use_f", use_f)))
     return _classes().WaldTest(test, pvalue, bool(scalar), fit.pvalue_kind, _notes(fit))
 

@@ -15,8 +15,8 @@ from hdinfer._typing import Array
 
 #: The share of alpha that the simultaneous interval spends, as in the paper.
 _SIMULTANEOUS = 0.1
-#: These narrow a few standard errors to rounding.
-_HALVINGS = 40
+#: A bisection takes so many steps, which leave a trillionth of its range.
+HALVINGS = 40
 
 
 def critical_value(alpha: Any, df: Any) -> Array:
@@ -35,13 +35,8 @@ def inner_end(statistic: Any, threshold: Any, df: Any, alpha: Any, n_candidates:
 
 
 def median_estimate(statistic: Any, threshold: Any, df: Any, alpha: float, n_candidates: int) -> Array:
-    """It is above the truth half of the time, but never below the ordinary interval of level 1 - alpha.
-
-    The median alone falls to zero at the threshold. The floor only biases effects that pass in under alpha / 2 of runs.
-    """
-    reach = critical_value(_SIMULTANEOUS * alpha / n_candidates, df)
-    median = _mean_with_tail(statistic, threshold, df, 0.5, reach)
-    return np.clip(median, np.maximum(statistic - critical_value(alpha, df), 0.0), statistic)
+    """It is above the truth half of the time."""
+    return _mean_with_tail(statistic, threshold, df, 0.5, critical_value(_SIMULTANEOUS * alpha / n_candidates, df))
 
 
 def truncated_pvalue(pvalue: Any, passing: Any, n_candidates: int) -> Array:
@@ -64,7 +59,7 @@ def _mean_with_tail(statistic: Any, threshold: Any, df: Any, tail: Any, reach: A
         return special.stdtr(df, -np.clip(error, -reach, reach)) - beyond
 
     low, high = -reach, reach
-    for _ in range(_HALVINGS):
+    for _ in range(HALVINGS):
         error = (low + high) / 2
         mean = statistic - error
         is_near = above(error) > tail * (above(threshold - mean) + above(threshold + mean))

@@ -1,12 +1,10 @@
-"""Estimates, intervals and p-values that allow for the terms' having been chosen by their own statistics.
+"""The estimates, intervals and p-values of one term that the data chose.
 
 A term was reported because its statistic passed a threshold. Given the rest of that statistic, any one linear function
 of its coefficients passed a threshold of its own, which is zero when the rest suffices.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,12 +12,16 @@ from scipy import special
 
 from hdinfer._linalg import NEGLIGIBLE, TINY
 from hdinfer._typing import Array
-from hdinfer.design.effects import Layout
-from hdinfer.fitting.covariance import Widened
-from hdinfer.fitting.least_squares import LeastSquares
-from hdinfer.fitting.refit import BandFit, Estimate, Refit
+from hdinfer.fitting.refit import Estimate
 from hdinfer.inference.findings import LEVEL, Hurdle
-from hdinfer.inference.truncated import critical_value, inner_end, median_estimate, truncated_pvalue, two_sided
+from hdinfer.inference.selective.truncated import (
+    HALVINGS,
+    critical_value,
+    inner_end,
+    median_estimate,
+    truncated_pvalue,
+    two_sided,
+)
 from hdinfer.pvalues.table import bonferroni
 
 
@@ -38,7 +40,7 @@ class Chosen:
         return float(bonferroni(self.hurdle.pvalue, self.n_candidates))
 
     def limits(self, plain: Estimate, alpha: Any) -> tuple[Array, Array]:
-        size = _sizes(plain)
+        size = sizes_of(plain)
         inner, outer = self._reaches(size, plain.df, alpha)
         is_positive = plain.value >= 0
         below, above = np.where(is_positive, inner, outer), np.where(is_positive, outer, inner)
@@ -48,7 +50,16 @@ class Chosen:
         """The least alpha at which each of `limits` excludes zero."""
         if self.tvalues.size == 1:
             return np.full(plain.value.shape, self.pvalue)
-        return self.part_pvalue(two_sided(_sizes(plain), plain.df), 1)
+        return self.part_pvalue(two_sided(sizes_of(plain), plain.df), 1)
+
+    def pvalue_at(self, plain: Estimate, target: float) -> float:
+        """For one function: the least alpha at which `limits` excludes the target."""
+        low, high = np.log(TINY), 0.0
+        for _ in range(HALVINGS):
+            middle = (low + high) / 2
+            lower, upper = self.limits(plain, np.exp(middle))
+            low, high = (middle, high) if lower.item() <= target <= upper.item() else (low, middle)
+        return float(np.exp(high))
 
     def part_pvalue(self, pvalue: Any, df: Any) -> Array:
         """From the ordinary p-value for some of the term's effect being zero, on so many degrees of freedom."""
@@ -57,23 +68,27 @@ class Chosen:
         df = np.minimum(df, self.hurdle.df)
         return truncated_pvalue(pvalue, special.chdtrc(df, self._least(pvalue, df)), self.n_candidates)
 
-    def correction(self) -> tuple[float, float]:
+    def correction(self, own_share: float) -> tuple[float, float]:
         """Factors on all of its coefficients, and on their standard errors.
 
         Selection lengthens the vector of coefficients without turning it, so one factor serves, whatever the coding.
         The errors widen until they reach the farther end of the interval for that length.
+
+        The median alone would fall to zero at the threshold, and beside a close correlate would spoil the fit. So
+        the shift costs no more deviance than a step to the end of an ordinary interval. That is the shorter, the
+        less of the term's columns is its `own_share`.
         """
         size, df = np.sqrt(self._statistic), np.inf
         if self.tvalues.size == 1:
             size, df = self.tvalues.item(), self.df.item()
         if not size > 0:
             return 1.0, 1.0
-        estimate = size
+        shift, critical = 0.0, critical_value(LEVEL, df)
         if self.hurdle.margin >= 0:
-            estimate = median_estimate(size, self._threshold(size, df), df, LEVEL, self.n_candidates).item()
+            median = median_estimate(size, self._threshold(size, df), df, LEVEL, self.n_candidates)
+            shift = float(np.clip(size - median, 0.0, min(critical * np.sqrt(own_share), size)))
         inner, outer = self._reaches(np.array(size), np.array(df), LEVEL)
-        shift = size - estimate
-        return estimate / size, float(max(inner - shift, outer + shift) / critical_value(LEVEL, df))
+        return 1 - shift / size, max(float(max(inner - shift, outer + shift) / critical), 1.0)
 
     @property
     def _statistic(self) -> float:
@@ -117,77 +132,6 @@ class Chosen:
         return (size - critical) * np.sqrt(np.minimum(share, 1.0))
 
 
-class Selection:
-    """The chosen terms of a refit, by their number in its layout. Kept terms stay as they are."""
-
-    def __init__(self, plain: Refit, hurdles: Mapping[int, Hurdle], n_candidates: int) -> None:
-        self._plain = plain
-        self.chosen: dict[int, Chosen] = {}
-        for term, hurdle in hurdles.items():
-            own = self._coefficients(term)
-            self.chosen[term] = Chosen(hurdle, n_candidates, _sizes(own), own.df)
-        self.corrections = {term: chosen.correction() for term, chosen in self.chosen.items()}
-        #: Its coefficients are shrunk and its covariance widened, so all that follows from them allows for the choice.
-        self.refit = self.corrected(plain)
-
-    def corrected(self, plain: Refit) -> Refit:
-        """For any refit of the same terms. Its residuals and likelihood stay the ordinary ones."""
-        if not self.chosen:
-            return plain
-        removed, stretches = self._maps(plain.layout)
-        smooth = plain.smooth and plain.smooth._replace(
-            band_fits=partial(_band_fits, plain.smooth.band_fits, removed, stretches)
-        )
-        coefficients = plain.coefficients - removed @ plain.coefficients
-        return replace(plain, coefficients=coefficients, covariance=Widened(plain.covariance, stretches), smooth=smooth)
-
-    def shrunk(self, plain: LeastSquares) -> LeastSquares:
-        """With what the choice added to the effects taken off the responses."""
-        if not self.chosen:
-            return plain
-        removed = self._maps(plain.layout)[0] @ plain.refit().coefficients
-        return plain.with_responses(plain.responses - plain.layout.basis @ removed)
-
-    def limits(self, alpha: float) -> tuple[Array, Array]:
-        params = self.refit.params
-        lower, upper = params.value - params.margin(alpha), params.value + params.margin(alpha)
-        for term, chosen in self.chosen.items():
-            own = self._plain.layout.owners == term
-            lower[own], upper[own] = chosen.limits(self._coefficients(term), alpha)
-        return np.minimum(lower, params.value), np.maximum(upper, params.value)
-
-    def pvalues(self) -> Array:
-        pvalues = self.refit.pvalues
-        for term, chosen in self.chosen.items():
-            pvalues[self._plain.layout.owners == term] = chosen.pvalues(self._coefficients(term))
-        return pvalues
-
-    def _coefficients(self, term: int) -> Estimate:
-        own, params = self._plain.layout.owners == term, self._plain.params
-        return Estimate(params.value[own], params.se[own], params.df[own])
-
-    def _maps(self, layout: Layout) -> tuple[Array, list[Array]]:
-        """Of the coefficients of the basis: to what is removed from them, and to each term's added error."""
-        removed, stretches = np.zeros((layout.n_columns, layout.n_columns)), []
-        rows = layout.to_centred / np.linalg.norm(layout.to_centred, axis=1, keepdims=True)
-        inverse = np.linalg.inv(rows)
-        for term, (factor, widening) in self.corrections.items():
-            # The term's columns are centred, so the fit at the average row stays where it is.
-            part = inverse[:, layout.owners == term] @ rows[layout.owners == term]
-            removed += (1 - factor) * part
-            stretches.append(np.sqrt(max(widening**2 - 1, 0.0)) * part)
-        return removed, stretches
-
-
-def _sizes(plain: Estimate) -> Array:
+def sizes_of(plain: Estimate) -> Array:
     """Absolute t statistics, which stay finite in an exact fit."""
     return np.abs(plain.value) / np.maximum(plain.se, NEGLIGIBLE * np.abs(plain.value) + TINY)
-
-
-def _band_fits(
-    plain: Callable[[int], list[BandFit]], removed: Array, stretches: list[Array], response: int
-) -> list[BandFit]:
-    return [
-        BandFit(coefficients - removed @ coefficients, covariance + sum(one @ covariance @ one.T for one in stretches))
-        for coefficients, covariance in plain(response)
-    ]

@@ -1,0 +1,1 @@
+"""Inference on terms that were chosen by their own statistics."""
