@@ -6,7 +6,7 @@ from golden.digest import words
 SEARCH = "selected path scores"
 REFIT = f"{SEARCH} params bse term_tests llf"
 CURVES = "edf constancy_tests linearity_tests"
-FINDINGS = "findings inclusion"
+FINDINGS = "findings inclusion refit"
 TESTS = "marginal_tests debiased"
 INFERENCE = f"{FINDINGS} {TESTS}"
 EVERYTHING = f"""{REFIT} {INFERENCE} {CURVES} excluded pvalues tvalues conf_int cov_params tidy aic bic hbic nobs
@@ -38,6 +38,8 @@ def harvest(results, members, new=None, **arguments):
             value = value(*rows, **arguments.get(name, ARGUMENTS.get(name, {})))
         if name == "get_prediction":
             value = value.summary_frame()
+        if name == "refit":
+            value = value.tidy()
         if name == "path" and "cv_error" in value:
             # At a path's largest penalty, rounding decides whether the first term is in.
             value = value.assign(size=value["size"].where(value["lambda"].diff() < 0))
