@@ -105,7 +105,7 @@ class Problem:
 
     def check_splittable(self) -> None:
         strata, n_rows = self.rows.strata, self.sample.n_rows
-        self.rows.check_divisible("Splitting", "Use findings() and debiased(), which allow for related rows.")
+        self.rows.check_divisible("Splitting", "Use findings() and refit(), which allow for related rows.")
         if n_rows // 2 < _MIN_HALF or self.room(n_rows // 2) < 1:
             raise ValueError(f"Too few rows to split: half of {n_rows} rows cannot fit and test even one term.")
         if strata is not None and (rarest := np.bincount(strata).min()) < FEWEST_TO_SPLIT:
