@@ -13,6 +13,7 @@ from hdinfer._linalg import COLLINEAR, TINY, orthonormal_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.inference.stand_ins import StandIns
+from hdinfer.selection.posterior.chains import odds_of_one_more
 from hdinfer.selection.posterior.evidence import MIN_CORRELATION
 from hdinfer.selection.posterior.sampling import Posterior
 
@@ -50,8 +51,7 @@ def find_sets(
     if not len(posterior.terms):
         return []
     draws = _Draws(posterior, candidates, base, SPENT * alpha)
-    # Without this floor, terms of noise could help each other past the test.
-    leads = draws.leads(_LEVEL_OF_EVEN_ODDS / (_LEVEL_OF_EVEN_ODDS + alpha))
+    leads = draws.leads(_least_probability(posterior, alpha))
 
     def pvalues_of(some: list[int]) -> Array:
         return test(posterior.terms[some].tolist())
@@ -68,6 +68,16 @@ def find_sets(
             return sorted(findings, key=lambda finding: finding.pvalue)
         del leads[int(np.argmax(doubts))]
     return []
+
+
+def _least_probability(posterior: Posterior, alpha: float) -> float:
+    """What a set has if its evidence, averaged over the draws, is that of a lone term which just passes the test.
+
+    A test given the other leads is not enough, since terms near the threshold can help each other past it.
+    """
+    n_others = max(posterior.inclusion[posterior.terms].sum() - 1, 0.0)
+    odds = _LEVEL_OF_EVEN_ODDS / alpha * odds_of_one_more(n_others) / odds_of_one_more(0)
+    return odds / (1 + odds)
 
 
 def _to_drop(leads: list[int], failing: int, draws: "_Draws", test: Callable[[list[int]], Array], level: float) -> int:

@@ -256,3 +256,11 @@ def smallest_split(design):
     cluster = None if n_clusters is None else np.arange(n) % n_clusters
     model = hd.GeneralizedLinear(normal(n, seed=1), normal(n, 2), cluster=cluster)
     return outcome(partial(model.fit, size=1, inference="split"))
+
+
+@ladder((0.0, 0), (0.0, 1), (0.0, 2), (0.3, 3), (0.3, 4), (0.3, 5))
+def faint_findings(design):
+    shared, seed = design
+    x = np.sqrt(1 - shared) * normal(150, 30, seed=seed) + np.sqrt(shared) * normal(150, 1, seed=9)
+    y = x[:, :8] @ np.resize([0.3, -0.3], 8) + normal(150, seed=10 + seed)
+    return hd.MultivariateLinear(y, x).fit(size=0).findings()

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,6 +15,10 @@ from hdinfer.selection.posterior.evidence import Evidence, Terms
 _FIRST, _MORE_PER_TERM = 1.5, 0.3
 #: A move must raise the log posterior by more than rounding could.
 _IMPROVEMENT = 1e-6
+
+
+def odds_of_one_more(size: Any) -> Any:
+    return _FIRST + _MORE_PER_TERM * size
 
 
 def log_prior(sizes: Array, n_candidates: int) -> Array:
@@ -34,7 +39,7 @@ def log_odds_of_refilling(working: Evidence, rests: Sequence[Terms]) -> Array:
     They allow for a larger model picking that rest less often.
     """
     sizes = np.array([len(rest) for rest in rests])
-    return np.log((_FIRST + _MORE_PER_TERM * sizes) / working.linear.candidates.n_usable * (sizes + 1) / (sizes + 2))
+    return np.log(odds_of_one_more(sizes) / working.linear.candidates.n_usable * (sizes + 1) / (sizes + 2))
 
 
 def one_or_none_less(model: Terms) -> list[Terms]:
