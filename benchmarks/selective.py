@@ -33,7 +33,7 @@ STRENGTHS = [
     ("gdsc", "gaussian", 5, (0.17, 0.235, 0.34)),
     ("riboflavin", "gaussian", 3, (0.76, 1.07, 2.2)),
     ("alzheimer_csf", "binary", 5, (0.43, 0.65, 1.15)),
-    ("AR(0.5)", "counts", 5, (0.175, 0.25, 0.35)),
+    ("AR(0.5)", "counts", 5, (0.175, 0.26, 0.35)),
     ("alzheimer_csf", "Cox", 5, (0.245, 0.36, 0.62)),
     ("AR(0.5)", "5 responses", 5, (0.135, 0.19, 0.34)),
     ("clustered", "clusters", 5, (0.215, 0.28, 0.41)),
@@ -53,7 +53,7 @@ def _found(rng, label, x, kind, k, size):
 def findings_near_threshold(run):
     """Findings near their threshold.
 
-    Effects are planted as beside SuSiE, but so weakly that a half or more are missed; 400 runs a row. The independent
+    Effects are planted as beside SuSiE, but so weakly that many are missed; 400 runs a row. The independent
     columns are 200 x 1,000, and nutrimouse's genes 40 x 120. Targets: any false finding in at most 0.07 of runs, and
     the share found that the last column gives.
     """
@@ -214,7 +214,7 @@ def selective_bands(run):
     Target: coverage at most 0.03 below the kept curve's.
     """
     rows = []
-    for kind, sizes in (("additive", (0.235, 0.32, 0.5)), ("varying coefficient", (0.275, 0.37, 0.53))):
+    for kind, sizes in (("additive", (0.235, 0.32, 0.5)), ("varying coefficient", (0.29, 0.37, 0.53))):
         for size, share in zip(sizes, _SHARES, strict=True):
             kept, firm, width, slope = np.vstack(run.replicate(_bands, math.ceil(_TERMS / (4 * share)), kind, size)).T
             cells = [f"{np.isfinite(firm).mean():.2f}", judged(np.isfinite(firm).sum(), 400 * run.scale, digits=0)]
