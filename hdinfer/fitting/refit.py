@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from hdinfer._linalg import TINY, extend_basis, orthonormal_basis, row_products, unit_columns, variances_of
 from hdinfer._typing import Array
@@ -16,6 +15,7 @@ from hdinfer.families.base import Family
 from hdinfer.fitting.covariance import Covariance
 from hdinfer.fitting.mixed.fit import MixedFit
 from hdinfer.pvalues.saddlepoint import CHECKED_BELOW, Credit, credited_wilks, pvalue_floor
+from hdinfer.pvalues.student import critical_value, two_sided
 from hdinfer.pvalues.table import Tests
 
 
@@ -30,7 +30,7 @@ class Estimate:
 
     def critical_values(self, alpha: float) -> Array:
         distinct, places = np.unique(self.df, return_inverse=True)
-        return -special.stdtrit(distinct, alpha / 2)[places].reshape(self.df.shape)
+        return critical_value(alpha, distinct)[places].reshape(self.df.shape)
 
     def margin(self, alpha: float) -> Array:
         return self.critical_values(alpha) * self.se
@@ -210,7 +210,7 @@ class Refit:
 
     @property
     def pvalues(self) -> Array:
-        return 2 * special.stdtr(self.params.df, -np.abs(self.tvalues))
+        return two_sided(self.tvalues, self.params.df)
 
     def curve_functions(self, term: int, grid: Array, column: int = 0) -> Array:
         """The functions that give a term's curve on a grid of the index, or of its own values.

@@ -13,7 +13,7 @@ from hdinfer.design.effects import INTERCEPT
 from hdinfer.design.penalized_layout import PenalizedLayout
 from hdinfer.fitting.refit import BandFit, Estimate, Refit
 from hdinfer.inference.selective.selection import Selection
-from hdinfer.inference.selective.truncated import critical_value, two_sided
+from hdinfer.pvalues.student import critical_value, two_sided
 
 #: Where the standard error is below this share of its largest, the curve is pinned and has no direction.
 _CERTAIN = 1e-9

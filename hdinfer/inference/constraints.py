@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from hdinfer._linalg import COLLINEAR, TINY, orthonormal_basis, unit_columns, variances_of
 from hdinfer._typing import Array
 from hdinfer.fitting.refit import Refit
 from hdinfer.inference.selective.selection import Selection
+from hdinfer.pvalues.student import critical_value, two_sided
 
 #: Two routes to a variance differ by more than this share only if rounding has taken most of its digits.
 _AGREEMENT = 1e-5
@@ -43,10 +43,10 @@ class Contrasts:
 
     @property
     def pvalue(self) -> Array:
-        return 2 * special.stdtr(self.df, -np.abs(self.statistic))
+        return two_sided(self.statistic, self.df)
 
     def limits(self, alpha: float) -> Array:
-        margin = -special.stdtrit(self.df, alpha / 2) * self.se
+        margin = critical_value(alpha, self.df) * self.se
         return np.column_stack([self.effect - margin, self.effect + margin])
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -84,3 +85,11 @@ def code_candidates(table: Table, coder: TermCoder, formula: Formula) -> Candida
         positions = np.array(list(derived)) - np.arange(len(derived))
         matrix = np.insert(matrix, positions, np.column_stack(list(derived.values())), axis=1)
     return CandidateTerms(DenseSource(matrix), names, groups, coded)
+
+
+def with_places(table: pd.DataFrame, variants: pd.DataFrame | None, names: Any) -> pd.DataFrame:
+    """The table with the place and allele of the variant that each row names, if variants are known."""
+    if variants is None:
+        return table
+    own = variants[["chromosome", "position", "allele"]].reindex(names).set_axis(table.index)
+    return table.assign(**own.assign(position=own["position"].convert_dtypes()))

@@ -14,7 +14,7 @@ from hdinfer.data.table import Table
 from hdinfer.design.paired import PairedCandidates
 from hdinfer.design.sample import Sample
 from hdinfer.formula.coding import CodedTerm
-from hdinfer.inputs.candidate_terms import variants_among
+from hdinfer.inputs.candidate_terms import variants_among, with_places
 from hdinfer.inputs.intake import takes_user_data
 from hdinfer.inputs.leaks import copied_columns, separating_columns
 from hdinfer.inputs.missing import RESPONSE, complete_candidates, omissions
@@ -114,10 +114,7 @@ class Dataset:
 
     def located(self, table: pd.DataFrame, terms: Sequence[str]) -> pd.DataFrame:
         """The table with the place and allele of each row's term, if variants are known."""
-        if self._variants is None:
-            return table
-        own = self._variants[["chromosome", "position", "allele"]].reindex(terms).set_axis(table.index)
-        return table.assign(**own.assign(position=own["position"].convert_dtypes()))
+        return with_places(table, self._variants, terms)
 
     def coded(self, term: int) -> CodedTerm:
         return self._reader.coded(term)

@@ -59,8 +59,8 @@ class SelectiveFit(SelectedFit):
         return replace(corrected, residuals=corrected.residuals + (before - after).to_numpy().reshape(len(before), -1))
 
 
-def of_findings(fit: SelectedFit, alpha: float = LEVEL, rng: Seed = 0) -> SelectiveFit:
-    return _of_leads(fit.origin, fit.findings.at_level(alpha, rng), alpha)
+def of_findings(fit: SelectedFit) -> SelectiveFit:
+    return _of_leads(fit.origin, fit.findings.at_level(LEVEL, 0), LEVEL)
 
 
 def of_terms(fit: SelectedFit, names: Iterable[str]) -> SelectiveFit:

@@ -14,14 +14,8 @@ from hdinfer._linalg import NEGLIGIBLE, TINY
 from hdinfer._typing import Array
 from hdinfer.fitting.refit import Estimate
 from hdinfer.inference.findings import LEVEL, Hurdle
-from hdinfer.inference.selective.truncated import (
-    HALVINGS,
-    critical_value,
-    inner_end,
-    median_estimate,
-    truncated_pvalue,
-    two_sided,
-)
+from hdinfer.inference.selective.truncated import HALVINGS, inner_end, median_estimate, truncated_pvalue
+from hdinfer.pvalues.student import critical_value, two_sided
 from hdinfer.pvalues.table import bonferroni
 
 

@@ -10,21 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hdinfer._linalg import TINY
 from hdinfer._typing import Array
+from hdinfer.pvalues.student import critical_value
 
 #: The share of alpha that the simultaneous interval spends, as in the paper.
 _SIMULTANEOUS = 0.1
 #: A bisection takes so many steps, which leave a trillionth of its range.
 HALVINGS = 40
-
-
-def critical_value(alpha: Any, df: Any) -> Array:
-    return -special.stdtrit(df, np.maximum(alpha, TINY) / 2)
-
-
-def two_sided(statistic: Any, df: Any) -> Array:
-    return 2 * special.stdtr(df, -np.abs(statistic))
 
 
 def inner_end(statistic: Any, threshold: Any, df: Any, alpha: Any, n_candidates: int) -> Array:

@@ -11,7 +11,7 @@ from hdinfer._messages import check_count, check_fraction, check_limit, check_no
 from hdinfer._sizes import MAX_DENSE_SIDE
 from hdinfer._statsmodels import from_statsmodels
 from hdinfer._typing import Array, Data, Summary
-from hdinfer.inputs.candidate_terms import variants_among
+from hdinfer.inputs.candidate_terms import variants_among, with_places
 from hdinfer.inputs.means.grouped import Samples, per_variable
 from hdinfer.means.method import Fit
 from hdinfer.means.post_hoc import difference_tests, intervals, standard_errors, step_down_pvalues, t_tests
@@ -235,10 +235,7 @@ class MeanResults:
         columns = {"estimate": groups.raw_differences, "se": standard_errors(groups, equal_cov)}
         table = self._per_difference(columns | {"statistic": tests.statistic, "pvalue": tests.pvalue})
         table = table.assign(**self.conf_int(alpha, simultaneous=False), pvalue_kind="unadjusted").reset_index()
-        if (variants := self.variants) is None:
-            return table
-        places = variants[["chromosome", "position", "allele"]].reindex(table["variable"]).set_axis(table.index)
-        return table.assign(**places.assign(position=places["position"].convert_dtypes()))
+        return with_places(table, self.variants, table["variable"])
 
     def summary(self) -> Summary:
         """A one-screen report of the test.
