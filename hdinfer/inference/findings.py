@@ -15,6 +15,7 @@ from hdinfer.inference.credible_sets import SPENT, Finding, find_sets
 from hdinfer.inference.stand_ins import StandIns
 from hdinfer.problem import Problem
 from hdinfer.pvalues.table import bonferroni
+from hdinfer.scan.adaptive_test import TermTest, adaptive_test
 from hdinfer.selection.posterior.evidence import MIN_CORRELATION
 from hdinfer.selection.posterior.sampling import Posterior, draw_posterior
 from hdinfer.selection.spaces import linearizer
@@ -34,10 +35,12 @@ class Hurdle:
     margin: float
     #: The most that the threshold can have been.
     ceiling: float
+    #: With several responses, sizes are those of the strongest pattern, whose own p-value is this much smaller.
+    n_looks: float = 1.0
 
     @property
     def statistic(self) -> float:
-        return float(special.chdtri(self.df, max(self.pvalue, TINY)))
+        return float(special.chdtri(self.df, max(self.pvalue / self.n_looks, TINY)))
 
 
 class Findings:
@@ -47,7 +50,7 @@ class Findings:
         self._problem, self._sample = problem, problem.sample
         self._posteriors: dict[int, Posterior] = {}
         self._found: dict[tuple[float, int], list[Finding]] = {}
-        self._tested: dict[frozenset[int], dict[int, tuple[float, int]]] = {}
+        self._tested: dict[frozenset[int], dict[int, TermTest]] = {}
 
     def at_level(self, alpha: float, rng: Seed) -> list[Finding]:
         if not isinstance(rng, int):
@@ -75,10 +78,11 @@ class Findings:
             return 2 * np.log(level / max(doubt, TINY)) / (1 - MIN_CORRELATION**2)
 
         hurdles = []
-        for term, (pvalue, df) in zip(terms, self._tests(terms), strict=True):
-            statistic, limit = special.chdtri(df, [max(pvalue, TINY), level / self._sample.candidates.n_usable])
+        for term, (pvalue, df, n_looks) in zip(terms, self._tests(terms), strict=True):
+            tails = np.array([pvalue, level / self._sample.candidates.n_usable]) / n_looks
+            statistic, limit = special.chdtri(df, np.maximum(tails, TINY))
             margin = min(statistic - limit, max(evidence_against(doubts.get(term, 0.0)), 0.0))
-            hurdles.append(Hurdle(pvalue, df, margin, limit - evidence_against(1.0)))
+            hurdles.append(Hurdle(pvalue, df, margin, limit - evidence_against(1.0), n_looks))
         return hurdles
 
     def _find(self, alpha: float, posterior: Posterior) -> list[Finding]:
@@ -89,22 +93,22 @@ class Findings:
         return StandIns(linearizer(self._problem)(posterior.best), posterior.terms)
 
     def _pvalues(self, terms: Sequence[int]) -> Array:
-        return bonferroni(np.array([pvalue for pvalue, _ in self._tests(terms)]), self._sample.candidates.n_usable)
+        return bonferroni(np.array([test.pvalue for test in self._tests(terms)]), self._sample.candidates.n_usable)
 
-    def _tests(self, terms: Sequence[int]) -> list[tuple[float, int]]:
-        """Each term's p-value given the others, and its degrees of freedom."""
+    def _tests(self, terms: Sequence[int]) -> list[TermTest]:
+        """Each term's, given the others."""
         if (model := frozenset(terms)) and model not in self._tested:
             self._tested[model] = self._test(sorted(model))
         return [self._tested[model][term] for term in terms]
 
-    def _test(self, terms: list[int]) -> dict[int, tuple[float, int]]:
+    def _test(self, terms: list[int]) -> dict[int, TermTest]:
         sample = self._sample
         linear = linearizer(self._problem)(terms)
-        pvalues = np.array([linear.pvalue(term, [other for other in terms if other != term]) for term in terms])
+        tests = {term: adaptive_test(linear, term, [other for other in terms if other != term]) for term in terms}
         # The linear form takes the shares of variance as known, and the gaps of a response as filled.
         is_approximate = sample.relations is not None and (sample.relations.clusters or np.isnan(sample.endog).any())
         if self._problem.cov_type != "nonrobust" or is_approximate:
             refit = regression(self._problem, sample.candidates.values(terms))
-            pvalues = np.fmax(pvalues, [refit.test(len(sample.kept) + place).pvalue for place in range(len(terms))])
-        dfs = [max(int(columns.any(axis=0).sum()) * linear.responses.shape[1], 1) for columns in linear.take(terms)]
-        return dict(zip(terms, zip(pvalues.tolist(), dfs, strict=True), strict=True))
+            for place, (term, test) in enumerate(tests.items(), len(sample.kept)):
+                tests[term] = test._replace(pvalue=float(np.fmax(test.pvalue, refit.test(place).pvalue)))
+        return tests

@@ -7,8 +7,10 @@ they fix a scaled beta distribution. For one response, or identical ones, that i
 """
 
 import numpy as np
+import scipy
+from scipy import special
 
-from hdinfer._linalg import COLLINEAR, TINY
+from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, TINY
 from hdinfer._typing import Array
 from hdinfer.pvalues.log_tails import log_beta_below
 from hdinfer.pvalues.table import Tests
@@ -56,3 +58,20 @@ def _log_upper_tail(observed: float, eigenvalues: Array, q: int) -> float:
     a = total / (1 + odds)
     shortfall = max(maximum - observed, np.finfo(float).eps * maximum)
     return float(log_beta_below(shortfall / (mean * (1 + odds)), a, total - a))
+
+
+def log_kernel_tail(observed: float, eigenvalues: Array, q: int) -> float:
+    """The log chance that x'Kx, averaged over `q` random unit vectors, is as large; or 0 if it is not above its mean.
+
+    Three moments miss the far tail of one large eigenvalue among many small ones, so this takes the saddlepoint of
+    the sum of chi-squared variables, each times its eigenvalue less the observed value.
+    """
+    top = eigenvalues.max()
+    weights = eigenvalues - min(observed, top * (1 - NEGLIGIBLE))
+    if weights.sum() >= -COLLINEAR * top:
+        return 0.0
+    weights /= weights.max()
+    tilt = scipy.optimize.brentq(lambda tilt: np.sum(weights / (1 - tilt * weights)), 0, 1 - NEGLIGIBLE, xtol=TINY)
+    root = np.sqrt(max(q * np.log1p(-tilt * weights).sum(), TINY))
+    spread = tilt * np.sqrt(q / 2 * np.sum((weights / (1 - tilt * weights)) ** 2))
+    return float(special.log_ndtr(-root - np.log(spread / root) / root))

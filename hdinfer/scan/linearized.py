@@ -1,7 +1,7 @@
 """Any model as a linear one with independent rows, in which a candidate's evidence follows from inner products."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -24,9 +24,8 @@ from hdinfer.problem import Problem
 from hdinfer.pvalues.saddlepoint import Credit, credited_wilks
 from hdinfer.pvalues.table import Tests
 from hdinfer.scan.null_model import NullModel
+from hdinfer.scan.patterns import n_leading
 
-#: Responses beyond this share of the free rows are replaced by as many principal components.
-_RESPONSES_PER_ROW = 0.25
 #: What findings spend on wiggles: in all, and on one curve.
 _ROUGH_COLUMNS_PER_ROW, _MAX_ROUGH_COLUMNS = 0.125, 15
 #: A larger spline's direction is new if this share of its squared length lies outside the smaller ones.
@@ -57,6 +56,13 @@ class Linearized:
     exact: TrueLikelihood | None = None
     #: For related counts that were whitened, each row's working weight.
     count_weights: Array | None = None
+    #: For least squares, all the responses at length one, of which `responses` are the leading principal components.
+    each_response: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+    @property
+    def has_patterns(self) -> bool:
+        """Whether an effect can fall on the responses in more than one way."""
+        return self.responses.shape[1] > 1
 
     @property
     def term_width(self) -> int:
@@ -83,17 +89,16 @@ class Linearized:
         """Wilks' test of a term given the others, by Rao's F, and with no more credit to outliers than they deserve."""
         if self.exact is not None:
             return self.exact.pvalue(term, others)
-        *given, own = self.take([*others, term])
-        basis, _ = orthonormal_basis(side_by_side(len(own), given))
-        directions, _ = extend_basis(basis, own)
+        basis, directions = self.added(term, others)
         vectors, lengths, _ = np.linalg.svd(residualize(self.responses, basis), full_matrices=False)
         residuals = vectors[:, lengths**2 > ROUNDED_FIT]
-        q, n_responses = directions.shape[1], residuals.shape[1]
-        df = self.df - basis.shape[1] - q
-        if not (q and n_responses) or df < n_responses:
-            return 1.0
-        wilks = np.prod(np.maximum(1 - np.linalg.svd(directions.T @ residuals, compute_uv=False) ** 2, NEGLIGIBLE))
-        return float(Tests.wilks(credit(wilks, directions, residuals), q, n_responses, df).pvalue)
+        return float(np.exp(wilks_test(directions, residuals, self.df - basis.shape[1], credit)))
+
+    def added(self, term: int, others: Sequence[int]) -> tuple[Array, Array]:
+        """Orthonormal bases of the other terms, and of what a term adds to them."""
+        *given, own = self.take([*others, term])
+        basis, _ = orthonormal_basis(side_by_side(len(own), given))
+        return basis, extend_basis(basis, own)[0]
 
     def _columns(self, block: Array) -> Array:
         """Each term's columns with the base removed, at a mean length of one; zeros if nothing is left of them."""
@@ -104,6 +109,15 @@ class Linearized:
         rest = residualize(expanded if baselines is None else residualize(expanded, baselines), self.base)
         rest *= unit_scaling(*(np.einsum("nib,nib->ib", part, part) for part in (expanded, rest)))
         return rest
+
+
+def wilks_test(directions: Array, residuals: Array, df: int, credit: Credit) -> float:
+    """The log p-value for two sets of orthonormal columns, among `df` rows, being unrelated."""
+    q, n_responses = directions.shape[1], residuals.shape[1]
+    if not (q and n_responses) or df - q < n_responses:
+        return 0.0
+    wilks = np.prod(np.maximum(1 - np.linalg.svd(directions.T @ residuals, compute_uv=False) ** 2, NEGLIGIBLE))
+    return float(Tests.wilks(credit(wilks, directions, residuals), q, n_responses, df - q).log_pvalue)
 
 
 def unit_scaling(before: Array, after: Array) -> Array:
@@ -119,10 +133,11 @@ def linearize_least_squares(
     residuals = residualize(responses, base)
     lengths = np.linalg.norm(residuals, axis=0)
     varies = lengths > NEGLIGIBLE * np.linalg.norm(responses, axis=0)
-    vectors, singular, _ = np.linalg.svd(residuals[:, varies] / lengths[varies], full_matrices=False)
-    count = min(np.count_nonzero(singular**2 > COLLINEAR), max(1, int(_RESPONSES_PER_ROW * df)))
+    each = residuals[:, varies] / lengths[varies]
+    vectors, singular, _ = np.linalg.svd(each, full_matrices=False)
+    leading = vectors[:, : n_leading(singular, df)]
     weighting, constant = Weighting.even(len(base)), np.ones((len(base), 1))
-    return Linearized(candidates, weighting, constant, base, vectors[:, :count], df, None, count_weights)
+    return Linearized(candidates, weighting, constant, base, leading, df, None, count_weights, each)
 
 
 def base_beside(problem: Problem, terms: Sequence[int]) -> Array:

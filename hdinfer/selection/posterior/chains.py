@@ -9,7 +9,7 @@ from scipy import special
 
 from hdinfer._sizes import BATCH_VALUES
 from hdinfer._typing import Array, Tick
-from hdinfer.selection.posterior.evidence import Evidence, Terms
+from hdinfer.selection.posterior.working import Terms, Working
 
 #: Given k terms, one more is expected with odds (the first + k x the second), shared among all candidates.
 _FIRST, _MORE_PER_TERM = 1.5, 0.3
@@ -27,13 +27,13 @@ def log_prior(sizes: Array, n_candidates: int) -> Array:
     return special.gammaln(first + sizes) - special.gammaln(first) - sizes * np.log(n_candidates / _MORE_PER_TERM)
 
 
-def log_posterior(working: Evidence, models: Sequence[Terms]) -> Array:
+def log_posterior(working: Working, models: Sequence[Terms]) -> Array:
     """Up to a constant."""
     sizes = np.array([len(model) for model in models])
     return working.exact_evidence(models) + log_prior(sizes, working.linear.candidates.n_usable)
 
 
-def log_odds_of_refilling(working: Evidence, rests: Sequence[Terms]) -> Array:
+def log_odds_of_refilling(working: Working, rests: Sequence[Terms]) -> Array:
     """The log prior odds that a step adds one named term to each rest.
 
     They allow for a larger model picking that rest less often.
@@ -46,7 +46,7 @@ def one_or_none_less(model: Terms) -> list[Terms]:
     return [model[:place] + model[place + 1 :] for place in range(len(model) + 1)]
 
 
-def climb(working: Evidence, model: Terms) -> Terms:
+def climb(working: Working, model: Terms) -> Terms:
     """Add, drop or swap one term at a time, for as long as the posterior rises."""
     while True:
         rests = one_or_none_less(model)
@@ -69,7 +69,7 @@ class Chains:
     """Each step takes one term or none out of a model, and draws one term or none to put in."""
 
     def __init__(
-        self, working: Evidence, models: list[Terms], rng: np.random.Generator, landmarks: Sequence[Terms] = ()
+        self, working: Working, models: list[Terms], rng: np.random.Generator, landmarks: Sequence[Terms] = ()
     ) -> None:
         self.working, self.models, self._rng = working, models, rng
         self._remembered: dict[Terms, Array] = {}
@@ -81,7 +81,8 @@ class Chains:
         history = []
         for heat in heats:
             self._step(heat)
-            self._jump()
+            if self.working.is_coherent:
+                self.jump()
             history.append(self.models)
             if tick:
                 tick()
@@ -115,7 +116,7 @@ class Chains:
             drawn = [new if moves else old for new, old, moves in zip(drawn, self.models, accepted, strict=True)]
         self.models = drawn
 
-    def _jump(self) -> None:
+    def jump(self) -> None:
         """A chain at a landmark redraws it among all of them, which leaves the posterior as it is.
 
         Explanations that share no term are otherwise visited by how easily they are found, not by how good they are.

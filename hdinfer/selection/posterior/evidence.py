@@ -10,7 +10,7 @@ for J orthonormal responses Y. Adding a term multiplies each determinant by that
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Self
 
 import numpy as np
 
@@ -19,9 +19,7 @@ from hdinfer._sizes import CACHE_VALUES
 from hdinfer._typing import Array
 from hdinfer.scan.linearized import Linearized, unit_scaling
 from hdinfer.scan.null_model import NullModel
-
-#: A model, as its terms in increasing order.
-Terms: TypeAlias = tuple[int, ...]
+from hdinfer.selection.posterior.working import Terms, Working, detectable_variance
 
 #: Terms that correlate this much may be each other's proxies, with effects as large, and may share a finding.
 MIN_CORRELATION = 0.5
@@ -31,8 +29,6 @@ _MAX_VARIANCE = 1e11
 _MAX_EFFECT = _MAX_VARIANCE / 10
 #: Wider Schur complements go to LAPACK, one at a time.
 _NARROW = 8
-#: Models end at this share of the free rows, well before they could fit anything.
-_MAX_COLUMNS_PER_ROW = 0.5
 
 
 @dataclass(frozen=True)
@@ -58,16 +54,17 @@ class Prior:
 
     def spreads(self, sizes: Array, along: Array) -> Array:
         """The prior spread of each term's coefficients, from its squared length and its products with `columns`."""
-        n_effects = np.maximum(sizes, 1) * self.n_responses
-        # About the noncentrality at which a chi-squared test of so many effects passes among thousands of others.
-        variance = (24 + 10 * np.sqrt(n_effects)) / n_effects
+        variance = detectable_variance(np.maximum(sizes, 1) * self.n_responses)
         overlap = self.members @ np.sum(along**2, axis=1)
         shares = np.minimum(overlap / np.maximum(np.minimum.outer(self.members.sum(axis=1), sizes), TINY), 1)
         inherited = np.max(shares * (shares >= MIN_CORRELATION**2) * self.effects[:, None], axis=0, initial=0.0)
         return np.sqrt(np.minimum(np.maximum(variance, inherited), _MAX_VARIANCE))
 
+    def scaled(self, block: Array) -> Array:
+        return block * self.spreads(np.einsum("nib,nib->b", block, block), project(self.columns.T, block))
 
-def with_bounded_effects(linear: Linearized, terms: Terms) -> Linearized:
+
+def _with_bounded_effects(linear: Linearized, terms: Terms) -> Linearized:
     """Take off the responses most of any term's effect that is too large for G and H to keep the others' digits.
 
     The term stays beyond doubt, and every model that holds it has the residuals that it had.
@@ -89,56 +86,31 @@ def with_bounded_effects(linear: Linearized, terms: Terms) -> Linearized:
     return replace(linear, responses=np.linalg.qr(responses)[0])
 
 
-class Evidence:
+class Evidence(Working):
     """The Bayes factors among a working set, from all the inner products that models of its terms need."""
 
+    is_coherent = True
+
     def __init__(self, linear: Linearized, prior: Prior, terms: Sequence[int] | Array) -> None:
-        self.linear, self.prior, responses, n_rows = linear, prior, linear.responses, len(linear.responses)
-        taken = dict(zip(map(int, terms), linear.take(terms), strict=True))
-        #: Terms of one width are adjacent, and within it the columns run over the terms fastest.
-        self.terms = sorted(taken, key=lambda term: (taken[term].shape[1], term))
-        self.places = {term: place for place, term in enumerate(self.terms)}
-        widths = np.array([taken[term].shape[1] for term in self.terms], dtype=np.intp)
-        # A last term with a last column of zeros, both numbered -1, pads the shorter models of a batch.
-        self._positions = np.full((len(widths) + 1, widths.max(initial=1)), -1)
-        self._by_width: list[tuple[slice, Array]] = []
-        parts, start = [], 0
-        for width in np.unique(widths):
-            alike = np.flatnonzero(widths == width)
-            block = np.stack([taken[self.terms[place]] for place in alike], axis=-1)
-            block *= prior.spreads(np.einsum("nib,nib->b", block, block), project(prior.columns.T, block))
-            stop = start + width * len(alike)
-            self._positions[alike, :width] = np.arange(start, stop).reshape(width, -1).T
-            self._by_width.append((slice(start, stop), _own_products(gram(block, block), project(responses.T, block))))
-            parts.append(block.reshape(n_rows, -1))
-            start = stop
-        self._columns = np.asfortranarray(side_by_side(n_rows, [*parts, np.zeros((n_rows, 1))]))
-        along = responses.T @ self._columns
+        super().__init__(linear, terms, prior.scaled)
+        self.prior, along = prior, linear.responses.T @ self._columns
+        self._own = [_own_products(gram(block, block), project(linear.responses.T, block)) for _, block in self._blocks]
         self._products = _with_and_without(self._columns.T @ self._columns, along, along)
-        self._room = _MAX_COLUMNS_PER_ROW * (n_rows - linear.base.shape[1] - prior.n_responses)
         self._exact: dict[Terms, float] = {}
 
-    def log_factors(self, models: Sequence[Terms]) -> Array:
-        """The log Bayes factor of adding each term of the set, and a last 0 for adding none, as (models, terms + 1).
+    @classmethod
+    def centred(cls, linear: Linearized, model: Terms, terms: Sequence[int] | Array) -> Self:
+        linear = _with_bounded_effects(linear, model)
+        return cls(linear, Prior.from_model(linear, model), terms)
 
-        It is -inf for a model's own terms, and for all if the model is as large as the rows allow.
-        """
-        places, index = self._located(models)
-        whitened = np.linalg.inv(self._cholesky(index)) @ self._products[:, index]
-        shape = self.linear.df, self.prior.n_responses
-        parts = [_log_factors(whitened[..., part], own, *shape) for part, own in self._by_width]
-        factors = np.hstack([*parts, np.empty((len(models), 1))])
-        np.put_along_axis(factors, places, -np.inf, axis=1)
-        factors[np.count_nonzero(index >= 0, axis=1) >= self._room] = -np.inf
-        factors[:, -1] = 0.0
-        return factors
+    def among(self, terms: Sequence[int] | Array) -> Self:
+        return type(self)(self.linear, self.prior, terms)
 
     def log_evidence(self, models: Sequence[Terms]) -> Array:
         pivots = np.einsum("...ii->...i", self._cholesky(self._located(models)[1]))
         return _combined(2 * np.log(pivots).sum(axis=-1), self.linear.df, self.prior.n_responses)
 
     def exact_evidence(self, models: Sequence[Terms]) -> Array:
-        """The log evidence by the family's own likelihood, where that is known."""
         if self.linear.exact is None:
             return self.log_evidence(models)
         if new := sorted(
@@ -153,7 +125,6 @@ class Evidence:
         return np.array([self._exact[model] for model in models])
 
     def scan(self, models: Sequence[Terms], offsets: Array) -> Array:
-        """One pass: for every candidate, log sum(exp(offset) x its Bayes factor) over `models`."""
         linear, index = self.linear, self._located(models)[1]
         needed, place = np.unique(index, return_inverse=True)
         roots = np.linalg.inv(self._cholesky(index))
@@ -164,14 +135,10 @@ class Evidence:
         )
         return linear.candidates.scan(job)
 
-    def _located(self, models: Sequence[Terms]) -> tuple[Array, Array]:
-        """A padded row for each model: of its terms' places, and of their columns."""
-        size, place = max(1, *map(len, models)), self.places.__getitem__
-        places = np.array([[*map(place, model), *[-1] * (size - len(model))] for model in models])
-        index = self._positions[places].reshape(len(models), -1)
-        if len(self._by_width) > 1:
-            index = -np.sort(-index, axis=1)[:, : max(1, np.count_nonzero(index >= 0, axis=1).max())]
-        return places, index
+    def _log_factors(self, index: Array) -> list[Array]:
+        whitened = np.linalg.inv(self._cholesky(index)) @ self._products[:, index]
+        shape, parts = (self.linear.df, self.prior.n_responses), zip(self._blocks, self._own, strict=True)
+        return [_log_factors(whitened[..., part], own, *shape) for (part, _), own in parts]
 
     def _cholesky(self, index: Array) -> Array:
         """The factors of each model's G and H."""

@@ -21,7 +21,9 @@ from hdinfer.selection.posterior.chains import (
     log_prior,
     one_or_none_less,
 )
-from hdinfer.selection.posterior.evidence import Evidence, Prior, Terms, with_bounded_effects
+from hdinfer.selection.posterior.evidence import Evidence
+from hdinfer.selection.posterior.patterned import PatternEvidence
+from hdinfer.selection.posterior.working import Terms, Working
 
 #: Gives the linear form of the model that is most accurate near some terms.
 Linearize: TypeAlias = Callable[[Sequence[int]], Linearized]
@@ -66,7 +68,7 @@ class Posterior:
 
 
 def draw_posterior(linearize: Linearize, rng: np.random.Generator, tick: Tick) -> Posterior:
-    best, working = climb_from_nothing(linearize)
+    best, working = climb_from_nothing(linearize, by_pattern=True)
     if not working.terms:
         return Posterior.empty(working.linear.candidates)
     # The heats of one sweep's steps.
@@ -84,8 +86,11 @@ def draw_posterior(linearize: Linearize, rng: np.random.Generator, tick: Tick) -
         landmarks = [met[place] for place in best_first(heights, _N_LANDMARKS)]
         best = climb(working, landmarks[0])
         landmarks = list(dict.fromkeys([best, *landmarks]))
-        working = _centred(linearize, best, working.terms)
+        working = working.centred(linearize(best), best, working.terms)
         chains = Chains(working, chains.models, rng, landmarks)
+        if not working.is_coherent:
+            # Evidence that is only rough still shares the chains out among the explanations, once.
+            chains.jump()
         chains.run(np.tile(sweep, _SETTLING), tick)
         if not attempt:
             scores = _outside_scores(chains)
@@ -104,10 +109,11 @@ def _outside_scores(chains: Chains) -> Array:
     return working.scan(rests, odds - totals + np.log(per_rest))
 
 
-def climb_from_nothing(linearize: Linearize) -> tuple[Terms, Evidence]:
+def climb_from_nothing(linearize: Linearize, *, by_pattern: bool = False) -> tuple[Terms, Working]:
     """The best model that climbing finds, and a working set around it: an empty one if there is nothing to explain."""
     model: Terms = ()
-    working = _centred(linearize, model, [])
+    linear = linearize(model)
+    working = (PatternEvidence if by_pattern and linear.has_patterns else Evidence).centred(linear, model, [])
     n_usable = working.linear.candidates.n_usable
     for _ in range(_MAX_PASSES_TO_CLIMB if n_usable and working.linear.responses.shape[1] else 0):
         rests = one_or_none_less(model)
@@ -117,24 +123,20 @@ def climb_from_nothing(linearize: Linearize) -> tuple[Terms, Evidence]:
         previous, model = model, climb(working, model) if working.terms else model
         if model == previous:
             break
-        working = _centred(linearize, model, working.terms)
+        working = working.centred(linearize(model), model, working.terms)
     return model, working
 
 
-def _centred(linearize: Linearize, model: Terms, terms: Sequence[int]) -> Evidence:
-    linear = with_bounded_effects(linearize(model), model)
-    return Evidence(linear, Prior.from_model(linear, model), terms)
-
-
-def _enlarged(working: Evidence, kept: Sequence[int], scores: Array) -> Evidence:
+def _enlarged(working: Working, kept: Sequence[int], scores: Array) -> Working:
     """The `kept` terms, and those of the best log odds: the usual number of them, and all plausible ones."""
     linear, held = working.linear, np.array(kept, dtype=np.intp)
     width, n_plausible = linear.term_width, int(np.sum(np.delete(scores, held) > np.log(_PLAUSIBLE)))
-    count = min(max(min(_USUAL_TERMS, _USUAL_COLUMNS // width), n_plausible), _MAX_COLUMNS // width)
-    return Evidence(linear, working.prior, widened(held, scores, max(count, 1)))
+    usual = min(_USUAL_TERMS, _USUAL_COLUMNS // max(width, working.n_patterns))
+    count = min(max(usual, n_plausible), _MAX_COLUMNS // width)
+    return working.among(widened(held, scores, max(count, 1)))
 
 
-def _summarised(best: Terms, visits: list[Counter[Terms]], undrawn: Array, working: Evidence) -> Posterior:
+def _summarised(best: Terms, visits: list[Counter[Terms]], undrawn: Array, working: Working) -> Posterior:
     counts: Counter[Terms] = Counter()
     for models in visits:
         counts.update(models)

@@ -1,0 +1,75 @@
+"""The test of one term given others, which adapts to how its effect falls on the responses."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hdinfer._linalg import NEGLIGIBLE, ROUNDED_FIT, TINY, residualize, unit_columns
+from hdinfer._typing import Array
+from hdinfer.pvalues.rotation import log_kernel_tail
+from hdinfer.pvalues.saddlepoint import Credit, credited_wilks
+from hdinfer.scan.linearized import Linearized, wilks_test
+from hdinfer.scan.patterns import WEIGHTS, Patterns
+
+#: The guard against outliers may demote the best response, so that many of the next best are tried.
+_MOST_GUARDED = 3
+
+
+class TermTest(NamedTuple):
+    #: Not adjusted for the candidates.
+    pvalue: float
+    #: Of the pattern with the most evidence: its degrees of freedom, and the factor by which `pvalue` exceeds its own.
+    df: int
+    n_looks: float = 1.0
+
+
+def adaptive_test(linear: Linearized, term: int, others: Sequence[int], credit: Credit = credited_wilks) -> TermTest:
+    """The weighted harmonic mean of the patterns' p-values (Wilson 2019). Patterns that coincide cost nothing."""
+    if not linear.has_patterns:
+        width = int(linear.take([term])[0].any(axis=0).sum())
+        return TermTest(linear.pvalue(term, others, credit), max(width * linear.responses.shape[1], 1))
+    basis, directions = linear.added(term, others)
+    residuals, q, df = residualize(linear.each_response, basis), directions.shape[1], linear.df - basis.shape[1]
+    residuals = unit_columns(residuals[:, np.sum(residuals**2, axis=0) > ROUNDED_FIT])
+    if not (0 < q < df and residuals.size):
+        return TermTest(1.0, 1)
+    patterns, count = Patterns.of(residuals, df), residuals.shape[1]
+    leading = patterns.components[:, : patterns.n_leading]
+    logs = np.array(
+        [
+            _best_response(directions, residuals, df, credit),
+            _best_response(directions, unit_columns(patterns.components @ patterns.given_others), df, credit),
+            wilks_test(directions, leading, df, credit),
+            _spread(directions, patterns, df, credit),
+        ]
+    )
+    adjusted = logs + np.log([count, count, 1, 1] / WEIGHTS)
+    combined, best = min(-special.logsumexp(-adjusted), 0.0), np.argmin(adjusted)
+    sizes = [1, 1, patterns.n_leading, patterns.shrinkage.n_responses]
+    return TermTest(float(np.exp(combined)), int(q * sizes[best]), float(np.exp(combined - logs[best])))
+
+
+def _best_response(directions: Array, responses: Array, df: int, credit: Credit) -> float:
+    """The smallest log p-value of any one of some unit vectors."""
+    lowest = 0.0
+    for place in np.argsort(-np.sum((directions.T @ responses) ** 2, axis=0), kind="stable")[:_MOST_GUARDED]:
+        response = responses[:, [place]]
+        if wilks_test(directions, response, df, lambda wilks, *_: wilks) >= lowest:
+            break
+        lowest = min(lowest, wilks_test(directions, response, df, credit))
+    return lowest
+
+
+def _spread(directions: Array, patterns: Patterns, df: int, credit: Credit) -> float:
+    """The log p-value of the sum over the whitened responses. The guard discounts what that has above its mean."""
+    whitened, q = patterns.components * np.sqrt(patterns.shares), directions.shape[1]
+    left, singular, right = np.linalg.svd(directions.T @ whitened, full_matrices=False)
+    mean, excess = patterns.shares.sum() / df, singular @ singular / q - patterns.shares.sum() / df
+    if excess <= 0:
+        return 0.0
+    term, response = directions @ left[:, :1], unit_columns(whitened @ right[:1].T)
+    share = min(np.vdot(term, response) ** 2, 1 - NEGLIGIBLE)
+    excess *= (1 - credit(1 - share, term, response)) / max(share, TINY)
+    return log_kernel_tail(mean + excess, np.r_[patterns.shares, np.zeros(max(df - len(patterns.shares), 0))], q)
