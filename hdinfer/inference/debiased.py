@@ -1,7 +1,7 @@
 """Estimates and tests of named terms that stay valid after selection, by double selection."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,10 @@ from hdinfer._typing import Array
 from hdinfer.fitting.refit import Regression
 from hdinfer.fitting.terms import regression
 from hdinfer.inference.neighbours import MAX_NEIGHBOURS, find_neighbours
+from hdinfer.inference.selective.pairs import guarded, response_pvalues
 from hdinfer.problem import Problem
 from hdinfer.pvalues.saddlepoint import CHECKED_BELOW, Credit, credited_wilks
+from hdinfer.scan.adaptive_test import adaptive_test
 from hdinfer.selection.cofactors import whitened
 from hdinfer.selection.spaces import linearizer
 
@@ -38,17 +40,23 @@ class Debiased(NamedTuple):
 
 
 class DoubleSelection:
-    """Refits each target with the `best` terms, those of the most probable model, and with those that predict it."""
+    """Refits each target with the `best` terms, those of the most probable model, and with those that predict it.
 
-    def __init__(self, problem: Problem, best: tuple[int, ...], targets: Sequence[Target]) -> None:
+    `response` picks one of several, which are otherwise tested together.
+    """
+
+    def __init__(
+        self, problem: Problem, best: tuple[int, ...], targets: Sequence[Target], response: int | None = None
+    ) -> None:
+        self._response = response
         self._problem, self._best, self._neighbours = problem, best, _neighbours(problem, best, targets)
         own, sample = [target.number for target in targets if not target.is_kept], problem.sample
         needed = sorted({*best, *own}.union(*self._neighbours.values()))
         self._values = dict(zip(needed, sample.candidates.values(needed), strict=True))
         if regression(problem, self._columns(best)).cautions:
             self._problem = problem.with_quasi()
-        has_several = problem.family is None and sample.endog.shape[1] > 1 and sample.relations is None
-        self._linear = linearizer(problem)(best) if has_several else None
+        is_joint = problem.family is None and sample.endog.shape[1] > 1 and response is None
+        self._linear = linearizer(problem)(best) if is_joint and sample.relations is None else None
 
     def of(self, target: Target, alpha: float) -> Debiased:
         best = [term for term in self._best if target.is_kept or term != target.number]
@@ -56,9 +64,9 @@ class DoubleSelection:
         fitted, place = self._fitted(target, others)
         if fitted.layout.is_confounded(place):
             return Debiased(1.0, 1.0, is_aliased=True)
-        row = _of_term(fitted, place, alpha)._replace(is_determined=fitted.determines(place))
-        with_wilks = partial(self._with_wilks, target, others)
-        row = row._replace(pvalue=with_wilks(row.pvalue), cautious=with_wilks(row.cautious))
+        row = self._of_term(fitted, place, alpha)._replace(is_determined=fitted.determines(place))
+        with_patterns = partial(self._with_patterns, target, others)
+        row = row._replace(pvalue=with_patterns(row.pvalue), cautious=with_patterns(row.cautious))
         if others == best or not row.cautious < CHECKED_BELOW:
             return row
         return row._replace(cautious=max(row.cautious, self._outlier_floor(target, best)))
@@ -70,11 +78,34 @@ class DoubleSelection:
         place = len(self._problem.sample.kept) + len(others)
         return regression(self._problem, self._columns([*others, target.number])), place
 
-    def _with_wilks(self, target: Target, others: list[int], pvalue: float, credit: Credit = credited_wilks) -> float:
-        """Pooling the responses is blind to a contrast between alike ones, and Wilks' test to what they share."""
+    def _of_term(self, fitted: Regression, place: int, alpha: float) -> Debiased:
+        cautious, refit = self._cautious(fitted, place, credited_wilks), cache(fitted.refit)
+        is_wide = np.sum(fitted.layout.all_owners == place) > 1
+        if self._response is not None and is_wide:
+            return Debiased(response_pvalues(refit(), place)[self._response], cautious)
+        if is_wide or (self._response is None and refit().coefficients.shape[1] > 1):
+            return Debiased(fitted.test(place).pvalue, cautious)
+        params, own = refit().params, (fitted.layout.owners == place, self._response or 0)
+        estimate, se, margin, wald = (
+            values[own].item() for values in (params.value, params.se, params.margin(alpha), refit().pvalues)
+        )
+        pvalue = wald if fitted.determines(place) else fitted.test(place).pvalue
+        return Debiased(pvalue, max(pvalue, cautious), (estimate, se, estimate - margin, estimate + margin))
+
+    def _cautious(self, fitted: Regression, place: int, credit: Credit) -> float:
+        if self._response is None:
+            return fitted.cautious_pvalue(place, credit)
+        pvalues = response_pvalues(refit := fitted.refit(), place)
+        pvalues[np.arange(len(pvalues)) != self._response] = np.nan
+        return guarded(refit, place, pvalues, credit)[self._response]
+
+    def _with_patterns(
+        self, target: Target, others: list[int], pvalue: float, credit: Credit = credited_wilks
+    ) -> float:
+        """Pooling the responses is blind to an effect on one, and to a contrast between alike ones."""
         if self._linear is None or target.is_kept:
             return pvalue
-        return min(2 * pvalue, 2 * self._linear.pvalue(target.number, others, credit), 1.0)
+        return min(2 * pvalue, 2 * adaptive_test(self._linear, target.number, others, credit).pvalue, 1.0)
 
     def _outlier_floor(self, target: Target, best: list[int]) -> float:
         """The p-value without the neighbours, if the guard against outliers raises it; otherwise zero.
@@ -83,11 +114,11 @@ class DoubleSelection:
         them the guard sees several modest residuals that agree, which looks like evidence.
         """
         fitted, place = self._fitted(target, best)
-        guarded, unguarded = (
-            self._with_wilks(target, best, fitted.cautious_pvalue(place, credit), credit)
+        cautious, bold = (
+            self._with_patterns(target, best, self._cautious(fitted, place, credit), credit)
             for credit in (credited_wilks, lambda wilks, *_: wilks)
         )
-        return guarded if guarded > unguarded else 0.0
+        return cautious if cautious > bold else 0.0
 
     def _added_neighbours(self, target: Target) -> list[int]:
         """Their search counts terms, but the refit pays for columns, and those may fill half of the room."""
@@ -126,15 +157,3 @@ def _neighbours(problem: Problem, best: tuple[int, ...], targets: Sequence[Targe
         else next(found)
         for place, is_kept in targets
     }
-
-
-def _of_term(fitted: Regression, place: int, alpha: float) -> Debiased:
-    cautious = fitted.cautious_pvalue(place)
-    if np.sum(fitted.layout.all_owners == place) > 1 or (refit := fitted.refit()).coefficients.shape[1] > 1:
-        return Debiased(fitted.test(place).pvalue, cautious)
-    params, is_own = refit.params, fitted.layout.owners == place
-    estimate, se, margin, wald = (
-        values[is_own].item() for values in (params.value, params.se, params.margin(alpha), refit.pvalues)
-    )
-    pvalue = wald if fitted.determines(place) else fitted.test(place).pvalue
-    return Debiased(pvalue, max(pvalue, cautious), (estimate, se, estimate - margin, estimate + margin))

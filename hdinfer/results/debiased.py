@@ -16,10 +16,11 @@ from hdinfer.results.selected_fit import SelectedFit
 _COLUMNS = ["estimate", "se", "lower", "upper", "pvalue", "pvalue_fwer"]
 
 
-def debiased_table(fit: SelectedFit, names: Iterable[str], alpha: float) -> pd.DataFrame:
+def debiased_table(fit: SelectedFit, names: Iterable[str], response: str | None, alpha: float) -> pd.DataFrame:
+    place = _place_of(fit, response)
     targets, rows = _targets(fit.dataset, list(map(str, names))), {}
     best = fit.findings.posterior().best if targets else ()
-    selection = DoubleSelection(fit.search.problem, best, list(targets.values()))
+    selection = DoubleSelection(fit.search.problem, best, list(targets.values()), place)
     with progress_bar("auto", "Refitting", "terms", len(targets)) as tick:
         for name, target in targets.items():
             rows[name] = selection.of(target, alpha)
@@ -30,9 +31,19 @@ def debiased_table(fit: SelectedFit, names: Iterable[str], alpha: float) -> pd.D
     if unconverged := [name for name, row in rows.items() if not row.is_determined]:
         message = f"The refit for {listing(unconverged)} did not converge, so only its p-values are reliable."
         warn(message, convergence_warning())
-    n_tests = fit.dataset.sample.candidates.n_usable
+    n_tests = fit.dataset.sample.candidates.n_usable * (1 if place is None else len(fit.responses))
     values = [[*row.estimates, row.pvalue, bonferroni(row.cautious, n_tests)] for row in rows.values()]
     return pd.DataFrame(np.reshape(values, (-1, len(_COLUMNS))), pd.Index(list(rows), name="term", dtype=str), _COLUMNS)
+
+
+def _place_of(fit: SelectedFit, response: str | None) -> int | None:
+    """None unless it picks one of several responses."""
+    if response is None:
+        return None
+    if fit.refit.n_predictors > 1:
+        raise ValueError("debiased() tests all classes together. For one class's coefficients, read refit().tidy().")
+    place = fit.response_position(response)
+    return place if fit.has_several_responses else None
 
 
 def _targets(dataset: Dataset, names: list[str]) -> dict[str, Target]:

@@ -14,11 +14,12 @@ from hdinfer.design.effects import INTERCEPT
 from hdinfer.design.splines import Basis
 from hdinfer.fitting.mixed.prediction import RandomPart, fitted_covariances
 from hdinfer.fitting.refit import Refit
-from hdinfer.fitting.terms import refit_terms
+from hdinfer.fitting.terms import refit_terms, regression
 from hdinfer.inference.criteria import CRITERIA, path_criteria
 from hdinfer.inference.findings import Findings
 from hdinfer.inference.marginal import marginal_tests
 from hdinfer.inference.relatedness import fits_beside
+from hdinfer.inference.selective.pairs import pair_qvalues
 from hdinfer.inference.selective.selection import Selection
 from hdinfer.inputs.dataset import Dataset
 from hdinfer.pvalues.table import Tests
@@ -79,6 +80,17 @@ class SelectedFit:
     @property
     def has_candidates(self) -> bool:
         return self.dataset.sample.candidates.n_usable > 0
+
+    @property
+    def has_several_responses(self) -> bool:
+        """Classes do not count: they are one response."""
+        return self.problem.family is None and len(self.responses) > 1
+
+    @cached_property
+    def qvalues(self) -> Array:
+        """For each pair of a term and one of several responses."""
+        plain = self.plain if self.plain.smooth is None else regression(self.problem, self.chosen).refit()
+        return pair_qvalues(plain, self.selection.chosen)
 
     @property
     def ratio_name(self) -> str | None:
@@ -168,6 +180,10 @@ class SelectedFit:
         refit, labels = self.refit, self.labels
         tables = {"estimate": refit.params.value, "se": refit.params.se, "statistic": refit.tvalues}
         tables |= {"pvalue": self.selection.pvalues()} | self.limits(alpha)
+        if self.pvalue_kind == "selective" and self.has_several_responses:
+            tables["qvalue"] = np.full(refit.params.value.shape, np.nan)
+            is_term = refit.layout.owners != INTERCEPT
+            tables["qvalue"][is_term] = self.qvalues[refit.layout.owners[is_term]]
         keys = {"response": np.repeat(self.responses, len(labels)), "term": np.tile(labels, len(self.responses))}
         columns = {name: table.flatten(order="F") for name, table in tables.items()}
         owners = ["" if term == INTERCEPT else self.coded[term].name for term in refit.layout.owners]

@@ -112,7 +112,8 @@ class SelectionResults(RegressionResults, ABC):
         """The model of the findings' leads and the kept terms, on all rows, allowing for the selection.
 
         A lead's estimates are shrunk by what selection adds to them, its intervals and bands are stretched towards
-        zero, and its p-value is its finding's. Kept terms get their ordinary inference.
+        zero, and its p-value is its finding's. Kept terms get their ordinary inference. With several responses,
+        `tidy()` has a `qvalue` that tells which of them each term acts on.
 
         Args:
             terms: Names of candidates, in place of the leads of `findings()`. One that fails the family-wise test
@@ -130,7 +131,9 @@ class SelectionResults(RegressionResults, ABC):
         """
         return type(self)(self.model, of_findings(self._fit) if terms is None else of_terms(self._fit, _several(terms)))
 
-    def debiased(self, terms: str | Iterable[str] | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def debiased(
+        self, terms: str | Iterable[str] | None = None, *, response: str | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Estimates, intervals and p-values of single terms, from all rows, that allow for the search.
 
         Each term is refitted beside the terms that explain the response and those that predict the term itself. A term
@@ -138,12 +141,13 @@ class SelectionResults(RegressionResults, ABC):
 
         Args:
             terms: Names of candidates, selected or not, or of kept terms; by default the selected ones.
+            response: With several responses, whose effect to estimate; by default they are tested together.
             alpha: One minus the confidence level.
 
         Returns:
             A row per term: `estimate`, `se`, `lower`, `upper`, the `pvalue` for a term named in advance, and
-            `pvalue_fwer`, which is adjusted for all candidates and so holds for a selected one. A term with several
-            columns or responses has only the p-values of its joint test.
+            `pvalue_fwer`, which is adjusted for all candidates and so holds for a selected one; with `response`, for
+            all responses too. A term with several columns or responses has only the p-values of its joint test.
 
         Examples:
             >>> import hdinfer as hd
@@ -153,7 +157,7 @@ class SelectionResults(RegressionResults, ABC):
             {'x1': True, 'x50': False}
         """
         names = self.selected if terms is None else _several(terms)
-        return debiased_table(self._fit, names, check_fraction("alpha", alpha))
+        return debiased_table(self._fit, names, response, check_fraction("alpha", alpha))
 
     def multisplit(
         self,
@@ -238,25 +242,29 @@ class SelectionResults(RegressionResults, ABC):
         terms: str | Sequence[str] | None = None,
         *,
         response: str | None = None,
+        kind: str = "auto",
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """Draw a forest plot of estimates and intervals, as odds or hazard ratios where the family has them.
+        """Draw the effects: a forest plot for one response, and a heat map of terms by responses for several.
 
-        It never shows intervals that ignore the selection: for a default fit it draws those of `refit()`. If any of
-        the terms is a curve, it draws them all as curves with their bands.
+        It never shows what ignores the selection: for a default fit it draws the effects of `refit()`.
 
         Args:
             terms: Whose effects; by default those of the findings, and without any, of the kept terms.
             response: With several responses or classes, which to show; by default all.
-            alpha: One minus the confidence level.
+            kind: "forest" has estimates and intervals, as odds or hazard ratios where the family has them; or curves
+                with their bands, if any term is one. "heatmap" has each term's effect in standard deviations of each
+                response. "profile" follows each coefficient along the responses, and "auto" takes it where their
+                names give them an order, as day_0, day_7 and day_14 do.
+            alpha: One minus the confidence level, and the `qvalue` below which a pair gets a dot.
             ax: The matplotlib axes to draw on; by default new ones.
 
         Returns:
             The figure.
         """
         fit = (self.refit() if self._fit.pvalue_kind == "conditional" else self)._fit
-        return effects.plot_effects(fit, terms, response, alpha, ax)
+        return effects.plot_effects(fit, terms, response, kind, alpha, ax)
 
     def plot_findings(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot every candidate's `inclusion`, with the terms of each finding marked.

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import check_fraction, nearest
-from hdinfer.report import effect_plots
+from hdinfer._linalg import TINY, unit_columns
+from hdinfer._messages import check_choice, check_fraction, nearest
+from hdinfer.report import effect_plots, response_plots
 from hdinfer.results.curves import Curves
 from hdinfer.results.selected_fit import SelectedFit
 
@@ -25,22 +26,64 @@ def tidy_terms(fit: SelectedFit, alpha: float) -> pd.DataFrame:
 
 
 def plot_effects(
-    fit: SelectedFit, terms: str | Sequence[str] | None, response: str | None, alpha: float, ax: Any
+    fit: SelectedFit, terms: str | Sequence[str] | None, response: str | None, kind: str, alpha: float, ax: Any
 ) -> Any:
     check_fraction("alpha", alpha)
     numbers, layout = _numbers(fit, terms), fit.refit.layout
-    if any(layout.effects[term].curve or layout.effects[term].varying for term in numbers):
+    has_curves = any(layout.effects[term].curve or layout.effects[term].varying for term in numbers)
+    kind = _kind(fit, kind, response, has_curves)
+    marks = f"Dots: false discovery rate below {alpha:g}"
+    if kind == "heatmap" and numbers:
+        caption = marks if fit.terms or fit.pvalue_kind != "selective" else f"No finding. Kept terms. {marks}"
+        return response_plots.plot_heat_map(_sizes(fit, numbers), fit.qvalues[numbers] < alpha, caption, ax)
+    if has_curves:
         curves = Curves(fit)
         return curves.plot(curves.names_of(numbers, every=terms is not None), response, alpha, True, ax)
     owners, table = np.tile(layout.owners, len(fit.responses)), fit.tidy(alpha)
-    table = table.iloc[[row for term in numbers for row in np.flatnonzero(owners == term)]]
+    rows = [row for term in numbers for row in np.flatnonzero(owners == term)]
+    table = table.iloc[rows]
     if response is not None:
         table = table[table["response"] == fit.responses[fit.response_position(response)]]
     caption = f"{100 * (1 - alpha):g}% intervals{_CAPTIONS[fit.pvalue_kind]}"
     if fit.pvalue_kind == "selective" and not fit.terms:
         caption = f"No finding. Kept terms, with {100 * (1 - alpha):g}% intervals"
+    if kind == "profile" and rows:
+        passes = fit.qvalues[owners[rows], np.array(rows) // len(layout.owners)] < alpha
+        return response_plots.plot_profiles(table, passes, f"{caption}\n{marks}", ax)
     absence = "There is no finding." if fit.pvalue_kind == "selective" else "The model has no terms."
     return effect_plots.plot_effects(table, fit.ratio_name, caption, absence, ax)
+
+
+def _kind(fit: SelectedFit, kind: str, response: str | None, has_curves: bool) -> str:
+    check_choice("kind", kind, ("auto", "forest", "heatmap", "profile"))
+    shows_several = fit.has_several_responses and response is None
+    if kind == "auto":
+        return "forest" if not shows_several else "profile" if _are_ordered(fit) and not has_curves else "heatmap"
+    if kind != "forest" and not shows_several:
+        raise ValueError(f"kind={kind!r} compares several responses. For one, or for classes, use kind='forest'.")
+    if kind == "profile" and has_curves:
+        raise ValueError("A curve has no one coefficient to follow along the responses. Use kind='heatmap'.")
+    return kind
+
+
+def _are_ordered(fit: SelectedFit) -> bool:
+    """Whether the names hold numbers that do more than count, and neighbours are more alike than most pairs are."""
+    numbers = response_plots.positions_in_names(fit.responses)
+    if numbers is None or (np.diff(numbers) == 1).all():
+        return False
+    unit = unit_columns(np.nan_to_num(fit.sample.endog - np.nanmean(fit.sample.endog, axis=0)))
+    of_all_pairs = (np.sum(unit.sum(axis=1) ** 2) - len(numbers)) / (len(numbers) * (len(numbers) - 1))
+    return bool(np.sum(unit[:, 1:] * unit[:, :-1], axis=0).mean() > of_all_pairs + 1 / np.sqrt(len(unit)))
+
+
+def _sizes(fit: SelectedFit, numbers: list[int]) -> pd.DataFrame:
+    """The spread of each term's part of each response, over that response's. A lone coefficient gives it its sign."""
+    layout, params, rows = fit.refit.layout, fit.refit.params.value, []
+    for own in (layout.owners == term for term in numbers):
+        part = layout.matrix[:, own] @ layout.to_centred[own] @ fit.refit.coefficients
+        sign = np.sign(params[own][0]) if own.sum() == 1 else np.where(np.isnan(params[own]).any(axis=0), np.nan, 1)
+        rows.append(sign * part.std(axis=0) / np.maximum(np.nanstd(fit.sample.endog, axis=0), TINY))
+    return pd.DataFrame(rows, [fit.coded[term].name for term in numbers], fit.responses)
 
 
 def _numbers(fit: SelectedFit, terms: str | Sequence[str] | None) -> list[int]:
