@@ -25,6 +25,7 @@ from benchmarks import (
     prediction,
     ranking,
     related,
+    responses,
     scale,
     selective,
     speed,
@@ -37,6 +38,7 @@ PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 MODULES = (
     findings,
     selective,
+    responses,
     related,
     multivariate,
     equal_specificity,
@@ -63,7 +65,8 @@ m runs has a Monte Carlo standard error of sqrt(r (1 - r) / m): 0.011 for 5% in 
 pip install ".[bench]"     # the R peers need R with glmnet and mgcv
 pip install --no-deps pysusie
 git worktree add ../first 668ca67 && python3 -m venv ../first/.venv && ../first/.venv/bin/pip install ../first
-python -m benchmarks --outside DIR --baseline ../first/.venv/bin/python
+git worktree add ../last 9989bf9 && python3 -m venv ../last/.venv && ../last/.venv/bin/pip install ../last
+python -m benchmarks --outside DIR --baseline ../first/.venv/bin/python --previous ../last/.venv/bin/python
 ```
 
 That regenerates the page in 2 to 3 hours on two cores. Name sections to run only those; add `--scale 0.1` for a
@@ -114,6 +117,7 @@ def main():
     parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}")
     parser.add_argument("--outside", type=Path, help="the folder of data sets that are not bundled")
     parser.add_argument("--baseline", type=Path, help="a Python in whose environment commit 668ca67 is installed")
+    parser.add_argument("--previous", type=Path, help="a Python in whose environment release 0.2.0 is installed")
     parser.add_argument("--scale", type=float, default=1.0, help="the share of the usual replicates")
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
@@ -121,7 +125,7 @@ def main():
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", UserWarning)
-    run = Run(options.seed, options.scale, options.outside, options.jobs, options.baseline)
+    run = Run(options.seed, options.scale, options.outside, options.jobs, options.baseline, options.previous)
     for name in options.sections or SECTIONS:
         start = time.perf_counter()
         try:

@@ -1,12 +1,13 @@
 """What the benchmarks share: replicates, timing, verdicts, outside data and R."""
 
+import pickle
 import statistics
 import subprocess
 import tempfile
 import time
 import warnings
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,8 @@ class Run:
     n_jobs: int
     #: A Python in whose environment the first release is installed.
     baseline: Path | None = None
+    #: And one with 0.2.0.
+    previous: Path | None = None
 
     def replicate(self, function, count, *arguments):
         """function(generator, *arguments) for `count` independent generators, as one array."""
@@ -35,6 +38,17 @@ class Run:
         batches = [seeds[start :: 4 * self.n_jobs] for start in range(4 * self.n_jobs)]
         done = Parallel(self.n_jobs)(delayed(_quietly)(function, batch, arguments) for batch in batches)
         return np.array([result for batch in done for result in batch], dtype=float)
+
+    def replicate_in_previous(self, *arguments):
+        """`replicate` with the same generators, under 0.2.0."""
+        if self.previous is None:
+            raise Unavailable("no Python was given as --previous")
+        # The release is imported before this folder's parent, which holds the present code, is on the path.
+        script = "import hdinfer, pickle, sys; sys.path.append(sys.argv[1]); run, job = pickle.load(sys.stdin.buffer); "
+        script += "pickle.dump(run.replicate(*job), sys.stdout.buffer)"
+        command = [self.previous.absolute(), "-P", "-c", script, Path(__file__).resolve().parent.parent]
+        job = pickle.dumps((replace(self, n_jobs=1), arguments))
+        return pickle.loads(subprocess.run(command, input=job, stdout=subprocess.PIPE, check=True).stdout)
 
     def load(self, name):
         path = None if self.outside is None else self.outside / f"{name}.csv.gz"

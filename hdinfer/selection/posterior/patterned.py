@@ -5,7 +5,7 @@ act on every response, which makes it a true Bayes factor by itself. They add up
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -71,7 +71,9 @@ def _log_factor(wilks: Array, q: Array, n_responses: int, df_error: Array, share
     `share` is how much of the term the others leave.
     """
     if n_responses > 1:
-        wilks, df_error = rao_transform(wilks, q, n_responses, df_error) if q.max() > 1 else (wilks, df_error - n_responses + 1)
+        wilks, df_error = (
+            rao_transform(wilks, q, n_responses, df_error) if q.max() > 1 else (wilks, df_error - n_responses + 1)
+        )
     n_effects, df_error = trust * q * n_responses, trust * np.maximum(df_error, 1)
     variance = np.maximum(share * detectable_variance(n_effects), (1 / wilks - 1) * (df_error / n_effects) - 1)
     return df_error / 2 * np.log1p(variance) - (df_error + n_effects) / 2 * np.log1p(variance * wilks)
@@ -159,7 +161,10 @@ class PatternScan:
         scaling = unit_scaling(lengths, np.einsum("iib->ib", own))
         products, own, patterns = products * scaling, own * scaling * scaling[:, None], self.factors.patterns
         (along, cross), (width, n_terms) = np.split(products, [len(patterns.shares)]), scaling.shape
-        scores, size = np.empty(n_terms), max(1, CACHE_VALUES // (width * max(patterns.alone.shape[1], self.index.size)))
+        scores, size = (
+            np.empty(n_terms),
+            max(1, CACHE_VALUES // (width * max(patterns.alone.shape[1], self.index.size))),
+        )
         for part in (slice(start, start + size) for start in range(0, n_terms, size)):
             tried = patterns.tried(own[..., part], along[..., part])
             factors = self.factors(self.given, tried, cross[..., part].reshape(len(cross), -1)[self.index])
