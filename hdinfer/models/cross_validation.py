@@ -14,14 +14,14 @@ from hdinfer.problem import Problem
 from hdinfer.results.cross_validated import CrossValidatedResults
 from hdinfer.results.penalized_fit import PenalizedFit
 from hdinfer.selection.lasso.pathwise import runner
-from hdinfer.selection.lasso.penalty import Penalty
+from hdinfer.selection.lasso.penalty import WITH_PRECISION, Penalty
 from hdinfer.selection.lasso.validation import convergence_cautions, cross_validate
 
 FOR_ONE_RESPONSE = ("elastic_net", "lasso", "ridge", "scad", "mcp")
-FOR_SEVERAL_RESPONSES = (*FOR_ONE_RESPONSE, "group_lasso", "sparse_group_lasso", "mrce")
+FOR_SEVERAL_RESPONSES = (*FOR_ONE_RESPONSE, "group_lasso", "sparse_group_lasso", *WITH_PRECISION)
 #: What l1_ratio="auto" tries, the sparsest first, since the first wins a tie.
 _AUTOMATIC_RATIOS = {"elastic_net": (1.0, 0.1, 0.0), "sparse_group_lasso": (0.5,)}
-#: The penalties on the precision of the standardised responses' errors that MRCE tries.
+#: The penalties on the precision of the standardised responses' errors that MRCE and PWL try.
 _PRECISION_PENALTIES = (0.25, 0.05, 0.01)
 
 
@@ -63,7 +63,7 @@ def fit_by_cross_validation(
 
 def _penalties(name: str, l1_ratio: Any) -> list[Penalty]:
     if isinstance(l1_ratio, str) and l1_ratio == "auto":
-        if name == "mrce":
+        if name in WITH_PRECISION:
             return [Penalty.named(name, precision=precision) for precision in _PRECISION_PENALTIES]
         if name in _AUTOMATIC_RATIOS:
             return [Penalty.named(name, ratio) for ratio in _AUTOMATIC_RATIOS[name]]

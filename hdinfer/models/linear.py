@@ -94,7 +94,8 @@ class MultivariateLinear(LeastSquaresModel):
             penalty: "group_lasso" keeps or drops a term for all responses at once; "elastic_net" adds a "ridge" to it,
                 and "scad" and "mcp" are its concave forms. "lasso" is entry-wise: it penalises each response's
                 coefficient alone. "sparse_group_lasso" mixes the two lassos. "mrce" is the entry-wise lasso with
-                correlated errors, and estimates their `precision`. Responses are standardised.
+                correlated errors, and estimates their `precision`. "pwl" takes that precision, and a weight for each
+                entry, from a first lasso. Responses are standardised.
             l1_ratio: From 0 to 1. In the elastic net, the group lasso's share: "auto" tries 1, 0.1 and 0. In the
                 sparse group lasso, the entry-wise lasso's share: "auto" is 0.5.
             folds: How many folds to draw, or a label per row. Drawn folds keep clusters whole.

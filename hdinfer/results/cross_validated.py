@@ -39,7 +39,7 @@ class CrossValidatedResults:
     def path(self) -> pd.DataFrame:
         """A row per penalty tried: `l1_ratio`, `lambda`, the fit's `size`, `cv_error`, its `se`, and `chosen`.
 
-        For MRCE there is also the `precision_penalty`. If no candidates are best, their row has an infinite `lambda`.
+        MRCE and PWL add the `precision_penalty`. If no candidates are best, their row has an infinite `lambda`.
         """
         return self._path()
 
@@ -63,9 +63,9 @@ class CrossValidatedResults:
 
     @cached_property
     def precision(self) -> pd.DataFrame:
-        """After `penalty="mrce"`, the sparse inverse of the errors' covariance, in the responses' units."""
+        """After `penalty="mrce"` or "pwl", the sparse inverse of the errors' covariance, in the responses' units."""
         if (precision := self._validation.solution.precision) is None:
-            raise AttributeError('Only fit_cv(penalty="mrce") estimates the precision of the errors.')
+            raise AttributeError('Only fit_cv(penalty="mrce") and "pwl" estimate the precision of the errors.')
         spread, names = np.diag(self._fit.family.to_reported), pd.Index(self._fit.responses, name="response")
         return pd.DataFrame(precision / np.outer(spread, spread), names, names)
 

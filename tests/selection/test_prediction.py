@@ -229,7 +229,7 @@ def test_leaving_rows_out_does_not_change_how_fold_labels_are_matched(data, subs
         assert model.fit_cv(penalty="ridge", folds=pd.Series(sites)).folds.tolist() == expected
 
 
-@pytest.mark.parametrize("penalty", ["lasso", "ridge", "mrce"])
+@pytest.mark.parametrize("penalty", ["lasso", "ridge", "mrce", "pwl"])
 def test_the_model_without_candidates_wins_where_it_is_best(penalty):
     rng = np.random.default_rng(0)
     x, folds = rng.normal(size=(60, 4)), np.arange(60) % 3

@@ -57,16 +57,28 @@ class Point:
 
 
 class WorkingProblem:
-    """Minimise deviance / (2 x weight) + penalty. `columns` is (columns, rows), with the unpenalised ones first."""
+    """Minimise deviance / (2 x weight) + penalty. `columns` is (columns, rows), with the unpenalised ones first.
+
+    `weights`, as (predictors, columns), multiply the penalty on each entry.
+    """
 
     def __init__(
-        self, family: Family, units: Units, penalty: Penalty, columns: Array, widths: Array, multipliers: Array
+        self,
+        family: Family,
+        units: Units,
+        penalty: Penalty,
+        columns: Array,
+        widths: Array,
+        multipliers: Array,
+        weights: Array | float = 1.0,
     ) -> None:
         self.family, self.units, self.penalty, self.columns = family, units, penalty, columns
         self._widths, self._multipliers = widths, np.repeat(multipliers, widths)
         # Entries come first: a term is at zero if what its entries' thresholds leave of the gradient is small.
-        shares = ((penalty.entry, False), (penalty.term, family.n_predictors > 1))
-        self._layers = [(share * self._multipliers, pools, Grouping(widths, pools)) for share, pools in shares if share]
+        parts = ((penalty.entry, weights, False), (penalty.term, 1.0, family.n_predictors > 1))
+        self._layers = [
+            (share * own * self._multipliers, pools, Grouping(widths, pools)) for share, own, pools in parts if share
+        ]
         self._ridges = penalty.ridge * units.ridge * (self._multipliers > 0)
         #: Only for least squares, whose curvature never changes.
         self._gram = GramCache(columns, family.weights) if family.is_least_squares else None

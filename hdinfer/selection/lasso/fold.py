@@ -33,7 +33,7 @@ class Solution:
     score: Array
     deviance: float
     converged: bool
-    #: For MRCE, the precision of the errors.
+    #: For MRCE and PWL, the precision of the errors.
     precision: Array | None = None
 
     def among(self, numbers: Array) -> Array:
@@ -51,6 +51,8 @@ class PenalizedColumns:
     numbers: Array
     widths: Array
     multipliers: Array
+    #: Of the penalty on each entry, as (predictors, columns) or one for all.
+    weights: Array | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -84,12 +86,14 @@ class Fold:
         base_fit = Solution(np.inf, numbers, coefficients, coefficients @ base.T, score, fit.deviance, fit.converged)
         return cls(family, is_training, np.ascontiguousarray(base.T), units, base_fit)
 
-    def start(self, penalty: Penalty) -> Solution:
-        """The fit without candidates."""
+    def start(self, penalty: Penalty, pilot: Solution | None = None) -> Solution:
+        """The fit without candidates. Any precision comes from the `pilot`'s residuals, or else from its own."""
         if penalty.precision is None:
             return self.base_fit
-        predictor = self.base_fit.predictor[:, self.is_training].ravel()
-        family = with_estimated_precision(self.family, predictor, penalty.precision, self.tolerance(np.inf))
+        predictor, fitted = (
+            fit.predictor[:, self.is_training].ravel() for fit in (self.base_fit, pilot or self.base_fit)
+        )
+        family = with_estimated_precision(self.family, fitted, penalty.precision, self.tolerance(np.inf))
         score = _on_all_rows(family.evaluate(predictor)[1] / self.units.weight, self.is_training)
         return replace(self.base_fit, score=score, precision=family.spec.precision)
 
@@ -108,8 +112,9 @@ class Fold:
         family = self.family
         if recent[-1].precision is not None:
             family = replace(family, spec=replace(family.spec, precision=recent[-1].precision))
-        problem = WorkingProblem(family, self.units, penalty, training, widths, multipliers)
-        solve = problem.solve if penalty.precision is None else partial(solve_jointly, problem)
+        weights = np.pad(working.weights, ((0, 0), (n_base, 0))) if penalty.has_pilot else working.weights
+        problem = WorkingProblem(family, self.units, penalty, training, widths, multipliers, weights)
+        solve = problem.solve if penalty.precision is None or penalty.has_pilot else partial(solve_jointly, problem)
         solutions = list(recent)
         for level in levels:
             starts = _starts(penalty, solutions[-2:], numbers, level)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import zip_longest
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -56,10 +57,23 @@ def runner(n_jobs: int | None) -> Iterator[Run]:
 class PathSolver(ABC):
     """The first fold trains on all rows, and sets the usual levels."""
 
-    def __init__(self, folds: list[Fold], candidates: FoldedCandidates, penalty: Penalty, run: Run) -> None:
+    def __init__(
+        self,
+        folds: list[Fold],
+        candidates: FoldedCandidates,
+        penalty: Penalty,
+        run: Run,
+        pilots: list[Solution] | None = None,
+    ) -> None:
         self.folds, self.candidates, self.penalty, self._run = folds, candidates, penalty, run
+        self._starts = [fold.start(penalty, pilot) for fold, pilot in zip_longest(folds, pilots or ())]
         #: Each fold's last two solutions.
-        self._recent = [[fold.start(penalty)] for fold in folds]
+        self._recent = [[start] for start in self._starts]
+
+    @property
+    def largest_size(self) -> int:
+        """The number of terms that can enter the first fold's fit."""
+        return self.candidates.candidates.n_usable
 
     def along(self, levels: Array, stretch: int = STRETCH) -> Iterator[list[Solution]]:
         """Every fold's solution at each of some falling levels, up to the first at which one of them has none."""
@@ -84,19 +98,20 @@ class PathSolver(ABC):
     def _advance(self, levels: Array) -> list[list[Solution]]:
         """Each fold's solutions at the next levels."""
 
+    def _advance_on(self, sets: list[PenalizedColumns], levels: Array) -> list[list[Solution]]:
+        """`_advance`, where each fold's columns are all that could enter."""
+        each = zip(self.folds, sets, self._recent, strict=True)
+        found = self._run(partial(fold.follow, self.penalty, working, levels, recent) for fold, working, recent in each)
+        self._recent = [[*recent, *new][-2:] for recent, new in zip(self._recent, found, strict=True)]
+        return found
 
-class SparseSolver(PathSolver):
-    """Solves on working sets. A pass then checks all folds and levels in one product, and finds what was missing."""
 
-    def __init__(self, folds: list[Fold], candidates: FoldedCandidates, penalty: Penalty, run: Run) -> None:
-        super().__init__(folds, candidates, penalty, run)
-        scores = np.stack([recent[-1].score for recent in self._recent])
-        #: Per fold and term, a number that is higher the sooner the term is likely to enter.
-        self._promise = candidates.candidates.scan(partial(_excluding_levels, candidates.scaling, penalty, scores))
-        self._top = max(float(self._promise[0].max()), folds[0].tolerance(np.inf))
+class TermSolver(PathSolver):
+    """Solves on the candidates' own columns, few of which are in use."""
 
     def usual_levels(self) -> Array:
-        return self._top * np.logspace(0, -_DECADES, _DECADES * _LEVELS_PER_DECADE + 1)
+        top = max(self._first_level(), self.folds[0].tolerance(np.inf))
+        return top * np.logspace(0, -_DECADES, _DECADES * _LEVELS_PER_DECADE + 1)
 
     def size(self, solution: Solution) -> int:
         return len(self._terms(solution))
@@ -104,6 +119,34 @@ class SparseSolver(PathSolver):
     def coefficients(self, solution: Solution) -> Array:
         n_base = len(self.folds[0].base)
         return solution.among(np.arange(-n_base, self.candidates.n_columns))[:, n_base:]
+
+    @abstractmethod
+    def _first_level(self) -> float:
+        """A level at which the first fold's fit has no term."""
+
+    def _working(self, fold: int, terms: Array) -> PenalizedColumns:
+        """Some terms that have been read."""
+        candidates = self.candidates
+        columns, numbers = candidates.columns(fold, terms), candidates.column_numbers(terms)
+        return PenalizedColumns(columns, numbers, candidates.widths[terms], np.sqrt(candidates.ranks[terms]))
+
+    def _terms(self, solution: Solution) -> Array:
+        numbers = solution.numbers[solution.numbers >= 0]
+        return np.unique(np.searchsorted(self.candidates.firsts, numbers, side="right") - 1)
+
+
+class SparseSolver(TermSolver):
+    """Solves on working sets. A pass then checks all folds and levels in one product, and finds what was missing."""
+
+    def __init__(self, folds: list[Fold], candidates: FoldedCandidates, penalty: Penalty, run: Run) -> None:
+        super().__init__(folds, candidates, penalty, run)
+        scores = np.stack([start.score for start in self._starts])
+        #: Per fold and term, a number that is higher the sooner the term is likely to enter.
+        self._promise = candidates.candidates.scan(partial(_excluding_levels, candidates.scaling, penalty, scores))
+        self._top = float(self._promise[0].max())
+
+    def _first_level(self) -> float:
+        return self._top
 
     def _advance(self, levels: Array) -> list[list[Solution]]:
         done: list[list[Solution]] = [[] for _ in self.folds]
@@ -126,10 +169,7 @@ class SparseSolver(PathSolver):
         return done
 
     def _task(self, fold: int, terms: Array, levels: Array) -> Callable[[], list[Solution]]:
-        candidates = self.candidates
-        columns, numbers = candidates.columns(fold, terms), candidates.column_numbers(terms)
-        working = PenalizedColumns(columns, numbers, candidates.widths[terms], np.sqrt(candidates.ranks[terms]))
-        return partial(self.folds[fold].follow, self.penalty, working, levels, self._recent[fold])
+        return partial(self.folds[fold].follow, self.penalty, self._working(fold, terms), levels, self._recent[fold])
 
     def _checked(self, found: dict[int, list[Solution]], sets: dict[int, Array]) -> Iterator[tuple[int, Array]]:
         """Per fold: the first solution that a term outside its working set should have entered, and the promises."""
@@ -150,10 +190,6 @@ class SparseSolver(PathSolver):
         """Some terms, and the most promising others."""
         count = _FEWEST_SPARES + _SPARES_PER_TERM * (len(terms) if n_used is None else n_used)
         return widened(terms, np.where(self.candidates.candidates.usable, promise, np.nan), count, with_ties=True)
-
-    def _terms(self, solution: Solution) -> Array:
-        numbers = solution.numbers[solution.numbers >= 0]
-        return np.unique(np.searchsorted(self.candidates.firsts, numbers, side="right") - 1)
 
 
 class RidgeSolver(PathSolver):
@@ -179,10 +215,7 @@ class RidgeSolver(PathSolver):
         return self.candidates.products(0, own / np.sum(components**2, axis=1) @ components)
 
     def _advance(self, levels: Array) -> list[list[Solution]]:
-        each = zip(self.folds, self._sets, self._recent, strict=True)
-        found = self._run(partial(fold.follow, self.penalty, working, levels, recent) for fold, working, recent in each)
-        self._recent = [[*recent, *new][-2:] for recent, new in zip(self._recent, found, strict=True)]
-        return found
+        return self._advance_on(self._sets, levels)
 
     def _components(self, number: int) -> PenalizedColumns:
         candidates, rows = self.candidates, self.folds[number].is_training

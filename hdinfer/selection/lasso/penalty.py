@@ -6,6 +6,9 @@ import numpy as np
 
 from hdinfer._typing import Array
 
+#: The penalties that also estimate the errors' precision.
+WITH_PRECISION = ("mrce", "pwl")
+
 
 @dataclass(frozen=True)
 class Penalty:
@@ -20,14 +23,16 @@ class Penalty:
     ridge: float = 0.0
     #: "scad" and "mcp" level off as a length grows.
     shape: str = "lasso"
-    #: For MRCE, the penalty on the entries of the errors' precision.
+    #: For MRCE and PWL, the penalty on the entries of the errors' precision.
     precision: float | None = None
+    #: For PWL: a pilot fit gives the precision, and a weight for each entry.
+    has_pilot: bool = False
 
     @classmethod
     def named(cls, name: str, l1_ratio: float = 0.5, precision: float | None = None) -> "Penalty":
-        """Only "elastic_net" and "sparse_group_lasso" read `l1_ratio`, and only "mrce" reads `precision`."""
-        if name == "mrce" and not (precision is not None and precision > 0):
-            raise ValueError(f"MRCE needs a positive penalty on the precision; got {precision!r}.")
+        """Only "elastic_net" and "sparse_group_lasso" read `l1_ratio`, and only "mrce" and "pwl" `precision`."""
+        if name in WITH_PRECISION and not (precision is not None and precision > 0):
+            raise ValueError(f"{name.upper()} needs a positive penalty on the precision; got {precision!r}.")
         return {
             "elastic_net": cls(term=l1_ratio, ridge=1 - l1_ratio),
             "lasso": cls(entry=1.0),
@@ -37,6 +42,7 @@ class Penalty:
             "group_lasso": cls(term=1.0),
             "sparse_group_lasso": cls(term=1 - l1_ratio, entry=l1_ratio),
             "mrce": cls(entry=1.0, precision=precision),
+            "pwl": cls(entry=1.0, precision=precision, has_pilot=True),
         }[name]
 
     @property

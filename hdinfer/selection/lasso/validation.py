@@ -17,6 +17,7 @@ from hdinfer.families.newton import newton
 from hdinfer.selection.lasso.fold import Fold, Solution
 from hdinfer.selection.lasso.pathwise import PathSolver, Run, path_solver, ridge_side
 from hdinfer.selection.lasso.penalty import Penalty
+from hdinfer.selection.lasso.pwl import PlugInSolver
 
 #: A path may end this many levels after the last that took more than this share off the error.
 _PATIENCE, _MATERIAL_GAIN = 8, 0.002
@@ -148,9 +149,14 @@ def cross_validate(
     if len(penalties) > 1 and ridge_side(candidates) > MAX_DENSE_SIDE:
         penalties = [penalty for penalty in penalties if penalty.is_sparse]
     held_out, curves, best = _HeldOut(folds), [], None
+    pilots = None
+    if any(penalty.has_pilot for penalty in penalties):
+        _, pilots = _error_curve(path_solver(folds, candidates, Penalty.named("lasso"), run), held_out, tick)
     for penalty in penalties:
-        solver = path_solver(folds, candidates, penalty, run)
-        curves.append(curve := _error_curve(solver, held_out, tick))
+        parts = folds, candidates, penalty, run
+        solver = PlugInSolver(*parts, pilots) if pilots and penalty.has_pilot else path_solver(*parts)
+        curve, _ = _error_curve(solver, held_out, tick)
+        curves.append(curve)
         least = curve.errors.min(initial=np.inf)
         if least < (np.inf if best is None else least_tied(best[0])):
             best = least, len(curves) - 1, solver
@@ -185,14 +191,17 @@ def convergence_cautions(family: Family, unpenalized: Array, validation: Validat
     return cautions
 
 
-def _error_curve(solver: PathSolver, held_out: _HeldOut, tick: Tick) -> ErrorCurve:
+def _error_curve(solver: PathSolver, held_out: _HeldOut, tick: Tick) -> tuple[ErrorCurve, list[Solution]]:
+    """Also every fold's fit at the best level where that of all rows has a term, which can serve as a pilot."""
     whole, levels = solver.folds[0], solver.usual_levels()
     fits: list[Solution] = []
     errors: list[tuple[float, float]] = []
-    is_finished = False
+    is_finished, least, pilots = False, np.inf, [fold.base_fit for fold in solver.folds]
     for fit, *of_folds in solver.along(levels):
         fits.append(fit)
         errors.append(held_out.error(of_folds))
+        if errors[-1][0] < least and solver.size(fit):
+            least, pilots = float(least_tied(errors[-1][0])), [fit, *of_folds]
         if tick:
             tick()
         is_saturated = whole.family.separating_deviance > 0 and fit.deviance < _SATURATED * whole.base_fit.deviance
@@ -201,7 +210,7 @@ def _error_curve(solver: PathSolver, held_out: _HeldOut, tick: Tick) -> ErrorCur
             break
     sizes = np.array([solver.size(fit) for fit in fits], dtype=np.intp)
     means, standard_errors = np.reshape(errors, (-1, 2)).T
-    return ErrorCurve(solver.penalty, fits, sizes, means, standard_errors, not is_finished)
+    return ErrorCurve(solver.penalty, fits, sizes, means, standard_errors, not is_finished), pilots
 
 
 def _is_all_but_unpenalized(solver: PathSolver, fits: list[Solution]) -> bool:
@@ -210,7 +219,7 @@ def _is_all_but_unpenalized(solver: PathSolver, fits: list[Solution]) -> bool:
         return False
     earlier, last = fits[-1 - _PATIENCE], fits[-1]
     is_settled = abs(earlier.deviance - last.deviance) <= _SETTLED * last.deviance
-    return is_settled and solver.size(earlier) == solver.candidates.candidates.n_usable
+    return is_settled and solver.size(earlier) == solver.largest_size
 
 
 def _is_past_its_best(fits: list[Solution], errors: Array) -> bool:
