@@ -257,6 +257,22 @@ def test_the_precision_weights_have_jackknife_errors_and_bias_corrected_interval
     expected = np.c_[estimate, stats.sem(pseudo), *stats.ttest_1samp(pseudo, 0).confidence_interval()]
     res = hd.TwoSampleMean(x1, x2).fit(method="precision", calibration=calibration, bases="compound", n_resamples=9)
     assert_allclose(res.precision_params[["estimate", "se", "lower", "upper"]], expected)
+    assert_allclose(res.precision_cov_params(), np.cov(pseudo.T) / 20)
+
+
+def test_the_covariance_of_the_precision_weights_is_labelled_and_lacks_dropped_bases():
+    sim = hd.simulate.two_sample(30, 30, 40, rho=0.5, shift=0)
+    model = hd.TwoSampleMean.from_formula(sim.formula, sim.data)
+    res = model.fit(method="precision", calibration="asymptotic", penalty="scad")
+    params, cov = res.precision_params, res.precision_cov_params()
+    assert cov.index.equals(params.index) and cov.columns.equals(params.index)
+    assert 1 < params["kept"].sum() < len(params)
+    assert (cov.notna() == np.outer(params["kept"], params["kept"])).all(axis=None)
+    cov.iloc[0, 0] = 0.0
+    assert_allclose(np.diag(res.precision_cov_params()), params["se"] ** 2)
+    assert model.fit(bases=0, n_resamples=9).precision_cov_params().shape == (1, 1)
+    with pytest.raises(AttributeError, match="estimate the precision"):
+        model.fit(method="cq").precision_cov_params()
 
 
 def test_the_normal_limit_and_the_power_match_the_theorems_for_correlated_variables(rng):

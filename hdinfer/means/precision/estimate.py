@@ -48,6 +48,23 @@ class Precision:
         return matrix + self.shift * np.eye(len(matrix))
 
 
+@dataclass(frozen=True)
+class Jackknife:
+    #: Theta less its bias.
+    corrected: Array
+    #: NaN for the bases that were not kept.
+    covariance: Array
+    df: int
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(self.covariance.diagonal())
+
+    def interval(self, alpha: float) -> tuple[Array, Array]:
+        margin = -special.stdtrit(self.df, alpha / 2) * self.se
+        return self.corrected - margin, self.corrected + margin
+
+
 def estimate_precision(
     groups: Groups, bases: Bases, penalty: str | None, *, pooled: bool
 ) -> tuple[Precision, Array, Array]:
@@ -63,24 +80,23 @@ def estimate_precision(
     return Precision(bases, pooled, theta, shift, path), np.tensordot(theta, kernels, axes=1) + shift * plain, plain
 
 
-def jackknife(groups: Groups, precision: Precision, alpha: float) -> tuple[Array, Array, Array]:
-    """Standard errors of theta, and intervals around its bias-corrected value, for the bases that were kept.
+def jackknife(groups: Groups, precision: Precision) -> Jackknife:
+    """The covariance of theta and its bias-corrected value, for the bases that were kept.
 
     Folds of rows are left out and everything is redone, because standardising the variables removes
     much of the variance. The bias, of order 1 / n, can be many standard errors when p is large.
     """
     kept, n_folds = precision.theta != 0, min(_JACKKNIFE_FOLDS, groups.nuisance.n_units)
     if min(groups.sizes) < MIN_STUDENTISED_ROWS:
-        return (np.full(len(kept), np.nan),) * 3
+        return Jackknife(np.full(len(kept), np.nan), np.full((len(kept), len(kept)), np.nan), n_folds - 1)
     estimates, folds = [], groups.folds(n_folds)
     for fold in range(n_folds):
         part = groups.subset(np.flatnonzero(folds != fold))
         *_, quadratic, linear, df = _loss(part, precision.bases, precision.pooled)
         estimates.append(_minimise(quadratic, linear, kept) * (1 + part.p / df))
-    se = np.where(kept, np.sqrt((n_folds - 1) * np.var(estimates, axis=0)), np.nan)
+    covariance = (n_folds - 1) * np.cov(estimates, rowvar=False, ddof=0)
     corrected = n_folds * precision.theta - (n_folds - 1) * np.mean(estimates, axis=0)
-    margin = -special.stdtrit(n_folds - 1, alpha / 2) * se
-    return se, corrected - margin, corrected + margin
+    return Jackknife(corrected, np.where(np.outer(kept, kept), covariance, np.nan), n_folds - 1)
 
 
 def inverse_covariance(groups: Groups, precision: Precision) -> Array:

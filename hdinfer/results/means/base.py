@@ -16,7 +16,7 @@ from hdinfer.inputs.means.grouped import Samples, per_variable
 from hdinfer.means.method import Fit
 from hdinfer.means.post_hoc import difference_tests, intervals, standard_errors, step_down_pvalues, t_tests
 from hdinfer.means.power import PowerFunction, power_function
-from hdinfer.means.precision.estimate import Precision, inverse_covariance, jackknife
+from hdinfer.means.precision.estimate import Jackknife, Precision, inverse_covariance, jackknife
 from hdinfer.pvalues.table import Tests
 from hdinfer.report import mean_plots
 from hdinfer.report.pvalue_plots import Marks
@@ -83,8 +83,7 @@ class MeanResults:
 
         `lower` and `upper` give a 95% interval, which also corrects the estimate's bias of order 1 / n.
         """
-        precision = self._precision
-        se, lower, upper = jackknife(self._groups, precision, alpha=0.05)
+        precision, se, (lower, upper) = self._precision, self._jackknife.se, self._jackknife.interval(alpha=0.05)
         table = {"estimate": precision.theta, "se": se, "lower": lower, "upper": upper, "kept": precision.theta != 0}
         return pd.DataFrame(table, index=pd.Index(precision.bases.names, name="basis"))
 
@@ -101,6 +100,25 @@ class MeanResults:
     def precision_shift(self) -> float:
         """The multiple of the identity added to make the estimate positive definite; 0 if it already was."""
         return self._precision.shift
+
+    def precision_cov_params(self) -> pd.DataFrame:
+        """The jackknife covariance of the estimates in `precision_params`, whose `se` is the root of its diagonal.
+
+        It has 19 degrees of freedom, or with under 20 independent units one fewer than those. Centre the interval of
+        a contrast on the midpoints of `lower` and `upper`, which are free of the estimates' bias.
+
+        Returns:
+            A row and a column per basis. They are NaN for one that was not kept.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50, rho=0.5, shift=0)
+            >>> res = hd.TwoSampleMean.from_formula(sim.formula, sim.data).fit(bases="ar1")
+            >>> bool(res.precision_cov_params().loc["identity", "band 1"] < 0)
+            True
+        """
+        names = pd.Index(self._precision.bases.names, name="basis")
+        return pd.DataFrame(self._jackknife.covariance, names, names, copy=True)
 
     def precision_matrix(self, *, standardized: bool = False) -> pd.DataFrame:
         """The fitted inverse covariance of "adaptive" or "precision", for up to 5,000 variables.
@@ -332,6 +350,10 @@ class MeanResults:
         if self._test.precision is None:
             raise AttributeError("Only method='precision' and 'adaptive' estimate the precision matrix.")
         return self._test.precision
+
+    @cached_property
+    def _jackknife(self) -> Jackknife:
+        return jackknife(self._groups, self._precision)
 
     @property
     def _variable_index(self) -> pd.Index:
