@@ -40,7 +40,9 @@ class GlmModel(SelectionModel, Generic[Results]):
                 something from noise 5% of the time. The default is "strict" where it is offered, and otherwise
                 "hbic". Without a criterion, a marginal screener keeps its paper's number of terms.
             size: Keep exactly this many terms, in place of the criterion.
-            max_size: The longest path to consider. By default the path ends six sizes past its best.
+            max_size: The longest path to consider, up to what the rows can refit. By default it ends six sizes past
+                its best, or at the screening size. Beyond that size, a model must also pass an F test that allows for
+                the search, and must not separate; only "aic" and "bic" are exempt.
             inference: "refit" ignores the selection; "selective" returns `refit()`, the model of the findings, which
                 allows for it; "split" selects on one half of the rows and infers on the other.
             scale: "X2" estimates the dispersion from Pearson's statistic (quasi-likelihood).
@@ -89,7 +91,8 @@ class GlmModel(SelectionModel, Generic[Results]):
                 mean information of a row without candidates: 1 for least squares, and at most 1/4 for a logit.
             method: The screener, as in `fit`.
             criterion: What chooses lambda: any criterion of `fit`.
-            size: How many terms to screen first; by default h / log h, for h rows per basis column.
+            size: How many terms to screen first; by default h / log h, for h rows per basis column. A larger
+                one is guarded as `max_size` is in `fit`.
             inference: "refit" ignores the selection; "selective" returns `refit()`, the model of the findings, which
                 allows for it; "split" selects on one half of the rows and infers on the other.
             scale: "X2" estimates the dispersion from Pearson's statistic.

@@ -81,7 +81,8 @@ class GlmSpace:
         family = self.family.retuned(partial(self._columns, terms)) if len(terms) else self.family
         return self if family is self.family else replace(self, family=family)
 
-    def criteria(self, models: Sequence[Refitted]) -> dict[str, Array]:
+    def criteria(self, models: Sequence[Refitted], competes: Array | bool = True) -> dict[str, Array]:
+        """Any dispersion that the models share comes from one that `competes`."""
         family, n_base = self.family, self.base.shape[1]
         n_columns = np.array([model.columns.shape[1] - n_base for model in models])
         criteria_of = partial(
@@ -92,7 +93,11 @@ class GlmSpace:
             n_candidates=self.candidates.n_usable,
             width=family.n_predictors * self.term_width,
         )
-        return criteria_of(comparable_misfits(models, lambda misfits: first_lowest(criteria_of(misfits)["hbic"])))
+
+        def best(misfits: Array) -> int:
+            return first_lowest(np.where(competes, criteria_of(misfits)["hbic"], np.inf))
+
+        return criteria_of(comparable_misfits(models, best))
 
     def _columns(self, terms: Sequence[int]) -> Array:
         columns = self.family.sample.within(np.hstack([self.base, *self.expand(terms)]))

@@ -14,6 +14,7 @@ from hdinfer.design.reading import ROUGH_ERROR
 from hdinfer.families.comparison import Refitted, cautious_misfits
 from hdinfer.selection.criteria import first_lowest, on_equal_degrees
 from hdinfer.selection.glm_space import GlmSpace
+from hdinfer.selection.long_paths import competing
 
 _LEVEL = 0.05
 #: Few, since each costs a product with all candidates. With the data they make 100, so the level is exact.
@@ -22,26 +23,33 @@ _PERMUTATIONS = 99
 _CRITICAL_RANK = round(_LEVEL * (_PERMUTATIONS + 1))
 #: How many candidates give each model a first, exact floor under its critical value.
 _LEADERS = 20
+#: These ignore the search on purpose, so no test of it overrules them.
+_CLASSICAL = ("aic", "bic")
 
 
-def criteria_of(space: GlmSpace, models: Sequence[Refitted], criterion: str | None) -> dict[str, Array]:
+def criteria_of(
+    space: GlmSpace, models: Sequence[Refitted], criterion: str | None, competes: Array | bool = True
+) -> dict[str, Array]:
     """The usual criteria of the models along a path, and the strict one if it is wanted."""
-    columns = space.criteria(models)
+    columns = space.criteria(models, competes)
     if criterion == "strict":
         columns["strict"] = cautious_misfits(models) + [_price(space, model.terms) for model in models]
     return columns
 
 
-def choose(space: GlmSpace, models: Sequence[Refitted], criterion: str) -> tuple[int, dict[str, Array]]:
-    """The position of the best model, and the criteria of all."""
-    columns = criteria_of(space, models, criterion)
-    chosen = first_lowest(columns[criterion])
+def choose(
+    space: GlmSpace, models: Sequence[Refitted], criterion: str, beyond: int | None = None
+) -> tuple[int, dict[str, Array]]:
+    """The position of the best model, and the criteria of all. `beyond` is the usual size, if it was exceeded."""
+    competes = True if beyond is None or criterion in _CLASSICAL else competing(space, models, beyond, _LEVEL)
+    columns = criteria_of(space, models, criterion, competes)
+    chosen = first_lowest(np.where(competes, columns[criterion], np.inf))
     if criterion == "strict" and space.family.estimates_scale and chosen:
         surcharges = np.zeros(len(models))
         n_added = np.diff([len(model.terms) for model in models[: chosen + 1]])
         surcharges[1 : chosen + 1] = n_added * _surcharges(space, models[:chosen])
         columns[criterion] += np.cumsum(surcharges)
-    return first_lowest(columns[criterion]), columns
+    return first_lowest(np.where(competes, columns[criterion], np.inf)), columns
 
 
 def _price(space: GlmSpace, terms: Sequence[int]) -> float:

@@ -30,8 +30,8 @@ def select_marginally(space: GlmSpace, settings: Settings, prune: Callable[..., 
         screen, usual = _conditional_correlations, min(screening_size(len(space.base) ** 0.8), space.room)
     size, scores = _size(settings, usual), screen(space, ())
     if settings.method in _ITERATED:
-        return _path(space, settings, _iterate(space, scores, size, screen, prune), scores)
-    return _path(space, settings, _top(space, scores, (), size), scores)
+        return _path(space, settings, _iterate(space, scores, size, screen, prune), scores, usual)
+    return _path(space, settings, _top(space, scores, (), size), scores, usual)
 
 
 def select_on_halves(space: GlmSpace, settings: Settings, halves: Sequence[GlmSpace]) -> Path:
@@ -44,7 +44,7 @@ def select_on_halves(space: GlmSpace, settings: Settings, halves: Sequence[GlmSp
     ranked = ranked[np.argsort(worse[ranked], kind="stable")]
     size = _size(settings, space.usual_size)
     order = independent_prefix(space.candidates, ranked, space.linear_base, size, space.room)
-    return _path(space, settings, order, scores)
+    return _path(space, settings, order, scores, space.usual_size)
 
 
 def _size(settings: Settings, usual: int) -> int:
@@ -52,11 +52,12 @@ def _size(settings: Settings, usual: int) -> int:
     return min(size, usual) if settings.criterion is None and settings.size is None else size
 
 
-def _path(space: GlmSpace, settings: Settings, order: list[int], scores: Array) -> Path:
+def _path(space: GlmSpace, settings: Settings, order: list[int], scores: Array, usual: int) -> Path:
     path = Path.nested(order, scores[order], scores)
     if settings.criterion is None:
         return path
-    chosen, criteria = choose(space, [space.refit(support) for support in path.supports], settings.criterion)
+    models = [space.refit(support) for support in path.supports]
+    chosen, criteria = choose(space, models, settings.criterion, usual if len(order) > usual else None)
     return replace(path, chosen=chosen, columns=path.columns | criteria)
 
 
@@ -84,7 +85,7 @@ def _iterate(
     # The first screen leaves a third of the places to terms that only show given others.
     screened = _top(space, scores, (), min(size, max(1, 2 * size // 3)))
     for _ in range(_ISIS_ROUNDS):
-        pruned = prune(space, Path([tuple(screened)], 0, scores), "scad", "ebic").selected
+        pruned = prune(space, Path([tuple(screened)], 0, scores), "scad", "ebic", is_final=False).selected
         # The best marginal term stays if nothing else does, so that a hidden partner can come to light.
         latest = list(pruned) or screened[:1]
         if set(latest) == set(survivors):

@@ -43,7 +43,8 @@ def select_jointly(space: GlmSpace, settings: Settings) -> Path:
         fits, entry_scores = _sizes(search, settings.criterion, limit, is_patient=settings.max_size is not None)
         if pool.confirm():
             break
-    chosen, criteria = choose(space, fits, settings.criterion)
+    beyond = space.usual_size if limit > space.usual_size else None
+    chosen, criteria = choose(space, fits, settings.criterion, beyond)
     columns = {"score": from_size_one(entry_scores, len(fits))} | criteria
     truncated = chosen == limit < space.candidates.n_usable
     return Path([fit.terms for fit in fits], chosen, search.first_scores, columns, search.history, truncated)
@@ -57,7 +58,7 @@ def _sizes(search: "_Search", criterion: str, limit: int, is_patient: bool) -> t
         entry_scores.append(search.entry_score)
         search.improve()
         fits.append(space.refit(search.model.terms, search.model.fit.predictor))
-        if len(fits) > chosen + _PATIENCE:
+        if not is_patient and len(fits) > chosen + _PATIENCE:
             chosen = first_lowest(criteria_of(space, fits, criterion)[criterion])
     return fits, entry_scores
 

@@ -117,11 +117,18 @@ def _solve(
 
 
 def select_penalized(
-    space: GlmSpace, screened: Path, penalty: str, criterion: str, concavity: float | None = None
+    space: GlmSpace,
+    screened: Path,
+    penalty: str,
+    criterion: str,
+    concavity: float | None = None,
+    *,
+    is_final: bool = True,
 ) -> Path:
     """Choose among the supports on the path by the criterion of their unpenalised refits.
 
-    Judging the shrunken fits instead would make the lasso add noise terms just to lower its level.
+    Judging the shrunken fits instead would make the lasso add noise terms just to lower its level. A choice that
+    `is_final` is guarded against saturation; one between two screens only orders the terms.
     """
     group = group_problem(space, screened.selected)
     if not group.terms:
@@ -134,7 +141,8 @@ def select_penalized(
         entered += [term for term in active if term not in entered]
         solutions[tuple(sorted(active, key=entered.index))] = level, coefficients
     supports = sorted(solutions, key=len)
-    chosen, columns = choose(space, [space.refit(support) for support in supports], criterion)
+    beyond = space.usual_size if is_final and len(screened.selected) > space.usual_size else None
+    chosen, columns = choose(space, [space.refit(support) for support in supports], criterion, beyond)
     columns["lambda"] = np.array([solutions[support][0] for support in supports])
     predictor = group.columns @ solutions[supports[chosen]][1]
     return Path(supports, chosen, screened.scores, columns, screened.history, penalized_predictor=predictor)
