@@ -1,5 +1,7 @@
 """MultivariateRandomEffects and MultivariateLinear: recovery, error rates and real data."""
 
+from functools import cache
+
 import numpy as np
 
 import hdinfer as hd
@@ -7,6 +9,21 @@ from benchmarks.harness import confirmed, judged, table
 
 MODELS = {"random effects": hd.MultivariateRandomEffects, "linear": hd.MultivariateLinear}
 REGULATORS = [f"x_{name}_YPD" for name in ("SWI5", "SWI6", "NDD1", "MCM1", "STE12", "FKH2", "ACE2", "MBP1")]
+#: The screening paper's covariates, rows, responses and active terms, from its section 5.1 and its tables' captions.
+SCREENING_MODELS = {
+    1: ("independent", 200, 4, 8),
+    2: ("ar", 75, 5, 3),
+    3: ("compound", 200, 3, 3),
+    4: ("masked", 300, 2, 5),
+    5: ("exponential", 200, 6, 10),
+}
+SCREENERS = {
+    "MCC": {"method": "mcc"},
+    "NCC": {"method": "separate_correlation"},
+    "UFR": {"method": "forward", "criterion": "bic"},
+    "NFR": {"method": "separate_forward", "criterion": "bic"},
+}
+MEASURES = "MS", "CP", "CF", "IZ"
 
 
 def recovery(selected, active):
@@ -48,6 +65,79 @@ def multivariate_recovery(run):
             *rows("linear, n=200, p=5,000, J=4, 8 active", 200, linear, "BIC", [(), (), (0.85,)]),
         ],
     )
+
+
+def _screening_design(rng, number, n, p, r_squared):
+    covariates, _, n_responses, n_active = SCREENING_MODELS[number]
+    options = {"n_active": n_active, "covariates": covariates, "r_squared": r_squared}
+    sim = hd.simulate.multivariate_linear(n, p, n_responses, **options, rng=rng)
+    return hd.MultivariateLinear(sim.endog, sim.exog.to_numpy()), sim.active
+
+
+def _measures(selected, active):
+    found, _, is_exact = recovery(selected, active)
+    return len(selected), 100 * (found == 1), 100 * is_exact, 100 * (1 - found)
+
+
+def _screened(rng, *design):
+    model, active = _screening_design(rng, *design)
+    return [_measures(model.fit(**options).selected, active) for options in SCREENERS.values()]
+
+
+def _plugged_in(rng, *design):
+    model, active = _screening_design(rng, *design)
+    return _measures(model.fit_cv(penalty="pwl", folds=5, rng=rng).selected, active)
+
+
+def multivariate_screening(run):
+    """Multivariate linear: the screening paper's five models.
+
+    The designs of Bizuayehu, Li and Xu (2021). **Our copy of the paper has lost the bodies of all its tables**: 1 (the
+    correlations and the coefficients' laws), 2 (the measures' formulas) and 3 to 8 (the results). So the first table
+    has no printed figures beside it. We take a correlation of 0.5 and the coefficients of
+    `simulate.multivariate_linear`, which may differ from the paper's, and no figure is a target.
+
+    MCC, NCC, UFR and NFR are `"mcc"`, `"separate_correlation"`, and `"forward"` and `"separate_forward"` under BIC, in
+    100 runs; the paper has 1,000. Our NFR applies BIC to each response before the union, and our NCC stops when the
+    rows run out. PWL is `fit_cv(penalty="pwl", folds=5)`, in only 10 runs. With p=1,000, each cell has the model's size
+    (MS), and the percentages of runs with every active term (CP), of runs with exactly those (CF), and of active terms
+    missed (IZ). Of PWL the text says only that it is like UFR at R² = 0.3, and in general worse at 0.6 and 0.9.
+
+    The second table has every simulated figure that the text prints, in its section 5.3, beside ours for model 1. For
+    the change with R², the text names UFR and NFR together, and the table that it cites, and so the model, is lost.
+    For the change with n, it does not say what it averages. There its CP and IZ add up to about 100, so its CP may be
+    the share of the active terms that are found, which is 100 less our IZ. The printed figures at R² = 0.3 do not
+    reproduce: there BIC leaves our UFR all but empty.
+    """
+
+    @cache
+    def figures(*design):
+        return run.replicate(_screened, 100, *design).mean(axis=0)
+
+    rows = []
+    for number, (covariates, n, n_responses, n_active) in SCREENING_MODELS.items():
+        for r_squared in (0.3, 0.6, 0.9):
+            design = number, n, 1000, r_squared
+            means = [*figures(*design), run.replicate(_plugged_in, 10, *design).mean(axis=0)]
+            cells = ("{:.1f} / {:.0f} / {:.0f} / {:.0f}".format(*own) for own in means)
+            rows.append([f"{number}, {covariates}", f"{n}, {n_responses}, {n_active}", r_squared, *cells])
+    yield table(["model", "n, J, active", "R²", *SCREENERS, "PWL"], rows)
+
+    by_p = "p from 1,000 to 10,000, R² = 0.3", (200, 1000, 0.3), (200, 10_000, 0.3)
+    by_signal = "R² from 0.3 to 0.9, p=5,000", (200, 5000, 0.3), (200, 5000, 0.9)
+    by_n = "n from 100 to 200, p=5,000, R² = 0.6", (100, 5000, 0.6), (200, 5000, 0.6)
+    rows = []
+    for (change, *designs), measure, printed in [
+        (by_p, "CP", "UFR falls by 83%, MCC by 33%"),
+        (by_signal, "CP", "61.9 to 98.3"),
+        (by_signal, "CF", "28.8 to 58.8"),
+        (by_signal, "IZ", "53.7 to 2.35"),
+        (by_n, "CP", "52.2 to 80.4 on average"),
+        (by_n, "IZ", "47.8 to 19.7 on average"),
+    ]:
+        ours = np.transpose([figures(1, *design)[:, MEASURES.index(measure)] for design in designs])
+        rows.append([change, measure, printed, *(f"{a:.1f} to {b:.1f}" for a, b in [*ours, ours.mean(axis=0)])])
+    yield table(["change", "measure", "printed", *SCREENERS, "mean of the four"], rows)
 
 
 def _shuffled(rng, name, y, x):
@@ -160,4 +250,4 @@ def real_data(run):
     yield table(["data", "model", "found", "expected"], rows)
 
 
-SECTIONS = multivariate_recovery, multivariate_null, multivariate_tests, real_data
+SECTIONS = multivariate_recovery, multivariate_screening, multivariate_null, multivariate_tests, real_data
