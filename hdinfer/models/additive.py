@@ -41,6 +41,7 @@ class MultivariateAdditive(LeastSquaresModel):
     _methods = ("snr+forward", "snr", "power", "forward", "marginal")
     _screeners = ("marginal",)
     _criteria = ("permutation", "elbow", "bic", "hbic")
+    _by_wilks = True
 
     def __init__(
         self,

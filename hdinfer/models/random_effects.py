@@ -33,6 +33,7 @@ class MultivariateRandomEffects(LeastSquaresModel):
     _methods = ("snr", "power")
     _screeners = ()
     _criteria = ("permutation", "elbow", "bic", "hbic")
+    _by_wilks = True
 
     def fit(
         self,

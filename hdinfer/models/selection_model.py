@@ -51,6 +51,9 @@ class SelectionModel(Model):
 
 
 class LeastSquaresModel(SelectionModel):
+    #: As in `Settings`.
+    _by_wilks: ClassVar[bool] = False
+
     def _configure(self) -> None:
         self._dataset.responses.require(["numbers"])
         if "strata" in self._dataset.sample.side:
@@ -60,4 +63,4 @@ class LeastSquaresModel(SelectionModel):
         options: dict[str, Any] = {name: check_nonnegative(name, value) for name, value in rest.items()}
         options["alpha"] = check_fraction("alpha", alpha)
         options["n_resamples"] = check_optional_count("n_resamples", n_resamples)
-        return self._settings(*common, **options)
+        return self._settings(*common, by_wilks=self._by_wilks, **options)

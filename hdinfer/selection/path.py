@@ -30,6 +30,8 @@ class Settings:
     penalty: str | None = None
     #: Of SCAD or MCP; None for the usual one.
     concavity: float | None = None
+    #: Whether BIC and HBIC judge several responses by Wilks' determinant, and not by their pooled sum of squares.
+    by_wilks: bool = False
 
 
 @dataclass(frozen=True)

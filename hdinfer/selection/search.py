@@ -19,6 +19,7 @@ from hdinfer.selection.path import Path, Settings
 from hdinfer.selection.spaces import glm_space, least_squares_space
 from hdinfer.selection.stepwise.beamforming import RowCovariance, row_covariance
 from hdinfer.selection.stepwise.search import select_multivariate
+from hdinfer.selection.stepwise.wilks import WilksCriteria
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,10 @@ def search(problem: Problem, settings: Settings, inference: str, rng: Seed, prog
 
 def select(problem: Problem, settings: Settings, rng: np.random.Generator, tick: Tick = None) -> Path:
     if problem.family is None:
-        return select_multivariate(least_squares_space(problem, tick, cache=True), settings, rng)
+        plain = least_squares_space(problem, tick, cache=True)
+        if settings.by_wilks and settings.criterion in ("bic", "hbic"):
+            plain = replace(plain, wilks=WilksCriteria.of(problem))
+        return select_multivariate(plain, settings, rng)
     # The joint search keeps what it needs of the candidates by itself.
     space = glm_space(problem, rng, tick, cache=settings.method != "joint")
     if not space.candidates.n_usable or space.base_fit.deviance <= space.family.exact_deviance:

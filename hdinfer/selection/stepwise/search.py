@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdinfer._linalg import EXACT_FIT, ROUNDED_FIT, extend_basis, orthonormal_basis, residualize
+from hdinfer._messages import warn
 from hdinfer._ties import best_first
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
@@ -18,6 +19,7 @@ from hdinfer.selection.stepwise.beamforming import beamformer
 from hdinfer.selection.stepwise.forms import least_squares_forms
 from hdinfer.selection.stepwise.greedy import Marginal, Stepwise
 from hdinfer.selection.stepwise.stopping import elbow_stop, permutation_stop
+from hdinfer.selection.stepwise.wilks import WilksCriteria
 
 #: The methods that search for each response alone, and how.
 _SEPARATELY = {"separate_forward": "forward", "separate_correlation": "mcc"}
@@ -35,6 +37,8 @@ class LeastSquaresSpace:
     rows: Rows
     #: Columns per candidate.
     width: int = 1
+    #: If given, BIC and HBIC are these, in place of the pooled ones.
+    wilks: WilksCriteria | None = None
 
     @property
     def room(self) -> int:
@@ -45,13 +49,14 @@ class LeastSquaresSpace:
         """Criteria of the nested models along `order`."""
         basis, residuals = self.base, residualize(self.responses, self.base)
         rss, n_columns = [np.vdot(residuals, residuals)], [0]
-        for columns in self.candidates.take(order):
+        for columns in (terms := self.candidates.take(order)):
             added, _ = extend_basis(basis, columns)
             basis, residuals = np.hstack([basis, added]), residualize(residuals, added)
             rss.append(np.vdot(residuals, residuals))
             n_columns.append(basis.shape[1] - self.base.shape[1])
         shape = len(basis), self.candidates.n_usable, self.width
-        return least_squares_criteria(np.maximum(rss, EXACT_FIT * self.responses.size), np.array(n_columns), *shape)
+        pooled = least_squares_criteria(np.maximum(rss, EXACT_FIT * self.responses.size), np.array(n_columns), *shape)
+        return pooled if self.wilks is None else pooled | self.wilks.along(self.responses, self.base, terms)
 
 
 def select_multivariate(space: LeastSquaresSpace, settings: Settings, rng: np.random.Generator) -> Path:
@@ -75,10 +80,20 @@ def select_multivariate(space: LeastSquaresSpace, settings: Settings, rng: np.ra
     path = Path.nested([step.term for step in steps], [step.score for step in steps], stepwise.first_scores)
     if settings.criterion in ("bic", "hbic"):
         path.columns.update(space.criteria(path.selected))
-        chosen = first_lowest(len(space.base) * path.columns[settings.criterion])
+        chosen = _lowest(space, path.columns[settings.criterion])
     path.columns["pvalue"] = from_size_one(pvalues, len(path.supports))
     truncated = settings.criterion is not None and chosen == limit < space.candidates.n_usable
     return replace(path, chosen=chosen, truncated=truncated)
+
+
+def _lowest(space: LeastSquaresSpace, criterion: Array) -> int:
+    chosen = first_lowest(len(space.base) * criterion)
+    if np.isinf(criterion[chosen + 1 : chosen + 2]).any():
+        warn(
+            f"The criterion stopped at size {chosen} for want of rows: one more term would leave too few to estimate "
+            "the covariance of the responses. Use criterion='permutation', or fewer responses or kept terms."
+        )
+    return chosen
 
 
 def _beamform_then_regress(space: LeastSquaresSpace, settings: Settings, rng: np.random.Generator) -> Path:
