@@ -38,8 +38,8 @@ class MultivariateAdditive(LeastSquaresModel):
         ['x1', 'x2', 'x3', 'x4']
     """
 
-    _methods = ("snr+forward", "snr", "power", "forward", "marginal")
-    _screeners = ("marginal",)
+    _methods = ("snr+forward", "snr", "power", "forward", "marginal", "mis")
+    _screeners = ("marginal", "mis")
     _criteria = ("permutation", "elbow", "bic", "hbic")
     _by_wilks = True
 
@@ -119,10 +119,12 @@ class MultivariateAdditive(LeastSquaresModel):
 
         Args:
             method: Null-beamforming by "snr" or "power"; group "forward" regression; "snr+forward", which goes on
-                by regression where the permutation test stops beamforming; or "marginal" screening, which keeps
-                n / log n columns' worth. The default is "forward" for one response. For several it is
-                "snr+forward" with `df="auto"` and that test, and otherwise "snr".
-            criterion: "permutation" (the default), the paper's "elbow" rule, "bic" or "hbic".
+                by regression where the permutation test stops beamforming; "marginal" screening, which keeps
+                n / log n columns' worth; or "mis", which screens each response alone and keeps the union, ranked by
+                the number of responses that chose each term. The default is "forward" for one response. For several
+                it is "snr+forward" with `df="auto"` and that test, and otherwise "snr".
+            criterion: "permutation" (the default), the paper's "elbow" rule, "bic" or "hbic". The two screens have
+                none by default, and "mis" takes only the last two.
             size: Keep exactly this many terms, in place of the criterion.
             max_size: The longest path to consider.
             inference: "refit" ignores the selection; "selective" returns `refit()`, the model of the findings, which
@@ -151,6 +153,11 @@ class MultivariateAdditive(LeastSquaresModel):
             method = "snr+forward" if self._basis.is_penalized and stops_by_test else "snr"
         if is_single and method in ("snr+forward", "snr", "power"):
             raise ValueError(f"method={method!r} compares several responses. For one, use method='forward'.")
+        if method == "mis" and criterion in ("permutation", "elbow"):
+            raise ValueError(
+                f"method='mis' ranks terms by votes, which criterion={criterion!r} cannot judge. "
+                "Leave it out for the union of the responses' terms, or use size=, 'bic' or 'hbic'."
+            )
         settings = self._stepwise_settings(
             method, criterion, size, max_size, alpha=alpha, n_resamples=n_resamples, threshold=threshold, c0=c0
         )

@@ -18,6 +18,7 @@ from hdinfer.selection.path import Path, Settings, from_size_one, independent_pr
 from hdinfer.selection.stepwise.beamforming import beamformer
 from hdinfer.selection.stepwise.forms import least_squares_forms
 from hdinfer.selection.stepwise.greedy import Marginal, Stepwise
+from hdinfer.selection.stepwise.independence import vote
 from hdinfer.selection.stepwise.stopping import elbow_stop, permutation_stop
 from hdinfer.selection.stepwise.wilks import WilksCriteria
 
@@ -64,6 +65,8 @@ def select_multivariate(space: LeastSquaresSpace, settings: Settings, rng: np.ra
         return Path.empty(space.candidates)
     if settings.method in _SEPARATELY:
         return _select_separately(space, settings, rng)
+    if settings.method == "mis":
+        return _select_by_votes(space, settings, rng)
     if settings.method == "snr+forward":
         return _beamform_then_regress(space, settings, rng)
     stepwise = _stepwise(space, settings)
@@ -79,21 +82,38 @@ def select_multivariate(space: LeastSquaresSpace, settings: Settings, rng: np.ra
     steps = stepwise.steps
     path = Path.nested([step.term for step in steps], [step.score for step in steps], stepwise.first_scores)
     if settings.criterion in ("bic", "hbic"):
-        path.columns.update(space.criteria(path.selected))
-        chosen = _lowest(space, path.columns[settings.criterion])
+        path = _at_lowest(space, path, settings.criterion)
+        chosen = path.chosen
     path.columns["pvalue"] = from_size_one(pvalues, len(path.supports))
     truncated = settings.criterion is not None and chosen == limit < space.candidates.n_usable
     return replace(path, chosen=chosen, truncated=truncated)
 
 
-def _lowest(space: LeastSquaresSpace, criterion: Array) -> int:
-    chosen = first_lowest(len(space.base) * criterion)
-    if np.isinf(criterion[chosen + 1 : chosen + 2]).any():
+def _at_lowest(space: LeastSquaresSpace, path: Path, criterion: str) -> Path:
+    columns = path.columns | space.criteria(path.supports[-1])
+    chosen = first_lowest(len(space.base) * columns[criterion])
+    if np.isinf(columns[criterion][chosen + 1 : chosen + 2]).any():
         warn(
             f"The criterion stopped at size {chosen} for want of rows: one more term would leave too few to estimate "
             "the covariance of the responses. Use criterion='permutation', or fewer responses or kept terms."
         )
-    return chosen
+    return replace(path, chosen=chosen, columns=columns)
+
+
+def _select_by_votes(space: LeastSquaresSpace, settings: Settings, rng: np.random.Generator) -> Path:
+    """The union of the responses' own terms. A size or a criterion cuts the ranking by votes, and may go past it."""
+    votes, ranking = vote(space.responses, space.base, space.candidates, space.rows, _usual_size(space), rng)
+    if settings.size is None and settings.criterion is None:
+        ranking = ranking[votes[ranking] > 0]
+        limit = _tested_size(space) if settings.max_size is None else settings.max_size
+    else:
+        limit = _size_limit(space, settings)
+    # One term more tells whether the limit cut anything off.
+    order = independent_prefix(space.candidates, ranking, space.base, limit + 1, space.room)
+    path = Path.nested(order[:limit], votes[order[:limit]], votes)
+    if settings.criterion is not None:
+        path = _at_lowest(space, path, settings.criterion)
+    return replace(path, truncated=settings.size is None and path.chosen == limit < len(order))
 
 
 def _beamform_then_regress(space: LeastSquaresSpace, settings: Settings, rng: np.random.Generator) -> Path:
@@ -121,11 +141,18 @@ def _size_limit(space: LeastSquaresSpace, settings: Settings) -> int:
     if settings.max_size is not None and settings.criterion is not None:
         return settings.max_size
     if settings.criterion in ("permutation", "elbow"):
-        return max(1, int(_TESTED_SHARE * space.room / space.width))
+        return _tested_size(space)
     # Also the cap for BIC, which would pick the saturated model from a path run to the end.
+    return _usual_size(space) if settings.max_size is None else min(_usual_size(space), settings.max_size)
+
+
+def _tested_size(space: LeastSquaresSpace) -> int:
+    return max(1, int(_TESTED_SHARE * space.room / space.width))
+
+
+def _usual_size(space: LeastSquaresSpace) -> int:
     n_rows = len(space.base)
-    usual = math.ceil(n_rows / math.log(n_rows) / space.width)
-    return usual if settings.max_size is None else min(usual, settings.max_size)
+    return math.ceil(n_rows / math.log(n_rows) / space.width)
 
 
 def _stepwise(space: LeastSquaresSpace, settings: Settings) -> Stepwise:
