@@ -119,10 +119,10 @@ class MultivariateAdditive(LeastSquaresModel):
 
         Args:
             method: Null-beamforming by "snr" or "power"; group "forward" regression; "snr+forward", which goes on
-                by regression where the permutation test stops beamforming; "marginal" screening, which keeps
+                by regression where the test, BIC or HBIC stops beamforming; "marginal" screening, which keeps
                 n / log n columns' worth; or "mis", which screens each response alone and keeps the union, ranked by
                 the number of responses that chose each term. The default is "forward" for one response. For several
-                it is "snr+forward" with `df="auto"` and that test, and otherwise "snr".
+                it is "snr+forward" with `df="auto"` and one of those three, and otherwise "snr".
             criterion: "permutation" (the default), the paper's "elbow" rule, "bic" or "hbic". The two screens have
                 none by default, and "mis" takes only the last two.
             size: Keep exactly this many terms, in place of the criterion.
@@ -149,8 +149,8 @@ class MultivariateAdditive(LeastSquaresModel):
         if method is None and is_single:
             method = "forward"
         elif method is None:
-            stops_by_test = size is None and criterion in (None, "permutation")
-            method = "snr+forward" if self._basis.is_penalized and stops_by_test else "snr"
+            can_go_on = size is None and criterion != "elbow"
+            method = "snr+forward" if self._basis.is_penalized and can_go_on else "snr"
         if is_single and method in ("snr+forward", "snr", "power"):
             raise ValueError(f"method={method!r} compares several responses. For one, use method='forward'.")
         if method == "mis" and criterion in ("permutation", "elbow"):

@@ -13,9 +13,10 @@ N = 90
 
 
 def study(rng, n_responses):
-    """x0 and the factor f have effects."""
+    """x0 and the factor f have effects. Those of x0 alternate in sign, or beamforming might not see them."""
     x, f = rng.standard_normal((N, 30)), np.arange(N) % 3
     effects = rng.choice([-1, 1], (3, n_responses)) * rng.uniform(0.8, 1.6, (3, n_responses))
+    effects[0] = np.abs(effects[0]) * (-1) ** np.arange(n_responses)
     y = np.c_[x[:, 0], 1.5 * (f == 1), 1.5 * (f == 2)] @ effects + rng.standard_normal((N, n_responses))
     data = pd.concat([pd.DataFrame(y).add_prefix("y"), pd.DataFrame(x).add_prefix("x")], axis=1)
     return data.assign(f=np.array(list("abc"))[f], g=np.arange(N) // 5, z=rng.standard_normal(N))
@@ -59,6 +60,16 @@ def test_the_criteria_find_clear_terms_at_their_minimum(model, n_responses, term
     assert sorted(res.selected) == ["f", "x0"]
     assert getattr(res, criterion) == res.path[criterion].min()
     np.testing.assert_array_equal(res.plot_path().axes[0].lines[0].get_ydata(), res.path[criterion])
+
+
+def test_regression_goes_on_where_a_criterion_stops_beamforming(rng):
+    data = study(rng, 8)
+    data[[f"y{j}" for j in range(8)]] += 0.8 * data[["x1"]].to_numpy()
+    model = ADDITIVE.from_formula("y* ~ f + x*", data)
+    assert "x1" not in model.fit(method="snr", criterion="bic").selected
+    res = model.fit(criterion="bic")
+    assert res.selected[2:] == ["x1"]
+    assert res.bic == res.path["bic"].min() == pytest.approx(res.refit(res.selected).bic)
 
 
 def test_a_response_that_others_determine_changes_no_comparison(rng):

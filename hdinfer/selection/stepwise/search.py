@@ -119,20 +119,26 @@ def _select_by_votes(space: LeastSquaresSpace, settings: Settings, rng: np.rando
 def _beamform_then_regress(space: LeastSquaresSpace, settings: Settings, rng: np.random.Generator) -> Path:
     """Beamforming is blind to an effect that all responses share, so forward regression goes on where it stops.
 
-    That needs a test to stop it, and a first step that passed: noise then still gets only one chance.
+    That needs a test or a criterion to stop it, and a first step that passed: noise then still gets only one chance.
     """
     first = select_multivariate(space, replace(settings, method="snr"), rng)
     room = _size_limit(space, settings) - first.chosen
-    if settings.criterion != "permutation" or not first.chosen or room <= 0:
+    if settings.criterion in (None, "elbow") or not first.chosen or room <= 0:
         return first
     added, _ = extend_basis(space.base, np.hstack(space.candidates.take(first.selected)))
-    rest = replace(space, base=np.hstack([space.base, added]))
-    second = select_multivariate(rest, replace(settings, method="forward", max_size=room), rng)
+    rest, is_tested = replace(space, base=np.hstack([space.base, added])), settings.criterion == "permutation"
+    # A criterion judges whole models, so it comes after the two parts are joined.
+    stop = replace(settings, max_size=room) if is_tested else replace(settings, criterion=None, size=room)
+    second = select_multivariate(rest, replace(stop, method="forward"), rng)
     if not second.chosen:
         return first
     supports = first.supports[: first.chosen] + [first.selected + support for support in second.supports]
-    columns = {name: np.r_[own[: first.chosen + 1], second.columns[name][1:]] for name, own in first.columns.items()}
-    return Path(supports, first.chosen + second.chosen, first.scores, columns, truncated=second.truncated)
+    columns = {name: np.r_[first.columns[name][: first.chosen + 1], own[1:]] for name, own in second.columns.items()}
+    path = Path(supports, first.chosen + second.chosen, first.scores, columns, truncated=second.truncated)
+    if is_tested:
+        return path
+    path = _at_lowest(space, path, str(settings.criterion))
+    return replace(path, truncated=path.chosen == first.chosen + room < space.candidates.n_usable)
 
 
 def _size_limit(space: LeastSquaresSpace, settings: Settings) -> int:

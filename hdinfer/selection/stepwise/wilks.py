@@ -100,4 +100,5 @@ def _row_weights(components: Array) -> Array:
     n_rows, count = components.shape
     shares = np.sum(components**2, axis=1, keepdims=True) * n_rows / (n_rows - 1)
     usual = special.betaincinv(count / 2, max(n_rows - 1 - count, 1) / 2, 1 - 1 / n_rows)
-    return np.sqrt(np.minimum(1.0, usual / np.maximum(shares, TINY)))
+    # As odds, a share is measured against the other rows alone, so an outlier cannot hide behind its own variance.
+    return np.sqrt(np.minimum(1.0, usual / (1 - usual) * np.maximum(1 - shares, COLLINEAR) / np.maximum(shares, TINY)))
