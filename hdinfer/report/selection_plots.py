@@ -1,4 +1,4 @@
-"""Plots of a selection: its findings, its path, its stability, and its coefficient network."""
+"""Plots of a selection: its findings, its path and its screes, its stability, and its coefficient network."""
 
 from collections import Counter
 from itertools import pairwise
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdinfer._typing import Array
 from hdinfer.report.canvas import BLUE, GREY, ORANGE, axes, label_data_order, name_rows, plain, row_axes, say
 
 #: The most steps of a path, and the most findings, that are named.
@@ -87,6 +88,23 @@ def _steps(models: list[list[str]]) -> list[str]:
             line = f"{changes[0]} … {len(entered)} in, {len(left)} out"
         lines.append(line)
     return lines
+
+
+def plot_scree(scores: Array, elbow: int, threshold: float, best: str, label: str, step: int, ax: Any) -> Any:
+    """`scores` fall from that of the term `best`, and `elbow` is a place among them."""
+    ax, ranks = axes(ax), np.arange(1, len(scores) + 1)
+    if not len(scores):
+        return say(ax, "No candidate is left to score.")
+    ax.plot(ranks, scores, color=GREY)
+    ax.plot(1, scores[0], "o", color=BLUE, label=f"best: {plain(best)}")
+    if np.isfinite(threshold):
+        ax.plot(ranks[[0, -1]], scores[[0, -1]], ":", color=GREY, linewidth=1)
+        ax.plot(ranks[elbow], scores[elbow], "D", color=ORANGE, label=f"elbow: rank {ranks[elbow]:,}")
+        ax.axhline(threshold, color=ORANGE, linestyle="--", linewidth=1, label="threshold of the elbow rule")
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="rank of the candidate", ylabel=label, title=f"Scree of step {step}")
+    ax.legend(frameon=False, loc="upper right")
+    return ax.figure
 
 
 def plot_stability(table: pd.DataFrame, top: int, ax: Any) -> Any:

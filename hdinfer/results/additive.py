@@ -10,7 +10,7 @@ from hdinfer._messages import check_count
 from hdinfer._typing import Data, Seed, Summary
 from hdinfer.inference import recovery
 from hdinfer.report.summary import format_pvalue
-from hdinfer.results.beamformer import covariance_table, variance_table
+from hdinfer.results.beamformer import covariance_table, params_table, plot_scree, power_table, variance_table
 from hdinfer.results.curves import Curves
 from hdinfer.results.selection import SelectionResults
 from hdinfer.results.selection_summary import summarise, term_table
@@ -37,7 +37,7 @@ class AdditiveResults(SelectionResults):
         """The shrunk covariance between rows, across the standardised responses, that the beamformer inverted.
 
         It covers the rows that the search used. Related rows are whitened first, so it shows what their clusters or
-        kinship leave. A "forward" or "marginal" search has none, and raises `AttributeError`.
+        kinship leave. A "forward", "marginal" or "mis" search has none, and raises `AttributeError`.
         """
         return covariance_table(self._fit)
 
@@ -45,6 +45,37 @@ class AdditiveResults(SelectionResults):
     def shrinkage(self) -> float:
         """The weight, from 0 to 1, that `row_covariance` puts on a multiple of the identity."""
         return float(self._fit.origin.search.row_covariance().shrinkage)
+
+    @cached_property
+    def beamformer_params(self) -> pd.DataFrame:
+        """The beamformer's own estimates of `params`: (X'C^-1 X)^-1 X'C^-1 Y, where C is `row_covariance`.
+
+        They come from the rows that the search used, and never allow for the selection. They need an integer `df`
+        and a search by beamforming, or raise `AttributeError`.
+        """
+        return params_table(self._fit)
+
+    @cached_property
+    def power_matrix(self) -> pd.DataFrame:
+        """The joint power of the selected terms: their block of (X'C^-1 X)^-1, which nulls the other columns.
+
+        It is the covariance of their coefficients across the standardised responses, with the noise that the filters
+        let through. It has the conditions of `beamformer_params`.
+        """
+        return power_table(self._fit)
+
+    def plot_scree(self, step: int = 1, *, ax: Any = None) -> Any:
+        """Plot the candidates' scores at one step from the best down, with the elbow and its rule's threshold at `c0`.
+
+        Args:
+            step: From 1 to the length of `path`. The terms of the earlier steps are nulled. Under "snr+forward" every
+                step shows the signal-to-noise ratio.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        return plot_scree(self._fit, step, ax)
 
     def conf_band(
         self, term: str, at: Data = None, *, response: str | None = None, alpha: float = 0.05, simultaneous: bool = True

@@ -10,7 +10,14 @@ from hdinfer._typing import Summary
 from hdinfer.inference.network import coefficient_correlations
 from hdinfer.report import selection_plots
 from hdinfer.report.summary import format_pvalue
-from hdinfer.results.beamformer import components_of, covariance_table, variance_table
+from hdinfer.results.beamformer import (
+    components_of,
+    covariance_table,
+    params_table,
+    plot_scree,
+    power_table,
+    variance_table,
+)
 from hdinfer.results.selection import SelectionResults
 from hdinfer.results.selection_summary import summarise, term_table
 
@@ -61,6 +68,35 @@ class RandomEffectsResults(SelectionResults):
     def shrinkage(self) -> float:
         """The weight, from 0 to 1, that `row_covariance` puts on a multiple of the identity."""
         return float(self._fit.origin.search.row_covariance().shrinkage)
+
+    @cached_property
+    def beamformer_params(self) -> pd.DataFrame:
+        """The beamformer's own estimates of `params`: (X'C^-1 X)^-1 X'C^-1 Y, where C is `row_covariance`.
+
+        They come from the rows that the search used, and never allow for the selection.
+        """
+        return params_table(self._fit)
+
+    @cached_property
+    def power_matrix(self) -> pd.DataFrame:
+        """The joint power of the selected terms: their block of (X'C^-1 X)^-1, which nulls the other columns.
+
+        It is the covariance of their coefficients across the standardised responses, with the noise that the filters
+        let through.
+        """
+        return power_table(self._fit)
+
+    def plot_scree(self, step: int = 1, *, ax: Any = None) -> Any:
+        """Plot the candidates' scores at one step from the best down, with the elbow and its rule's threshold at `c0`.
+
+        Args:
+            step: From 1 to the length of `path`. The terms of the earlier steps are nulled.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        return plot_scree(self._fit, step, ax)
 
     def network(self, alpha: float = 0.01) -> pd.DataFrame:
         """The pairs of selected terms whose coefficients correlate across responses.

@@ -27,6 +27,11 @@ class RowCovariance(NamedTuple):
         outside, own = self.eigenvalues[0], self.eigenvalues[1:]
         return outside * np.eye(len(self.vectors)) + (self.vectors * (own - outside)) @ self.vectors.T
 
+    def solve(self, columns: Array) -> Array:
+        """The inverse of the matrix times some columns, without forming either."""
+        outside, own = self.eigenvalues[0], self.eigenvalues[1:]
+        return columns / outside + (self.vectors * (1 / own - 1 / outside)) @ (self.vectors.T @ columns)
+
 
 def beamformer(responses: Array, threshold: float) -> Forms:
     """M and M^2 for standardised responses, where M inverts their shrunk covariance between rows."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdinfer._linalg import EXACT_FIT, ROUNDED_FIT, extend_basis, orthonormal_basis, residualize
+from hdinfer._linalg import EXACT_FIT, ROUNDED_FIT, extend_basis, orthonormal_basis, residualize, side_by_side
 from hdinfer._messages import warn
 from hdinfer._ties import best_first
 from hdinfer._typing import Array
@@ -46,6 +46,16 @@ class LeastSquaresSpace:
         """How many columns can be added with a refit still possible."""
         return len(self.base) - self.base.shape[1] - SPARE_ROWS
 
+    @property
+    def is_spent(self) -> bool:
+        """Whether there is no candidate, or nothing for one to explain."""
+        return not self.candidates.n_usable or bool(np.mean(residualize(self.responses, self.base) ** 2) <= EXACT_FIT)
+
+    def given(self, terms: tuple[int, ...]) -> "LeastSquaresSpace":
+        """With some terms in the base."""
+        added, _ = extend_basis(self.base, side_by_side(len(self.base), self.candidates.take(terms)))
+        return replace(self, base=np.hstack([self.base, added]))
+
     def criteria(self, order: tuple[int, ...]) -> dict[str, Array]:
         """Criteria of the nested models along `order`."""
         basis, residuals = self.base, residualize(self.responses, self.base)
@@ -61,7 +71,7 @@ class LeastSquaresSpace:
 
 
 def select_multivariate(space: LeastSquaresSpace, settings: Settings, rng: np.random.Generator) -> Path:
-    if not space.candidates.n_usable or np.mean(residualize(space.responses, space.base) ** 2) <= EXACT_FIT:
+    if space.is_spent:
         return Path.empty(space.candidates)
     if settings.method in _SEPARATELY:
         return _select_separately(space, settings, rng)
@@ -87,6 +97,18 @@ def select_multivariate(space: LeastSquaresSpace, settings: Settings, rng: np.ra
     path.columns["pvalue"] = from_size_one(pvalues, len(path.supports))
     truncated = settings.criterion is not None and chosen == limit < space.candidates.n_usable
     return replace(path, chosen=chosen, truncated=truncated)
+
+
+def evidence_after(space: LeastSquaresSpace, settings: Settings, terms: tuple[int, ...]) -> Array:
+    """What the elbow rule sees of each candidate once some terms are taken; NaN for one that would add nothing."""
+    if settings.method != "marginal":
+        space = space.given(terms)
+    if space.is_spent:
+        return np.full(space.candidates.n_terms, np.nan)
+    method = "snr" if settings.method == "snr+forward" else settings.method
+    _, evidence = _stepwise(space, replace(settings, method=method)).scores()
+    evidence[list(terms)] = np.nan
+    return evidence
 
 
 def _at_lowest(space: LeastSquaresSpace, path: Path, criterion: str) -> Path:
@@ -125,11 +147,10 @@ def _beamform_then_regress(space: LeastSquaresSpace, settings: Settings, rng: np
     room = _size_limit(space, settings) - first.chosen
     if settings.criterion in (None, "elbow") or not first.chosen or room <= 0:
         return first
-    added, _ = extend_basis(space.base, np.hstack(space.candidates.take(first.selected)))
-    rest, is_tested = replace(space, base=np.hstack([space.base, added])), settings.criterion == "permutation"
+    is_tested = settings.criterion == "permutation"
     # A criterion judges whole models, so it comes after the two parts are joined.
     stop = replace(settings, max_size=room) if is_tested else replace(settings, criterion=None, size=room)
-    second = select_multivariate(rest, replace(stop, method="forward"), rng)
+    second = select_multivariate(space.given(first.selected), replace(stop, method="forward"), rng)
     if not second.chosen:
         return first
     supports = first.supports[: first.chosen] + [first.selected + support for support in second.supports]

@@ -1,6 +1,7 @@
 """Rules that end a stepwise path: a permutation test of each step, and the papers' elbow rule."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,18 +67,32 @@ def _pilot_counts(path: Stepwise, pilot: Array, max_size: int, most_matches: int
         horizon *= 2
 
 
+class Scree(NamedTuple):
+    """The scores of one step from the best down, as the elbow rule sees them."""
+
+    scores: Array
+    #: The place of the score that lies farthest from the line between the first and the last.
+    elbow: int
+    #: What the best score must exceed; infinite if too few lie below the elbow to tell.
+    threshold: float
+
+    @classmethod
+    def of(cls, scores: Array, c0: float) -> "Scree":
+        scree = np.sort(scores[np.isfinite(scores)])[::-1]
+        if len(scree) < _FEWEST_SCORES:
+            return cls(scree, 0, np.inf)
+        # The distance to the chord is proportional to the vertical gap.
+        elbow = int(np.abs(scree - np.linspace(scree[0], scree[-1], len(scree))).argmax())
+        lower = scree[elbow + 1 :]
+        return cls(scree, elbow, lower.mean() + c0 * lower.std(ddof=1) if len(lower) > 1 else np.inf)
+
+    @property
+    def stands_out(self) -> bool:
+        return bool((self.scores[:1] > self.threshold).any())
+
+
 def elbow_stop(path: Stepwise, max_size: int, c0: float) -> int:
     """Grow the path while the best score lies over `c0` standard deviations above those below the elbow."""
-    while len(path.steps) < max_size and _stands_out(path.scores()[1], c0) and path.grow(len(path.steps) + 1):
+    while len(path.steps) < max_size and Scree.of(path.scores()[1], c0).stands_out and path.grow(len(path.steps) + 1):
         pass
     return len(path.steps)
-
-
-def _stands_out(scores: Array, c0: float) -> bool:
-    scree = np.sort(scores[np.isfinite(scores)])[::-1]
-    if len(scree) < _FEWEST_SCORES:
-        return False
-    # The distance to the chord is proportional to the vertical gap.
-    elbow = np.abs(scree - np.linspace(scree[0], scree[-1], len(scree))).argmax()
-    lower = scree[elbow + 1 :]
-    return len(lower) > 1 and bool(scree[0] - lower.mean() > c0 * lower.std(ddof=1))
