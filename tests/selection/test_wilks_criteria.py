@@ -30,7 +30,9 @@ def test_a_step_is_the_weighted_wilks_statistic_less_its_critical_value(model, n
     q = n_responses if n_responses <= N / 2 else N // 4
     z = standardise(y) @ np.linalg.eigh(np.atleast_2d(np.corrcoef(y.T)))[1][:, -q:]
     distances = np.einsum("ij,ji->i", z, np.linalg.solve(z.T @ z, z.T)) * N / (N - 1)
-    w = np.sqrt(np.minimum(1, stats.beta.isf(1 / N, q / 2, (N - 1 - q) / 2) / distances))[:, None]
+    # Hotelling's statistic of each row against the others, as an F.
+    outlying = distances / (1 - distances) * (N - 1 - q) / q
+    w = np.sqrt(np.minimum(1, stats.f.isf(1 / N, q, N - 1 - q) / outlying))[:, None]
     assert w.min() < 1
     column = x[:, int(res.selected[0][1:]) - 1]
     fits = residuals(w * z, w), residuals(w * z, np.c_[w, w * spline_block(column, df)])
@@ -70,6 +72,14 @@ def test_regression_goes_on_where_a_criterion_stops_beamforming(rng):
     res = model.fit(criterion="bic")
     assert res.selected[2:] == ["x1"]
     assert res.bic == res.path["bic"].min() == pytest.approx(res.refit(res.selected).bic)
+
+
+def test_noise_is_not_chosen_for_the_sake_of_a_later_term(rng):
+    model = RANDOM.from_formula("y* ~ f + x*", study(rng, 2))
+    searched, res = model.fit(size=8).path.set_index("term"), model.fit(criterion="bic")
+    assert searched["bic"].argmin() > 2 == len(res.selected)
+    assert res.bic < searched["bic"].min()
+    np.testing.assert_allclose(res.path.set_index("term").loc[searched.index, "score"], searched["score"])
 
 
 def test_a_response_that_others_determine_changes_no_comparison(rng):

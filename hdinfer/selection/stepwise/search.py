@@ -112,14 +112,35 @@ def evidence_after(space: LeastSquaresSpace, settings: Settings, terms: tuple[in
 
 
 def _at_lowest(space: LeastSquaresSpace, path: Path, criterion: str) -> Path:
-    columns = path.columns | space.criteria(path.supports[-1])
-    chosen = first_lowest(len(space.base) * columns[criterion])
-    if np.isinf(columns[criterion][chosen + 1 : chosen + 2]).any():
+    path = _judged(space, path, criterion)
+    while space.wilks is not None and (other := _payers_first(path, criterion)) is not None:
+        other = _judged(space, other, criterion)
+        if not first_lowest(len(space.base) * np.array([own.columns[criterion][own.chosen] for own in (path, other)])):
+            break
+        path = other
+    if np.isinf(path.columns[criterion][path.chosen + 1 : path.chosen + 2]).any():
         warn(
-            f"The criterion stopped at size {chosen} for want of rows: one more term would leave too few to estimate "
-            "the covariance of the responses. Use criterion='permutation', or fewer responses or kept terms."
+            f"The criterion stopped at size {path.chosen} for want of rows: one more term would leave too few to "
+            "estimate the covariance of the responses. Use criterion='permutation', or fewer responses or kept terms."
         )
-    return replace(path, chosen=chosen, columns=columns)
+    return path
+
+
+def _judged(space: LeastSquaresSpace, path: Path, criterion: str) -> Path:
+    columns = path.columns | space.criteria(path.supports[-1])
+    return replace(path, chosen=first_lowest(len(space.base) * columns[criterion]), columns=columns)
+
+
+def _payers_first(path: Path, criterion: str) -> Path | None:
+    """The path with the chosen terms that raised the criterion moved behind the others; None if there are none.
+
+    The search does not rank by the determinant, so noise can come before a true term, and be chosen for its sake.
+    """
+    rises = np.maximum(np.diff(path.columns[criterion][: path.chosen + 1]), 0.0)
+    if not rises.any():
+        return None
+    steps = np.r_[np.argsort(rises, kind="stable"), path.chosen : len(path.supports) - 1]
+    return Path.nested([path.supports[-1][step] for step in steps], path.columns["score"][1:][steps], path.scores)
 
 
 def _select_by_votes(space: LeastSquaresSpace, settings: Settings, rng: np.random.Generator) -> Path:
