@@ -1,6 +1,4 @@
-"""MultivariateAdditive: recovery, error rates and bands."""
-
-import itertools
+"""MultivariateAdditive: recovery, error rates, bands, and the criteria that it shares with random effects."""
 
 import numpy as np
 
@@ -8,50 +6,146 @@ import hdinfer as hd
 from benchmarks.harness import judged, table
 from benchmarks.multivariate import recovery
 
-#: Ding, Zhang and Zhang (2022), table 2, in percent: (n, J) -> sensitivity and specificity at t=0, then at t=1.
+#: Ding, Zhang and Zhang (2022), tables 2 and 3, in percent: p -> (n, J, t) -> sensitivity and specificity of their
+#: beamformer, and then of MIS. Table 3 prints n=100 over its first three rows at t=1, where the layout calls for 50.
 PAPER = {
-    (50, 30): (91.8, 99.5, 63.3, 99.6),
-    (50, 70): (90.3, 99.6, 77.8, 99.6),
-    (50, 140): (67.3, 99.7, 66.8, 99.6),
-    (100, 30): (100, 99.9, 93.8, 99.8),
-    (100, 70): (100, 99.9, 100, 99.8),
-    (100, 140): (100, 99.9, 100, 99.9),
-    (200, 30): (100, 99.9, 99.5, 99.8),
-    (200, 70): (100, 99.9, 100, 99.9),
-    (200, 140): (100, 99.9, 100, 99.9),
+    500: {
+        (50, 30, 0): (91.8, 99.5, 55.8, 98.8),
+        (50, 70, 0): (90.3, 99.6, 44.8, 98.7),
+        (50, 140, 0): (67.3, 99.7, 34.8, 98.7),
+        (100, 30, 0): (100, 99.9, 82.5, 99.1),
+        (100, 70, 0): (100, 99.9, 89, 99.1),
+        (100, 140, 0): (100, 99.9, 77.5, 99),
+        (200, 30, 0): (100, 99.9, 99.5, 98.8),
+        (200, 70, 0): (100, 99.9, 100, 98.8),
+        (200, 140, 0): (100, 99.9, 96.5, 99.2),
+        (50, 30, 1): (63.3, 99.6, 50.3, 98.8),
+        (50, 70, 1): (77.8, 99.6, 45.8, 98.8),
+        (50, 140, 1): (66.8, 99.6, 36.3, 98.7),
+        (100, 30, 1): (93.8, 99.8, 55, 98.8),
+        (100, 70, 1): (100, 99.8, 56.8, 98.8),
+        (100, 140, 1): (100, 99.9, 55, 98.8),
+        (200, 30, 1): (99.5, 99.8, 72.5, 99),
+        (200, 70, 1): (100, 99.9, 73.8, 99),
+        (200, 140, 1): (100, 99.9, 80.3, 98.6),
+    },
+    1000: {
+        (50, 30, 0): (93.3, 99.7, 59.5, 98.7),
+        (50, 70, 0): (87.8, 99.7, 48.8, 98.7),
+        (50, 140, 0): (66.8, 99.6, 35.5, 98.6),
+        (100, 30, 0): (100, 99.8, 86.8, 98.8),
+        (100, 70, 0): (100, 99.9, 87.3, 98.3),
+        (100, 140, 0): (100, 99.8, 88, 98.8),
+        (200, 30, 0): (100, 99.9, 99.8, 98.4),
+        (200, 70, 0): (100, 99.9, 100, 98.9),
+        (200, 140, 0): (100, 99.9, 100, 98.9),
+        (50, 30, 1): (63.3, 99.6, 54.5, 98.7),
+        (50, 70, 1): (72.3, 99.6, 51, 98.7),
+        (50, 140, 1): (64, 99.6, 46.3, 98.7),
+        (100, 30, 1): (94.5, 99.7, 60.8, 98.7),
+        (100, 70, 1): (100, 99.8, 58.3, 98.7),
+        (100, 140, 1): (99.8, 99.7, 57.5, 98.7),
+        (200, 30, 1): (98.5, 99.8, 78, 98.8),
+        (200, 70, 1): (100, 99.9, 75.5, 98.3),
+        (200, 140, 1): (100, 99.9, 77, 98.3),
+    },
 }
-TARGETED = (100, 70, 0), (200, 70, 0), (200, 70, 1)
+CRITERIA = "bic", "hbic"
+MODELS = {"random effects": hd.MultivariateRandomEffects, "additive": hd.MultivariateAdditive}
 
 
-def _design_a(rng, n, n_responses, t, false):
-    sim = hd.simulate.additive(n, 500, n_responses, t=t, rng=rng)
+def _found_beside(ranking, active, false):
+    """The sensitivity with at most so many false selections, interpolated between whole numbers of them."""
+    hits = np.cumsum(np.isin(ranking, active))
+    misses = np.arange(1, len(ranking) + 1) - hits
+    within = [hits[misses <= most].max(initial=0) for most in (int(false), int(false) + 1)]
+    return np.interp(false % 1, [0, 1], within) / len(active)
+
+
+def _design_a(rng, p, n, n_responses, t, false, mis_size):
+    sim = hd.simulate.additive(n, p, n_responses, t=t, rng=rng)
     model = hd.MultivariateAdditive(sim.endog.to_numpy(), sim.exog.to_numpy())
-    path = model.fit(method="snr", size=4 + int(false) + 1).selected
-    hits = np.cumsum(np.isin(path, sim.active))
-    # The most hits with at most so many false selections, interpolated between whole numbers of them.
-    within = [hits[np.arange(1, len(path) + 1) - hits <= most].max(initial=0) for most in (int(false), int(false) + 1)]
-    matched = np.interp(false % 1, [0, 1], within) / 4
-    marginal = hd.simulate.sensitivity(model.fit(method="marginal", size=4).selected, sim.active)
-    return *recovery(model.fit(rng=rng).selected, sim.active)[:2], matched, marginal
+    alone = _found_beside(model.fit(method="snr", size=4 + int(false) + 1).selected, sim.active, false)
+    mis = model.fit(method="mis", size=mis_size, rng=rng).selected
+    return *recovery(model.fit(rng=rng).selected, sim.active)[:2], alone, *recovery(mis, sim.active)[:2]
+
+
+def _beside_paper(run, p):
+    rows = []
+    for cell, percentages in PAPER[p].items():
+        (found, false), (mis_found, mis_false) = (
+            (sensitivity / 100, (1 - specificity / 100) * (p - 4))
+            for sensitivity, specificity in (percentages[:2], percentages[2:])
+        )
+        # At n=50 the rows can refit 15 terms, which is about what the paper's MIS keeps at p=1,000.
+        mis_size = min(round(4 * mis_found + mis_false), (cell[0] - 3) // 3)
+        mean = run.replicate(_design_a, 100, p, *cell, round(false, 1), mis_size).mean(axis=0)
+        low, high = (found, false) if cell[0] == 50 else (0.95, 0.3)
+        ours = judged(mean[0], low, digits=2), judged(mean[1], high=high, digits=2)
+        mis = f"{mean[3]:.2f}, {mean[4]:.1f}", f"{mis_found:.2f}, {mis_false:.1f}"
+        rows.append([*cell, *ours, f"{found:.2f}, {false:.1f}", f"{mean[2]:.2f}", *mis])
+    headers = ["n", "J", "t", "sensitivity", "false per fit", "paper", "beamforming alone", "MIS", "paper's MIS"]
+    return table(headers, rows)
 
 
 def additive_recovery(run):
     """Additive model beside the paper's table 2.
 
-    `simulate.additive` at p=500, with 20 runs a cell at n=50 and 8 in the others. The paper's false selections are
-    converted from its specificity. Targets for the default fit: at n=50, the paper's sensitivity with no more false
-    selections than it has; otherwise 0.95 with at most 0.3. "Beamforming alone" is the sensitivity of the `"snr"` path
-    at the paper's number of false selections; "marginal" is that of the paper's MIS with `size=4`.
+    `simulate.additive` at p=500, with 100 runs a cell. Pairs are a sensitivity and the false selections per fit; the
+    paper's are converted from its specificity. Targets for the default fit: at n=50, the paper's sensitivity with no
+    more false selections than it has; otherwise 0.95 with at most 0.3. "Beamforming alone" is the sensitivity of the
+    `"snr"` path at the paper's number of false selections. MIS is `method="mis"`, with the `size` that the paper's
+    figures for it imply.
     """
+    yield _beside_paper(run, 500)
+
+
+def additive_recovery_wide(run):
+    """Additive model beside the paper's table 3.
+
+    As for table 2, at p=1,000. At n=50, MIS keeps at most the 15 terms that the rows can refit. The paper labels its
+    first three rows at t=1 as n=100, which is read as 50.
+    """
+    yield _beside_paper(run, 1000)
+
+
+def _by_criteria(rng, name, *shape):
+    simulate = hd.simulate.additive if name == "additive" else hd.simulate.random_effects
+    sim = simulate(*shape, rng=rng)
+    model = MODELS[name](sim.endog.to_numpy(), sim.exog.to_numpy())
+    return [recovery(model.fit(criterion=criterion).selected, sim.active)[:2] for criterion in CRITERIA]
+
+
+def _shuffled_by_criteria(rng, name, y, x):
+    y = y[rng.permutation(len(y))]
+    models = (model(y, x) for model in MODELS.values())
+    return [bool(model.fit(criterion=criterion).selected) for model in models for criterion in CRITERIA]
+
+
+def wilks_criteria(run):
+    """Random effects and additive: BIC and HBIC.
+
+    Each model on its own simulator, with 200 runs a row. Targets, for the simulators' default sizes in the first two
+    rows: sensitivity 0.9, with at most 0.5 false terms a fit. Then the share of 200 runs that select anything when real
+    responses are shuffled. Target: at most 0.1.
+    """
+    mice = hd.datasets.load_nutrimouse()
+    real = {name: run.load(name) for name in ("mice_eqtl", "gdsc", "yeast_cellcycle")}
+    real = {name: (data.filter(regex="^y_"), data.filter(regex="^x_")) for name, data in real.items()}
+    real["nutrimouse"] = mice.filter(like="lipid_"), mice.filter(like="gene_")
+    targeted = [("random effects", 50, 1000, 20), ("additive", 100, 500, 70)]
+    others = [("random effects", 50, 1000, 131), ("additive", 50, 500, 30)]
     rows = []
-    for t, ((n, n_responses), paper) in itertools.product((0, 1), PAPER.items()):
-        cell, sensitivity, false = (n, n_responses, t), paper[2 * t] / 100, round((100 - paper[2 * t + 1]) * 4.96, 1)
-        if n == 50 or cell in TARGETED:
-            mean = run.replicate(_design_a, 20 if n == 50 else 8, *cell, false).mean(axis=0)
-            low, high = (sensitivity, false) if n == 50 else (0.95, 0.3)
-            ours = judged(mean[0], low, digits=2), judged(mean[1], high=high, digits=2)
-            rows.append([*cell, *ours, f"{sensitivity:.2f}, {false:.1f}", *(f"{value:.2f}" for value in mean[2:])])
-    yield table(["n", "J", "t", "sensitivity", "false per fit", "paper", "beamforming alone", "marginal"], rows)
+    for design in [*targeted, *others, ("additive", 200, 500, 1), ("additive", 200, 500, 2)]:
+        low, high = (0.9, 0.5) if design in targeted else (0, np.inf)
+        figures = run.replicate(_by_criteria, 200, *design).mean(axis=0)
+        rows.append([*design, *(f"{judged(found, low)}, {judged(false, high=high)}" for found, false in figures)])
+    yield table(["model", "n", "p", "J", *(f"{name.upper()}: sensitivity, false" for name in CRITERIA)], rows)
+    rows = []
+    for name, (y, x) in real.items():
+        rates = run.replicate(_shuffled_by_criteria, 200, name, y.to_numpy(), x.to_numpy()).mean(axis=0)
+        rows.append([name, *(judged(rate, high=0.1) for rate in rates)])
+    yield table(["shuffled", *(f"{model}, {name.upper()}" for model in MODELS for name in CRITERIA)], rows)
 
 
 def _null(rng):
@@ -99,4 +193,4 @@ def additive_inference(run):
     yield table(["n", "J", "one response's band", "mean curve's band", "term test", "linearity test"], rows)
 
 
-SECTIONS = additive_recovery, additive_inference
+SECTIONS = additive_recovery, additive_recovery_wide, wilks_criteria, additive_inference
