@@ -54,7 +54,8 @@ class MultivariateRandomEffects(LeastSquaresModel):
 
         Args:
             method: Score candidates by signal-to-noise ratio, "snr", or by "power".
-            criterion: "permutation" (the default), the paper's "elbow" rule, "bic" or "hbic".
+            criterion: "permutation" (the default), the paper's "elbow" rule, or "bic" or "hbic", which charge
+                each term a critical value of Wilks' test.
             size: Keep exactly this many terms, in place of the criterion.
             max_size: The longest path to consider.
             inference: "refit" ignores the selection; "selective" returns `refit()`, the model of the findings, which

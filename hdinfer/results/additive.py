@@ -50,8 +50,9 @@ class AdditiveResults(SelectionResults):
     def beamformer_params(self) -> pd.DataFrame:
         """The beamformer's own estimates of `params`: (X'C^-1 X)^-1 X'C^-1 Y, where C is `row_covariance`.
 
-        They come from the rows that the search used, and never allow for the selection. They need an integer `df`
-        and a search by beamforming, or raise `AttributeError`.
+        They come from the rows that the search used, and never allow for the selection. Unless the responses far
+        outnumber the rows, they are pulled well towards their mean over the responses: report `params`.
+        They need an integer `df` and a search by beamforming, or raise `AttributeError`.
         """
         return params_table(self._fit)
 
@@ -59,8 +60,8 @@ class AdditiveResults(SelectionResults):
     def power_matrix(self) -> pd.DataFrame:
         """The joint power of the selected terms: their block of (X'C^-1 X)^-1, which nulls the other columns.
 
-        It is the covariance of their coefficients across the standardised responses, with the noise that the filters
-        let through. It has the conditions of `beamformer_params`.
+        It estimates the covariance of their coefficients across the standardised responses, plus the noise that the
+        filters let through. It has the conditions of `beamformer_params`.
         """
         return power_table(self._fit)
 

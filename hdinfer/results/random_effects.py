@@ -73,7 +73,8 @@ class RandomEffectsResults(SelectionResults):
     def beamformer_params(self) -> pd.DataFrame:
         """The beamformer's own estimates of `params`: (X'C^-1 X)^-1 X'C^-1 Y, where C is `row_covariance`.
 
-        They come from the rows that the search used, and never allow for the selection.
+        They come from the rows that the search used, and never allow for the selection. Unless the responses far
+        outnumber the rows, they are pulled well towards their mean over the responses: report `params`.
         """
         return params_table(self._fit)
 
@@ -81,8 +82,8 @@ class RandomEffectsResults(SelectionResults):
     def power_matrix(self) -> pd.DataFrame:
         """The joint power of the selected terms: their block of (X'C^-1 X)^-1, which nulls the other columns.
 
-        It is the covariance of their coefficients across the standardised responses, with the noise that the filters
-        let through.
+        It estimates the covariance of their coefficients across the standardised responses, plus the noise that the
+        filters let through.
         """
         return power_table(self._fit)
 

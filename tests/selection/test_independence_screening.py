@@ -96,12 +96,13 @@ def test_sizes_cut_or_extend_the_ranking_and_resampling_works(data):
     assert res.stability(4).loc["x1", "frequency"] == 1
 
 
+@pytest.mark.filterwarnings("ignore:Set aside", "ignore:The response is a recoding")
 def test_duplicates_kept_copies_constants_and_exact_responses(data):
     y, x = data
     exog = np.c_[x, x[:, 0], np.ones(N)]
-    res = hd.MultivariateAdditive(np.c_[y, x[:, 5] + x[:, 1], x[:, 1] + 1], exog, keep=pd.DataFrame({"z": x[:, 1]})).fit(
-        method="mis"
-    )
+    res = hd.MultivariateAdditive(
+        np.c_[y, x[:, 5] + x[:, 1], x[:, 1] + 1], exog, keep=pd.DataFrame({"z": x[:, 1]})
+    ).fit(method="mis")
     assert res.selected[0] == "x1"
     assert "x6" in res.selected
     assert "x21" not in res.selected

@@ -134,7 +134,9 @@ def test_the_refit_is_ordinary_least_squares(fitted):
         np.testing.assert_allclose(frame, ols.get_prediction(x[:4]).summary_frame(), rtol=1e-8)
     assert res.llf == pytest.approx(sum(ols.llf for ols in each.values()))
     rss = np.sum(residuals(standardise(y.to_numpy()), x.to_numpy()) ** 2)
-    assert res.bic == pytest.approx(np.log(rss / 40) + 3 * (np.log(40) + 2 * np.log(30)) / 40)
+    assert res.aic == pytest.approx(np.log(rss / 40) + 3 * 2 / 40)
+    linear = hd.MultivariateLinear.from_formula("y* ~ x*", y.join(x).assign(x0=np.arange(40.0))).fit()
+    assert linear.refit(res.selected).bic == pytest.approx(np.log(rss / 40) + 3 * (np.log(40) + 2 * np.log(4)) / 40)
 
 
 def test_variance_components_are_coefficient_covariance_less_sampling_covariance(fitted):

@@ -24,7 +24,7 @@ from hdinfer.selection.stepwise.wilks import WilksCriteria
 
 #: The methods that search for each response alone, and how.
 _SEPARATELY = {"separate_forward": "forward", "separate_correlation": "mcc"}
-#: A test can stop a path by itself, so the path may use up to this share of the free rows.
+#: A path that a test or the votes can end by themselves may use up to this share of the free rows.
 _TESTED_SHARE = 0.6
 
 
