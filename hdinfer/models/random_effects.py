@@ -33,6 +33,7 @@ class MultivariateRandomEffects(LeastSquaresModel):
     _methods = ("snr", "power")
     _screeners = ()
     _criteria = ("permutation", "elbow", "bic", "hbic")
+    _by_wilks = True
 
     def fit(
         self,
@@ -53,7 +54,8 @@ class MultivariateRandomEffects(LeastSquaresModel):
 
         Args:
             method: Score candidates by signal-to-noise ratio, "snr", or by "power".
-            criterion: "permutation" (the default), the paper's "elbow" rule, "bic" or "hbic".
+            criterion: "permutation" (the default), the paper's "elbow" rule, or "bic" or "hbic", which charge
+                each term a critical value of Wilks' test.
             size: Keep exactly this many terms, in place of the criterion.
             max_size: The longest path to consider.
             inference: "refit" ignores the selection; "selective" returns `refit()`, the model of the findings, which

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdinfer._linalg import EXACT_FIT, ROUNDED_FIT, extend_basis, orthonormal_basis, residualize
+from hdinfer._linalg import EXACT_FIT, ROUNDED_FIT, extend_basis, orthonormal_basis, residualize, side_by_side
+from hdinfer._messages import warn
 from hdinfer._ties import best_first
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
@@ -17,11 +18,13 @@ from hdinfer.selection.path import Path, Settings, from_size_one, independent_pr
 from hdinfer.selection.stepwise.beamforming import beamformer
 from hdinfer.selection.stepwise.forms import least_squares_forms
 from hdinfer.selection.stepwise.greedy import Marginal, Stepwise
+from hdinfer.selection.stepwise.independence import vote
 from hdinfer.selection.stepwise.stopping import elbow_stop, permutation_stop
+from hdinfer.selection.stepwise.wilks import WilksCriteria
 
 #: The methods that search for each response alone, and how.
 _SEPARATELY = {"separate_forward": "forward", "separate_correlation": "mcc"}
-#: A test can stop a path by itself, so the path may use up to this share of the free rows.
+#: A path that a test or the votes can end by themselves may use up to this share of the free rows.
 _TESTED_SHARE = 0.6
 
 
@@ -35,30 +38,45 @@ class LeastSquaresSpace:
     rows: Rows
     #: Columns per candidate.
     width: int = 1
+    #: If given, BIC and HBIC are these, in place of the pooled ones.
+    wilks: WilksCriteria | None = None
 
     @property
     def room(self) -> int:
         """How many columns can be added with a refit still possible."""
         return len(self.base) - self.base.shape[1] - SPARE_ROWS
 
+    @property
+    def is_spent(self) -> bool:
+        """Whether there is no candidate, or nothing for one to explain."""
+        return not self.candidates.n_usable or bool(np.mean(residualize(self.responses, self.base) ** 2) <= EXACT_FIT)
+
+    def given(self, terms: tuple[int, ...]) -> "LeastSquaresSpace":
+        """With some terms in the base."""
+        added, _ = extend_basis(self.base, side_by_side(len(self.base), self.candidates.take(terms)))
+        return replace(self, base=np.hstack([self.base, added]))
+
     def criteria(self, order: tuple[int, ...]) -> dict[str, Array]:
         """Criteria of the nested models along `order`."""
         basis, residuals = self.base, residualize(self.responses, self.base)
         rss, n_columns = [np.vdot(residuals, residuals)], [0]
-        for columns in self.candidates.take(order):
+        for columns in (terms := self.candidates.take(order)):
             added, _ = extend_basis(basis, columns)
             basis, residuals = np.hstack([basis, added]), residualize(residuals, added)
             rss.append(np.vdot(residuals, residuals))
             n_columns.append(basis.shape[1] - self.base.shape[1])
         shape = len(basis), self.candidates.n_usable, self.width
-        return least_squares_criteria(np.maximum(rss, EXACT_FIT * self.responses.size), np.array(n_columns), *shape)
+        pooled = least_squares_criteria(np.maximum(rss, EXACT_FIT * self.responses.size), np.array(n_columns), *shape)
+        return pooled if self.wilks is None else pooled | self.wilks.along(self.responses, self.base, terms)
 
 
 def select_multivariate(space: LeastSquaresSpace, settings: Settings, rng: np.random.Generator) -> Path:
-    if not space.candidates.n_usable or np.mean(residualize(space.responses, space.base) ** 2) <= EXACT_FIT:
+    if space.is_spent:
         return Path.empty(space.candidates)
     if settings.method in _SEPARATELY:
         return _select_separately(space, settings, rng)
+    if settings.method == "mis":
+        return _select_by_votes(space, settings, rng)
     if settings.method == "snr+forward":
         return _beamform_then_regress(space, settings, rng)
     stepwise = _stepwise(space, settings)
@@ -74,30 +92,95 @@ def select_multivariate(space: LeastSquaresSpace, settings: Settings, rng: np.ra
     steps = stepwise.steps
     path = Path.nested([step.term for step in steps], [step.score for step in steps], stepwise.first_scores)
     if settings.criterion in ("bic", "hbic"):
-        path.columns.update(space.criteria(path.selected))
-        chosen = first_lowest(len(space.base) * path.columns[settings.criterion])
+        path = _at_lowest(space, path, settings.criterion)
+        chosen = path.chosen
     path.columns["pvalue"] = from_size_one(pvalues, len(path.supports))
     truncated = settings.criterion is not None and chosen == limit < space.candidates.n_usable
     return replace(path, chosen=chosen, truncated=truncated)
 
 
+def evidence_after(space: LeastSquaresSpace, settings: Settings, terms: tuple[int, ...]) -> Array:
+    """What the elbow rule sees of each candidate once some terms are taken; NaN for one that would add nothing."""
+    if settings.method != "marginal":
+        space = space.given(terms)
+    if space.is_spent:
+        return np.full(space.candidates.n_terms, np.nan)
+    method = "snr" if settings.method == "snr+forward" else settings.method
+    _, evidence = _stepwise(space, replace(settings, method=method)).scores()
+    evidence[list(terms)] = np.nan
+    return evidence
+
+
+def _at_lowest(space: LeastSquaresSpace, path: Path, criterion: str) -> Path:
+    path = _judged(space, path, criterion)
+    while space.wilks is not None and (other := _payers_first(path, criterion)) is not None:
+        other = _judged(space, other, criterion)
+        if not first_lowest(len(space.base) * np.array([own.columns[criterion][own.chosen] for own in (path, other)])):
+            break
+        path = other
+    if np.isinf(path.columns[criterion][path.chosen + 1 : path.chosen + 2]).any():
+        warn(
+            f"The criterion stopped at size {path.chosen} for want of rows: one more term would leave too few to "
+            "estimate the covariance of the responses. Use criterion='permutation', or fewer responses or kept terms."
+        )
+    return path
+
+
+def _judged(space: LeastSquaresSpace, path: Path, criterion: str) -> Path:
+    columns = path.columns | space.criteria(path.supports[-1])
+    return replace(path, chosen=first_lowest(len(space.base) * columns[criterion]), columns=columns)
+
+
+def _payers_first(path: Path, criterion: str) -> Path | None:
+    """The path with the chosen terms that raised the criterion moved behind the others; None if there are none.
+
+    The search does not rank by the determinant, so noise can come before a true term, and be chosen for its sake.
+    """
+    rises = np.maximum(np.diff(path.columns[criterion][: path.chosen + 1]), 0.0)
+    if not rises.any():
+        return None
+    steps = np.r_[np.argsort(rises, kind="stable"), path.chosen : len(path.supports) - 1]
+    return Path.nested([path.supports[-1][step] for step in steps], path.columns["score"][1:][steps], path.scores)
+
+
+def _select_by_votes(space: LeastSquaresSpace, settings: Settings, rng: np.random.Generator) -> Path:
+    """The union of the responses' own terms. A size or a criterion cuts the ranking by votes, and may go past it."""
+    votes, ranking = vote(space.responses, space.base, space.candidates, space.rows, _usual_size(space), rng)
+    if settings.size is None and settings.criterion is None:
+        ranking = ranking[votes[ranking] > 0]
+        limit = _tested_size(space) if settings.max_size is None else settings.max_size
+    else:
+        limit = _size_limit(space, settings)
+    # One term more tells whether the limit cut anything off.
+    order = independent_prefix(space.candidates, ranking, space.base, limit + 1, space.room)
+    path = Path.nested(order[:limit], votes[order[:limit]], votes)
+    if settings.criterion is not None:
+        path = _at_lowest(space, path, settings.criterion)
+    return replace(path, truncated=settings.size is None and path.chosen == limit < len(order))
+
+
 def _beamform_then_regress(space: LeastSquaresSpace, settings: Settings, rng: np.random.Generator) -> Path:
     """Beamforming is blind to an effect that all responses share, so forward regression goes on where it stops.
 
-    That needs a test to stop it, and a first step that passed: noise then still gets only one chance.
+    That needs a test or a criterion to stop it, and a first step that passed: noise then still gets only one chance.
     """
     first = select_multivariate(space, replace(settings, method="snr"), rng)
     room = _size_limit(space, settings) - first.chosen
-    if settings.criterion != "permutation" or not first.chosen or room <= 0:
+    if settings.criterion in (None, "elbow") or not first.chosen or room <= 0:
         return first
-    added, _ = extend_basis(space.base, np.hstack(space.candidates.take(first.selected)))
-    rest = replace(space, base=np.hstack([space.base, added]))
-    second = select_multivariate(rest, replace(settings, method="forward", max_size=room), rng)
+    is_tested = settings.criterion == "permutation"
+    # A criterion judges whole models, so it comes after the two parts are joined.
+    stop = replace(settings, max_size=room) if is_tested else replace(settings, criterion=None, size=room)
+    second = select_multivariate(space.given(first.selected), replace(stop, method="forward"), rng)
     if not second.chosen:
         return first
     supports = first.supports[: first.chosen] + [first.selected + support for support in second.supports]
-    columns = {name: np.r_[own[: first.chosen + 1], second.columns[name][1:]] for name, own in first.columns.items()}
-    return Path(supports, first.chosen + second.chosen, first.scores, columns, truncated=second.truncated)
+    columns = {name: np.r_[first.columns[name][: first.chosen + 1], own[1:]] for name, own in second.columns.items()}
+    path = Path(supports, first.chosen + second.chosen, first.scores, columns, truncated=second.truncated)
+    if is_tested:
+        return path
+    path = _at_lowest(space, path, str(settings.criterion))
+    return replace(path, truncated=path.chosen == first.chosen + room < space.candidates.n_usable)
 
 
 def _size_limit(space: LeastSquaresSpace, settings: Settings) -> int:
@@ -106,11 +189,18 @@ def _size_limit(space: LeastSquaresSpace, settings: Settings) -> int:
     if settings.max_size is not None and settings.criterion is not None:
         return settings.max_size
     if settings.criterion in ("permutation", "elbow"):
-        return max(1, int(_TESTED_SHARE * space.room / space.width))
+        return _tested_size(space)
     # Also the cap for BIC, which would pick the saturated model from a path run to the end.
+    return _usual_size(space) if settings.max_size is None else min(_usual_size(space), settings.max_size)
+
+
+def _tested_size(space: LeastSquaresSpace) -> int:
+    return max(1, int(_TESTED_SHARE * space.room / space.width))
+
+
+def _usual_size(space: LeastSquaresSpace) -> int:
     n_rows = len(space.base)
-    usual = math.ceil(n_rows / math.log(n_rows) / space.width)
-    return usual if settings.max_size is None else min(usual, settings.max_size)
+    return math.ceil(n_rows / math.log(n_rows) / space.width)
 
 
 def _stepwise(space: LeastSquaresSpace, settings: Settings) -> Stepwise:
