@@ -130,8 +130,8 @@ def responses_patterns(run):
     Four of 1,000 AR(0.5) covariates have effects of random sign, each on its own random responses, in 200 runs a row.
     There are 100 rows, or 60 with the shuffled responses of mice_eqtl as noise. Bonferroni tests all pairs of a
     covariate and a response. Targets: at least 0.85 found, and at most 0.05 fewer than by the better of the two others;
-    any false finding in at most 0.07 of runs; of the pairs with a `qvalue` below 0.1, a mean false share of at most 0.12,
-    and in the first row 0.85 of the true ones. A false term of the search may be a true one's neighbour.
+    any false finding in at most 0.07 of runs; of the pairs with a `qvalue` below 0.1, a mean false share of at most
+    0.12, and in the first row 0.85 of the true ones. A false term of the search may be a true one's neighbour.
     """
     rows = []
     for design in (design.loaded(run) for design in PATTERNS):

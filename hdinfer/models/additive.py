@@ -38,9 +38,9 @@ class MultivariateAdditive(LeastSquaresModel):
         ['x1', 'x2', 'x3', 'x4']
     """
 
-    _methods = ("snr+forward", "snr", "power", "forward", "marginal", "mis")
+    _methods = ("snr+forward", "snr", "power", "forward", "adaptive", "marginal", "mis")
     _screeners = ("marginal", "mis")
-    _criteria = ("permutation", "elbow", "bic", "hbic")
+    _criteria = ("permutation", "bonferroni", "elbow", "bic", "hbic")
     _by_wilks = True
 
     def __init__(
@@ -122,14 +122,16 @@ class MultivariateAdditive(LeastSquaresModel):
                 by regression where the test, BIC or HBIC stops beamforming; "marginal" screening, which keeps
                 n / log n columns' worth; or "mis", which screens each response alone and keeps the union, ranked by
                 the number of responses that chose each term. The default is "forward" for one response. For several
-                it is "snr+forward" with `df="auto"` and one of those three, and otherwise "snr".
+                it is "snr+forward" with `df="auto"` and one of those three, and otherwise "snr". "adaptive" also finds
+                a curve in one or a few of many responses.
             criterion: "permutation" (the default), the paper's "elbow" rule, "bic" or "hbic". The two screens have
-                none by default, and "mis" takes only the last two.
+                none by default, and "mis" takes only the last two. Without one, "adaptive" stops by "bonferroni", the
+                family-wise test of `findings()`.
             size: Keep exactly this many terms, in place of the criterion.
             max_size: The longest path to consider.
             inference: "refit" ignores the selection; "selective" returns `refit()`, the model of the findings, which
                 allows for it; "split" selects on one half of the rows and infers on the other.
-            alpha: The level of each step's permutation test.
+            alpha: The level of each step's test.
             n_resamples: Permutations for a step that passes. By default up to 10 / alpha.
             threshold: The paper's h, relative to the mean variance: small covariances are set to zero.
             c0: How many standard deviations the elbow rule asks of the best score.

@@ -31,9 +31,9 @@ class MultivariateLinear(LeastSquaresModel):
         ['x1', 'x2', 'x3']
     """
 
-    _methods = ("forward", "mcc", "separate_forward", "separate_correlation")
+    _methods = ("forward", "adaptive", "mcc", "separate_forward", "separate_correlation")
     _screeners = ("mcc", "separate_correlation")
-    _criteria = ("permutation", "bic", "hbic")
+    _criteria = ("permutation", "bonferroni", "bic", "hbic")
 
     def fit(
         self,
@@ -51,16 +51,16 @@ class MultivariateLinear(LeastSquaresModel):
         """Select terms and refit them.
 
         Args:
-            method: "forward" adds the term that most lowers the pooled residual sum of squares. "mcc" ranks
-                by R^2 on all responses. "separate_forward" and "separate_correlation" treat each response
-                alone and merge the results.
-            criterion: "permutation" (the default), "bic" or "hbic". Without one, the two correlation
-                methods keep n / log n terms.
+            method: "forward" adds the term that most lowers the pooled residual sum of squares. "adaptive" also finds
+                an effect on one or a few of many responses. "mcc" ranks by R^2 on all responses.
+                "separate_forward" and "separate_correlation" treat each response alone and merge the results.
+            criterion: "permutation" (the default), "bic" or "hbic". Without one, the two correlation methods keep
+                n / log n terms, and "adaptive" stops by "bonferroni", the family-wise test of `findings()`.
             size: Keep exactly this many terms, in place of the criterion.
             max_size: The longest path to consider.
             inference: "refit" ignores the selection; "selective" returns `refit()`, the model of the findings, which
                 allows for it; "split" selects on one half of the rows and infers on the other.
-            alpha: The level of each step's permutation test.
+            alpha: The level of each step's test.
             n_resamples: Permutations for a step that passes. By default up to 10 / alpha.
             rng: A seed or generator.
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.

@@ -10,7 +10,7 @@ from hdinfer.results.random_effects import RandomEffectsResults
 class MultivariateRandomEffects(LeastSquaresModel):
     """Find the covariates whose effects vary across many responses, by null-beamforming.
 
-    An effect that is the same on every standardised response is invisible; use `MultivariateLinear` for those.
+    An effect that is the same on every standardised response is invisible to the default search.
 
     Args:
         endog: Two or more responses, a row per sample.
@@ -30,9 +30,9 @@ class MultivariateRandomEffects(LeastSquaresModel):
         True
     """
 
-    _methods = ("snr", "power")
+    _methods = ("snr", "power", "adaptive")
     _screeners = ()
-    _criteria = ("permutation", "elbow", "bic", "hbic")
+    _criteria = ("permutation", "bonferroni", "elbow", "bic", "hbic")
     _by_wilks = True
 
     def fit(
@@ -53,14 +53,16 @@ class MultivariateRandomEffects(LeastSquaresModel):
         """Select terms and refit them.
 
         Args:
-            method: Score candidates by signal-to-noise ratio, "snr", or by "power".
+            method: Score candidates by signal-to-noise ratio, "snr", or by "power". "adaptive" also finds an effect on
+                one or a few of many responses, and one that all of them share.
             criterion: "permutation" (the default), the paper's "elbow" rule, or "bic" or "hbic", which charge
-                each term a critical value of Wilks' test.
+                each term a critical value of Wilks' test. Without one, "adaptive" stops by "bonferroni", the
+                family-wise test of `findings()`.
             size: Keep exactly this many terms, in place of the criterion.
             max_size: The longest path to consider.
             inference: "refit" ignores the selection; "selective" returns `refit()`, the model of the findings, which
                 allows for it; "split" selects on one half of the rows and infers on the other.
-            alpha: The level of each step's permutation test.
+            alpha: The level of each step's test.
             n_resamples: Permutations for a step that passes. By default up to 10 / alpha.
             threshold: The paper's h, relative to the mean variance: small covariances are set to zero.
             c0: How many standard deviations the elbow rule asks of the best score.

@@ -59,8 +59,14 @@ class LeastSquaresModel(SelectionModel):
         if "strata" in self._dataset.sample.side:
             raise ValueError("strata() applies only to a censored time, Surv(time, event). Use keep() to adjust.")
 
-    def _stepwise_settings(self, *common: Any, alpha: float, n_resamples: int | None, **rest: float) -> Settings:
+    def _stepwise_settings(
+        self, method: str, criterion: str | None, *sizes: Any, alpha: float, n_resamples: int | None, **rest: float
+    ) -> Settings:
+        if method == "adaptive" and criterion is None:
+            criterion = "bonferroni" if n_resamples is None else "permutation"
+        elif method != "adaptive" and criterion == "bonferroni":
+            raise ValueError(f"criterion='bonferroni' needs method='adaptive'. Stop {method!r} by 'permutation'.")
         options: dict[str, Any] = {name: check_nonnegative(name, value) for name, value in rest.items()}
         options["alpha"] = check_fraction("alpha", alpha)
         options["n_resamples"] = check_optional_count("n_resamples", n_resamples)
-        return self._settings(*common, by_wilks=self._by_wilks, **options)
+        return self._settings(method, criterion, *sizes, by_wilks=self._by_wilks, **options)

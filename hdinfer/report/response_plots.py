@@ -34,7 +34,7 @@ def plot_heat_map(sizes: pd.DataFrame, passes: Array, caption: str, ax: Any) -> 
     rows, columns = np.nonzero(passes)
     ax.plot(columns, rows, "o", color="k", markeredgecolor="w", markersize=6 if count <= _MAX_NAMED else 4)
     name_rows(ax, sizes.index)
-    named = _named(passes.any(axis=0))
+    named = _named(passes.sum(axis=0) > 0)
     ax.set_xticks(named, [plain(sizes.columns[place], 20) for place in named], rotation=90, fontsize=8)
     ax.set(ylim=(n_terms - 0.5, -0.5), title=caption)
     ax.figure.colorbar(image, ax=ax, label="standardised effect", pad=0.02)

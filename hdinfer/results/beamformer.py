@@ -17,7 +17,12 @@ from hdinfer.selection.spaces import least_squares_space
 from hdinfer.selection.stepwise.search import evidence_after
 from hdinfer.selection.stepwise.stopping import Scree
 
-_SCORE_NAMES = {"snr": "signal-to-noise ratio", "snr+forward": "signal-to-noise ratio", "power": "power"}
+_SCORE_NAMES = {
+    "snr": "signal-to-noise ratio",
+    "snr+forward": "signal-to-noise ratio",
+    "power": "power",
+    "adaptive": "log Bayes factor",
+}
 
 
 def components_of(fit: SelectedFit) -> VarianceComponents:

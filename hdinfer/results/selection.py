@@ -58,7 +58,7 @@ class SelectionResults(RegressionResults, ABC):
     def path(self) -> pd.DataFrame:
         """A row per model on the search path, from size 0.
 
-        `term` and `score` belong to what entered; `pvalue` is the step's permutation test, where it had one.
+        `term` and `score` belong to what entered; `pvalue` is the step's family-wise test, where it had one.
         """
         return self._fit.origin.path.copy()
 

@@ -29,7 +29,7 @@ _RIDGES = np.geomspace(1e-8, 1e4, 97)
 
 def n_leading(singular: Array, df: int) -> int:
     """How many principal components Wilks' test takes."""
-    return min(np.count_nonzero(singular**2 > COLLINEAR), max(1, int(_RESPONSES_PER_ROW * df)))
+    return min(int(np.sum(singular**2 > COLLINEAR)), max(1, int(_RESPONSES_PER_ROW * df)))
 
 
 class Shrinkage(NamedTuple):

@@ -22,7 +22,7 @@ def response_pvalues(plain: Refit, term: int) -> Array:
         return np.full(count, np.nan)
     own = plain.estimate(functions)
     statistics = np.full(count, np.nan)
-    for response in np.flatnonzero(np.isfinite(own.se).all(axis=0)):
+    for response in np.flatnonzero(np.isfinite(own.se).all(axis=0)).tolist():
         value, covariance = own.value[:, response], functions @ plain.covariance.of(response) @ functions.T
         # In an exact fit the errors are rounding, and so is the coefficient of a term without an effect.
         floor = (COLLINEAR * np.linalg.norm(plain.coefficients[:, response])) ** 2 + TINY

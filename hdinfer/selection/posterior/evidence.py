@@ -19,7 +19,8 @@ from hdinfer._sizes import CACHE_VALUES
 from hdinfer._typing import Array
 from hdinfer.scan.linearized import Linearized, unit_scaling
 from hdinfer.scan.null_model import NullModel
-from hdinfer.selection.posterior.working import Terms, Working, detectable_variance
+from hdinfer.scan.pattern_factors import detectable_variance
+from hdinfer.selection.posterior.working import Terms, Working
 
 #: Terms that correlate this much may be each other's proxies, with effects as large, and may share a finding.
 MIN_CORRELATION = 0.5

@@ -110,10 +110,14 @@ def _outside_scores(chains: Chains) -> Array:
 
 
 def climb_from_nothing(linearize: Linearize, *, by_pattern: bool = False) -> tuple[Terms, Working]:
-    """The best model that climbing finds, and a working set around it: an empty one if there is nothing to explain."""
+    """The best model that climbing finds, and a working set around it: an empty one if there is nothing to explain.
+
+    Unless it goes `by_pattern`, every term acts on all of several responses.
+    """
     model: Terms = ()
     linear = linearize(model)
-    working = (PatternEvidence if by_pattern and linear.has_patterns else Evidence).centred(linear, model, [])
+    kind: type[Working] = PatternEvidence if by_pattern and linear.has_patterns else Evidence
+    working = kind.centred(linear, model, [])
     n_usable = working.linear.candidates.n_usable
     for _ in range(_MAX_PASSES_TO_CLIMB if n_usable and working.linear.responses.shape[1] else 0):
         rests = one_or_none_less(model)

@@ -17,11 +17,6 @@ Terms: TypeAlias = tuple[int, ...]
 _MAX_COLUMNS_PER_ROW = 0.5
 
 
-def detectable_variance(n_effects: Array) -> Array:
-    """About the noncentrality of each of so many effects at which their chi-squared test passes among thousands."""
-    return (24 + 10 * np.sqrt(n_effects)) / n_effects
-
-
 class Working(ABC):
     """`scaled` may give each block of columns the spread of its prior."""
 

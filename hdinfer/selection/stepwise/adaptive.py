@@ -11,7 +11,7 @@ from hdinfer.problem import SPARE_ROWS
 from hdinfer.pvalues.table import bonferroni
 from hdinfer.scan.adaptive_test import adaptive_test
 from hdinfer.scan.linearized import Linearized
-from hdinfer.selection.posterior.patterned import PatternEvidence, PatternScan
+from hdinfer.scan.pattern_factors import PatternFactors, PatternScan
 
 #: The best Bayes factor may be an outlier's, so a test looks at this many of the best before it gives up.
 _MOST_TESTED = 10
@@ -70,11 +70,14 @@ class Adaptive:
         return [step.term for step in self.steps]
 
     def _scan(self) -> None:
-        model = tuple(sorted(self._terms))
-        self._job = PatternEvidence.centred(self._linear, model, model).scan_job([model], np.zeros(1))
-        scores = self._linear.candidates.scan(self._job)
+        linear, model = self._linear, self._terms
+        # A column of zeros gives even the empty model one.
+        columns = np.hstack([np.zeros((len(linear.base), 1)), *linear.take(model)])
+        index = np.arange(columns.shape[1])[None]
+        self._job = PatternFactors.near(linear, model).scan_job(linear, columns, index, np.zeros(1))
+        scores = linear.candidates.scan(self._job)
         self._scores, self._n_scanned = np.where(np.isfinite(scores), scores, np.nan), len(model)
-        self._scores[list(model)] = np.nan
+        self._scores[model] = np.nan
 
     def _best(self) -> list[int]:
         """The leading candidates that leave a refit its spare rows."""

@@ -13,8 +13,10 @@ from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.rows import Rows
 from hdinfer.problem import SPARE_ROWS
+from hdinfer.scan.linearized import linearize_least_squares
 from hdinfer.selection.criteria import first_lowest, least_squares_criteria
 from hdinfer.selection.path import Path, Settings, from_size_one, independent_prefix
+from hdinfer.selection.stepwise.adaptive import Adaptive
 from hdinfer.selection.stepwise.beamforming import beamformer
 from hdinfer.selection.stepwise.forms import least_squares_forms
 from hdinfer.selection.stepwise.greedy import Marginal, Stepwise
@@ -84,6 +86,9 @@ def select_multivariate(space: LeastSquaresSpace, settings: Settings, rng: np.ra
     pvalues: Array = np.empty(0)
     if settings.criterion == "permutation":
         chosen, pvalues = permutation_stop(stepwise, space.rows, limit, settings.alpha, settings.n_resamples, rng)
+    elif settings.criterion == "bonferroni":
+        assert isinstance(stepwise, Adaptive)
+        chosen, pvalues = stepwise.grow_while_significant(limit, settings.alpha)
     elif settings.criterion == "elbow":
         chosen = elbow_stop(stepwise, limit, settings.c0)
     else:
@@ -188,7 +193,7 @@ def _size_limit(space: LeastSquaresSpace, settings: Settings) -> int:
         return settings.size
     if settings.max_size is not None and settings.criterion is not None:
         return settings.max_size
-    if settings.criterion in ("permutation", "elbow"):
+    if settings.criterion in ("permutation", "bonferroni", "elbow"):
         return _tested_size(space)
     # Also the cap for BIC, which would pick the saturated model from a path run to the end.
     return _usual_size(space) if settings.max_size is None else min(_usual_size(space), settings.max_size)
@@ -203,8 +208,10 @@ def _usual_size(space: LeastSquaresSpace) -> int:
     return math.ceil(n_rows / math.log(n_rows) / space.width)
 
 
-def _stepwise(space: LeastSquaresSpace, settings: Settings) -> Stepwise:
+def _stepwise(space: LeastSquaresSpace, settings: Settings) -> Stepwise | Adaptive:
     method, candidates = settings.method, space.candidates
+    if method == "adaptive":
+        return Adaptive(linearize_least_squares(candidates, space.base, space.responses))
     if method in ("snr", "power"):
         return Stepwise(candidates, beamformer(space.responses, settings.threshold).nulling(space.base), method)
     residuals = residualize(space.responses, space.base)

@@ -1,14 +1,18 @@
 """Rules that end a stepwise path: a permutation test of each step, and the papers' elbow rule."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from hdinfer._ties import TIE
 from hdinfer._typing import Array
 from hdinfer.design.rows import Rows
+from hdinfer.selection.stepwise.adaptive import Adaptive
 from hdinfer.selection.stepwise.greedy import Stepwise
+
+#: A path that grows on demand.
+Growing: TypeAlias = Stepwise | Adaptive
 
 #: By default, this many permutations at or above the observed value make a step fail.
 _FAILING_COUNT = 10
@@ -21,7 +25,7 @@ _FEWEST_SCORES = 4
 
 
 def permutation_stop(
-    path: Stepwise, rows: Rows, max_size: int, alpha: float, n_resamples: int | None, rng: np.random.Generator
+    path: Growing, rows: Rows, max_size: int, alpha: float, n_resamples: int | None, rng: np.random.Generator
 ) -> tuple[int, Array]:
     """How many steps pass, and the p-values up to the first that does not.
 
@@ -56,7 +60,7 @@ def permutation_stop(
             return n_passing, ((1 + counts) / (1 + resamples))[: n_passing + 1]
 
 
-def _pilot_counts(path: Stepwise, pilot: Array, max_size: int, most_matches: int) -> Array:
+def _pilot_counts(path: Growing, pilot: Array, max_size: int, most_matches: int) -> Array:
     """One permutation serves all steps, so a few first find out, cheaply, how many steps are worth testing."""
     counts, horizon = np.zeros(0, dtype=int), _FIRST_HORIZON
     while True:
@@ -91,7 +95,7 @@ class Scree(NamedTuple):
         return bool((self.scores[:1] > self.threshold).any())
 
 
-def elbow_stop(path: Stepwise, max_size: int, c0: float) -> int:
+def elbow_stop(path: Growing, max_size: int, c0: float) -> int:
     """Grow the path while the best score lies over `c0` standard deviations above those below the elbow."""
     while len(path.steps) < max_size and Scree.of(path.scores()[1], c0).stands_out and path.grow(len(path.steps) + 1):
         pass
