@@ -62,7 +62,7 @@ class Linearized:
     @property
     def has_patterns(self) -> bool:
         """Whether an effect can fall on the responses in more than one way."""
-        return self.responses.shape[1] > 1
+        return self.each_response.shape[1] > 1
 
     @property
     def term_width(self) -> int:
@@ -136,6 +136,8 @@ def linearize_least_squares(
     each = residuals[:, varies] / lengths[varies]
     vectors, singular, _ = np.linalg.svd(each, full_matrices=False)
     leading = vectors[:, : n_leading(singular, df)]
+    # Copies of one response are that response. Those that only share a huge effect still differ beside it.
+    each = each if np.sum(singular**2 > ROUNDED_FIT) > 1 else leading
     weighting, constant = Weighting.even(len(base)), np.ones((len(base), 1))
     return Linearized(candidates, weighting, constant, base, leading, df, None, count_weights, each)
 

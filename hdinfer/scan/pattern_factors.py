@@ -77,10 +77,10 @@ def _log_factor(wilks: Array, q: Array, n_responses: int, df_error: Array, share
 
     `share` is how much of the term the others leave.
     """
-    if n_responses > 1:
-        wilks, df_error = (
-            rao_transform(wilks, q, n_responses, df_error) if q.max() > 1 else (wilks, df_error - n_responses + 1)
-        )
+    if n_responses > 1 and q.max() > 1:
+        wilks, df_error = rao_transform(wilks, q, n_responses, df_error)
+    else:
+        df_error = df_error - n_responses + 1
     n_effects, df_error = trust * q * n_responses, trust * np.maximum(df_error, 1)
     variance = np.maximum(share * detectable_variance(n_effects), (1 / wilks - 1) * (df_error / n_effects) - 1)
     return df_error / 2 * np.log1p(variance) - (df_error + n_effects) / 2 * np.log1p(variance * wilks)
@@ -103,10 +103,8 @@ class PatternScan:
         scaling = unit_scaling(lengths, np.einsum("iib->ib", own))
         products, own, patterns = products * scaling, own * scaling * scaling[:, None], self.factors.patterns
         (along, cross), (width, n_terms) = np.split(products, [len(patterns.shares)]), scaling.shape
-        scores, size = (
-            np.empty(n_terms),
-            max(1, CACHE_VALUES // (width * max(patterns.alone.shape[1], self.index.size))),
-        )
+        size = max(1, CACHE_VALUES // (width * max(patterns.alone.shape[1], self.index.size)))
+        scores = np.empty(n_terms)
         for part in (slice(start, start + size) for start in range(0, n_terms, size)):
             tried = patterns.tried(own[..., part], along[..., part])
             factors = self.factors(self.given, tried, cross[..., part].reshape(len(cross), -1)[self.index])

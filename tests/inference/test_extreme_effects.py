@@ -39,3 +39,12 @@ def test_a_constant_difference_within_pairs_is_named_as_one(rng):
     assert res.excluded.to_dict() == {"a": "constant non-zero difference", "b": "constant"}
     assert ["same non-zero amount" in str(one.message) for one in caught if "'a'" in str(one.message)] == [True]
     assert "non-zero" in str(res.summary())
+
+
+@pytest.mark.parametrize("size", [1e3, 1e9])
+def test_a_huge_effect_on_all_responses_hides_none_on_one(size, rng):
+    x, y = rng.normal(size=(60, 20)), rng.normal(size=(60, 12))
+    y[:, 1] += 1.5 * x[:, 1]
+    res = hd.MultivariateLinear(y + size * np.outer(x[:, 0], rng.normal(size=12)), x).fit(method="adaptive")
+    assert res.selected == res.findings().index.tolist() == ["x1", "x2"]
+    assert res.refit().tidy().query("term == 'x2' and qvalue < 0.001")["response"].tolist() == ["y2"]

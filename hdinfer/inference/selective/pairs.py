@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from hdinfer._linalg import COLLINEAR, TINY
+from hdinfer._linalg import ROUNDED_FIT, TINY
 from hdinfer._statsmodels import from_statsmodels
 from hdinfer._typing import Array
 from hdinfer.fitting.refit import Refit
@@ -25,7 +25,7 @@ def response_pvalues(plain: Refit, term: int) -> Array:
     for response in np.flatnonzero(np.isfinite(own.se).all(axis=0)).tolist():
         value, covariance = own.value[:, response], functions @ plain.covariance.of(response) @ functions.T
         # In an exact fit the errors are rounding, and so is the coefficient of a term without an effect.
-        floor = (COLLINEAR * np.linalg.norm(plain.coefficients[:, response])) ** 2 + TINY
+        floor = ROUNDED_FIT * np.sum(plain.coefficients[:, response] ** 2) + TINY
         statistics[response] = value @ np.linalg.solve(covariance + floor * np.eye(q), value) / q
     return special.fdtrc(q, own.df.min(axis=0), statistics)
 
