@@ -45,6 +45,12 @@ class Spectrum:
         others = np.bincount(self.owners, self.indicators.power(2).sum(axis=0))[1:]
         return np.r_[self.values.sum(), others] / len(self.root)
 
+    def times(self, columns: Array) -> list[Array]:
+        """Each source's covariance times some columns."""
+        sums = self.indicators.T @ columns
+        others = [self.indicators @ (sums * (self.owners == source)[:, None]) for source in np.unique(self.owners)]
+        return [self.vectors @ (self.values[:, None] * (self.vectors.T @ columns)), *others]
+
     @cached_property
     def overlaps(self) -> tuple[Array, Array]:
         """The indicators' products with the eigenvectors, and with each other outside those."""

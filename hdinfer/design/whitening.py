@@ -30,6 +30,12 @@ class Whitener:
         flat = self._first(self._second(values.reshape(len(values), -1)))
         return (flat * self.spectrum.root[:, None]).reshape(values.shape)
 
+    def undone(self, whitened: Array) -> Array:
+        """The columns that this map takes to `whitened`."""
+        root = self.spectrum.root[:, None]
+        pull = self.transposed(whitened) / root
+        return (pull + np.tensordot(self.ratios, self.spectrum.times(pull), 1)) / root
+
     def for_many_columns(self) -> Callable[[Array], Array]:
         """The same map. Under a kinship it takes one matrix product in place of two."""
         return partial(np.matmul, self(np.eye(len(self.spectrum.root)))) if self.spectrum.is_dense else self

@@ -23,7 +23,9 @@ from hdinfer.families.base import Family, Fit
 from hdinfer.fitting.covariance import PerResponse
 from hdinfer.fitting.glm import SEPARATED
 from hdinfer.fitting.least_squares import LeastSquares
+from hdinfer.fitting.mixed.canonical import CanonicalTraits
 from hdinfer.fitting.mixed.fit import MixedFit
+from hdinfer.fitting.mixed.multivariate import TraitCovariances, trait_covariances
 from hdinfer.fitting.mixed.responses import common_whitener, whitened_residuals
 from hdinfer.fitting.refit import Likelihood, Refit, Regression
 from hdinfer.pvalues.rotation import rotation_test
@@ -75,7 +77,7 @@ class MixedModel(Regression):
         df = len(self.layout.basis) - self.layout.n_columns
         equivalents = df / q * (1 / np.maximum(special.betaincinv(df / 2, q / 2, np.maximum(pvalues, TINY)), TINY) - 1)
         hypothesis = scores.T * np.sqrt(equivalents / np.maximum(statistics, TINY))
-        return rotation_test(hypothesis, self._error_root * np.sqrt(df), df)
+        return rotation_test(hypothesis, self._error_root(directions) * np.sqrt(df), df)
 
     def without(self, term: int) -> tuple[Array, Array]:
         return self.whitened.without(term)
@@ -91,8 +93,22 @@ class MixedModel(Regression):
         return LeastSquares(layout, layout.basis @ coefficients + residualize(residuals, layout.basis))
 
     @cached_property
-    def _error_root(self) -> Array:
-        return np.asarray(np.linalg.qr(unit_columns(whitened_residuals(self.fits)), mode="r"))
+    def trait_covariances(self) -> TraitCovariances:
+        """For several responses under a kinship."""
+        return trait_covariances(self.relations, self.layout.basis, self.fits)
+
+    @cached_property
+    def _traits(self) -> CanonicalTraits | None:
+        return CanonicalTraits.of(self.relations, self.layout.basis, self.fits, whitened_residuals(self.fits))
+
+    def _error_root(self, directions: Array) -> Array:
+        """Of the correlations of the responses' scores: the more that relatives share a term, the more genetic."""
+        if self._traits is None:
+            errors = whitened_residuals(self.fits)
+        else:
+            basis, triangle = np.linalg.qr(self._traits.common(self.layout.basis))
+            errors = self._traits.errors_along(basis @ np.linalg.qr(np.linalg.solve(triangle.T, directions))[0])
+        return np.asarray(np.linalg.qr(unit_columns(errors), mode="r"))
 
     def _tested_directions(self, term: int, shape_only: bool) -> Array:
         layout, values = self.layout, self.layout.values[term]

@@ -2,7 +2,8 @@
 
 Each response is whitened by its own covariance, but the candidates can only be whitened by one. So a whitened response
 is its fit in the candidates' metric, plus its residuals in its own. That is exact when the two agree. When they do not,
-the residuals are still independent, and the fitted terms still leave nothing behind.
+the residuals are still independent, and the fitted terms still leave nothing behind. Several responses are whitened as
+their canonical traits and then turned back, so that each keeps its column and all rows have one covariance.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,6 +19,7 @@ from hdinfer.design.sample import Sample
 from hdinfer.design.whitening import BlockWhitener, Whitener
 from hdinfer.families.base import Family
 from hdinfer.families.gaussian import Gaussian
+from hdinfer.fitting.mixed.canonical import CanonicalTraits
 from hdinfer.fitting.mixed.fit import MixedFit, fit_mixed
 from hdinfer.fitting.mixed.responses import common_whitener, filled, whitened_residuals
 from hdinfer.problem import Problem
@@ -78,21 +80,19 @@ class Whitening:
         assert relations is not None
         basis = self.sample.with_baselines(basis)
         fits = self._fits(relations, basis)
-        whiten, labels = common_whitener(relations, fits), None
+        whiten, labels, parts = common_whitener(relations, fits), None, _Parts.of(relations, basis, fits)
         if without_blocks and relations.without_blocks:
-            common, labels = _frame(whiten, basis, fits), relations.blocks
+            common, labels = parts.frame(whiten(basis)), relations.blocks
             maps = tuple(self._aligned(one, basis, common) for one in relations.without_blocks)
         elif self._latest is not None and _are_alike(whiten, self._latest.whiten):
-            return replace(self._latest, responses=_whitened_responses(self._latest.whiten(basis), fits))
+            return replace(self._latest, responses=parts.responses(self._latest.whiten(basis)))
         else:
             maps = (whiten.for_many_columns(),)
         self._latest = None  # Its whitened copy must go before the next is made.
         candidates = self.sample.candidates.whitened(
             replace(self._expansion, maps=maps), labels, self.width, whiten.spectrum.is_dense
         )
-        self._latest = Whitened(
-            whiten, candidates, _whitened_responses(whiten(basis), fits), self.sample, fits[0].count_weights
-        )
+        self._latest = Whitened(whiten, candidates, parts.responses(whiten(basis)), self.sample, fits[0].count_weights)
         return self._latest
 
     def _fits(self, relations: Relations, basis: Array) -> list[MixedFit]:
@@ -101,7 +101,7 @@ class Whitening:
     def _aligned(self, relations: Relations, basis: Array, common: Array) -> Callable[[Array], Array]:
         fits = self._fits(relations, basis)
         own = common_whitener(relations, fits)
-        return Aligned.between(own, _frame(own, basis, fits), common)
+        return Aligned.between(own, _Parts.of(relations, basis, fits).frame(own(basis)), common)
 
 
 def _are_alike(first: Whitener, second: Whitener) -> bool:
@@ -111,10 +111,28 @@ def _are_alike(first: Whitener, second: Whitener) -> bool:
     return bool(np.abs(np.r_[new - old, reweighting]).max() <= _ALIKE)
 
 
-def _whitened_responses(whitened_basis: Array, fits: Sequence[MixedFit]) -> Array:
-    residuals = filled(whitened_residuals(fits), np.array([fit.observed for fit in fits]).T)
-    fitted = whitened_basis @ np.array([fit.coefficients for fit in fits]).T
-    return fitted + residualize(residuals, orthonormal_basis(whitened_basis)[0])
+@dataclass(frozen=True)
+class _Parts:
+    """The responses' coefficients, and their whitened residuals without gaps."""
+
+    coefficients: Array
+    residuals: Array
+
+    @classmethod
+    def of(cls, relations: Relations, basis: Array, fits: Sequence[MixedFit]) -> "_Parts":
+        coefficients = np.array([fit.coefficients for fit in fits]).T
+        residuals = filled(whitened_residuals(fits), np.array([fit.observed for fit in fits]).T)
+        if (traits := CanonicalTraits.of(relations, basis, fits, residuals)) is None:
+            return cls(coefficients, residuals)
+        return cls(coefficients + traits.coefficients, traits.residuals())
+
+    def responses(self, whitened_basis: Array) -> Array:
+        return whitened_basis @ self.coefficients + residualize(self.residuals, orthonormal_basis(whitened_basis)[0])
+
+    def frame(self, whitened_basis: Array) -> Array:
+        """The unit vectors that `Aligned` matches: the model's columns, and each response's residuals."""
+        columns = orthonormal_basis(whitened_basis, TINY)[0]
+        return np.hstack([columns, unit_columns(residualize(self.residuals, columns))])
 
 
 @dataclass(frozen=True)
@@ -139,10 +157,3 @@ class Aligned:
     def __call__(self, values: Array) -> Array:
         whitened = self.whiten(values)
         return whitened + self.span @ (self.turn @ (self.span.T @ whitened))
-
-
-def _frame(whitener: Whitener, basis: Array, fits: Sequence[MixedFit]) -> Array:
-    """The unit vectors that `Aligned` matches: the model's columns, and each response's residuals."""
-    columns = orthonormal_basis(whitener(basis), TINY)[0]
-    residuals = residualize(whitened_residuals(fits), columns)
-    return np.hstack([columns, unit_columns(residuals)])

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, NEGLIGIBLE
+from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, ROUNDED_FIT
 from hdinfer._typing import Array
 from hdinfer.design.relations import Relations
 from hdinfer.families.base import Family
@@ -52,6 +52,11 @@ class MixedFit:
     def residuals(self) -> Array:
         """Whitened."""
         return self.reml.whitener(self.response - self.columns @ self.reml.solution.coefficients)
+
+    @property
+    def has_residuals(self) -> bool:
+        """Whether they are more than rounding."""
+        return bool(self.residuals @ self.residuals > ROUNDED_FIT * np.sum(self.reml.whitener(self.response) ** 2))
 
     @cached_property
     def pull(self) -> Array:

@@ -26,6 +26,8 @@ _FAR, _FEW_TIES = 16.0, 0.05
 _SLIGHT = 6.0
 #: With even one degree of freedom of its own, a residual e times as large raises the criterion by 1 / e.
 _UNINFORMED_RISE = 0.1
+#: A negative variance may take up to this share of the residual's, in the direction where it takes most.
+_MOST_TAKEN = 0.75
 
 
 class Solution(NamedTuple):
@@ -40,7 +42,7 @@ class Reml:
     """The scale is one unless `free_scale`. A `ridge` applies to every coefficient.
 
     A column with a positive `penalty` has a random coefficient, of variance scale / penalty. The other `columns` must
-    be independent.
+    be independent. If `signed`, the first source's variance may be negative: related rows then differ more than others.
     """
 
     def __init__(
@@ -51,6 +53,8 @@ class Reml:
         free_scale: bool = True,
         ridge: float = 0.0,
         penalty: Array | float = 0.0,
+        *,
+        signed: bool = False,
     ) -> None:
         self._spectrum, self.free_scale = spectrum, free_scale
         self._ridge = (ridge + penalty) * np.eye(columns.shape[1])
@@ -66,6 +70,8 @@ class Reml:
         self._outside[-1, -1] += self._start @ self._ridge @ self._start
         self._outside[-1, :-1] = self._outside[:-1, -1] = self._outside[-1, :-1] - self._ridge @ self._start
         self.places = self._with_some_residual(self._best_places())
+        if signed and not self.places[0]:
+            self.places = self._below_zero(self.places)
         self.solution = self.at(self.places)
         self.whitener = Whitener(spectrum, self.ratios(self.places))
 
@@ -151,6 +157,19 @@ class Reml:
             return np.zeros_like(places)
         return moved(scipy.optimize.brentq(lambda step: rise(step) - 1, nearest, farthest, xtol=_PLACE_TOLERANCE))
 
+    def _below_zero(self, places: Array) -> Array:
+        """The places with the first source at its best negative one, if the data can tell that from zero."""
+        spectrum, others = self._spectrum, places[1:]
+        bounds = np.log1p(-_MOST_TAKEN * spectrum.variances[0] / spectrum.values.max()), 0.0
+        found = scipy.optimize.minimize_scalar(
+            lambda place: self.at(np.r_[place, others]).criterion, bounds=bounds, options={"xatol": _PLACE_TOLERANCE}
+        )
+        return np.r_[found.x, others] if self.at(places).criterion - found.fun > self._flat else places
+
+    @property
+    def _flat(self) -> float:
+        return _FLAT * max(1.0, self.df / 1000)
+
     def _move(self, places: Array, source: int) -> bool:
         """Put one source at its best place given the others; False if the data cannot tell."""
 
@@ -159,7 +178,7 @@ class Reml:
             return self.at(places).criterion
 
         heights = np.array([criterion(place) for place in _GRID[:-2]])
-        if np.ptp(heights) < _FLAT * max(1.0, self.df / 1000):
+        if np.ptp(heights) < self._flat:
             places[source] = 0.0
             return False
         best = int(heights.argmin())
