@@ -15,6 +15,7 @@ from hdinfer.inference.relatedness import form_by_row
 from hdinfer.report.findings import findings_note, findings_section
 from hdinfer.report.summary import MAX_ROWS, Section, build_summary, format_pvalue
 from hdinfer.results.notes import interaction_notes, relatedness_notes, response_facts, shares_note
+from hdinfer.results.regression.genetic import genetic_notes
 from hdinfer.results.selected_fit import SelectedFit
 from hdinfer.results.selective_fit import SelectiveFit, described, findings_table
 
@@ -137,7 +138,7 @@ def _data_notes(fit: SelectedFit) -> list[str]:
 
 def _row_notes(fit: SelectedFit) -> list[str]:
     if fit.dataset.sources:
-        return [shares_note(fit.dataset, fit.row_variance)]
+        return [shares_note(fit.dataset, fit.row_variance), *genetic_notes(fit)]
     if not fit.has_candidates:
         return []
     terms = sorted({*fit.terms, *(fit.findings.posterior().best if _affords_findings(fit) else ())})

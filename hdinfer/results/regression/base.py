@@ -10,7 +10,7 @@ from hdinfer._messages import check_choice
 from hdinfer._typing import Data, Summary
 from hdinfer.inputs.new_rows.matrices import with_candidates
 from hdinfer.results.prediction import PredictionResults
-from hdinfer.results.regression import constraint_tests, effects, export, goodness, residuals
+from hdinfer.results.regression import constraint_tests, effects, export, genetic, goodness, residuals
 from hdinfer.results.selected_fit import SelectedFit
 
 
@@ -85,6 +85,27 @@ class RegressionResults:
     def row_variance(self) -> pd.DataFrame:
         """The share of each response's unexplained variance that each source of related rows, and the residual, has."""
         return self._fit.row_variance.copy()
+
+    @cached_property
+    def genetic_covariance(self) -> pd.DataFrame:
+        """The covariance between responses of a kinship's effects in an average row, by multivariate REML.
+
+        Like `row_variance`, it describes what the refit's terms leave.
+        """
+        return genetic.genetic_covariance(self._fit)
+
+    @cached_property
+    def residual_covariance(self) -> pd.DataFrame:
+        """The covariance between responses that the refit's terms, a kinship and any clusters leave.
+
+        It is NaN for two responses that share no row.
+        """
+        return genetic.residual_covariance(self._fit)
+
+    @cached_property
+    def genetic_correlation(self) -> pd.DataFrame:
+        """`genetic_covariance` as correlations. It warns of a response that has no clear genetic variance."""
+        return genetic.genetic_correlation(self._fit)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals for `params`.
