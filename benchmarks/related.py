@@ -1,11 +1,12 @@
 """Related rows and incomplete responses: false selections, power, the warning, and cost."""
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 import hdinfer as hd
 from benchmarks.harness import confirmed, judged, seconds_in_turns, table
 from benchmarks.planted import covariates, plant
+from hdinfer.inference.marginal import marginal_tests
 
 RUNS = 400
 SIZES = {
@@ -117,6 +118,79 @@ def related_intervals(run):
     yield table(["rows", "family", *headers], rows)
 
 
+def _alike(variances, correlation):
+    return (correlation + (1 - correlation) * np.eye(len(variances))) * np.sqrt(np.outer(variances, variances))
+
+
+#: The markers, and the traits' genetic and residual covariances.
+TRAITS = {
+    "2 traits, correlations 0 and 0.9": ("families", _alike([1, 1], 0.0), _alike([1, 1], 0.9)),
+    "2 traits, 0.8 and -0.8": ("families", _alike([1, 1], 0.8), _alike([1, 1], -0.8)),
+    "2 traits, one not heritable": ("families", _alike([2, 0], 0.0), _alike([1, 1], 0.8)),
+    "5 traits, 0.6 and 0, heritabilities 0.2 to 0.8": ("families", _alike([1, 1, 0.25, 2, 4], 0.6), np.eye(5)),
+    "2 traits, 0 and 0.9, a third of one missing": ("families", _alike([1, 1], 0.0), _alike([1, 1], 0.9)),
+    "wheat, 2 traits, 0 and 0.9": ("wheat", _alike([1, 1], 0.0), _alike([1, 1], 0.9)),
+}
+NONCENTRALITY = 25
+
+
+def _traits(rng, name, x, kinship, precision):
+    (n, p), (_, genetic, residual) = x.shape, TRAITS[name]
+    origin, term = np.zeros(len(genetic)), rng.integers(p)
+    y = x @ rng.multivariate_normal(origin, genetic / p, p) + rng.multivariate_normal(origin, residual, n)
+    if "missing" in name:
+        y[::3, 1] = np.nan
+    null = hd.MultivariateLinear(y, x, kinship=kinship, missing="available").fit(size=0)
+    pvalues = null.marginal_tests()["pvalue"].to_numpy()
+    columns = np.kron(np.eye(len(origin)), x[:, [term]])[~np.isnan(y.T.ravel())]
+    information = columns.T @ (weights := precision @ columns)
+    y[:, 0] += x[:, term] * np.sqrt(NONCENTRALITY / information[0, 0])
+    score = y.T[~np.isnan(y.T)] @ weights
+    exact = stats.chi2.sf(score @ np.linalg.solve(information, score), len(origin))
+    # This is what results report, without the time of a search.
+    ours = marginal_tests(hd.MultivariateLinear(y, x[:, [term]], kinship=kinship, missing="available")._problem, None)
+    return null.genetic_correlation.iloc[0, 1], ours.pvalue[0] < 0.05 / p, exact < 0.05 / p, *pvalues
+
+
+def _true_precision(name, kinship):
+    """Of the observed values, trait by trait, with each trait's mean removed."""
+    (_, genetic, residual), n = TRAITS[name], len(kinship)
+    seen = np.ones((len(genetic), n), dtype=bool)
+    seen[1, ::3] = "missing" not in name
+    covariance = (np.kron(genetic, kinship) + np.kron(residual, np.eye(n)))[np.ix_(seen.ravel(), seen.ravel())]
+    inverse, means = np.linalg.inv(covariance), np.kron(np.eye(len(genetic)), np.ones((n, 1)))[seen.ravel()]
+    return inverse - inverse @ means @ np.linalg.solve(means.T @ inverse @ means, means.T @ inverse)
+
+
+def related_traits(run):
+    """Related rows: several traits.
+
+    Polygenic traits whose genetic and residual correlations differ, on 500 markers of 40 families of 6 or on wheat's;
+    200 runs a row. Lambda, the share below 0.01 and the bias of the first two traits' genetic correlation come from
+    runs with no other effect. Then one marker acts on the first trait, with a noncentrality of 25. Power is that of
+    `marginal_tests()` at Bonferroni's 0.05, beside that of generalised least squares with the true covariances.
+    Targets: lambda from 0.95 to 1.05, and a share of at most 0.013.
+    """
+    rng, rows = np.random.default_rng(run.seed), []
+    shared = rng.binomial(2, 0.3, (40, 500)).repeat(6, axis=0)
+    families = np.where(rng.random(shared.shape) < 0.8, shared, rng.binomial(2, 0.3, shared.shape))
+    markers = {"families": stats.zscore(families), "wheat": covariates(run, "wheat")}
+    for name, (source, genetic, _) in TRAITS.items():
+        x = markers[source]
+        kinship = x @ x.T / x.shape[1]
+        runs = run.replicate(_traits, 200, name, x, kinship, _true_precision(name, kinship))
+        (ours, exact), pvalues = runs[:, 1:3].mean(axis=0), runs[:, 3:]
+        inflation = stats.chi2.isf(np.median(pvalues), 1) / stats.chi2.median(1)
+        bias = ""
+        if genetic[1, 1]:
+            errors = runs[:, 0] - genetic[0, 1] / np.sqrt(genetic[0, 0] * genetic[1, 1])
+            bias = f"{np.nanmean(errors):+.3f} ({np.nanstd(errors):.2f})"
+        level = judged(inflation, 0.95, 1.05), judged(np.mean(pvalues < 0.01), high=0.013, digits=4)
+        rows.append([name, *level, bias, f"{ours:.3f}", f"{exact:.3f}"])
+    headers = ["lambda", "below 0.01", "bias (sd)", "power", "told the covariances"]
+    yield table(["traits", *headers], rows)
+
+
 def _available(rng, signal):
     sim = hd.simulate.random_effects(signal=signal, rng=rng)
     gappy = sim.endog.mask(rng.random(sim.endog.shape) < 0.2)
@@ -213,4 +287,12 @@ def related_cost(run):
     yield table(["data", "seconds", "baseline", "ratio"], rows)
 
 
-SECTIONS = related_null, related_power, related_intervals, available_responses, relatedness_warning, related_cost
+SECTIONS = (
+    related_null,
+    related_power,
+    related_intervals,
+    related_traits,
+    available_responses,
+    relatedness_warning,
+    related_cost,
+)
