@@ -77,7 +77,8 @@ class MixedModel(Regression):
         df = len(self.layout.basis) - self.layout.n_columns
         equivalents = df / q * (1 / np.maximum(special.betaincinv(df / 2, q / 2, np.maximum(pvalues, TINY)), TINY) - 1)
         hypothesis = scores.T * np.sqrt(equivalents / np.maximum(statistics, TINY))
-        return rotation_test(hypothesis, self._error_root(directions) * np.sqrt(df), df)
+        error_root = np.linalg.qr(unit_columns(self._errors(directions)), mode="r")
+        return rotation_test(hypothesis, error_root * np.sqrt(df), df)
 
     def without(self, term: int) -> tuple[Array, Array]:
         return self.whitened.without(term)
@@ -86,8 +87,10 @@ class MixedModel(Regression):
     def whitened(self) -> LeastSquares:
         """Least squares on independent rows, with the same coefficients."""
         layout = self.layout.whitened(common_whitener(self.relations, self.fits))
+        # One covariance has to serve all terms, so it is their average. An intercept beside them has no say.
+        directions = np.eye(layout.n_columns)[:, int(layout.intercept and layout.n_columns > 1) :]
         # A response with fewer rows has noisier coefficients, and these residuals say so.
-        residuals = whitened_residuals(self.fits) / np.array([fit.observed.mean() for fit in self.fits])
+        residuals = self._errors(directions) / np.array([fit.observed.mean() for fit in self.fits])
         centred = self.layout.to_centred @ _coefficients(self.layout, self.fits, self.levels)
         coefficients = np.linalg.solve(layout.to_centred, centred)
         return LeastSquares(layout, layout.basis @ coefficients + residualize(residuals, layout.basis))
@@ -101,14 +104,15 @@ class MixedModel(Regression):
     def _traits(self) -> CanonicalTraits | None:
         return CanonicalTraits.of(self.relations, self.layout.basis, self.fits, whitened_residuals(self.fits))
 
-    def _error_root(self, directions: Array) -> Array:
-        """Of the correlations of the responses' scores: the more that relatives share a term, the more genetic."""
-        if self._traits is None:
-            errors = whitened_residuals(self.fits)
-        else:
-            basis, triangle = np.linalg.qr(self._traits.common(self.layout.basis))
-            errors = self._traits.errors_along(basis @ np.linalg.qr(np.linalg.solve(triangle.T, directions))[0])
-        return np.asarray(np.linalg.qr(unit_columns(errors), mode="r"))
+    def _errors(self, directions: Array) -> Array:
+        """Independent rows that covary as the responses' estimates along some directions of the basis do.
+
+        The more that relatives share a term, the nearer that is to the genetic covariance.
+        """
+        if self._traits is None or not directions.size:
+            return whitened_residuals(self.fits)
+        basis, triangle = np.linalg.qr(self._traits.common(self.layout.basis))
+        return self._traits.errors_along(basis @ np.linalg.qr(np.linalg.solve(triangle.T, directions))[0])
 
     def _tested_directions(self, term: int, shape_only: bool) -> Array:
         layout, values = self.layout, self.layout.values[term]

@@ -185,6 +185,16 @@ def test_a_term_test_pools_scores_that_correlate_as_the_term_makes_them():
     assert np.log(res.term_tests().loc["x1", "pvalue"]) == pytest.approx(np.log(expected), abs=0.3)
 
 
+def test_the_spread_of_a_whole_clusters_effect_is_judged_by_the_clusters_means():
+    """The two responses differ far more between clusters than their correlation within would suggest."""
+    rng = np.random.default_rng(8)
+    cage, x = np.arange(400) // 10, rng.standard_normal((40, 1))
+    y = (draw(rng, 40, alike(2, -0.5)) + x * [0.6, 0])[cage] + draw(rng, 400, alike(2, 0.9))
+    res = hd.MultivariateRandomEffects(y, x[cage], keep=["x1"], cluster=cage).fit()
+    gap = stats.linregress(x[:, 0], (y[:, 0] - y[:, 1]).reshape(40, 10).mean(axis=1))
+    assert res.variance_components.loc["x1", "estimate"] == pytest.approx((gap.slope**2 - gap.stderr**2) / 2, rel=0.01)
+
+
 def test_an_effect_stays_in_the_whitened_column_of_its_response(large):
     rng, (x, root), slopes = np.random.default_rng(7), large, []
     for term in range(40):

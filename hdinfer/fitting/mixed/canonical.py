@@ -47,9 +47,8 @@ class CanonicalTraits:
         traits, loadings = _in_stages(relations, common, basis, residuals * varies / np.maximum(units, TINY), _GROUP)
         # With a floor at zero, chance would only ever shrink the traits that have no heritability, and their tests.
         models = [Reml(common.spectrum, basis, trait, signed=True) for trait in traits.T]
-        own = [
-            one.whitener(trait - basis @ one.solution.coefficients) for one, trait in zip(models, traits.T, strict=True)
-        ]
+        rests = traits.T - [basis @ model.solution.coefficients for model in models]
+        own = [model.whitener(rest) for model, rest in zip(models, rests, strict=True)]
         return cls(common, models, np.array(own).T, loadings * units)
 
     @property
@@ -65,8 +64,8 @@ class CanonicalTraits:
         return self.whitened / [_transmission(model.whitener, self.common) for model in self.models] @ self.loadings
 
     def errors_along(self, directions: Array) -> Array:
-        """Independent rows that covary as the responses' sums along some directions of the whitened rows do."""
-        weights = self.common.transposed(directions)
+        """Independent rows that covary as the responses' sums along some whitened unit vectors do, on average."""
+        weights = self.common.transposed(directions) / np.sqrt(directions.shape[1])
         shared = np.array([np.vdot(weights, part) for part in self.common.spectrum.times(weights)])
         ratios = np.array([model.whitener.ratios for model in self.models])
         return self.whitened * np.sqrt(np.vdot(weights, weights) + ratios @ shared) @ self.loadings

@@ -21,6 +21,7 @@ _MAX_RESPONSES = 20
 _MAX_ITERATIONS = 2000
 #: A smaller share of the variance is none. The residual always has this much, which keeps the covariance invertible.
 _LEAST_SHARE = 1e-7
+#: Of the test for a response's genetic variance.
 _LEVEL = 0.05
 #: The largest slope of the criterion, per row, at which it counts as lowest.
 _FLAT = 1e-4

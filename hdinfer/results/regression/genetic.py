@@ -46,16 +46,14 @@ def genetic_notes(fit: SelectedFit) -> list[str]:
 
 def _joint_model(fit: SelectedFit) -> MixedModel | None:
     model = fit.plain.regression
-    return (
-        model if isinstance(model, MixedModel) and len(model.fits) > 1 and model.relations.kinship is not None else None
-    )
+    if isinstance(model, MixedModel) and len(model.fits) > 1 and model.relations.kinship is not None:
+        return model
+    return None
 
 
 def _settled(fit: SelectedFit, member: str) -> MixedModel:
     if (model := _joint_model(fit)) is None:
-        remedy = (
-            "row_variance has the shares of one." if len(fit.responses) == 1 else 'Pass kinship=, or kinship="auto".'
-        )
+        remedy = "For one, see row_variance." if len(fit.responses) == 1 else 'Pass kinship=, or kinship="auto".'
         raise AttributeError(f"{member} needs a kinship and two or more numeric responses. {remedy}")
     if not model.trait_covariances.converged:
         warn(_UNSETTLED)
@@ -64,11 +62,9 @@ def _settled(fit: SelectedFit, member: str) -> MixedModel:
 
 def _doubt(fit: SelectedFit, model: MixedModel) -> str:
     names = [name for name, own in zip(fit.responses, model.fits, strict=True) if not has_genetic_variance(own)]
-    return (
-        f"The kinship explains no clear share of {listing(names)}, so a genetic correlation there is mostly noise."
-        if names
-        else ""
-    )
+    if not names:
+        return ""
+    return f"The kinship explains no clear share of {listing(names)}, so a genetic correlation there is mostly noise."
 
 
 def _labelled(fit: SelectedFit, matrix: Array) -> pd.DataFrame:
