@@ -23,7 +23,9 @@ from hdinfer.families.base import Family, Fit
 from hdinfer.fitting.covariance import PerResponse
 from hdinfer.fitting.glm import SEPARATED
 from hdinfer.fitting.least_squares import LeastSquares
+from hdinfer.fitting.mixed.canonical import CanonicalTraits
 from hdinfer.fitting.mixed.fit import MixedFit
+from hdinfer.fitting.mixed.multivariate import TraitCovariances, trait_covariances
 from hdinfer.fitting.mixed.responses import common_whitener, whitened_residuals
 from hdinfer.fitting.refit import Likelihood, Refit, Regression
 from hdinfer.pvalues.rotation import rotation_test
@@ -75,7 +77,8 @@ class MixedModel(Regression):
         df = len(self.layout.basis) - self.layout.n_columns
         equivalents = df / q * (1 / np.maximum(special.betaincinv(df / 2, q / 2, np.maximum(pvalues, TINY)), TINY) - 1)
         hypothesis = scores.T * np.sqrt(equivalents / np.maximum(statistics, TINY))
-        return rotation_test(hypothesis, self._error_root * np.sqrt(df), df)
+        error_root = np.linalg.qr(unit_columns(self._errors(directions)), mode="r")
+        return rotation_test(hypothesis, error_root * np.sqrt(df), df)
 
     def without(self, term: int) -> tuple[Array, Array]:
         return self.whitened.without(term)
@@ -84,15 +87,32 @@ class MixedModel(Regression):
     def whitened(self) -> LeastSquares:
         """Least squares on independent rows, with the same coefficients."""
         layout = self.layout.whitened(common_whitener(self.relations, self.fits))
+        # One covariance has to serve all terms, so it is their average. An intercept beside them has no say.
+        directions = np.eye(layout.n_columns)[:, int(layout.intercept and layout.n_columns > 1) :]
         # A response with fewer rows has noisier coefficients, and these residuals say so.
-        residuals = whitened_residuals(self.fits) / np.array([fit.observed.mean() for fit in self.fits])
+        residuals = self._errors(directions) / np.array([fit.observed.mean() for fit in self.fits])
         centred = self.layout.to_centred @ _coefficients(self.layout, self.fits, self.levels)
         coefficients = np.linalg.solve(layout.to_centred, centred)
         return LeastSquares(layout, layout.basis @ coefficients + residualize(residuals, layout.basis))
 
     @cached_property
-    def _error_root(self) -> Array:
-        return np.asarray(np.linalg.qr(unit_columns(whitened_residuals(self.fits)), mode="r"))
+    def trait_covariances(self) -> TraitCovariances:
+        """For several responses under a kinship."""
+        return trait_covariances(self.relations, self.layout.basis, self.fits)
+
+    @cached_property
+    def _traits(self) -> CanonicalTraits | None:
+        return CanonicalTraits.of(self.relations, self.layout.basis, self.fits, whitened_residuals(self.fits))
+
+    def _errors(self, directions: Array) -> Array:
+        """Independent rows that covary as the responses' estimates along some directions of the basis do.
+
+        The more that relatives share a term, the nearer that is to the genetic covariance.
+        """
+        if self._traits is None or not directions.size:
+            return whitened_residuals(self.fits)
+        basis, triangle = np.linalg.qr(self._traits.common(self.layout.basis))
+        return self._traits.errors_along(basis @ np.linalg.qr(np.linalg.solve(triangle.T, directions))[0])
 
     def _tested_directions(self, term: int, shape_only: bool) -> Array:
         layout, values = self.layout, self.layout.values[term]
