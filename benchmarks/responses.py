@@ -24,6 +24,8 @@ class Design:
     n_responses: int = 50
     covariates: str | None = None
     is_curved: bool = False
+    #: Rows in each cluster, which has half of the variance of the noise and of the covariates.
+    cluster_size: int = 1
     #: What `loaded` reads.
     x: np.ndarray | None = None
     y: np.ndarray | None = None
@@ -39,7 +41,8 @@ class Design:
     def label(self):
         noise = {0: "independent", 0.7: "AR(0.7)"}.get(self.noise, self.noise)
         shape = ", cosines" if self.is_curved else ""
-        return f"{self.n_affected} of {self.n_responses}, {self.size:g}{shape}, {noise}"
+        clusters = f", clusters of {self.cluster_size}" if self.cluster_size > 1 else ""
+        return f"{self.n_affected} of {self.n_responses}, {self.size:g}{shape}, {noise}{clusters}"
 
     def draw(self, rng):
         """The candidates, the responses, and the coefficients of each active term by its name."""
@@ -51,6 +54,10 @@ class Design:
             noise = rng.standard_t(3, (n, self.n_responses)) / np.sqrt(3)
         else:
             noise = autoregressive(rng, n, self.n_responses, self.noise)
+        if (size := self.cluster_size) > 1:
+            x, noise = (
+                (own + rng.standard_normal(own[::size].shape).repeat(size, 0)) / np.sqrt(2) for own in (x, noise)
+            )
         active, effects = rng.choice(x.shape[1], _N_TERMS, replace=False), np.zeros((_N_TERMS, self.n_responses))
         for own in effects:
             affected = rng.choice(self.n_responses, self.n_affected, replace=False)
@@ -72,6 +79,7 @@ HARDER = [
     Design(5, 0.3, 0.7),
     Design(1, 0.7, "t(3)"),
     Design(1, 0.7, 0, 20, is_curved=True),
+    Design(1, 0.8, 0.7, 10, cluster_size=4),
     Design(1, 0.3, "t(3)", 20, "gdsc"),
     Design(3, 0.7, "mice_eqtl", covariates="mice_eqtl"),
     Design(1, 0.25, "gdsc", covariates="gdsc"),
@@ -81,7 +89,8 @@ HARDER = [
 
 
 def _model(x, y, design):
-    return (hd.MultivariateAdditive if design.is_curved else hd.MultivariateLinear)(y, x)
+    cluster = np.arange(len(x)) // design.cluster_size if design.cluster_size > 1 else None
+    return (hd.MultivariateAdditive if design.is_curved else hd.MultivariateLinear)(y, x, cluster=cluster)
 
 
 def _found(sets, truth):
@@ -101,10 +110,10 @@ def _bonferroni(x, y):
 def _pairs(res, truth):
     """The false share of the pairs that pass, and the share of the true pairs among them. A lead stands for its set."""
     passing, n_true = {}, sum(map(np.count_nonzero, truth.values()))
-    rows = res.refit().tidy().query("qvalue < @_QVALUE")
+    rows = res.refit().tidy(by="pair").query("qvalue < @_QVALUE")
     for lead, terms in res.findings()["terms"].items():
         acts = np.any([truth[term] != 0 for term in terms if term in truth], axis=0)
-        responses = rows.loc[rows["term"].str.fullmatch(rf"{lead}(\W.*)?"), "response"].unique()
+        responses = rows.loc[rows["term"] == lead, "response"]
         passing |= {(lead, name): acts.any() and acts[int(name[1:]) - 1] for name in responses}
     return [1 - np.mean(list(passing.values())) if passing else 0.0, sum(passing.values()) / n_true]
 
@@ -148,8 +157,8 @@ def responses_level(run):
     """Many responses: heavy tails, curves and real data.
 
     As above, with the same targets for errors. Real covariates are standardised, and real responses shuffled to serve
-    as noise. Cosines are fitted by `MultivariateAdditive`. Bonferroni holds no level here, on rare columns. The last
-    column repeats each row with no effect at all.
+    as noise. Cosines are fitted by `MultivariateAdditive`. Bonferroni holds no level here, on rare columns or
+    in clusters. The last column repeats each row with no effect at all.
     """
     rows = []
     for design in (design.loaded(run) for design in HARDER):

@@ -1,17 +1,17 @@
 """Estimates and tests of named terms that stay valid after selection, by double selection."""
 
-from collections.abc import Iterable, Sequence
-from functools import cache, partial
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from hdinfer._linalg import orthonormal_basis, side_by_side
 from hdinfer._typing import Array
+from hdinfer.fitting.by_response import best_response_pvalue, guarded, response_pvalues
 from hdinfer.fitting.refit import Regression
 from hdinfer.fitting.terms import regression
 from hdinfer.inference.neighbours import MAX_NEIGHBOURS, find_neighbours
-from hdinfer.inference.selective.pairs import guarded, response_pvalues
 from hdinfer.problem import Problem
 from hdinfer.pvalues.saddlepoint import CHECKED_BELOW, Credit, credited_wilks
 from hdinfer.scan.adaptive_test import adaptive_test
@@ -55,8 +55,8 @@ class DoubleSelection:
         self._values = dict(zip(needed, sample.candidates.values(needed), strict=True))
         if regression(problem, self._columns(best)).cautions:
             self._problem = problem.with_quasi()
-        is_joint = problem.family is None and sample.endog.shape[1] > 1 and response is None
-        self._linear = linearizer(problem)(best) if is_joint and sample.relations is None else None
+        self._is_joint = problem.family is None and sample.endog.shape[1] > 1 and response is None
+        self._linear = linearizer(problem)(best) if self._is_joint and sample.relations is None else None
 
     def of(self, target: Target, alpha: float) -> Debiased:
         best = [term for term in self._best if target.is_kept or term != target.number]
@@ -65,7 +65,7 @@ class DoubleSelection:
         if fitted.layout.is_confounded(place):
             return Debiased(1.0, 1.0, is_aliased=True)
         row = self._of_term(fitted, place, alpha)._replace(is_determined=fitted.determines(place))
-        with_patterns = partial(self._with_patterns, target, others)
+        with_patterns = self._with_patterns(target, others, fitted, place, credited_wilks)
         row = row._replace(pvalue=with_patterns(row.pvalue), cautious=with_patterns(row.cautious))
         if others == best or not row.cautious < CHECKED_BELOW:
             return row
@@ -100,12 +100,16 @@ class DoubleSelection:
         return guarded(refit, place, pvalues, credit)[self._response]
 
     def _with_patterns(
-        self, target: Target, others: list[int], pvalue: float, credit: Credit = credited_wilks
-    ) -> float:
-        """Pooling the responses is blind to an effect on one, and to a contrast between alike ones."""
+        self, target: Target, others: list[int], fitted: Regression, place: int, credit: Credit
+    ) -> Callable[[float], float]:
+        """Combines a pooled p-value with a test of what that misses: an effect on one response, or a contrast."""
+        if not self._is_joint:
+            return float
         if self._linear is None or target.is_kept:
-            return pvalue
-        return min(2 * pvalue, 2 * adaptive_test(self._linear, target.number, others, credit).pvalue, 1.0)
+            other = best_response_pvalue(fitted.refit(), place, credit)
+        else:
+            other = adaptive_test(self._linear, target.number, others, credit).pvalue
+        return lambda pooled: min(2 * pooled, 2 * other, 1.0)
 
     def _outlier_floor(self, target: Target, best: list[int]) -> float:
         """The p-value without the neighbours, if the guard against outliers raises it; otherwise zero.
@@ -115,7 +119,7 @@ class DoubleSelection:
         """
         fitted, place = self._fitted(target, best)
         cautious, bold = (
-            self._with_patterns(target, best, self._cautious(fitted, place, credit), credit)
+            self._with_patterns(target, best, fitted, place, credit)(self._cautious(fitted, place, credit))
             for credit in (credited_wilks, lambda wilks, *_: wilks)
         )
         return cautious if cautious > bold else 0.0

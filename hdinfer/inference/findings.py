@@ -10,6 +10,7 @@ from scipy import special
 from hdinfer._linalg import TINY
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Seed
+from hdinfer.fitting.by_response import best_response_pvalue
 from hdinfer.fitting.terms import regression
 from hdinfer.inference.credible_sets import SPENT, Finding, find_sets
 from hdinfer.inference.stand_ins import StandIns
@@ -108,7 +109,11 @@ class Findings:
         # The linear form takes the shares of variance as known, and the gaps of a response as filled.
         is_approximate = sample.relations is not None and (sample.relations.clusters or np.isnan(sample.endog).any())
         if self._problem.cov_type != "nonrobust" or is_approximate:
-            refit = regression(self._problem, sample.candidates.values(terms))
+            fitted = regression(self._problem, sample.candidates.values(terms))
+            refit = fitted.refit() if self._problem.family is None and linear.has_patterns else None
             for place, (term, test) in enumerate(tests.items(), len(sample.kept)):
-                tests[term] = test._replace(pvalue=float(np.fmax(test.pvalue, refit.test(place).pvalue)))
+                exact = fitted.test(place).pvalue
+                if refit is not None:
+                    exact = 2 * np.fmin(exact, best_response_pvalue(refit, place))
+                tests[term] = test._replace(pvalue=min(float(np.fmax(test.pvalue, exact)), 1.0))
         return tests

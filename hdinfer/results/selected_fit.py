@@ -19,7 +19,7 @@ from hdinfer.inference.criteria import CRITERIA, path_criteria
 from hdinfer.inference.findings import Findings
 from hdinfer.inference.marginal import marginal_tests
 from hdinfer.inference.relatedness import fits_beside
-from hdinfer.inference.selective.pairs import pair_qvalues
+from hdinfer.inference.selective.qvalues import pair_qvalues
 from hdinfer.inference.selective.selection import Selection
 from hdinfer.inputs.dataset import Dataset
 from hdinfer.pvalues.table import Tests

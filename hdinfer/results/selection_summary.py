@@ -80,7 +80,8 @@ def _search_facts(fit: SelectedFit) -> dict[str, Any]:
     settings, facts, kind = fit.search.settings, dict[str, Any](), fit.pvalue_kind
     if fit.has_candidates and kind != "selective":
         facts["Method"] = f"{settings.method} + {settings.penalty}" if settings.penalty else settings.method
-        size = "screening size" if settings.size is None else f"size={settings.size}"
+        usual = "union" if settings.method == "mis" else "screening size"
+        size = usual if settings.size is None else f"size={settings.size}"
         facts["Criterion"] = settings.criterion or size
     if kind != "fixed":
         facts["Inference"] = "refit" if kind == "conditional" else kind
@@ -167,8 +168,10 @@ def _inference_notes(fit: SelectedFit) -> list[str]:
         return _selective_notes(fit)
     note = "The search's table is conditional on the selected model: its effects are too large and its p-values too "
     note += "small. Report refit(), the model of the findings."
-    if fit.search.settings.criterion is None and fit.terms:
-        return ["Warning: the number of terms was forced, so pure noise would be selected too.", note]
+    if (settings := fit.search.settings).criterion is None and fit.terms:
+        is_union = settings.method == "mis" and settings.size is None
+        reason = "this is the union of each response's terms" if is_union else "the number of terms was forced"
+        return [f"Warning: {reason}, so pure noise would be selected too.", note]
     return [note]
 
 

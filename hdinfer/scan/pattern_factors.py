@@ -15,7 +15,7 @@ from hdinfer._typing import Array
 from hdinfer.pvalues.log_tails import rao_transform
 from hdinfer.scan.linearized import Linearized, unit_scaling
 from hdinfer.scan.null_model import NullModel
-from hdinfer.scan.patterns import WEIGHTS, Given, Patterns, Shrinkage, Tried
+from hdinfer.scan.patterns import WEIGHTS, Given, Patterns, Shrinkage, Tried, decomposed
 
 #: The largest squared effect on a response, in units of its noise, beside which other effects keep their digits.
 _MAX_EFFECT = 1e8
@@ -47,7 +47,7 @@ class PatternFactors:
         excess = owners.T @ owners @ coefficients**2 * linear.df / noise / _MAX_EFFECT
         scales = np.sqrt(np.minimum(_MOST_OVER_NOISE * noise, 1.0))
         bounded = residuals + columns @ (coefficients / np.sqrt(np.maximum(excess, 1.0)))
-        singular = np.linalg.svd(residuals / scales, compute_uv=False)
+        singular = decomposed(residuals / scales)[1]
         shrinkage = Shrinkage.fitted(singular, responses.shape[1], linear.df - int(rank))
         return cls(Patterns.of(bounded / scales, linear.df, shrinkage), linear.df)
 

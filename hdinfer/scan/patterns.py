@@ -25,11 +25,23 @@ WEIGHTS = np.array([1 / 3, 1 / 3, 1 / 6, 1 / 6])
 _RESPONSES_PER_ROW = 0.25
 #: The ridges to try, for responses of length one: from nearly collinear ones to independent ones.
 _RIDGES = np.geomspace(1e-8, 1e4, 97)
+#: A Gram matrix whose eigenvalues span less than this keeps ten digits of the smallest.
+_WELL_CONDITIONED = 1e6
 
 
 def n_leading(singular: Array, df: int) -> int:
     """How many principal components Wilks' test takes."""
     return min(int(np.sum(singular**2 > COLLINEAR)), max(1, int(_RESPONSES_PER_ROW * df)))
+
+
+def decomposed(responses: Array) -> tuple[Array, Array, Array]:
+    """The thin singular value decomposition. For many rows, that of the Gram matrix is several times faster."""
+    if len(responses) > 2 * responses.shape[1]:
+        squares, loadings = np.linalg.eigh(responses.T @ responses)
+        if squares[-1] < _WELL_CONDITIONED * squares[0]:
+            singular, loadings = np.sqrt(squares[::-1]), loadings[:, ::-1]
+            return responses @ (loadings / singular), singular, loadings.T
+    return np.linalg.svd(responses, full_matrices=False)
 
 
 class Shrinkage(NamedTuple):
@@ -113,7 +125,7 @@ class Patterns:
     @classmethod
     def of(cls, responses: Array, df: int, shrinkage: Shrinkage | None = None) -> "Patterns":
         """`responses` span `df` rows, and their noise has a length of about one."""
-        vectors, singular, loadings = np.linalg.svd(responses, full_matrices=False)
+        vectors, singular, loadings = decomposed(responses)
         shrinkage = shrinkage or Shrinkage.fitted(singular, responses.shape[1], df)
         rank = np.count_nonzero(singular**2 > COLLINEAR)
         lengths, loadings = singular[:rank, None], loadings[:rank]

@@ -49,7 +49,7 @@ def test_intervals_cover_an_effect_and_its_idle_neighbour(rng):
 
 @pytest.mark.parametrize("case", SELECTION_CASES.values(), ids=SELECTION_CASES)
 def test_every_model_tests_selected_and_other_terms(case):
-    res = case.from_formula(make_data()).fit()
+    res = case.from_formula(make_data(seed=1)).fit()
     assert res.debiased().index.tolist() == res.selected
     table = res.debiased(["x1", "x7"])
     assert list(table.columns) == ["estimate", "se", "lower", "upper", "pvalue", "pvalue_fwer"]

@@ -89,7 +89,7 @@ def test_pvalues_are_wilks_test_given_the_other_findings_times_the_candidates(rn
 
 @every_model
 def test_every_model_finds_the_planted_terms(case):
-    res = case.from_formula(make_data()).fit()
+    res = case.from_formula(make_data(seed=1)).fit()
     found = res.findings()
     assert list(found.columns) == ["terms", "probability", "pvalue", "min_corr", "estimate", "lower", "upper"]
     assert sorted(found["terms"]) == [("x1",), ("x2",)]

@@ -243,3 +243,25 @@ def test_responses_at_times_get_profiles(rng):
     line = next(line for line in firm.plot_effects().axes[0].lines if line.get_label() == "x1")
     np.testing.assert_allclose(line.get_xydata(), np.c_[7 * np.arange(30), firm.params.loc["x1"]])
     assert firm.plot_effects(kind="heatmap").axes[0].images
+
+
+def test_pairs_have_one_row_each_however_many_coefficients_the_term_has(rng):
+    x, y = mixed_patterns(rng, p=8, n_responses=22)
+    res = hd.MultivariateAdditive(y, x, const=["x8"]).fit(size=0)
+    pairs, coefficients = res.refit().tidy(by="pair"), res.refit().tidy().query("term == 'x8'")
+    assert len(pairs) == 4 * 22 and pairs.query("term == 'x1' and qvalue < 0.001")["response"].tolist() == ["y8"]
+    pd.testing.assert_frame_equal(pairs.dropna(), coefficients[pairs.columns].reset_index(drop=True))
+    with pytest.raises(ValueError, match=r"allows for the search: refit\(\)"):
+        res.tidy(by="pair")
+
+
+@pytest.mark.parametrize("options", [{"cluster": np.arange(100) // 4}, {"missing": "available"}])
+def test_related_rows_and_gaps_do_not_dilute_an_effect_on_one_response(options, rng):
+    x, y = rng.standard_normal((100, 200)), rng.standard_normal((100, 40))
+    y[:, 7] += 0.9 * x[:, 0]
+    if "missing" in options:
+        y[rng.random(y.shape) < 0.03] = np.nan
+    res = hd.MultivariateLinear(y, x, **options).fit(size=0)
+    assert res.findings().index.tolist() == ["x1"] and res.debiased("x1")["pvalue_fwer"].item() < 0.05
+    pooled = res.model.fit(size=1, method="adaptive").term_tests()["pvalue"].item()
+    assert res.findings()["pvalue"].item() < 200 * pooled / 100

@@ -224,7 +224,7 @@ def test_a_lead_that_separates_has_no_size(rng):
 
 @every_model
 def test_every_model_fits_selectively(case):
-    model = case.from_formula(make_data(), "keep(x5) + x*")
+    model = case.from_formula(make_data(seed=1), "keep(x5) + x*")
     res, firm = model.fit(inference="split"), model.fit(inference="selective")
     assert sorted(firm.selected) == ["x1", "x2"] and firm.nobs == 80
     pd.testing.assert_frame_equal(firm.tidy(), pickle.loads(pickle.dumps(res.refit())).tidy())
@@ -232,7 +232,7 @@ def test_every_model_fits_selectively(case):
     assert by_term.index.tolist() == ["x5", *firm.selected]
     np.testing.assert_array_equal(by_term["pvalue"][1:], res.findings()["pvalue"])
     # These effects are strong, so little is left to correct.
-    kept = case.from_formula(make_data(), f"keep(x5 + {' + '.join(firm.selected)})").fit()
+    kept = case.from_formula(make_data(seed=1), f"keep(x5 + {' + '.join(firm.selected)})").fit()
     np.testing.assert_allclose(firm.predict(), kept.predict(), atol=1e-6)
     assert "allowing for the selection" in words(firm)
     figure = firm.plot_effects()

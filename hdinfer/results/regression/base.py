@@ -159,12 +159,15 @@ class RegressionResults:
         Args:
             alpha: One minus the confidence level of the intervals.
             by: "coefficient", or "term" for a row per term with its joint test, `df` and `edf`, which suits curves and
-                factors. Only a term of one coefficient then has an estimate.
+                factors. Only a term of one coefficient then has an estimate. After `refit()`, "pair" has a row per term
+                and response with its `qvalue`, however many coefficients the term has.
 
         Returns:
             A row per `response` and `term`, with its `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`.
             `pvalue_kind` is "conditional" on the selection, and so too small; "selective" or "split", and valid; or
             "fixed", for a model without candidates. Known variants add their `chromosome`, `position` and `allele`.
+            After `refit()`, several responses add the `qvalue` of each row's term on its response: the least false
+            discovery rate at which that pair is found.
 
         Examples:
             >>> import hdinfer as hd
@@ -173,8 +176,8 @@ class RegressionResults:
             >>> res.tidy()["term"].tolist()
             ['Intercept', 'x1', 'x2']
         """
-        is_by_term = check_choice("by", by, ("coefficient", "term")) == "term"
-        return effects.tidy_terms(self._fit, alpha) if is_by_term else self._fit.tidy(alpha)
+        tables = {"coefficient": SelectedFit.tidy, "term": effects.tidy_terms, "pair": effects.tidy_pairs}
+        return tables[check_choice("by", by, tuple(tables))](self._fit, alpha)
 
     def predict(
         self,

@@ -25,6 +25,20 @@ def tidy_terms(fit: SelectedFit, alpha: float) -> pd.DataFrame:
     return fit.dataset.located(table.assign(pvalue_kind=fit.pvalue_kind), table["term"].tolist())
 
 
+def tidy_pairs(fit: SelectedFit, alpha: float) -> pd.DataFrame:
+    if fit.pvalue_kind == "conditional" or not fit.has_several_responses:
+        raise ValueError("by='pair' needs several numeric responses, and a fit that allows for the search: refit().")
+    names, count, owners = [coded.name for coded in fit.coded], len(fit.responses), fit.refit.layout.owners
+    table = pd.DataFrame({"response": np.tile(fit.responses, len(names)), "term": np.repeat(names, count)})
+    coefficients = fit.tidy(alpha)
+    for column in ("estimate", "se", "lower", "upper"):
+        values = coefficients[column].to_numpy().reshape(count, -1).T
+        own = (values[owners == term] for term in range(len(names)))
+        table[column] = np.ravel([rows[0] if len(rows) == 1 else np.full(count, np.nan) for rows in own])
+    table = table.assign(qvalue=fit.qvalues.ravel(), pvalue_kind=fit.pvalue_kind)
+    return fit.dataset.located(table, table["term"].tolist())
+
+
 def plot_effects(
     fit: SelectedFit, terms: str | Sequence[str] | None, response: str | None, kind: str, alpha: float, ax: Any
 ) -> Any:

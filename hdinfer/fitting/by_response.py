@@ -1,15 +1,11 @@
-"""Which responses a term acts on: a test for each pair of a term and a response, and their false discovery rates."""
-
-from collections.abc import Mapping
+"""Test a term on each of several responses alone."""
 
 import numpy as np
 from scipy import special
 
 from hdinfer._linalg import ROUNDED_FIT, TINY
-from hdinfer._statsmodels import from_statsmodels
 from hdinfer._typing import Array
 from hdinfer.fitting.refit import Refit
-from hdinfer.inference.selective.chosen import Chosen
 from hdinfer.pvalues.saddlepoint import CHECKED_BELOW, Credit, credited_wilks, pvalue_floor
 from hdinfer.pvalues.table import bonferroni
 
@@ -40,24 +36,8 @@ def guarded(plain: Refit, term: int, pvalues: Array, credit: Credit = credited_w
     return result
 
 
-def pair_qvalues(plain: Refit, chosen: Mapping[int, Chosen]) -> Array:
-    """As (terms, responses). Each term's list holds its rate, and so does that of all the chosen terms together."""
-    n_terms, count = len(plain.layout.effects), plain.coefficients.shape[1]
-    ordinary = np.array([guarded(plain, term, response_pvalues(plain, term)) for term in range(n_terms)])
-    pvalues = ordinary.reshape(n_terms, count).copy()
-    for term, own in chosen.items():
-        pvalues[term] = own.part_pvalue(pvalues[term], max(plain.layout.own_directions(term).shape[1], 1))
-    qvalues = np.array([_benjamini_hochberg(row) for row in pvalues]).reshape(pvalues.shape)
-    together = _benjamini_hochberg(pvalues[list(chosen)])
-    for (term, own), pooled in zip(chosen.items(), together, strict=True):
-        # What passes among all pairs of any candidate and any response owes nothing to the selection.
-        overall = np.maximum(bonferroni(ordinary[term], own.n_candidates * count), pvalues[term])
-        qvalues[term] = np.minimum(np.maximum(qvalues[term], pooled), overall)
-    return qvalues
-
-
-def _benjamini_hochberg(pvalues: Array) -> Array:
-    qvalues, tested = np.full(pvalues.shape, np.nan), ~np.isnan(pvalues)
-    if tested.any():
-        qvalues[tested] = from_statsmodels("stats.multitest").fdrcorrection(pvalues[tested])[1]
-    return qvalues
+def best_response_pvalue(plain: Refit, term: int, credit: Credit = credited_wilks) -> float:
+    """Bonferroni's, over the responses. Only the best is guarded, which can only raise the result."""
+    pvalues = np.nan_to_num(response_pvalues(plain, term), nan=1.0)
+    pvalues[pvalues > pvalues.min()] = 1.0
+    return float(bonferroni(guarded(plain, term, pvalues, credit).min(), len(pvalues)))
