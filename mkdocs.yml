@@ -47,6 +47,7 @@ nav:
   - Results:
       - Fits and results: results.md
       - Inference: inference.md
+      - Many responses: responses.md
       - Prediction: prediction.md
       - scikit-learn: scikit-learn.md
   - Reference:
