@@ -36,8 +36,9 @@ class Hurdle:
     margin: float
     #: The most that the threshold can have been.
     ceiling: float
-    #: With several responses, sizes are those of the strongest pattern, whose own p-value is this much smaller.
+    #: With several responses, sizes are those of the strongest pattern. These two are as in its `TermTest`.
     n_looks: float = 1.0
+    ties: Array | None = None
 
     @property
     def statistic(self) -> float:
@@ -79,11 +80,11 @@ class Findings:
             return 2 * np.log(level / max(doubt, TINY)) / (1 - MIN_CORRELATION**2)
 
         hurdles = []
-        for term, (pvalue, df, n_looks) in zip(terms, self._tests(terms), strict=True):
+        for term, (pvalue, df, n_looks, ties) in zip(terms, self._tests(terms), strict=True):
             tails = np.array([pvalue, level / self._sample.candidates.n_usable]) / n_looks
             statistic, limit = special.chdtri(df, np.maximum(tails, TINY))
             margin = min(statistic - limit, max(evidence_against(doubts.get(term, 0.0)), 0.0))
-            hurdles.append(Hurdle(pvalue, df, margin, limit - evidence_against(1.0), n_looks))
+            hurdles.append(Hurdle(pvalue, df, margin, limit - evidence_against(1.0), n_looks, ties))
         return hurdles
 
     def _find(self, alpha: float, posterior: Posterior) -> list[Finding]:

@@ -23,6 +23,8 @@ class TermTest(NamedTuple):
     #: Of the pattern with the most evidence: its degrees of freedom, and the factor by which `pvalue` exceeds its own.
     df: int
     n_looks: float = 1.0
+    #: If that pattern is one response's: how much each response's noise correlates with that of its statistic.
+    ties: Array | None = None
 
 
 def adaptive_test(linear: Linearized, term: int, others: Sequence[int], credit: Credit = credited_wilks) -> TermTest:
@@ -32,34 +34,38 @@ def adaptive_test(linear: Linearized, term: int, others: Sequence[int], credit: 
         return TermTest(linear.pvalue(term, others, credit), max(width * linear.responses.shape[1], 1))
     basis, directions = linear.added(term, others)
     residuals, q, df = residualize(linear.each_response, basis), directions.shape[1], linear.df - basis.shape[1]
-    residuals = unit_columns(residuals[:, np.sum(residuals**2, axis=0) > ROUNDED_FIT])
+    is_open = np.sum(residuals**2, axis=0) > ROUNDED_FIT
+    every, residuals = residuals, unit_columns(residuals[:, is_open])
     if not (0 < q < df and residuals.size):
         return TermTest(1.0, 1)
     patterns, count = Patterns.of(residuals, df), residuals.shape[1]
     leading = patterns.components[:, : patterns.n_leading]
-    logs = np.array(
-        [
-            _best_response(directions, residuals, df, credit),
-            _best_response(directions, unit_columns(patterns.components @ patterns.given_others), df, credit),
-            wilks_test(directions, leading, df, credit),
-            _spread(directions, patterns, df, credit),
-        ]
-    )
+    singles = [
+        _best_response(directions, own, df, credit)
+        for own in (residuals, unit_columns(patterns.components @ patterns.given_others))
+    ]
+    sums = [wilks_test(directions, leading, df, credit), _spread(directions, patterns, df, credit)]
+    logs = np.array([log for log, _ in singles] + sums)
     adjusted = logs + np.log([count, count, 1, 1] / WEIGHTS)
     combined, best = min(-special.logsumexp(-adjusted), 0.0), np.argmin(adjusted)
     sizes = [1, 1, patterns.n_leading, patterns.shrinkage.n_responses]
-    return TermTest(float(np.exp(combined)), int(q * sizes[best]), float(np.exp(combined - logs[best])))
+    ties = None
+    if best < len(singles):
+        noise = unit_columns(residualize(np.hstack([singles[best][1], every]), directions))
+        ties = np.abs(noise[:, 0] @ noise[:, 1:])
+    return TermTest(float(np.exp(combined)), int(q * sizes[best]), float(np.exp(combined - logs[best])), ties)
 
 
-def _best_response(directions: Array, responses: Array, df: int, credit: Credit) -> float:
-    """The smallest log p-value of any one of some unit vectors."""
-    lowest = 0.0
+def _best_response(directions: Array, responses: Array, df: int, credit: Credit) -> tuple[float, Array]:
+    """The smallest log p-value of any one of some unit vectors, and that vector."""
+    lowest, best = 0.0, responses[:, :1]
     for place in np.argsort(-np.sum((directions.T @ responses) ** 2, axis=0), kind="stable")[:_MOST_GUARDED]:
         response = responses[:, [place]]
         if wilks_test(directions, response, df, lambda wilks, *_: wilks) >= lowest:
             break
-        lowest = min(lowest, wilks_test(directions, response, df, credit))
-    return lowest
+        if (guarded := wilks_test(directions, response, df, credit)) < lowest:
+            lowest, best = guarded, response
+    return lowest, best
 
 
 def _spread(directions: Array, patterns: Patterns, df: int, credit: Credit) -> float:

@@ -265,3 +265,14 @@ def test_related_rows_and_gaps_do_not_dilute_an_effect_on_one_response(options, 
     assert res.findings().index.tolist() == ["x1"] and res.debiased("x1")["pvalue_fwer"].item() < 0.05
     pooled = res.model.fit(size=1, method="adaptive").term_tests()["pvalue"].item()
     assert res.findings()["pvalue"].item() < 200 * pooled / 100
+
+
+@pytest.mark.parametrize(("correlation", "is_ordinary"), [(0.0, True), (0.9, False)])
+def test_a_second_response_pays_for_the_selection_only_if_its_errors_follow_the_firsts(correlation, is_ordinary, rng):
+    x, noise = rng.uniform(-1, 1, (200, 100)), rng.uniform(-1, 1, (200, 40))
+    noise[:, 1] = correlation * noise[:, 0] + np.sqrt(1 - correlation**2) * noise[:, 1]
+    y = unit(less(noise, sm.add_constant(x[:, 0])))
+    y[:, :2] += np.outer(unit(x[:, 0]), [5.6, 4.5]) / np.sqrt(198)
+    pvalues = hd.MultivariateLinear(y, x).fit(size=0).refit().pvalues.loc["x1"]
+    assert pvalues["y1"] > 100 * 2 * stats.t.sf(5.6, 198)
+    assert (pvalues["y2"] == pytest.approx(2 * stats.t.sf(4.5, 198))) == is_ordinary

@@ -4,7 +4,7 @@ A term was reported because its statistic passed a threshold. Given the rest of 
 of its coefficients passed a threshold of its own, which is zero when the rest suffices.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,13 @@ class Chosen:
     #: The t statistics of its coefficients in the ordinary refit, and their degrees of freedom.
     tvalues: Array
     df: Array
+    #: For functions that belong to one response each, along their last axis: the hurdle's `ties`.
+    ties: Array | None = None
+
+    def of_responses(self, which: slice = slice(None)) -> "Chosen":
+        ties = self.hurdle.ties
+        # A response that the kept terms explain entirely was not part of the test.
+        return self if ties is None or len(ties) != self.tvalues.shape[1] else replace(self, ties=ties[which])
 
     @property
     def pvalue(self) -> float:
@@ -94,7 +101,12 @@ class Chosen:
         """The least chi-squared statistic that a part of the term, with this p-value, could have had."""
         threshold = min(self._statistic - self.hurdle.margin, self.hurdle.ceiling)
         own = special.chdtri(df, np.maximum(pvalue, TINY))
-        return np.clip(own - (self._statistic - threshold), 0.0, threshold)
+        least = np.clip(own - (self._statistic - threshold), 0.0, threshold)
+        if self.ties is None:
+            return least
+        # One response sufficed, so another's size matters only as far as their errors move together.
+        slack = (np.sqrt(self._statistic) - np.sqrt(threshold)) / np.maximum(self.ties, NEGLIGIBLE)
+        return np.minimum(least, np.maximum(np.sqrt(own) - slack, 0.0) ** 2)
 
     def _threshold(self, size: Any, df: Any) -> Array:
         least = self._least(two_sided(size, df), 1)

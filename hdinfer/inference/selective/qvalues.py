@@ -18,7 +18,8 @@ def pair_qvalues(plain: Refit, chosen: Mapping[int, Chosen]) -> Array:
     ordinary = np.array([guarded(plain, term, response_pvalues(plain, term)) for term in range(n_terms)])
     pvalues = ordinary.reshape(n_terms, count).copy()
     for term, own in chosen.items():
-        pvalues[term] = own.part_pvalue(pvalues[term], max(plain.layout.own_directions(term).shape[1], 1))
+        df = max(plain.layout.own_directions(term).shape[1], 1)
+        pvalues[term] = own.of_responses().part_pvalue(pvalues[term], df)
     qvalues = np.array([_benjamini_hochberg(row) for row in pvalues]).reshape(pvalues.shape)
     together = _benjamini_hochberg(pvalues[list(chosen)])
     for (term, own), pooled in zip(chosen.items(), together, strict=True):

@@ -58,13 +58,13 @@ class Selection:
         lower, upper = params.value - params.margin(alpha), params.value + params.margin(alpha)
         for term, chosen in self.chosen.items():
             own = self._plain.layout.owners == term
-            lower[own], upper[own] = chosen.limits(self._coefficients(term), alpha)
+            lower[own], upper[own] = chosen.of_responses().limits(self._coefficients(term), alpha)
         return np.minimum(lower, params.value), np.maximum(upper, params.value)
 
     def pvalues(self) -> Array:
         pvalues = self.refit.pvalues
         for term, chosen in self.chosen.items():
-            pvalues[self._plain.layout.owners == term] = chosen.pvalues(self._coefficients(term))
+            pvalues[self._plain.layout.owners == term] = chosen.of_responses().pvalues(self._coefficients(term))
         return pvalues
 
     def pvalue_at(self, place: int, response: int, target: float) -> float:
@@ -73,7 +73,8 @@ class Selection:
             return self.pvalues()[place, response]
         params, own = self._plain.params, ([place], [response])
         plain = Estimate(params.value[own], params.se[own], params.df[own])
-        return self.chosen[self._plain.layout.owners[place]].pvalue_at(plain, target)
+        chosen = self.chosen[self._plain.layout.owners[place]]
+        return chosen.of_responses(slice(response, response + 1)).pvalue_at(plain, target)
 
     def _coefficients(self, term: int) -> Estimate:
         own, params = self._plain.layout.owners == term, self._plain.params
