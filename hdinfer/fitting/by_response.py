@@ -1,9 +1,11 @@
 """Test a term on each of several responses alone."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import special
 
-from hdinfer._linalg import ROUNDED_FIT, TINY
+from hdinfer._linalg import ROUNDED_FIT, TINY, extend_basis, orthonormal_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.fitting.refit import Refit
 from hdinfer.pvalues.saddlepoint import CHECKED_BELOW, Credit, credited_wilks, pvalue_floor
@@ -28,11 +30,9 @@ def response_pvalues(plain: Refit, term: int) -> Array:
 
 def guarded(plain: Refit, term: int, pvalues: Array, credit: Credit = credited_wilks) -> Array:
     """Those p-values, kept honest where outliers fall on the few rows that a term rests on."""
-    result, fitted = pvalues.copy(), plain.regression
-    if len(small := np.flatnonzero(pvalues < CHECKED_BELOW)):
-        directions, residuals = fitted.without(term)
-        floors = [pvalue_floor(directions, residuals[:, [place]], fitted.df_resid, credit) for place in small]
-        result[small] = np.maximum(pvalues[small], floors)
+    result, small = pvalues.copy(), np.flatnonzero(pvalues < CHECKED_BELOW).tolist()
+    for place, (directions, residuals, df) in zip(small, _without(plain, term, small), strict=True):
+        result[place] = max(result[place], pvalue_floor(directions, residuals, df, credit))
     return result
 
 
@@ -41,3 +41,23 @@ def best_response_pvalue(plain: Refit, term: int, credit: Credit = credited_wilk
     pvalues = np.nan_to_num(response_pvalues(plain, term), nan=1.0)
     pvalues[pvalues > pvalues.min()] = 1.0
     return float(bonferroni(guarded(plain, term, pvalues, credit).min(), len(pvalues)))
+
+
+def either_pvalue(pooled: float, plain: Refit, term: int, credit: Credit = credited_wilks) -> float:
+    """For an effect that shows in the pooled test of all responses, or in that of the best one."""
+    return float(np.minimum(2 * np.minimum(pooled, best_response_pvalue(plain, term, credit)), 1.0))
+
+
+def _without(plain: Refit, term: int, responses: list[int]) -> Iterator[tuple[Array, Array, float]]:
+    """For each response, on its own independent rows: what a term adds, the residuals without it, and the error df."""
+    if responses and not plain.mixed:
+        directions, residuals = plain.regression.without(term)
+        yield from ((directions, residuals[:, [place]], plain.df_resid) for place in responses)
+        return
+    own = plain.layout.own_directions(term)
+    others = extend_basis(own, np.eye(len(own)))[0]
+    for fit in (plain.mixed[place] for place in responses):
+        columns = fit.reml.whitener(plain.layout.basis[fit.observed])
+        smaller = orthonormal_basis(columns @ others)[0]
+        residuals = residualize(fit.reml.whitener(fit.response), smaller)
+        yield extend_basis(smaller, columns @ own)[0], residuals[:, None], fit.reml.df

@@ -113,8 +113,10 @@ class Findings:
             fitted = regression(self._problem, sample.candidates.values(terms))
             refit = fitted.refit() if self._problem.family is None and linear.has_patterns else None
             for place, (term, test) in enumerate(tests.items(), len(sample.kept)):
-                exact = fitted.test(place).pvalue
+                pooled = fitted.test(place).pvalue * (1 if refit is None else 2)
+                pvalue = min(float(np.fmax(test.pvalue, pooled)), 1.0)
+                # One response's test uses its own rows and variances, so it needs no second opinion.
                 if refit is not None:
-                    exact = 2 * np.fmin(exact, best_response_pvalue(refit, place))
-                tests[term] = test._replace(pvalue=min(float(np.fmax(test.pvalue, exact)), 1.0))
+                    pvalue = min(pvalue, 2 * best_response_pvalue(refit, place))
+                tests[term] = test._replace(pvalue=pvalue)
         return tests

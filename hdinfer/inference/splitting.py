@@ -9,6 +9,7 @@ import numpy as np
 
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array, Seed
+from hdinfer.fitting.by_response import either_pvalue
 from hdinfer.fitting.terms import regression
 from hdinfer.inference.neighbours import MAX_NEIGHBOURS, find_neighbours
 from hdinfer.inference.resampling import repeat
@@ -93,7 +94,11 @@ class Splits:
         refit = regression(part, chosen)
         if refit.cautions:  # Overdispersed counts, for which a fixed dispersion would make every p-value too small.
             refit = regression(part.with_quasi(), chosen)
-        return lambda place: refit.cautious_pvalue(len(self._sample.kept) + place)
+        n_kept = len(self._sample.kept)
+        if self._settings.method != "adaptive" or part.sample.endog.shape[1] == 1:
+            return lambda place: refit.cautious_pvalue(n_kept + place)
+        plain = refit.refit()
+        return lambda place: either_pvalue(refit.cautious_pvalue(n_kept + place), plain, n_kept + place)
 
     def _retest_beside_neighbours(self, splits: list[_Split]) -> None:
         """Raise each p-value that could count towards a finding to the one given the term's correlates.

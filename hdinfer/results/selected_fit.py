@@ -12,6 +12,7 @@ from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import INTERCEPT
 from hdinfer.design.splines import Basis
+from hdinfer.fitting.by_response import either_pvalue
 from hdinfer.fitting.mixed.prediction import RandomPart, fitted_covariances
 from hdinfer.fitting.refit import Refit
 from hdinfer.fitting.terms import refit_terms, regression
@@ -89,8 +90,12 @@ class SelectedFit:
     @cached_property
     def qvalues(self) -> Array:
         """For each pair of a term and one of several responses."""
-        plain = self.plain if self.plain.smooth is None else regression(self.problem, self.chosen).refit()
-        return pair_qvalues(plain, self.selection.chosen)
+        return pair_qvalues(self._unpenalized, self.selection.chosen)
+
+    @cached_property
+    def _unpenalized(self) -> Refit:
+        """With the search's own splines."""
+        return self.plain if self.plain.smooth is None else regression(self.problem, self.chosen).refit()
 
     @property
     def ratio_name(self) -> str | None:
@@ -171,7 +176,14 @@ class SelectedFit:
             if (chosen := self.selection.chosen.get(term)) and not np.isnan(pvalues[place]):
                 df = tests.df[place] * (len(self.responses) if self.refit.n_predictors == 1 else 1)
                 pvalues[place] = chosen.part_pvalue(pvalues[place], df) if shape_only else chosen.pvalue
+            elif self._tests_each_response and term >= len(self.dataset.kept) and not shape_only:
+                pvalues[place] = either_pvalue(pvalues[place], self._unpenalized, term)
         return self.per_term(tests.columns() | {"pvalue": pvalues}, terms)
+
+    @property
+    def _tests_each_response(self) -> bool:
+        """A pooled test alone would lose what the adaptive search found on one response."""
+        return self.search.settings.method == "adaptive" and self.has_several_responses
 
     def limits(self, alpha: float) -> dict[str, Array]:
         return dict(zip(("lower", "upper"), self.selection.limits(check_fraction("alpha", alpha)), strict=True))
@@ -246,6 +258,8 @@ class SelectedFit:
         return functions, new.side, new.row_labels
 
     def response_position(self, response: str) -> int:
+        if isinstance(response, list | np.ndarray | pd.Index | pd.Series):
+            raise ValueError(f"response takes one name; got {listing(response)}. Call it once for each.")
         if str(response) not in (names := list(map(str, self.responses))):
             raise ValueError(f"Unknown response {response!r}. {nearest(response, names)}")
         return names.index(str(response))

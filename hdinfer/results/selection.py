@@ -255,8 +255,9 @@ class SelectionResults(RegressionResults, ABC):
             response: With several responses or classes, which to show; by default all.
             kind: "forest" has estimates and intervals, as odds or hazard ratios where the family has them; or curves
                 with their bands, if any term is one. "heatmap" has each term's effect in standard deviations of each
-                response. "profile" follows each coefficient along the responses, and "auto" takes it where their
-                names give them an order, as day_0, day_7 and day_14 do.
+                response, without a sign for a curve or a factor. "profile" follows each coefficient along the
+                responses. "auto" takes it for names such as day_0, day_7 and day_14, whose numbers rise by more than
+                one: in even steps, or with neighbours that are more alike than most pairs.
             alpha: One minus the confidence level, and the `qvalue` below which a pair gets a dot.
             ax: The matplotlib axes to draw on; by default new ones.
 

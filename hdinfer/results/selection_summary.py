@@ -61,6 +61,9 @@ def summarise(
 
 def term_table(fit: SelectedFit, statistic: str = "F") -> pd.DataFrame:
     table = fit.term_tests.set_axis([statistic, "df", "P(no effect)"], axis=1)
+    # The pooled statistic says nothing of a p-value that one response may have earned.
+    if fit.has_several_responses and (fit.selection.chosen or fit.search.settings.method == "adaptive"):
+        table = table.drop(columns=statistic)
     return table.assign(**{"P(no effect)": table["P(no effect)"].map(format_pvalue)})
 
 
@@ -182,6 +185,8 @@ def _selective_notes(fit: SelectiveFit) -> list[str]:
         "Estimates, errors, intervals and p-values allow for the selection. A selected term's p-value is family-wise; "
         "those of its several coefficients, if it has them, hold one at a time."
     ]
+    if fit.has_several_responses:
+        notes.append('For the responses that each term acts on, see tidy(by="pair") and plot_effects().')
     failed = [
         coded.name for coded, own in zip(fit.coded[-len(fit.terms) :], fit.hurdles, strict=True) if own.margin < 0
     ]

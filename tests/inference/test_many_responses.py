@@ -263,7 +263,7 @@ def test_related_rows_and_gaps_do_not_dilute_an_effect_on_one_response(options, 
         y[rng.random(y.shape) < 0.03] = np.nan
     res = hd.MultivariateLinear(y, x, **options).fit(size=0)
     assert res.findings().index.tolist() == ["x1"] and res.debiased("x1")["pvalue_fwer"].item() < 0.05
-    pooled = res.model.fit(size=1, method="adaptive").term_tests()["pvalue"].item()
+    pooled = hd.MultivariateLinear(y, x[:, :1], **options).fit(size=1).term_tests()["pvalue"].item()
     assert res.findings()["pvalue"].item() < 200 * pooled / 100
 
 
@@ -276,3 +276,32 @@ def test_a_second_response_pays_for_the_selection_only_if_its_errors_follow_the_
     pvalues = hd.MultivariateLinear(y, x).fit(size=0).refit().pvalues.loc["x1"]
     assert pvalues["y1"] > 100 * 2 * stats.t.sf(5.6, 198)
     assert (pvalues["y2"] == pytest.approx(2 * stats.t.sf(4.5, 198))) == is_ordinary
+
+
+def test_a_response_that_most_rows_lack_is_tested_on_its_own_rows(rng):
+    x, y = rng.standard_normal((150, 25)), rng.standard_normal((150, 6))
+    y[:, 0] += x[:, 0]
+    y[50:, 0] = np.nan
+    res = hd.MultivariateLinear(y, x, missing="available").fit(size=0)
+    alone = stats.linregress(x[:50, 0], y[:50, 0]).pvalue * 25 * 6
+    assert alone < res.findings().loc["x1", "pvalue"] < 5 * alone
+    assert res.debiased("x1", response="y1")["pvalue_fwer"].item() < 10 * alone
+    assert passing(res.refit()) == {"x1": ["y1"]}
+
+
+def test_splits_keep_what_the_adaptive_search_found(rng):
+    x, y = rng.standard_normal((100, 30)), rng.standard_normal((100, 200))
+    y[:, 0] += 1.5 * x[:, 0]
+    res = hd.MultivariateLinear(y, x).fit(method="adaptive", inference="split")
+    held_out = res.resid.index
+    alone = stats.linregress(x[held_out, 0], y[held_out, 0]).pvalue
+    assert 400 * alone * (1 - 1e-6) < res.term_tests().loc["x1", "pvalue"] < 1e-4
+    assert res.multisplit(4, size=2).query("pvalue < 0.05").index.tolist() == ["x1"]
+
+
+def test_a_curves_size_is_not_drawn_as_a_positive_effect(rng):
+    x, y = mixed_patterns(rng, p=8, n_responses=22)
+    ax = hd.MultivariateAdditive(y, x, const=["x2"]).fit(size=0).plot_effects(["x1", "x2"]).axes[0]
+    signed, unsigned = (image.get_array() for image in ax.images)
+    assert signed.mask[0].all() and signed[1, 20] < -0.4 and unsigned.mask[1].all() and unsigned[0, 7] > 0.4
+    assert ax.images[1].get_clim()[0] == 0

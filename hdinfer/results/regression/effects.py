@@ -49,7 +49,8 @@ def plot_effects(
     marks = f"Dots: false discovery rate below {alpha:g}"
     if kind == "heatmap" and numbers:
         caption = marks if fit.terms or fit.pvalue_kind != "selective" else f"No finding. Kept terms. {marks}"
-        return response_plots.plot_heat_map(_sizes(fit, numbers), fit.qvalues[numbers] < alpha, caption, ax)
+        has_sign = np.array([np.sum(layout.owners == term) == 1 for term in numbers])
+        return response_plots.plot_heat_map(_sizes(fit, numbers), has_sign, fit.qvalues[numbers] < alpha, caption, ax)
     if has_curves:
         curves = Curves(fit)
         return curves.plot(curves.names_of(numbers, every=terms is not None), response, alpha, True, ax)
@@ -81,10 +82,12 @@ def _kind(fit: SelectedFit, kind: str, response: str | None, has_curves: bool) -
 
 
 def _are_ordered(fit: SelectedFit) -> bool:
-    """Whether the names hold numbers that do more than count, and neighbours are more alike than most pairs are."""
+    """Whether the names hold rising numbers that do more than count. Uneven ones may be mere IDs."""
     numbers = response_plots.positions_in_names(fit.responses)
-    if numbers is None or (np.diff(numbers) == 1).all():
+    if numbers is None or len(steps := np.diff(numbers)) < 2 or (steps <= 0).any() or (steps == 1).all():
         return False
+    if np.allclose(steps, steps[0]):
+        return True
     unit = unit_columns(np.nan_to_num(fit.sample.endog - np.nanmean(fit.sample.endog, axis=0)))
     of_all_pairs = (np.sum(unit.sum(axis=1) ** 2) - len(numbers)) / (len(numbers) * (len(numbers) - 1))
     return bool(np.sum(unit[:, 1:] * unit[:, :-1], axis=0).mean() > of_all_pairs + 1 / np.sqrt(len(unit)))
