@@ -13,7 +13,7 @@ from hdinfer.pvalues.saddlepoint import Credit, credited_wilks
 from hdinfer.scan.linearized import Linearized, wilks_test
 from hdinfer.scan.patterns import WEIGHTS, Patterns
 
-#: The guard against outliers may demote the best response, so that many of the next best are tried.
+#: The guard against outliers may demote the best response, so up to this many are tried.
 _MOST_GUARDED = 3
 
 

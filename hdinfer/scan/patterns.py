@@ -6,7 +6,7 @@
     spread          on a few responses or on all, in any direction
 
 Two of them need the inverse of the responses' covariance. That gets an inverse Wishart prior, which acts as a ridge,
-so the responses may outnumber the rows. Nothing here depends on the term that is tested.
+so the responses may outnumber the rows. No pattern looks at the term that is tested.
 """
 
 from dataclasses import dataclass
@@ -25,8 +25,8 @@ WEIGHTS = np.array([1 / 3, 1 / 3, 1 / 6, 1 / 6])
 _RESPONSES_PER_ROW = 0.25
 #: The ridges to try, for responses of length one: from nearly collinear ones to independent ones.
 _RIDGES = np.geomspace(1e-8, 1e4, 97)
-#: A Gram matrix whose eigenvalues span less than this keeps ten digits of the smallest.
-_WELL_CONDITIONED = 1e6
+#: A Gram matrix whose eigenvalues span less than this gives components that are orthonormal but for rounding.
+_WELL_CONDITIONED = 1e3
 
 
 def n_leading(singular: Array, df: int) -> int:
@@ -117,7 +117,7 @@ class Patterns:
     #: On those: each response, and each one less its ridge regression on the others.
     alone: Array
     given_others: Array
-    #: What is left of each component's squared length in the metric of the ridge: its share of signal.
+    #: Each component's sum of squares, over that plus the ridge: its weight in the spread pattern.
     shares: Array
     n_leading: int
     shrinkage: Shrinkage
