@@ -35,7 +35,7 @@ STRENGTHS = [
     ("alzheimer_csf", "binary", 5, (0.43, 0.65, 1.15)),
     ("AR(0.5)", "counts", 5, (0.175, 0.26, 0.35)),
     ("alzheimer_csf", "Cox", 5, (0.245, 0.36, 0.62)),
-    ("AR(0.5)", "5 responses", 5, (0.135, 0.19, 0.34)),
+    ("AR(0.5)", "5 responses", 5, (0.145, 0.19, 0.34)),
     ("clustered", "clusters", 5, (0.215, 0.28, 0.41)),
 ]
 _SHARES, _TERMS = (0.15, 0.5, 0.95), 480

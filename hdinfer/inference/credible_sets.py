@@ -51,7 +51,8 @@ def find_sets(
     if not len(posterior.terms):
         return []
     draws = _Draws(posterior, candidates, base, SPENT * alpha)
-    leads = draws.leads(_least_probability(posterior, alpha))
+    proposed = draws.leads(_least_probability(posterior, alpha))
+    leads = list(proposed)
 
     def pvalues_of(some: list[int]) -> Array:
         return test(posterior.terms[some].tolist())
@@ -62,7 +63,8 @@ def find_sets(
             leads.remove(_to_drop(leads, leads[pvalues.argmax()], draws, pvalues_of, SPENT * alpha))
             continue
         rivals = [np.logical_or.reduce(posterior.holds[:, related], axis=1) for related in stand_ins().of(leads)]
-        sets, doubts = draws.jointly_sure(leads, rivals), draws.least_doubts(leads, rivals)
+        cores = _cores(leads, proposed, draws, pvalues_of, SPENT * alpha)
+        sets, doubts = draws.jointly_sure(cores, rivals), draws.least_doubts(leads, rivals)
         if sets is not None:
             findings = [draws.finding(*parts, sets) for parts in zip(sets, pvalues, doubts, strict=True)]
             return sorted(findings, key=lambda finding: finding.pvalue)
@@ -87,6 +89,21 @@ def _to_drop(leads: list[int], failing: int, draws: "_Draws", test: Callable[[li
         if draws.linked[failing, other] and test([lead for lead in leads if lead != other])[place] <= level:
             return other
     return failing
+
+
+def _cores(
+    leads: list[int], proposed: list[int], draws: "_Draws", test: Callable[[list[int]], Array], level: float
+) -> list[list[int]]:
+    """Each lead, with the dropped ones beside which it would fail.
+
+    The draws hold both, so they cast no doubt on either. But the test shows only that one of them has an effect.
+    """
+    cores = [[lead] for lead in leads]
+    for dropped in (term for term in proposed if term not in leads):
+        is_linked = np.array([draws.linked[dropped, core].all() for core in cores])
+        if is_linked.any() and (pvalues := test([*leads, dropped])[:-1] * is_linked).max() > level:
+            cores[pvalues.argmax()].append(dropped)
+    return cores
 
 
 class _Draws:
@@ -119,9 +136,9 @@ class _Draws:
                     free[members] = False
         return leads
 
-    def jointly_sure(self, leads: list[int], rivals: list[Array]) -> list[list[int]] | None:
-        """The leads' sets, widened until the doubt about any of them is allowed, if they can be."""
-        sets, free = [[lead] for lead in leads], self._free_of(leads)
+    def jointly_sure(self, cores: list[list[int]], rivals: list[Array]) -> list[list[int]] | None:
+        """The sets, widened until the doubt about any of them is allowed, if they can be."""
+        sets, free = [list(core) for core in cores], self._free_of([term for core in cores for term in core])
         doubts = list(map(self._doubts, sets, rivals))
         while np.max(doubts, axis=0).sum() > self._allowed:
             options = (self._best_entrant(members, own, free) for members, own in zip(sets, doubts, strict=True))

@@ -258,3 +258,14 @@ def test_twins_given_a_kept_term_share_a_set(rng):
     )
     found = hd.GeneralizedLinear.from_formula("y ~ keep(before) + .", data).fit().findings()
     assert [sorted(terms) for terms in found["terms"]] == [["after", "change"]]
+
+
+def test_near_twins_that_an_outlier_tells_apart_share_a_set(rng):
+    x, y = rng.standard_normal((80, 20)), rng.standard_normal(80)
+    x[:, 1] = x[:, 0]
+    x[0, 1] += 1.5
+    y += 1.5 * x[:, 0]
+    y[0] += 8
+    res = hd.MultivariateLinear(y, x).fit(size=0)
+    assert res.inclusion[["x1", "x2"]].min() > 0.95
+    assert [set(terms) for terms in res.findings()["terms"]] == [{"x1", "x2"}]
