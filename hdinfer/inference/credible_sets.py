@@ -22,6 +22,8 @@ from hdinfer.selection.posterior.sampling import Posterior
 SPENT = 0.7
 #: The prior gives even odds to a lone term that just passes at this level. Odds at other levels are in proportion.
 _LEVEL_OF_EVEN_ODDS = 0.05
+#: The family-wise p-value that the best candidate typically has when none has an effect.
+_USUAL_FOR_NOISE = 0.5
 #: A sum or difference of columns that was stored with a few digits still correlates with it to within this.
 _ROUNDED_TWIN = 1e-5
 #: A term must remove this share of the allowed doubt to be worth its place, and have this probability to lead a set.
@@ -63,7 +65,7 @@ def find_sets(
             leads.remove(_to_drop(leads, leads[pvalues.argmax()], draws, pvalues_of, SPENT * alpha))
             continue
         rivals = [np.logical_or.reduce(posterior.holds[:, related], axis=1) for related in stand_ins().of(leads)]
-        cores = _cores(leads, proposed, draws, pvalues_of, SPENT * alpha)
+        cores = _cores(leads, proposed, draws, pvalues_of)
         sets, doubts = draws.jointly_sure(cores, rivals), draws.least_doubts(leads, rivals)
         if sets is not None:
             findings = [draws.finding(*parts, sets) for parts in zip(sets, pvalues, doubts, strict=True)]
@@ -92,16 +94,16 @@ def _to_drop(leads: list[int], failing: int, draws: "_Draws", test: Callable[[li
 
 
 def _cores(
-    leads: list[int], proposed: list[int], draws: "_Draws", test: Callable[[list[int]], Array], level: float
+    leads: list[int], proposed: list[int], draws: "_Draws", test: Callable[[list[int]], Array]
 ) -> list[list[int]]:
-    """Each lead, with the dropped ones beside which it would fail.
+    """Each lead, with the dropped ones beside which it does no better than noise.
 
     The draws hold both, so they cast no doubt on either. But the test shows only that one of them has an effect.
     """
     cores = [[lead] for lead in leads]
     for dropped in (term for term in proposed if term not in leads):
         is_linked = np.array([draws.linked[dropped, core].all() for core in cores])
-        if is_linked.any() and (pvalues := test([*leads, dropped])[:-1] * is_linked).max() > level:
+        if is_linked.any() and (pvalues := test([*leads, dropped])[:-1] * is_linked).max() > _USUAL_FOR_NOISE:
             cores[pvalues.argmax()].append(dropped)
     return cores
 

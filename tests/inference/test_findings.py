@@ -261,7 +261,7 @@ def test_twins_given_a_kept_term_share_a_set(rng):
 
 
 def test_near_twins_that_an_outlier_tells_apart_share_a_set(rng):
-    x, y = rng.standard_normal((80, 20)), rng.standard_normal(80)
+    x, y = rng.standard_normal((80, 200)), rng.standard_normal(80)
     x[:, 1] = x[:, 0]
     x[0, 1] += 1.5
     y += 1.5 * x[:, 0]
