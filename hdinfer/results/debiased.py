@@ -20,7 +20,7 @@ def debiased_table(fit: SelectedFit, names: Iterable[str], response: str | None,
     place = _place_of(fit, response)
     targets, rows = _targets(fit.dataset, list(map(str, names))), {}
     best = fit.findings.posterior().best if targets else ()
-    selection = DoubleSelection(fit.search.problem, best, list(targets.values()), place)
+    selection = DoubleSelection(fit.findings.problem, best, list(targets.values()), place)
     with progress_bar("auto", "Refitting", "terms", len(targets)) as tick:
         for name, target in targets.items():
             rows[name] = selection.of(target, alpha)

@@ -48,11 +48,11 @@ class SelectedFit:
         self.problem = search.problem.subset(self.rows, with_candidates=False)
         self.sample = self.problem.sample
         # Read now, so that the results neither need nor notice the user's matrix later.
-        self._values = self.dataset.sample.candidates.values(self.terms)
+        self._values = search.problem.sample.candidates.values(self.terms)
         self.chosen = [values[self.rows] for values in self._values]
         self.coded = [*self.dataset.kept, *map(self.dataset.coded, self.terms)]
         self.index_name = self.dataset.side_names.get("index") or "index"
-        self.findings: Findings = findings or Findings(search.problem)
+        self.findings: Findings = findings or Findings(search.problem, search.seed)
         #: The models of the findings that have been fitted after this search.
         self.sequels: dict[Hashable, Any] = {}
         #: Warnings that the summary repeats.

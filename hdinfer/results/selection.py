@@ -82,7 +82,7 @@ class SelectionResults(RegressionResults, ABC):
         """Every candidate's posterior probability of being active; NaN for one that was set aside."""
         return self._fit.inclusion()
 
-    def findings(self, *, alpha: float = 0.05, rng: Seed = 0) -> pd.DataFrame:
+    def findings(self, *, alpha: float = 0.05, rng: Seed = None) -> pd.DataFrame:
         """Sets of correlated terms, each of which holds at least one term with an effect.
 
         They use all rows and allow for the search, and do not depend on what this fit selected. A term is active
@@ -90,7 +90,7 @@ class SelectionResults(RegressionResults, ABC):
 
         Args:
             alpha: The chance that any of the findings holds no active term, and one minus the confidence level.
-            rng: A seed or generator for sampling the posterior.
+            rng: A seed or generator for sampling the posterior; by default the fit's.
 
         Returns:
             A row per finding, indexed by its `lead` term: its `terms`, lead first; the `probability` that one of

@@ -100,7 +100,7 @@ def _findings(fit: SelectedFit, alpha: float) -> pd.DataFrame | None:
         return None
     if isinstance(fit, SelectiveFit):
         return None if fit.found is None else described(fit, fit.found, fit, alpha)
-    return findings_table(fit, alpha, 0) if _affords_findings(fit) else None
+    return findings_table(fit, alpha, None) if _affords_findings(fit) else None
 
 
 def _owners(fit: SelectedFit, rows: pd.Index) -> Array:

@@ -23,7 +23,8 @@ class SelectiveFit(SelectedFit):
 
     def __init__(self, origin: SelectedFit, terms: Sequence[int], found: Sequence[Finding], alpha: float) -> None:
         path = Path.nested(terms, (), origin.search.path.scores)
-        super().__init__(origin.title, origin.dataset, replace(origin.search, path=path, halves=None), origin.findings)
+        search = replace(origin.search, problem=origin.findings.problem, path=path, halves=None)
+        super().__init__(origin.title, origin.dataset, search, origin.findings)
         self._origin, self.hurdles = origin, origin.findings.hurdles(terms, found, alpha)
         #: The findings whose leads these terms are; None if they are other terms.
         self.found = found if set(terms) == set(_leads(found)) else None
@@ -60,7 +61,7 @@ class SelectiveFit(SelectedFit):
 
 
 def of_findings(fit: SelectedFit) -> SelectiveFit:
-    return _of_leads(fit.origin, fit.findings.at_level(LEVEL, 0), LEVEL)
+    return _of_leads(fit.origin, fit.findings.at_level(LEVEL), LEVEL)
 
 
 def of_terms(fit: SelectedFit, names: Iterable[str]) -> SelectiveFit:
@@ -72,7 +73,7 @@ def of_terms(fit: SelectedFit, names: Iterable[str]) -> SelectiveFit:
     fit.search.problem.check_room(fit.dataset.sample.candidates.values(terms))
     # A term that fails the test is no finding, and that takes no pass to know.
     may_be_found = any(hurdle.margin >= 0 for hurdle in fit.findings.hurdles(terms, [], LEVEL))
-    named = SelectiveFit(fit.origin, terms, fit.findings.at_level(LEVEL, 0) if may_be_found else [], LEVEL)
+    named = SelectiveFit(fit.origin, terms, fit.findings.at_level(LEVEL) if may_be_found else [], LEVEL)
     named.found = named.found or None
     return named
 

@@ -1,5 +1,6 @@
 """The one route from a problem and its settings to a selection, with or without splitting."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -30,6 +31,8 @@ class Search:
     settings: Settings
     path: Path
     halves: tuple[Array, Array] | None
+    #: For what is drawn after the search.
+    seed: int
 
     @property
     def rows(self) -> Array:
@@ -78,7 +81,9 @@ def search(problem: Problem, settings: Settings, inference: str, rng: Seed, prog
             f"Only {counted(len(path.selected), 'term')} could be selected, not size={settings.size}: "
             "the other candidates add nothing to them, or do not fit in the rows."
         )
-    return Search(problem, settings, path, halves)
+    # A copy leaves the user's generator where the search left it.
+    seed = rng if isinstance(rng, int | np.integer) else copy.deepcopy(generator).integers(2**63)
+    return Search(problem, settings, path, halves, int(seed))
 
 
 def select(problem: Problem, settings: Settings, rng: np.random.Generator, tick: Tick = None) -> Path:

@@ -1,0 +1,1 @@
+"""Inference on candidates whose gaps were filled."""
