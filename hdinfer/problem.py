@@ -16,6 +16,7 @@ from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
 from hdinfer.design.term_bases import TermBasis
 from hdinfer.families.base import FEWEST_TO_SPLIT, Family
+from hdinfer.families.sampling_weights import weight_unit
 
 #: Residual degrees of freedom that every refit is left.
 SPARE_ROWS = 2
@@ -48,6 +49,18 @@ class Problem:
 
     def with_quasi(self) -> "Problem":
         return replace(self, family=self.family and self.family.with_quasi(), whitened=[])
+
+    def with_cov_type(self, cov_type: str) -> "Problem":
+        """A sandwich does not take the weights as precisions, so under one no method may see their unit."""
+        problem, family, sample = replace(self, cov_type=cov_type), self.family, self.sample
+        if cov_type == "nonrobust" or family is None or "weights" not in sample.side or family.weights_are_sizes:
+            return problem
+        return problem.with_weight_unit(weight_unit(family, sample.estimable(sample.kept_basis())))
+
+    def with_weight_unit(self, unit: float) -> "Problem":
+        assert self.family is not None
+        family = replace(self.family, weight_unit=unit)
+        return replace(self, family=family, supported_columns=family.supported_columns, whitened=[])
 
     def layout(self, chosen: Sequence[Array], df: int | None = None) -> Layout:
         """The regression columns of the intercept, the kept terms and the `chosen` values."""

@@ -57,6 +57,8 @@ class Family(ABC):
     has_nuisance: bool = False
     #: Whether a dispersion is estimated although the likelihood has none.
     quasi: bool = False
+    #: For sampling weights, how much of the user's weight is worth one row. None takes the weights at their word.
+    weight_unit: float | None = None
 
     #: The kinds of response that it describes.
     kinds: ClassVar[tuple[Kind, ...]] = ("numbers",)
@@ -233,6 +235,10 @@ class Family(ABC):
         """From Pearson's statistic, unless the family fixes it."""
         return pearson / df_resid if self.estimates_scale else 1.0
 
+    def expected_pearson(self, df_resid: float) -> float:
+        """Pearson's statistic if the family's variance holds. A sampling weight does not make its row vary less."""
+        return df_resid if self.weight_unit is None else df_resid * float(self.weights.mean())
+
     def dispersion_df(self, df_resid: Any) -> Any:
         """The degrees of freedom of that: infinite if it is known."""
         return df_resid if self.estimates_scale else np.inf
@@ -369,7 +375,30 @@ class Family(ABC):
 
     @cached_property
     def weights(self) -> Array:
-        return self.sample.side.get("weights", np.ones(self.sample.n_rows))
+        given = self.sample.side.get("weights", np.ones(self.sample.n_rows))
+        return given if self.weight_unit is None else given / self.weight_unit
+
+    @property
+    def weights_are_sizes(self) -> bool:
+        """Whether each response is a mean over as many trials, or as much exposure, as its weight says."""
+        return False
+
+    @property
+    def rests_on_weight_unit(self) -> bool:
+        """Whether the weights are unequal sampling weights, and no estimated dispersion cancels their unit."""
+        is_fixed = not self.estimates_scale and self.sample.relations is None
+        return self.weight_unit is not None and is_fixed and bool(np.ptp(self.weights))
+
+    @property
+    def common_weight_unit(self) -> float | None:
+        """Kish's unit, which all models of the same rows share; None if their likelihoods compare as they are."""
+        if self.weight_unit is None or self.has_free_scale or not np.ptp(self.weights):
+            return None
+        return self.weight_unit * float(np.average(self.weights, weights=self.weights))
+
+    def with_given_weights(self) -> Self:
+        """The family in the user's own unit of weight, in which measures of fit are reported."""
+        return self if self.weight_unit is None else replace(self, weight_unit=None)
 
     @cached_property
     def offset(self) -> Array:

@@ -77,6 +77,10 @@ class Binomial(Exponential):
         return plain._replace(endog=counts, options=options, fit_options=fit_options)
 
     @property
+    def weights_are_sizes(self) -> bool:
+        return not np.isin(self.response, self.bounds).all()
+
+    @property
     def overdispersion_remedy(self) -> str:
         # Single trials cannot be overdispersed.
         return 'fit(scale="X2")' if self._entropy else ""

@@ -20,6 +20,8 @@ from hdinfer.families.separation import is_separated
 
 #: From here on, two terms of Stirling's series are more exact than the difference that they stand for.
 _STIRLING_FROM = 1e3
+#: How far a stored rate times its exposure may be from the count.
+_ROUNDED_COUNT = 0.01
 #: A predictor this far out stands for an infinite one.
 _FAR = 1e100
 #: Overdispersion is reported when it is both this large and this significant.
@@ -139,13 +141,13 @@ class Exponential(Family):
     def is_overdispersed(self, fit: Fit) -> bool:
         if not self.overdispersion_remedy:
             return False
-        pearson, df = self.pearson(fit), len(fit.predictor) - len(fit.coefficients)
+        pearson, df = self.pearson(fit), self.expected_pearson(len(fit.predictor) - len(fit.coefficients))
         return not (pearson <= _MATERIAL_DISPERSION * df or special.chdtrc(df, pearson) >= _CLEAR_PVALUE)
 
     def cautions(self, fit: Fit) -> list[str]:
         if self.quasi or not self.is_overdispersed(fit):
             return []
-        dispersion = self.pearson(fit) / (len(fit.predictor) - len(fit.coefficients))
+        dispersion = self.pearson(fit) / self.expected_pearson(len(fit.predictor) - len(fit.coefficients))
         return [
             f"The counts are overdispersed: Pearson's dispersion is {dispersion:.2f}, not 1, so too many terms are "
             f"selected and p-values are too small. Use {self.overdispersion_remedy}."
@@ -174,6 +176,15 @@ class Exponential(Family):
         """1 or -1 for a response on a bound that the link reaches only at that infinity, and otherwise 0."""
         y, (low, high) = self.response, self.mean(np.array([-_FAR, _FAR]))
         return np.isin(y, self.bounds) * (np.isclose(y, high).astype(int) - np.isclose(y, low))
+
+
+def are_rates(y: Array, weights: Array) -> bool:
+    """Whether the responses are no counts themselves, but counts divided by their weights."""
+
+    def are_whole(values: Array) -> bool:
+        return bool((np.abs(values - values.round()) <= _ROUNDED_COUNT * np.minimum(values, 1)).all())
+
+    return not are_whole(y) and are_whole(y * weights)
 
 
 def log_ratio(first: Array, second: Array, difference: Array) -> Array:

@@ -10,7 +10,7 @@ from hdinfer._typing import Array
 from hdinfer.design.sample import Sample
 from hdinfer.families.base import Fit
 from hdinfer.families.canonical import StatsmodelsFamily
-from hdinfer.families.exponential import Exponential, log_factorial_excess, log_ratio
+from hdinfer.families.exponential import Exponential, are_rates, log_factorial_excess, log_ratio
 from hdinfer.families.newton import newton
 
 #: The range of log alpha. Its lower end is for counts of 1, and falls as they grow, so that it stays a Poisson.
@@ -78,6 +78,10 @@ class NegativeBinomial(Exponential):
         return super().facts() | {"Alpha": self.spec.alpha}
 
     @property
+    def weights_are_sizes(self) -> bool:
+        return are_rates(self.response, self.weights)
+
+    @property
     def null_fit_notes(self) -> list[str]:
         note = "Alpha is that of the model with no candidates, so it includes the spread that they explain."
         return [note] if self.has_nuisance else []
@@ -90,10 +94,11 @@ class NegativeBinomial(Exponential):
         return replace(self, spec=self.spec_type(self.spec.link, alpha=np.exp(log_alpha)))
 
     def _pearson_log_alpha(self, mean: Array, df: int) -> float:
-        """Where Pearson's statistic is `df`, or the end of the range that comes nearest."""
+        """Where Pearson's statistic is as expected of `df` rows, or the end of the range that comes nearest."""
+        expected = self.expected_pearson(df)
 
         def excess(log_alpha: float) -> float:
-            return self.weights @ ((self.response - mean) ** 2 / self._at(log_alpha).spec.variance(mean)) - df
+            return self.weights @ ((self.response - mean) ** 2 / self._at(log_alpha).spec.variance(mean)) - expected
 
         low, high = self._log_alpha_range
         if excess(low) <= 0:

@@ -2,7 +2,7 @@
 
 from hdinfer._typing import Array
 from hdinfer.families.canonical import Canonical, Log, StatsmodelsFamily
-from hdinfer.families.exponential import Exponential, log_factorial_excess, log_ratio
+from hdinfer.families.exponential import Exponential, are_rates, log_factorial_excess, log_ratio
 
 
 class Poisson(Exponential):
@@ -15,6 +15,10 @@ class Poisson(Exponential):
 
     def saturated(self, scale: float) -> Array:
         return -self.weights * log_factorial_excess(self.response)
+
+    @property
+    def weights_are_sizes(self) -> bool:
+        return are_rates(self.response, self.weights)
 
     @property
     def overdispersion_remedy(self) -> str:

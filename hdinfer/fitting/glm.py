@@ -176,17 +176,21 @@ def failure_of(fit: Fit, is_separated: bool) -> str | None:
 
 def glm_refit(layout: Layout, bread: Bread, estimator: Estimator, failure: str | None, regression: Glm) -> Refit:
     family, fit, scale = bread.family, bread.fit, bread.scale
-    llf, misfit = family.log_likelihood(fit.deviance, scale), family.misfit_at(fit.deviance, scale)
+    # Measures of fit are in the user's unit of weight, as in statsmodels and R. The misfit compares terms, so is not.
+    given, unit = family.with_given_weights(), family.weight_unit or 1.0
+    deviance, pearson = unit * fit.deviance, unit * family.pearson(fit)
+    given_scale = given.dispersion(pearson, bread.df_resid)
+    llf, misfit = given.log_likelihood(deviance, given_scale), family.misfit_at(fit.deviance, scale)
     return Refit(
         layout,
         reported_coefficients(family, layout, fit.coefficients * np.sqrt(len(layout.basis))),
         reported_covariance(bread, estimator, failure),
         family.residuals(fit),
-        np.array([scale]),
+        np.array([given_scale]),
         bread.df_resid,
-        Likelihood(llf, misfit, None, fit.deviance, family.pearson(fit)),
+        Likelihood(llf, misfit, None, deviance, pearson),
         regression,
-        family,
+        given,
         failure,
         isinstance(estimator, Sandwich),
     )

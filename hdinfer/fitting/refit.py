@@ -132,7 +132,7 @@ class Refit:
     likelihood: Likelihood
     #: Where tests come from. A penalty biases what it shrinks, so beside one this is a fit without it.
     regression: Regression
-    #: None for least squares on any number of responses.
+    #: With the weights as the user gave them, as `scale` is. None for least squares on any number of responses.
     family: Family | None = None
     failure: str | None = None
     #: Whether a sandwich was asked for, which doubts the family's variance.

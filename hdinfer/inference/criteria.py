@@ -96,9 +96,10 @@ def _likelihood_levels(problem: Problem, chosen: Sequence[Array], searched: dict
     assert family is not None
     count, n_rows = family.n_predictors, max(family.n_informative, FEWEST_COUNTED)
     width, n_variances = count * problem.basis.width, _n_variances(problem)
-    if problem.sample.relations is not None:
-        # The search saw whitened rows, whose units are this model's own.
-        refit = regression(problem, chosen).refit()
+    unit = family.common_weight_unit
+    if problem.sample.relations is not None or unit is not None:
+        # The search saw whitened rows or rescaled weights, whose units are this model's own.
+        refit = regression(problem if unit is None else problem.with_weight_unit(unit), chosen).refit()
         sizes = np.array([count * (refit.layout.n_columns - base.n_columns)]), count * base.n_columns + n_variances
         criteria = likelihood_criteria(np.array([refit.likelihood.misfit]), *sizes, n_rows, n_candidates, width)
         searched = {name: values.item() for name, values in criteria.items()}

@@ -135,7 +135,7 @@ class MultivariateAdditive(LeastSquaresModel):
             n_resamples: Permutations for a step that passes. By default up to 10 / alpha.
             threshold: The paper's h, relative to the mean variance: small covariances are set to zero.
             c0: How many standard deviations the elbow rule asks of the best score.
-            rng: A seed or generator.
+            rng: A seed or generator, for any splits and permutations, and for the findings.
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
 
         Returns:

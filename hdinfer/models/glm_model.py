@@ -1,6 +1,5 @@
 """What the two generalized selection models share."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic
 
@@ -48,8 +47,9 @@ class GlmModel(SelectionModel, Generic[Results]):
             scale: "X2" estimates the dispersion from Pearson's statistic (quasi-likelihood).
             cov_type: "nonrobust", or a sandwich covariance: "HC0", "HC1", "HC3", or "HC", which is HC3
                 with a floor under the variance of high-leverage rows. With clusters, "cluster" refits without
-                random effects, and sums the sandwich within each cluster.
-            rng: A seed or generator, for splitting and for the permutations of "strict".
+                random effects, and sums the sandwich within each cluster. Under any sandwich, `weights` are sampling
+                weights, whose unit does not matter, unless they are a proportion's trials or a rate's exposure.
+            rng: A seed or generator, for splitting, for the permutations of "strict", and for the findings.
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
 
         Returns:
@@ -97,7 +97,7 @@ class GlmModel(SelectionModel, Generic[Results]):
                 allows for it; "split" selects on one half of the rows and infers on the other.
             scale: "X2" estimates the dispersion from Pearson's statistic.
             cov_type: "nonrobust", or a sandwich covariance as in `fit`.
-            rng: A seed or generator.
+            rng: A seed or generator, for any splits and permutations, and for the findings.
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
 
         Returns:
@@ -144,4 +144,4 @@ class GlmModel(SelectionModel, Generic[Results]):
             problem.rows.check_divisible(f"cov_type={cov_type!r}", "Leave it out, for the mixed model's errors.")
         if relations is not None and method in ("ccsis", "iccsis", "split_sis"):
             raise ValueError(f"method={method!r} cannot allow for related rows. Use 'joint'.")
-        return replace(problem, cov_type=cov_type)
+        return problem.with_cov_type(cov_type)

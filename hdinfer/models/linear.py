@@ -62,7 +62,7 @@ class MultivariateLinear(LeastSquaresModel):
                 allows for it; "split" selects on one half of the rows and infers on the other.
             alpha: The level of each step's test.
             n_resamples: Permutations for a step that passes. By default up to 10 / alpha.
-            rng: A seed or generator.
+            rng: A seed or generator, for any splits and permutations, and for the findings.
             progress: Whether to show a bar; "auto" shows one for long work in a terminal or notebook.
 
         Returns:

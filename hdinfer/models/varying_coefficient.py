@@ -37,6 +37,7 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         offset: Added to the linear predictor. This and the next two take values or a column's name.
         exposure: Its logarithm is added to the linear predictor.
         weights: Precision weights, as statsmodels' `var_weights`; for a proportion, the number of trials.
+            For sampling weights, fit with a sandwich `cov_type`.
         strata: For Cox's model, labels that each get their own baseline hazard: values, or names of columns.
         ties: For Cox's model, "efron" (the default) or "breslow".
         cluster: A label per row, or names of columns that hold them: a random intercept for each.
@@ -117,7 +118,7 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
             df: Spline columns per term, as in the constructor.
             offset: Added to the linear predictor: values, or a column's name.
             exposure: Its logarithm is added to the linear predictor.
-            weights: Precision weights; for a proportion, the number of trials.
+            weights: Precision weights; for a proportion, the number of trials; or sampling weights, under a sandwich.
             strata: For Cox's model, labels that each get their own baseline hazard: values, or names of columns.
             ties: For Cox's model, "efron" (the default) or "breslow".
             subset: A mask over the rows, or the labels of the rows to use.

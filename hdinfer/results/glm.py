@@ -63,7 +63,9 @@ def glm_summary(
         facts["Scale"] = glm.scale[0]
     if cov_type != "nonrobust":
         facts["Covariance"] = cov_type
-    if glm.edf.sum() - glm.layout.has_constant > family.supported_columns:
+    # The refit's own family would count events in the user's unit of weight.
+    supported = (fit.problem.family or family).supported_columns
+    if glm.edf.sum() - glm.layout.has_constant > supported:
         few = "There are under five events" if fit.sample.is_timed else "The rarer outcome has under five rows"
         notes = [f"{few} per coefficient, so p-values tend to be too small.", *notes]
     if fit.sample.is_timed:

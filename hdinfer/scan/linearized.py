@@ -1,7 +1,7 @@
 """Any model as a linear one with independent rows, in which a candidate's evidence follows from inner products."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -19,6 +19,7 @@ from hdinfer._linalg import (
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.families.information import mix
+from hdinfer.families.sampling_weights import weight_of_one_row
 from hdinfer.families.weighting import Weighting
 from hdinfer.problem import Problem
 from hdinfer.pvalues.saddlepoint import Credit, credited_wilks
@@ -99,6 +100,21 @@ class Linearized:
         *given, own = self.take([*others, term])
         basis, _ = orthonormal_basis(side_by_side(len(own), given))
         return basis, extend_basis(basis, own)[0]
+
+    def with_design_effect(self, weights: Array, terms: Sequence[int]) -> "Linearized":
+        """With only as many degrees of freedom as rows with these sampling weights are worth, beside some terms.
+
+        An estimated dispersion cancels any unit of the weights, and with it the one that allows for their spread.
+        Weights that really are precisions leave residuals of one size, and so cost next to nothing.
+        """
+        if self.exact is not None:
+            return self
+        added, _ = orthonormal_basis(side_by_side(len(weights), self.take(terms)))
+        leverage = np.sum(self.base**2, axis=1) + np.sum(added**2, axis=1)
+        squares = np.sum(residualize(self.responses, added) ** 2, axis=1)
+        effect = max(weight_of_one_row(weights, squares, leverage) / weights.mean(), 1.0)
+        spare = self.df - added.shape[1]
+        return replace(self, df=self.df - spare + max(round(spare / effect), min(spare, 1)))
 
     def _columns(self, block: Array) -> Array:
         """Each term's columns with the base removed, at a mean length of one; zeros if nothing is left of them."""

@@ -10,6 +10,7 @@ from hdinfer._messages import check_choice, counted, warn
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Seed, Tick
 from hdinfer.design.effects import Layout
+from hdinfer.families.sampling_weights import weight_unit
 from hdinfer.fitting.glm import reported_coefficients
 from hdinfer.problem import Problem
 from hdinfer.selection.cofactors import whitened
@@ -75,6 +76,8 @@ def search(problem: Problem, settings: Settings, inference: str, rng: Seed, prog
         searched = problem.subset(halves[0])
     problem.check_size(settings.size, searched.sample.n_rows)
     with progress_bar(progress, "Searching", "passes") as tick, problem.cores():
+        if (unit := _weight_unit_beside_effects(searched, tick)) is not None:
+            problem, searched = problem.with_weight_unit(unit), searched.with_weight_unit(unit)
         path = select(searched, settings, generator, tick)
     if settings.size is not None and len(path.selected) < settings.size:
         warn(
@@ -84,6 +87,17 @@ def search(problem: Problem, settings: Settings, inference: str, rng: Seed, prog
     # A copy leaves the user's generator where the search left it.
     seed = rng if isinstance(rng, int | np.integer) else copy.deepcopy(generator).integers(2**63)
     return Search(problem, settings, path, halves, int(seed))
+
+
+def _weight_unit_beside_effects(problem: Problem, tick: Tick) -> float | None:
+    """Clear effects change which rows have large scores, and so what sampling weights are worth. None if it is moot.
+
+    They come from a search of its own, so that the findings do not depend on how the user's was set.
+    """
+    if problem.family is None or not problem.family.rests_on_weight_unit:
+        return None
+    clear = select(problem, Settings("joint", "ebic"), np.random.default_rng(0), tick).selected
+    return weight_unit(problem.family, problem.layout(problem.sample.candidates.values(clear)).basis)
 
 
 def select(problem: Problem, settings: Settings, rng: np.random.Generator, tick: Tick = None) -> Path:

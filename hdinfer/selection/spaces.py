@@ -38,6 +38,13 @@ def glm_space(problem: Problem, rng: Seed = 0, tick: Tick = None, *, cache: bool
 
 def linearizer(problem: Problem, tick: Tick = None, *, cache: bool = False) -> Linearize:
     """A function from some terms to the linear form of the model near them."""
+    linearize, family = _at_face_value(problem, tick, cache), problem.family
+    if family is None or family.weight_unit is None:
+        return linearize
+    return lambda terms: linearize(terms).with_design_effect(family.weights, terms)
+
+
+def _at_face_value(problem: Problem, tick: Tick, cache: bool) -> Linearize:
     if problem.sample.relations is not None:
         rows = whitened(problem, tick)
         return lambda terms: rows.linearized(base_beside(problem, terms))
