@@ -1,7 +1,7 @@
 """One pass over a matrix for what validation and standardisation need."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -40,6 +40,12 @@ class Moments:
     def of_columns(self, columns: Array) -> "Moments":
         *per_column, incomplete = vars(self).values()
         return Moments(*[*(values[columns] for values in per_column), incomplete])
+
+    def completed(self, columns: Array, values: Array) -> "Moments":
+        """With the mean and spread of new `values` for some columns, which then have no gaps."""
+        mean, spread, n_missing = self.mean.copy(), self.spread.copy(), self.n_missing.copy()
+        mean[columns], spread[columns], n_missing[columns] = values.mean(axis=0), values.std(axis=0), 0
+        return replace(self, mean=mean, spread=spread, n_missing=n_missing)
 
 
 def column_moments(source: Source, rows: Array | None = None, ignored: Array | None = None) -> Moments:

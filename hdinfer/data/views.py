@@ -1,6 +1,6 @@
 """Sources that show part of another, a function of it, two side by side, or a DataFrame, without copying them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -35,6 +35,13 @@ def beside(left: Source, right: Source) -> Source:
     if left.shape[1] and right.shape[1]:
         return _Beside(left, right)
     return right if right.shape[1] else left
+
+
+def patched(source: Source, patches: Mapping[int, tuple[Array, Array]]) -> Source:
+    """The source with other values in some cells. `patches` maps a column to its rows and their values."""
+    if not patches:
+        return source
+    return DerivedSource(source, partial(_patched_block, np.array(list(patches)), patches), source.shape[0])
 
 
 def frame_source(frame: pd.DataFrame) -> Source:
@@ -140,6 +147,18 @@ def _shifted_job(job: Job, offset: int, block: Array, start: int, *shares: Array
 
 def _take_rows(rows: Array, block: Array, columns: Array | slice) -> Array:
     return block[rows]
+
+
+def _patched_block(
+    touched: Array, patches: Mapping[int, tuple[Array, Array]], block: Array, columns: Array | slice
+) -> Array:
+    numbers = (columns.start or 0) + np.arange(block.shape[1]) if isinstance(columns, slice) else np.asarray(columns)
+    places = np.flatnonzero(np.isin(numbers, touched))
+    block = block.astype(np.float64) if len(places) else block
+    for place in places:
+        rows, values = patches[numbers[place]]
+        block[rows, place] = values
+    return block
 
 
 def _within(outer: Array | None, inner: Array | None) -> Array | None:

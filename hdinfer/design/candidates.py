@@ -5,7 +5,7 @@ one; a term that is set aside, or a column that its values do not support, is al
 """
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import chain
@@ -13,11 +13,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from hdinfer._linalg import orthonormal_basis
+from hdinfer._linalg import orthonormal_basis, side_by_side
 from hdinfer._threads import map_on_threads
 from hdinfer._typing import Array, Tick
 from hdinfer.data.moments import Moments, column_moments
 from hdinfer.data.sources import Combine, DenseSource, Source, block_width, joined
+from hdinfer.data.views import patched
 from hdinfer.design.filling import Group, blanked
 from hdinfer.design.reading import Reader, Stored, Transform, read_block, read_pair, read_stored
 from hdinfer.design.whitening import BlockWhitener
@@ -120,6 +121,18 @@ class Candidates:
         absolute = rows if self._reader.rows is None else self._reader.rows[rows]
         ignored = self.moments.spread == 0
         return Candidates(self._source, self._groups, rows=absolute, centred=self._centred, ignored=ignored)
+
+    def filled(self, values: Mapping[int, Array]) -> "Candidates":
+        """The same terms, of which some have new `values` in their gaps. It takes no pass, and copies no source."""
+        groups, rows = dict(self._groups), self._reader.own_rows(np.arange(self._source.shape[0]))
+        for term in values.keys() & groups.keys():
+            groups[term] = groups[term].completed(rows, values[term])
+        singles = [term for term in values if term not in groups]
+        columns, new = np.searchsorted(self.singles, singles), side_by_side(self.n_rows, [values[t] for t in singles])
+        gaps = np.isnan(self.stored(columns)).T if singles else ()
+        patches = {int(column): (rows[own], part[own]) for column, own, part in zip(columns, gaps, new.T, strict=True)}
+        source, moments = patched(self._source, patches), self.moments.completed(columns, new)
+        return Candidates(source, groups, rows=self._reader.rows, centred=self._centred, moments=moments)
 
     def prepared(
         self,
@@ -277,6 +290,14 @@ class Candidates:
             return reader(self._source.take(columns), np.zeros(1), np.ones(1), self.moments.mean[columns])
 
         return self._gather(terms, read, self._group_values)
+
+    def observed(self, terms: Sequence[int] | Array) -> list[Array]:
+        """The columns of a few terms in the user's units, with NaN for a gap."""
+
+        def group(term: int) -> Array:
+            return np.where(self._group_gaps(term)[:, None], np.nan, self._group_values(term))
+
+        return self._gather(terms, lambda columns: self.stored(columns).astype(np.float64)[:, None], group)
 
     def _has_room(self, width: int, is_dense: bool = False) -> bool:
         """Whether to keep blocks with `width` columns to a term. Those of a dense whitening get more room."""

@@ -17,6 +17,12 @@ class Group(NamedTuple):
     def filled_from(cls, values: Array, rows: Array) -> "Group":
         return cls(mean_filled(values, rows), np.logical_and.reduce(np.isnan(values), axis=1))
 
+    def completed(self, rows: Array, values: Array) -> "Group":
+        """With new `values` in some rows, which then count as known."""
+        new = Group(self.values.copy(), self.gaps.copy())
+        new.values[rows], new.gaps[rows] = values, False
+        return new
+
 
 def mean_filled(values: Array, rows: Array) -> Array:
     """Each gap gets the mean that its column has in `rows`, or zero if there is none."""

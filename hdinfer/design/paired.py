@@ -1,6 +1,6 @@
 """Candidates of which the last are genotypes with two columns each, made from the counts as they are read."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -22,11 +22,12 @@ class PairedCandidates(Candidates):
     """To algorithms, a pair is a term of several columns like any factor.
 
     `counted` has the same terms with one column for each of the last `n_pairs`: the count of an allele.
+    `completed` has both columns of the few pairs whose gaps were `filled`, which no count could stand for.
     """
 
-    def __init__(self, counted: Candidates, n_pairs: int) -> None:
+    def __init__(self, counted: Candidates, n_pairs: int, completed: Mapping[int, Array] | None = None) -> None:
         source, n_others = counted._source, len(counted.singles) - n_pairs
-        self._counted = counted
+        self._counted, self._completed = counted, dict(completed or {})
         super().__init__(
             picked(source, None, np.arange(n_others)),
             counted._groups,
@@ -62,7 +63,13 @@ class PairedCandidates(Candidates):
         return int(self.take([term])[0].any(axis=0).sum()) if term >= self._first else super().width(term)
 
     def subset(self, rows: Array) -> Candidates:
-        return PairedCandidates(self._counted.subset(rows), self.n_terms - self._first)
+        completed = {term: values[rows] for term, values in self._completed.items()}
+        return PairedCandidates(self._counted.subset(rows), self.n_terms - self._first, completed)
+
+    def filled(self, values: Mapping[int, Array]) -> Candidates:
+        counted = self._counted.filled({term: own for term, own in values.items() if term < self._first})
+        pairs = {term: own for term, own in values.items() if term >= self._first}
+        return PairedCandidates(counted, self.n_terms - self._first, self._completed | pairs)
 
     def prepared(self, *arguments: Any, cache: bool = True, **options: Any) -> Self:
         view = super().prepared(*arguments, cache=cache, **options)
@@ -94,6 +101,8 @@ class PairedCandidates(Candidates):
         view: Any = super().only(terms[terms < self._first]).candidates
         view._counted, view._first, view._first_column = counted, view.n_terms, len(view.singles)
         view.n_terms, view.usable = counted.n_terms, counted.usable
+        places = np.flatnonzero(np.isin(terms, list(self._completed))).tolist()
+        view._completed = {place: self._completed[terms[place]] for place in places}
         if self._whitening is not None:
             view._whitening = self._whitening[0], self._whitening[1][terms]
         view._keep_pairs(_WIDTH * self.n_columns)
@@ -103,7 +112,10 @@ class PairedCandidates(Candidates):
         return self._with_pairs(terms, super().take, lambda own: self._standardised_pairs(self._read(own), own))
 
     def values(self, terms: Sequence[int] | Array) -> list[Array]:
-        return self._with_pairs(terms, super().values, lambda own: self._filled_pairs(self._read(own)))
+        return self._with_pairs(terms, super().values, lambda own: self._filled_pairs(self._read(own), own))
+
+    def observed(self, terms: Sequence[int] | Array) -> list[Array]:
+        return self._with_pairs(terms, super().observed, lambda own: self._observed_pairs(self._read(own), own))
 
     def _with_pairs(
         self, terms: Sequence[int] | Array, others: Callable[[list[int]], list[Array]], pairs: Callable[[Array], Array]
@@ -133,15 +145,21 @@ class PairedCandidates(Candidates):
     def _read(self, terms: Array) -> Array:
         return self._counts.take(terms - self._first + self._first_column)
 
-    def _filled_pairs(self, raw: Array) -> Array:
+    def _observed_pairs(self, raw: Array, terms: Array) -> Array:
         block = count_and_heterozygote(self._reader.own_rows(raw))
+        for place in np.flatnonzero(np.isin(terms, list(self._completed))) if self._completed else ():
+            block[:, :, place] = self._completed[terms[place]]
+        return block
+
+    def _filled_pairs(self, raw: Array, terms: Array) -> Array:
+        block = self._observed_pairs(raw, terms)
         if (gaps := np.isnan(block[:, :1])).any():
             np.copyto(block, 0.0, where=gaps)
             np.copyto(block, block.sum(axis=0) / np.maximum(len(block) - gaps.sum(axis=0), 1), where=gaps)
         return block
 
     def _standardised_pairs(self, raw: Array, terms: Array) -> Array:
-        block = self._filled_pairs(raw)
+        block = self._filled_pairs(raw, terms)
         if self._centred:
             block -= block.mean(axis=0)
         block *= self.usable[terms]

@@ -1,5 +1,6 @@
 """Estimates and tests of named terms that stay valid after selection, by double selection."""
 
+from collections import ChainMap
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from hdinfer._typing import Array
 from hdinfer.fitting.by_response import best_response_pvalue, guarded, response_pvalues
 from hdinfer.fitting.refit import Regression
 from hdinfer.fitting.terms import regression
+from hdinfer.inference.gaps.refilling import filled_from_each_other
 from hdinfer.inference.neighbours import MAX_NEIGHBOURS, find_neighbours
 from hdinfer.problem import Problem
 from hdinfer.pvalues.saddlepoint import CHECKED_BELOW, Credit, credited_wilks
@@ -53,6 +55,10 @@ class DoubleSelection:
         own, sample = [target.number for target in targets if not target.is_kept], problem.sample
         needed = sorted({*best, *own}.union(*self._neighbours.values()))
         self._values = dict(zip(needed, sample.candidates.values(needed), strict=True))
+        has_gaps = sample.candidates.n_imputed > 0
+        self._observed = (
+            dict(zip(needed, sample.candidates.observed(needed), strict=True)) if has_gaps else self._values
+        )
         if regression(problem, self._columns(best)).cautions:
             self._problem = problem.with_quasi()
         self._is_joint = problem.family is None and sample.endog.shape[1] > 1 and response is None
@@ -73,10 +79,13 @@ class DoubleSelection:
 
     def _fitted(self, target: Target, others: list[int]) -> tuple[Regression, int]:
         """The refit, and the target's place among its terms."""
-        if target.is_kept:
-            return regression(self._problem, self._columns(others)), target.number
-        place = len(self._problem.sample.kept) + len(others)
-        return regression(self._problem, self._columns([*others, target.number])), place
+        own = [] if target.is_kept else [target.number]
+        # What tells a term from its neighbours would otherwise be mostly the means in their gaps.
+        near = [*own, *self._neighbours[target]]
+        filled = filled_from_each_other(self._problem, [self._observed[term] for term in near])
+        values = ChainMap(dict(zip(near, filled, strict=True)), self._values)
+        place = target.number if target.is_kept else len(self._problem.sample.kept) + len(others)
+        return regression(self._problem, [values[term] for term in (*others, *own)]), place
 
     def _of_term(self, fitted: Regression, place: int, alpha: float) -> Debiased:
         cautious, refit = self._cautious(fitted, place, credited_wilks), cache(fitted.refit)
