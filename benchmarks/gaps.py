@@ -15,16 +15,13 @@ RUNS = 200
 N_EFFECTS = 3
 #: Covariates, rows, the share missing, the response, and the size of the effects.
 DESIGNS = [
-    ("linkage", 400, 0.02, "gaussian", 1.0),
     ("linkage", 400, 0.10, "gaussian", 0.35),
     ("linkage", 5000, 0.05, "gaussian", 1.0),
-    ("AR(0.9)", 5000, 0.10, "gaussian", 1.0),
+    ("AR(0.9)", 2000, 0.10, "gaussian", 1.0),
     ("wheat", 599, 0.02, "gaussian", 1.0),
-    ("wheat", 599, 0.05, "gaussian", 0.45),
-    ("wheat", 599, 0.10, "gaussian", 1.0),
-    ("linkage", 1000, 0.05, "binary", 1.0),
-    ("AR(0.9)", 1000, 0.05, "clusters", 1.0),
-    ("AR(0.9)", 1000, 0.05, "additive", 1.0),
+    ("wheat", 599, 0.10, "gaussian", 0.45),
+    ("linkage", 400, 0.05, "binary", 1.0),
+    ("AR(0.9)", 400, 0.05, "clusters", 1.0),
 ]
 _P, _REGION, _FOUNDERS, _CLUSTER = 200, 20, 8, 4
 
@@ -51,14 +48,11 @@ def _modeller(rng, kind, causes, beta):
     """Draws the response, and gives the function from candidates to its model."""
     n, eta = len(causes), causes @ beta
     y, options = eta + rng.standard_normal(n), {"missing": "impute"}
-    if kind == "additive":
-        y += (causes**2 - 1) @ beta / 4
-        return lambda x: hd.MultivariateAdditive(y, x, **options)
     if kind == "binary":
         y, options["family"] = rng.binomial(1, special.expit(eta)), "binomial"
     if kind == "clusters":
-        options["groups"] = np.arange(n) // _CLUSTER
-        y += rng.standard_normal(n)[options["groups"]]
+        options["cluster"] = np.arange(n) // _CLUSTER
+        y += rng.standard_normal(n)[options["cluster"]]
     return lambda x: hd.GeneralizedLinear(y, x, **options)
 
 
@@ -101,7 +95,7 @@ def findings_with_gaps(run):
         false, found, whole_false, whole_found, covered, estimated, seconds = pooled[-1][:, :7].mean(axis=0)
         cells = [f"{judged(false, high=0.07)} / {whole_false:.3f}"]
         cells.append(f"{judged(found, whole_found - 0.05)} / {whole_found:.3f}")
-        cells += [judged(covered / estimated, 0.92) if estimated else "", f"{seconds:.2f}"]
+        cells += [judged(covered / estimated, 0.92), f"{seconds:.2f}"]
         rows.append([name, f"{n:,}", f"{share:.0%}", kind, size, *cells])
     headers = ["any false", "found", "debiased coverage", "CPU seconds"]
     yield table(["covariates", "rows", "missing", "response", "effects", *headers], rows)

@@ -1,6 +1,6 @@
-"""Sources that show part of another, a function of it, two side by side, or a DataFrame, without copying them."""
+"""Sources that show part of another, two side by side, or a DataFrame, without copying them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdinfer._typing import Array
+from hdinfer.data.derived import DerivedSource
 from hdinfer.data.frames import float_matrix
 from hdinfer.data.mapped import Maps
 from hdinfer.data.sources import ArraySource, Combine, DaskSource, DenseSource, Job, Source, widest_read
@@ -37,13 +38,6 @@ def beside(left: Source, right: Source) -> Source:
     return right if right.shape[1] else left
 
 
-def patched(source: Source, patches: Mapping[int, tuple[Array, Array]]) -> Source:
-    """The source with other values in some cells. `patches` maps a column to its rows and their values."""
-    if not patches:
-        return source
-    return DerivedSource(source, partial(_patched_block, np.array(list(patches)), patches), source.shape[0])
-
-
 def frame_source(frame: pd.DataFrame) -> Source:
     """Only its numeric columns may be read."""
     row = frame.iloc[:1]
@@ -52,27 +46,6 @@ def frame_source(frame: pd.DataFrame) -> Source:
     if values.dtype.kind in "fiub" and np.may_share_memory(values, row.iloc[:, :1].to_numpy()):
         return DenseSource(frame.to_numpy()).checked()
     return _FrameSource(frame).checked()
-
-
-class DerivedSource(Source):
-    """A function of each block of another source, run wherever that one runs its jobs.
-
-    The function takes the block and the number of each of its columns.
-    """
-
-    def __init__(self, source: Source, function: Job, n_rows: int) -> None:
-        self._source, self._function = source, function
-        self.shape, self.in_memory = (n_rows, source.shape[1]), source.in_memory
-
-    def take(self, columns: Array | slice) -> Array:
-        return self._function(self._source.take(columns), columns)
-
-    def blocks(self, width: int) -> Iterator[tuple[int, Array]]:
-        for start, block in self._source.blocks(width):
-            yield start, self._function(block, slice(start, start + block.shape[1]))
-
-    def map(self, job: Job, combine: Combine, width: int, aligned: tuple[Array, ...] = ()) -> Any:
-        return self._source.map(partial(_derived_job, self._function, job), combine, width, aligned)
 
 
 class _FrameSource(ArraySource):
@@ -137,28 +110,12 @@ class _Beside(Source):
         return combine([left, self._right.map(shifted, combine, width, tuple(array[edge:] for array in aligned))])
 
 
-def _derived_job(function: Job, job: Job, block: Array, start: int, *shares: Array) -> Any:
-    return job(function(block, slice(start, start + block.shape[1])), start, *shares)
-
-
 def _shifted_job(job: Job, offset: int, block: Array, start: int, *shares: Array) -> Any:
     return job(block, offset + start, *shares)
 
 
 def _take_rows(rows: Array, block: Array, columns: Array | slice) -> Array:
     return block[rows]
-
-
-def _patched_block(
-    touched: Array, patches: Mapping[int, tuple[Array, Array]], block: Array, columns: Array | slice
-) -> Array:
-    numbers = (columns.start or 0) + np.arange(block.shape[1]) if isinstance(columns, slice) else np.asarray(columns)
-    places = np.flatnonzero(np.isin(numbers, touched))
-    block = block.astype(np.float64) if len(places) else block
-    for place in places:
-        rows, values = patches[numbers[place]]
-        block[rows, place] = values
-    return block
 
 
 def _within(outer: Array | None, inner: Array | None) -> Array | None:

@@ -16,9 +16,9 @@ import numpy as np
 from hdinfer._linalg import orthonormal_basis, side_by_side
 from hdinfer._threads import map_on_threads
 from hdinfer._typing import Array, Tick
+from hdinfer.data.derived import patched
 from hdinfer.data.moments import Moments, column_moments
 from hdinfer.data.sources import Combine, DenseSource, Source, block_width, joined
-from hdinfer.data.views import patched
 from hdinfer.design.filling import Group, blanked
 from hdinfer.design.reading import Reader, Stored, Transform, read_block, read_pair, read_stored
 from hdinfer.design.whitening import BlockWhitener

@@ -7,9 +7,15 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hdinfer._linalg import NEGLIGIBLE, is_sparse
+from hdinfer._linalg import NEGLIGIBLE, TINY, is_sparse
+from hdinfer._sizes import BATCH_VALUES
+from hdinfer._ties import least_tied
 from hdinfer._typing import Array
 from hdinfer.design.rows import Rows
+
+#: Halfway, on a log scale, between the correlations of relatives of the second and the third degree.
+_SECOND_DEGREE = 2**-2.5
+_MAX_RELATIVES = 8
 
 
 @dataclass(frozen=True)
@@ -107,6 +113,19 @@ class Relations:
         links = scipy.sparse.hstack([indicators(codes) for codes in self.clusters])
         _, labels = connected_components(scipy.sparse.bmat([[None, links], [links.T, None]]), directed=False)
         return renumbered(labels[: self.n_rows])
+
+    @cached_property
+    def relatives(self) -> Any:
+        """The kinship's correlations of each row with its few closest relatives, as a sparse matrix."""
+        assert self.kinship is not None
+        roots, parts = np.sqrt(np.maximum(self.kinship.diagonal(), TINY)), []
+        place = -min(_MAX_RELATIVES, self.n_rows)
+        for rows in np.array_split(np.arange(self.n_rows), 1 + self.kinship.size // BATCH_VALUES):
+            likeness = self.kinship[rows] / np.outer(roots[rows], roots)
+            likeness[np.arange(len(rows)), rows] = 0.0
+            least = np.maximum(least_tied(np.partition(likeness, place)[:, [place]]), _SECOND_DEGREE)
+            parts.append(scipy.sparse.csr_array(likeness * (likeness >= least)))
+        return scipy.sparse.vstack(parts)
 
     @property
     def n_sources(self) -> int:

@@ -91,7 +91,8 @@ def genotypes(
 ) -> Genotypes:
     """Genotypes for `candidates=` or `exog`, which are read block by block and never whole.
 
-    A model gives a candidate's missing calls its mean, unless it has `missing="raise"`.
+    A model gives a candidate's missing calls its mean, unless it has `missing="raise"`. Its findings predict those
+    that matter from other variants.
 
     Args:
         source: The path of a PLINK .bed file, whose first allele (A1) is counted; or any matrix of 0, 1 and 2.

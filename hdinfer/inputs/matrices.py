@@ -12,6 +12,7 @@ import pandas as pd
 from hdinfer._messages import check_choice, check_limit, listing
 from hdinfer._typing import Array, Data
 from hdinfer.data.backed import annotated_source
+from hdinfer.data.derived import DerivedSource
 from hdinfer.data.frames import is_table
 from hdinfer.data.genotypes.calls import coded_block
 from hdinfer.data.genotypes.plink import BedSource
@@ -19,7 +20,7 @@ from hdinfer.data.genotypes.variants import places_of_names, places_of_variants
 from hdinfer.data.labels import as_text, column_labels, is_anndata, row_coordinates, row_labels, term_index
 from hdinfer.data.sources import Source, as_source
 from hdinfer.data.table import Table, check_unique
-from hdinfer.data.views import DerivedSource, frame_source, picked
+from hdinfer.data.views import frame_source, picked
 from hdinfer.inputs.arguments import WIDE_ONLY, as_array, as_table, default_names, named_table, needs_table
 from hdinfer.matching.identity import FAM, Identity, Key, Rank, are_row_numbers
 

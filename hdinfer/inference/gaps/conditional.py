@@ -1,16 +1,17 @@
-"""What the rest of its row, and of its clusters, says about a missing value."""
+"""What the rest of its row, and the rows related to it, say about a missing value."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from hdinfer._linalg import TINY, residualize
+from hdinfer._linalg import residualize
 from hdinfer._typing import Array
-from hdinfer.design.relations import indicators
+from hdinfer.design.relations import Relations, indicators
 
 #: Added to variances of one, so that columns which determine each other keep an inverse, and half of their digits.
 _RIDGE = 1e-8
-_MAX_ROUNDS = 30
+#: EM ends once all of a column's changes together have this share of the variance in one of its gaps.
+_SETTLED, _MAX_ROUNDS = 0.01, 30
 
 
 def expected_values(columns: Array, base: Array) -> tuple[Array, Array]:
@@ -32,24 +33,30 @@ def expected_values(columns: Array, base: Array) -> tuple[Array, Array]:
             step[rows, own] = -np.einsum("rij,rj->ri", covariance, pull[rows, own])
             sums += np.bincount(pairs.ravel(), covariance.ravel(), width**2)
         filled, hidden = filled + step, sums.reshape(width, width)
-        # All of a column's changes together are then smaller than the error in one of its gaps.
-        if (n_gaps * np.sum(step**2, axis=0) <= hidden.diagonal()).all():
+        if (n_gaps * np.sum(step**2, axis=0) <= _SETTLED * hidden.diagonal()).all():
             break
     return filled, ~gaps * (residualize(filled, base) @ precision) / precision.diagonal()
 
 
-def cluster_effects(residuals: Array, is_known: Array, clusterings: Sequence[Array]) -> Array:
-    """For every row, the best linear prediction of each column's residual from the known ones of its clusters."""
-    effects = np.zeros(residuals.shape)
-    for codes in clusterings:
-        members, rest = indicators(codes).T, (residuals - effects) * is_known
-        counts, sums = members @ is_known.astype(float), members @ rest
-        means, squares, n_known = sums / np.maximum(counts, 1), np.sum(rest**2, axis=0), is_known.sum(axis=0)
-        total, df = squares / n_known, n_known - np.count_nonzero(counts, axis=0)
-        within = np.where(df > 0, np.maximum(squares - np.sum(sums * means, axis=0), 0) / np.maximum(df, 1), total)
-        between = counts * np.maximum(total - within, 0)
-        effects += (means * between / np.maximum(between + within, TINY))[codes]
-    return effects
+def related_means(columns: Array, relations: Relations, n_fixed: int) -> Iterator[Array]:
+    """For each source of likeness, the mean of the known values in the rows that each row is related to, or NaN.
+
+    A mixed model compares a row with those rows, so the error of a filled value must be unrelated to their values too.
+    """
+    known, values = np.isfinite(columns).astype(float), np.nan_to_num(columns)
+    if relations.kinship is not None:
+        # All of a kinship would not do: it may have been computed from these columns, and so give their values away.
+        yield _ratio(relations.relatives @ values, relations.relatives @ known)
+    for codes in relations.clusters:
+        members = indicators(codes).T
+        # A row's own value is left out, as it is in a gap. But that too would give it away if the means and the fixed
+        # columns could tell the clusters apart, and clusters so few are large enough for one row not to matter.
+        is_left_out = members.shape[0] > 2 * (columns.shape[1] + n_fixed)
+        yield _ratio(*((members @ part)[codes] - is_left_out * part for part in (values, known)))
+
+
+def _ratio(sums: Array, weights: Array) -> Array:
+    return np.divide(sums, weights, out=np.full(sums.shape, np.nan), where=weights > 0)
 
 
 def _by_count(gaps: Array) -> list[tuple[Array, Array, Array]]:

@@ -9,7 +9,7 @@ from scipy import special
 from hdinfer._linalg import COLLINEAR, orthonormal_basis, restandardised
 from hdinfer._ties import best_first
 from hdinfer._typing import Array
-from hdinfer.inference.gaps.conditional import cluster_effects, expected_values
+from hdinfer.inference.gaps.conditional import expected_values, related_means
 from hdinfer.inference.gaps.twins import Twins
 from hdinfer.problem import Problem
 
@@ -45,14 +45,14 @@ def filled_from_pool(problem: Problem, pool: Sequence[Array], n_wanted: int) -> 
     columns = (raw - centre) / np.where(spread > 0, spread, 1.0)
     twins = Twins.among(columns)
     columns, base, relations = twins.merged(columns), always_known(problem), problem.sample.relations
-    gaps = np.isnan(columns)
-    wanted = [column for column in np.unique(twins.first[: ends[-1]]).tolist() if gaps[:, column].any()]
+    wanted = [column for column in np.unique(twins.first[: ends[-1]]).tolist() if np.isnan(columns[:, column]).any()]
     filled, unexplained = columns.copy(), [np.zeros((len(raw), 0))]
     for own, others in _Predictors(columns, base, float(beyond_chance(problem))).groups(wanted):
-        expected, left = (part[:, : len(own)] for part in expected_values(columns[:, own + others], base))
-        effects = cluster_effects(left, ~gaps[:, own], () if relations is None else relations.clusters)
-        filled[:, own] = expected + gaps[:, own] * effects
-        unexplained.append(left)
+        together = columns[:, own + others]
+        means = () if relations is None else related_means(together, relations, base.shape[1])
+        expected, left = expected_values(np.hstack([together, *means]), base)
+        filled[:, own] = expected[:, : len(own)]
+        unexplained.append(left[:, : len(own)])
     whole = np.where(np.isnan(raw), centre + spread * twins.restored(filled), raw)
     return Filled([part.copy() for part in np.split(whole, ends, axis=1)[:-1]], np.hstack(unexplained))
 
@@ -68,7 +68,7 @@ class _Predictors:
         self._room = (_COLUMNS_PER_ROW * np.sum(~self._gaps, axis=0)).clip(2, _MAX_TOGETHER).astype(int)
 
     def groups(self, wanted: list[int]) -> Iterator[tuple[list[int], list[int]]]:
-        """Columns to fill, and their other predictors. Those that predict each other share a model while it has room."""
+        """Columns to fill, and their other predictors. Correlates share a model while it has room."""
         pending = {column: self._of(column) for column in wanted}
         while pending:
             seed = next(iter(pending))

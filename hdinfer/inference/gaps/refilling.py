@@ -1,8 +1,8 @@
 """Fill the gaps of the candidates that findings and debiased estimates rest on.
 
-The mean in an active term's gap is an error, which its correlates can predict, and so they seem to act too. The error of
-its expectation given the other candidates is related to none of them (regression calibration). A term without an effect
-does no harm however it is filled, so only those that may have one are filled again.
+The mean in an active term's gap is an error, which its correlates can predict, and so they seem to act too. The error
+of its expectation given the other candidates is related to none of them (regression calibration). A term without an
+effect does no harm however it is filled, so only those that may have one are filled again.
 """
 
 from collections.abc import Sequence
@@ -24,8 +24,8 @@ from hdinfer.selection.posterior.evidence import MIN_CORRELATION
 from hdinfer.selection.posterior.sampling import climb_from_nothing
 from hdinfer.selection.spaces import linearizer
 
-#: The most terms that one pass adds to those in memory, and the most values in them (128 MB).
-_MAX_TERMS, _MAX_VALUES = 1000, 2**24
+#: A pass adds up to so many terms to those in memory; fewer if they hold more values (128 MB), down to a floor.
+_MAX_TERMS, _MAX_VALUES, _FEWEST_TERMS = 1000, 2**24, 200
 #: Of a column's distant correlates, so many are read as possible predictors.
 _MAX_DISTANT = 32
 
@@ -55,7 +55,7 @@ def filled_from_each_other(problem: Problem, observed: Sequence[Array]) -> list[
 
 
 def _plausible(problem: Problem) -> list[int]:
-    """The most probable model, and the terms beside it that do better than one of all the candidates would by chance."""
+    """The most probable model, and the terms beside it that do as well as one candidate in all would by chance."""
     linearize = linearizer(problem, cache=True)
     model, working = climb_from_nothing(linearize, by_pattern=True)
     if not (others := sorted(set(working.terms).difference(model))):
@@ -88,7 +88,7 @@ def _correlates(problem: Problem, columns: Array) -> tuple[list[int], list[int]]
     lists = [related[nearest[related] == column] for column in range(columns.shape[1])]
     # The columns take turns, so that one with very many correlates leaves room for the others'.
     turns = chain(*zip_longest(*(own[: is_close[own].sum() + _MAX_DISTANT].tolist() for own in lists)))
-    terms = [term for term in turns if term is not None][: min(_MAX_TERMS, _MAX_VALUES // len(base))]
+    terms = [term for term in turns if term is not None][: np.clip(_MAX_VALUES // len(base), _FEWEST_TERMS, _MAX_TERMS)]
     return [term for term in terms if is_close[term]], [term for term in terms if not is_close[term]]
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from hdinfer._messages import listing
 from hdinfer._typing import Array
+from hdinfer.data.derived import DerivedSource
 from hdinfer.data.sources import Source
-from hdinfer.data.views import DerivedSource
 
 
 def differences(source: Source, first: Array, second: Array) -> Source:
