@@ -15,8 +15,11 @@ from threadpoolctl import threadpool_info
 from benchmarks import (
     additive,
     after_selection,
+    discoveries,
+    edges,
     equal_specificity,
     findings,
+    gaps,
     generalized,
     marginal,
     mean_designs,
@@ -37,6 +40,9 @@ from benchmarks.harness import Run, Unavailable, table
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 MODULES = (
     findings,
+    gaps,
+    edges,
+    discoveries,
     selective,
     responses,
     related,
@@ -69,7 +75,7 @@ git worktree add ../last 9989bf9 && python3 -m venv ../last/.venv && ../last/.ve
 python -m benchmarks --outside DIR --baseline ../first/.venv/bin/python --previous ../last/.venv/bin/python
 ```
 
-That regenerates the page in 2 to 3 hours on two cores. Name sections to run only those; add `--scale 0.1` for a
+That regenerates the page in 4 to 5 hours on two cores. Name sections to run only those; add `--scale 0.1` for a
 quick look that leaves the page alone. `DIR` holds public data that is not bundled, as `<name>.csv.gz` with responses
 `y_*` and covariates `x_*`. A section whose data or peer is absent is skipped.
 
@@ -80,6 +86,7 @@ quick look that leaves the page alone. `DIR` holds public data that is not bundl
 | `gdsc` | BayesSUR | Garnett et al. (2012) |
 | `riboflavin` (response `y`) | hdi | Bühlmann, Kalisch and Meier (2014) |
 | `wheat` | BGLR | Crossa et al. (2010) |
+| `soil_spectra` | prospectr | Fernández Pierna and Dardenne (2008) |
 | `nki70` (`time` and `event`) | penalized | van de Vijver et al. (2002) |
 | `covid19` (groups in `group`) | HDNRA | Thair et al. (2021) |
 """

@@ -8,6 +8,7 @@ import numpy as np
 import hdinfer as hd
 from benchmarks.harness import Unavailable, confirmed, judged, table
 from benchmarks.planted import covariates, plant
+from benchmarks.scoring import calibration, inclusion_counts
 
 RUNS = 200
 #: Covariates, response, number of effects, their size, and the share that must be found.
@@ -35,7 +36,6 @@ OTHER_DESIGNS = [
     ("alzheimer_csf", "additive, 5 responses", 3, 0.25, 0),
     ("alzheimer_csf", "varying coefficient", 3, 0.45, 0),
 ]
-_FIFTHS = np.linspace(0, 1, 6)
 _MAX_SETS = 10
 
 
@@ -57,9 +57,7 @@ def _ours(rng, label, x, kind, k, size):
     case, start = plant(rng, x, kind, k, size), time.process_time()
     res = case.model.fit(size=0)
     score = _score(res.findings(rng=0)["terms"].tolist(), case, time.process_time() - start)
-    inclusion = res.inclusion.dropna()
-    weights = np.ones(len(inclusion)), inclusion.to_numpy(), inclusion.index.isin(case.names).astype(float)
-    return case, [*score, *np.concatenate([np.histogram(inclusion, _FIFTHS, weights=w)[0] for w in weights])]
+    return case, [*score, *inclusion_counts(res.inclusion, case.names)]
 
 
 def _alone(rng, *design):
@@ -79,15 +77,6 @@ def _both(rng, *design):
 def _summary(runs):
     sizes = runs[:, 3 : 3 + _MAX_SETS]
     return *runs[:, :3].mean(axis=0), np.nanmedian(sizes) if np.isfinite(sizes).any() else np.nan
-
-
-def _calibration(runs):
-    count, total, active = np.vstack(runs)[:, -15:].sum(axis=0).reshape(3, 5)
-    rows = [
-        [f"{low:.1f} to {low + 0.2:.1f}", f"{n:,.0f}", f"{mean:.3f}", judged(share, mean - 0.1, mean + 0.1)]
-        for low, n, mean, share in zip(_FIFTHS, count, total / count, active / count, strict=False)
-    ]
-    return table(["inclusion", "terms", "mean", "share active"], rows)
 
 
 def findings_beside_susie(run):
@@ -114,7 +103,7 @@ def findings_beside_susie(run):
         rows.append([name, kind, f"{k} x {size}", *cells, f"{judged(seconds, high=peer[2], digits=2)} / {peer[2]:.2f}"])
         pooled.append(runs)
     yield table(["covariates", "response", "effects", "any false", "found", "median size", "CPU seconds"], rows)
-    yield _calibration(pooled)
+    yield calibration(pooled)
 
 
 def findings_in_every_model(run):
@@ -134,7 +123,7 @@ def findings_in_every_model(run):
         rows.append([name, kind, f"{k} x {size}", *cells, judged(null, high=0.07)])
     headers = ["any false", "found", "median size", "CPU seconds", "any finding in noise"]
     yield table(["covariates", "response", "effects", *headers], rows)
-    yield _calibration(pooled)
+    yield calibration(pooled)
 
 
 def _null(rng, label, x, kind):

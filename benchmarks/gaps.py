@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 import hdinfer as hd
-from benchmarks.findings import _FIFTHS, _calibration
 from benchmarks.harness import judged, table
 from benchmarks.planted import covariates
+from benchmarks.scoring import calibration, inclusion_counts
 from hdinfer.simulate._covariates import autoregressive
 
 RUNS = 200
@@ -72,10 +72,7 @@ def _with_and_without(rng, label, source, n, share, kind, size):
     score, seconds = _score(res, names), time.process_time() - start
     own, truth = res.debiased(names), beta / causes.std(axis=0)
     covered = ((own["lower"] <= truth) & (truth <= own["upper"])).sum(), own["estimate"].count()
-    inclusion = res.inclusion.dropna()
-    weights = np.ones(len(inclusion)), inclusion.to_numpy(), inclusion.index.isin(names).astype(float)
-    fifths = np.concatenate([np.histogram(inclusion, _FIFTHS, weights=w)[0] for w in weights])
-    return [*score, *_score(model(x).fit(size=0), names), *covered, seconds, *fifths]
+    return [*score, *_score(model(x).fit(size=0), names), *covered, seconds, *inclusion_counts(res.inclusion, names)]
 
 
 def findings_with_gaps(run):
@@ -99,7 +96,7 @@ def findings_with_gaps(run):
         rows.append([name, f"{n:,}", f"{share:.0%}", kind, size, *cells])
     headers = ["any false", "found", "debiased coverage", "CPU seconds"]
     yield table(["covariates", "rows", "missing", "response", "effects", *headers], rows)
-    yield _calibration(pooled)
+    yield calibration(pooled)
 
 
 SECTIONS = (findings_with_gaps,)

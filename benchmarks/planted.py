@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import pandas as pd
+from scipy import ndimage, special
 
 import hdinfer as hd
 from hdinfer.simulate._covariates import autoregressive
@@ -12,6 +13,7 @@ BUNDLED = {
     "alzheimer_csf": lambda: hd.datasets.load_alzheimer_csf().drop(columns=["age", "Class", "male", "Genotype"]),
     "tecator": lambda: hd.datasets.load_tecator().filter(regex="^x_"),
     "nutrimouse": lambda: hd.datasets.load_nutrimouse().filter(regex="^gene_"),
+    "images": lambda: pd.DataFrame(smooth_images(np.random.default_rng(0))),
     "khan": lambda: hd.datasets.load_khan().filter(regex=r"^G\d"),
 }
 #: Name -> n, p and the correlation of neighbours.
@@ -20,9 +22,17 @@ SIMULATED = {
     "AR(0.5)": (100, 200, 0.5),
     "AR(0.9)": (200, 1000, 0.9),
     "AR(0.9), n=400": (400, 1000, 0.9),
+    "independent, n=400": (400, 1000, 0.0),
+    "independent, n=600": (600, 300, 0.0),
     "independent, n=50": (50, 1000, 0.0),
     "independent, n=42": (42, 2000, 0.0),
 }
+
+
+def smooth_images(rng, n=150, side=45):
+    """Noise that is blurred at three scales, of which the coarse ones dominate."""
+    parts = [ndimage.gaussian_filter(rng.standard_normal((n, side, side)), (0, scale, scale)) for scale in (60, 14, 4)]
+    return sum(weight * part / part.std() for weight, part in zip((1, 0.6, 0.06), parts, strict=True)).reshape(n, -1)
 
 
 def covariates(run, name):
@@ -48,11 +58,11 @@ class Planted:
         return {f"x{j + 1}" for j in self.active}
 
 
-def plant(rng, x, kind, k, size):
-    """`k` effects of `size` and random sign, over noise of variance one unless the family sets it."""
+def plant(rng, x, kind, k, size, among=None):
+    """`k` effects of `size` and random sign, on any columns or `among` some. Normal noise has variance one."""
     if isinstance(x, str):
         x = autoregressive(rng, *SIMULATED[x])
-    active, beta = rng.choice(x.shape[1], k, replace=False), size * rng.choice([-1, 1], k)
+    active, beta = rng.choice(x.shape[1] if among is None else among, k, replace=False), size * rng.choice([-1, 1], k)
     y, model = _RESPONSES[kind](rng, x, x[:, active], beta)
     return Planted(x, y, model, active, beta)
 
@@ -94,10 +104,16 @@ def _binary(rng, eta):
     return rng.binomial(1, special.expit(eta))
 
 
+def _censored(rng, eta):
+    event, censoring = rng.exponential(np.exp(-eta)), rng.exponential(2.5, len(eta))
+    return np.c_[np.minimum(event, censoring), event < censoring]
+
+
 _RESPONSES = {
     "gaussian": _one("gaussian", _normal),
     "t(3) errors": _one("gaussian", lambda rng, eta: eta + rng.standard_t(3, len(eta)) / np.sqrt(3)),
     "binary": _one("binomial", _binary),
+    "Cox": _one("cox", _censored),
     "poisson": _one("poisson", lambda rng, eta: rng.poisson(np.exp(eta))),
     "gamma": _one("gamma", lambda rng, eta: rng.gamma(2, np.exp(eta))),
     "negative binomial": _one("negative_binomial", lambda rng, eta: rng.poisson(rng.gamma(2, np.exp(eta + 1)))),

@@ -7,6 +7,7 @@ the candidates. That is several times faster than LAPACK called once per candida
 import sys
 
 import numpy as np
+import scipy
 
 from hdinfer._typing import Array, Data
 
@@ -24,6 +25,8 @@ NEGLIGIBLE = 1e-12
 EXACT_IN_SINGLE = 2**24
 #: BLAS copies a block before a matrix product, which costs more than this many products with vectors.
 _FEW_DIRECTIONS = 3
+#: Up to this side, a call from Python costs more than the work that it saves.
+_SMALL_TRIANGLE = 10
 
 
 def inverse_root(grams: Array, floor: Array | float, *, is_downdated: bool = False) -> tuple[Array, Array]:
@@ -45,6 +48,14 @@ def inverse_root(grams: Array, floor: Array | float, *, is_downdated: bool = Fal
         root[i, :i] = -root[i, i] * slopes
         rank += independent
     return root, rank
+
+
+def inverse_triangles(lower: Array) -> Array:
+    """Of lower triangular matrices, whose axes come last. NumPy would factor each again, at six times the work."""
+    if lower.shape[-1] <= _SMALL_TRIANGLE:
+        return np.linalg.inv(lower)
+    inverses = [scipy.linalg.lapack.dtrtri(one.T)[0].T for one in lower.reshape(-1, *lower.shape[-2:])]
+    return np.reshape(inverses, lower.shape)
 
 
 def trace_of_ratio(numerator: Array, denominator: Array, floor: float) -> tuple[Array, Array]:

@@ -5,6 +5,11 @@ import pandas as pd
 
 from hdinfer.report.summary import Section, format_interval, format_pvalue
 
+DISAGREEMENT = (
+    "The Markov chains still disagree after a longer run, so findings may be missing, and their probabilities and "
+    "inclusion are rough. Trust what recurs under another rng."
+)
+
 
 def findings_section(findings: pd.DataFrame, ratio: str | None, level: float, alpha: float) -> Section:
     """`ratio` names the exponential of a coefficient, if that is one. Intervals have the level 1 - alpha."""

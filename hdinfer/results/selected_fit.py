@@ -9,7 +9,8 @@ import pandas as pd
 
 from hdinfer._messages import check_fraction, counted, listing, nearest, warn
 from hdinfer._progress import progress_bar
-from hdinfer._typing import Array, Data
+from hdinfer._statsmodels import convergence_warning
+from hdinfer._typing import Array, Data, Seed
 from hdinfer.design.effects import INTERCEPT
 from hdinfer.design.splines import Basis
 from hdinfer.fitting.by_response import either_pvalue
@@ -22,13 +23,17 @@ from hdinfer.inference.marginal import marginal_tests
 from hdinfer.inference.relatedness import fits_beside
 from hdinfer.inference.selective.qvalues import pair_qvalues
 from hdinfer.inference.selective.selection import Selection
+from hdinfer.inference.sets.credible import Finding
+from hdinfer.inference.sets.rules import Rule
 from hdinfer.inputs.dataset import Dataset
 from hdinfer.pvalues.table import Tests
 from hdinfer.report import selection_plots
+from hdinfer.report.findings import DISAGREEMENT
 from hdinfer.results.cross_covariances import new_covariances
 from hdinfer.results.notes import variance_shares
 from hdinfer.results.prediction import PredictionResults, by_response
 from hdinfer.results.pvalues import PValues
+from hdinfer.selection.posterior.sampling import Posterior
 from hdinfer.selection.search import Search
 
 _PATH_COLUMNS = ["size", "term", "score", *CRITERIA, "strict", "pvalue", "lambda"]
@@ -71,7 +76,7 @@ class SelectedFit:
 
     @cached_property
     def selection(self) -> Selection:
-        return Selection(self.plain, self.plain.layout, {}, self.dataset.sample.candidates.n_usable)
+        return Selection(self.plain, self.plain.layout, {})
 
     @cached_property
     def refit(self) -> Refit:
@@ -131,7 +136,17 @@ class SelectedFit:
         return pd.DataFrame({name: columns[name] for name in _PATH_COLUMNS if name in columns})
 
     def inclusion(self) -> pd.Series:
-        return self.dataset.labelled({"inclusion": self.findings.posterior().inclusion})["inclusion"]
+        return self.dataset.labelled({"inclusion": self._checked_posterior(Rule(), None).inclusion})["inclusion"]
+
+    def found_under(self, rule: Rule, rng: Seed = None) -> list[Finding]:
+        seed = self.findings.seed_of(rng)
+        self._checked_posterior(rule, seed)
+        return self.findings.under(rule, seed)
+
+    def _checked_posterior(self, rule: Rule, rng: Seed) -> Posterior:
+        if not (posterior := self.findings.posterior(rule, rng)).chains_agree:
+            warn(DISAGREEMENT, convergence_warning())
+        return posterior
 
     @property
     def df_resid(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdinfer._messages import check_count, check_fraction, check_optional_count, listing
-from hdinfer._typing import Seed, Summary
+from hdinfer._typing import Data, Seed, Summary
 from hdinfer.inference.splitting import Splits
 from hdinfer.report import selection_plots
 from hdinfer.report.pvalue_plots import Marks
@@ -18,8 +18,9 @@ from hdinfer.results.glm import warn_of_trouble
 from hdinfer.results.pvalues import finding_marks
 from hdinfer.results.regression import effects
 from hdinfer.results.regression.base import RegressionResults
+from hdinfer.results.regression.findings import finding_terms_table, findings_table, read_rule
 from hdinfer.results.selected_fit import SelectedFit
-from hdinfer.results.selective_fit import findings_table, of_findings, of_terms
+from hdinfer.results.selective_fit import of_findings, of_terms
 
 
 class SelectionResults(RegressionResults, ABC):
@@ -82,14 +83,21 @@ class SelectionResults(RegressionResults, ABC):
         """Every candidate's posterior probability of being active; NaN for one that was set aside."""
         return self._fit.inclusion()
 
-    def findings(self, *, alpha: float = 0.05, rng: Seed = None) -> pd.DataFrame:
-        """Sets of correlated terms, each of which holds at least one term with an effect.
+    def findings(
+        self, *, alpha: float = 0.05, fdr: float | None = None, prior: Data = None, rng: Seed = None
+    ) -> pd.DataFrame:
+        """Credible sets of correlated terms, each of which holds at least one term with an effect.
 
         They use all rows and allow for the search, and do not depend on what this fit selected. A term is active
         if, given all other candidates, its coefficients or its curve are not zero for at least one response.
 
         Args:
             alpha: The chance that any of the findings holds no active term, and one minus the confidence level.
+            fdr: Report as many findings as can be, while the expected share of false ones is at most this. `alpha`
+                then sets only the confidence level.
+            prior: How likely each candidate is to be active, relative to the others, from outside this data. It is a
+                dict or Series by name, in which a candidate that is left out has weight 1; or a weight for each row
+                of `inclusion`, in order.
             rng: A seed or generator for sampling the posterior; by default the fit's.
 
         Returns:
@@ -106,7 +114,32 @@ class SelectionResults(RegressionResults, ABC):
             >>> hd.GeneralizedLinear.from_formula("Class ~ .", csf, family="binomial").fit().findings().index[0]
             'tau'
         """
-        return findings_table(self._fit, alpha, rng)
+        return findings_table(self._fit, read_rule(self._fit.dataset, alpha, fdr, prior), rng)
+
+    def finding_terms(
+        self, *, alpha: float = 0.05, fdr: float | None = None, prior: Data = None, rng: Seed = None
+    ) -> pd.DataFrame:
+        """The members of the sets that `findings()` gives with the same options.
+
+        Args:
+            alpha: The chance that any of the findings holds no active term.
+            fdr: In place of that, the expected share of such findings.
+            prior: A weight for each candidate, by name or position.
+            rng: A seed or generator for sampling the posterior; by default the fit's.
+
+        Returns:
+            A row per member, indexed by `term`: its finding's `lead`; its own `inclusion`, under the `prior`; and its
+            `correlation` with the lead, which has no sign if either has several columns. Known variants add their
+            `chromosome`, `position` and counted `allele`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.multivariate_linear(p=100, n_responses=1, n_active=2)
+            >>> res = hd.MultivariateLinear(sim.endog, sim.exog.assign(twin=-sim.exog["x1"])).fit()
+            >>> res.finding_terms().loc[["x1", "twin"], "correlation"].prod().round(3).item()
+            -1.0
+        """
+        return finding_terms_table(self._fit, read_rule(self._fit.dataset, alpha, fdr, prior), rng)
 
     def refit(self, terms: str | Iterable[str] | None = None) -> Self:
         """The model of the findings' leads and the kept terms, on all rows, allowing for the selection.
@@ -198,7 +231,7 @@ class SelectionResults(RegressionResults, ABC):
         """
         if not isinstance(neighbours, bool | np.bool_):
             raise ValueError(f"neighbours must be True or False; got {neighbours!r}.")
-        splits = Splits(self._fit.search.problem, self._fit.search.settings, check_optional_count("size", size))
+        splits = Splits(self._fit.findings.problem, self._fit.search.settings, check_optional_count("size", size))
         table = splits.pvalues(check_count("n_splits", n_splits), neighbours, fdr, rng, n_jobs, progress)
         return self._fit.dataset.labelled(table)
 
@@ -232,7 +265,7 @@ class SelectionResults(RegressionResults, ABC):
             ['x1', 'x2']
         """
         splits = Splits.for_stability(
-            self._fit.search.problem, self._fit.search.settings, check_optional_count("size", size)
+            self._fit.origin.search.problem, self._fit.search.settings, check_optional_count("size", size)
         )
         table = splits.frequencies(check_count("n_subsamples", n_subsamples, minimum=2), rng, n_jobs, progress)
         return self._fit.dataset.labelled(table)

@@ -9,15 +9,16 @@ import pandas as pd
 from hdinfer._messages import counted, listing
 from hdinfer._typing import Array, Summary
 from hdinfer.design.effects import INTERCEPT
-from hdinfer.inference.findings import LEVEL
 from hdinfer.inference.influence import decisive_rows
 from hdinfer.inference.relatedness import form_by_row
-from hdinfer.report.findings import findings_note, findings_section
+from hdinfer.inference.sets.rules import LEVEL, Rule
+from hdinfer.report.findings import DISAGREEMENT, findings_note, findings_section
 from hdinfer.report.summary import MAX_ROWS, Section, build_summary, format_pvalue
 from hdinfer.results.notes import interaction_notes, relatedness_notes, response_facts, shares_note
+from hdinfer.results.regression.findings import described, findings_table
 from hdinfer.results.regression.genetic import genetic_notes
 from hdinfer.results.selected_fit import SelectedFit
-from hdinfer.results.selective_fit import SelectiveFit, described, findings_table
+from hdinfer.results.selective_fit import SelectiveFit
 
 #: Findings take several passes over the data, which a summary of more values than this does not make unasked.
 _MAX_VALUES_FOR_FINDINGS = 10**8
@@ -46,6 +47,7 @@ def summarise(
         level = LEVEL if fit is not fit.origin else alpha
         tables.append(findings_section(findings, fit.ratio_name, level, alpha))
         notes.insert(0, findings_note(findings, level))
+        notes[1:1] = [] if fit.findings.posterior().chains_agree else [f"Warning: {DISAGREEMENT}"]
         models.append([*models[0], *findings.index])
         if fit is fit.origin:
             facts["Findings"] = len(findings)
@@ -99,8 +101,8 @@ def _findings(fit: SelectedFit, alpha: float) -> pd.DataFrame | None:
     if not fit.has_candidates:
         return None
     if isinstance(fit, SelectiveFit):
-        return None if fit.found is None else described(fit, fit.found, fit, alpha)
-    return findings_table(fit, alpha, None) if _affords_findings(fit) else None
+        return None if fit.found is None else described(fit, fit.found, Rule(alpha), fit)
+    return findings_table(fit, Rule(alpha), None) if _affords_findings(fit) else None
 
 
 def _owners(fit: SelectedFit, rows: pd.Index) -> Array:
@@ -137,7 +139,10 @@ def _data_notes(fit: SelectedFit) -> list[str]:
         notes.append(f"The rows of {names} lack a level or a contrast, so some coefficients there are NaN.")
     if fit.search.path.truncated:
         notes.append("The search ended at its size limit; a larger max_size may find more.")
-    return notes + fit.dataset.notes
+    notes += fit.dataset.notes
+    if fit.dataset.sample.candidates.n_imputed:
+        notes.append("Findings, refit() and debiased() instead predict the gaps that matter from other candidates.")
+    return notes
 
 
 def _row_notes(fit: SelectedFit) -> list[str]:

@@ -12,6 +12,7 @@ from hdinfer.pvalues.rotation import log_kernel_tail
 from hdinfer.pvalues.saddlepoint import Credit, credited_wilks
 from hdinfer.scan.linearized import Linearized, wilks_test
 from hdinfer.scan.patterns import WEIGHTS, Patterns
+from hdinfer.scan.spans import Addition, Span
 
 #: The guard against outliers may demote the best response, so up to this many are tried.
 _MOST_GUARDED = 3
@@ -28,12 +29,32 @@ class TermTest(NamedTuple):
 
 
 def adaptive_test(linear: Linearized, term: int, others: Sequence[int], credit: Credit = credited_wilks) -> TermTest:
+    if linear.has_patterns:
+        return _by_pattern(linear, linear.added(term, others), credit)
+    return TermTest(linear.pvalue(term, others, credit), _n_coefficients(linear, linear.take([term])[0]))
+
+
+def adaptive_tests(linear: Linearized, terms: Sequence[int]) -> list[TermTest]:
+    """Of each term given the others."""
+    columns = linear.take(terms)
+    additions = map(Span(columns).addition, range(len(terms)))
+    if linear.has_patterns:
+        return [_by_pattern(linear, added, credited_wilks) for added in additions]
+    if linear.exact is None:
+        pvalues = [linear.wilks_pvalue(added, credited_wilks) for added in additions]
+    else:
+        pvalues = linear.exact.pvalues(terms)
+    return [TermTest(pvalue, _n_coefficients(linear, own)) for pvalue, own in zip(pvalues, columns, strict=True)]
+
+
+def _n_coefficients(linear: Linearized, columns: Array) -> int:
+    return max(int(columns.any(axis=0).sum()) * linear.responses.shape[1], 1)
+
+
+def _by_pattern(linear: Linearized, added: Addition, credit: Credit) -> TermTest:
     """The weighted harmonic mean of the patterns' p-values (Wilson 2019). Patterns that coincide cost nothing."""
-    if not linear.has_patterns:
-        width = int(linear.take([term])[0].any(axis=0).sum())
-        return TermTest(linear.pvalue(term, others, credit), max(width * linear.responses.shape[1], 1))
-    basis, directions = linear.added(term, others)
-    residuals, q, df = residualize(linear.each_response, basis), directions.shape[1], linear.df - basis.shape[1]
+    directions, residuals = added.directions, added.unexplained(linear.each_response)
+    q, df = directions.shape[1], linear.df - added.n_given
     is_open = np.sum(residuals**2, axis=0) > ROUNDED_FIT
     every, residuals = residuals, unit_columns(residuals[:, is_open])
     if not (0 < q < df and residuals.size):

@@ -26,6 +26,7 @@ from hdinfer.pvalues.saddlepoint import Credit, credited_wilks
 from hdinfer.pvalues.table import Tests
 from hdinfer.scan.null_model import NullModel
 from hdinfer.scan.patterns import n_leading
+from hdinfer.scan.spans import Addition
 
 #: What findings spend on wiggles: in all, and on one curve.
 _ROUGH_COLUMNS_PER_ROW, _MAX_ROUGH_COLUMNS = 0.125, 15
@@ -38,7 +39,7 @@ class TrueLikelihood(Protocol):
 
     def log_evidence(self, columns: Array) -> Array: ...
 
-    def pvalue(self, term: int, others: Sequence[int]) -> float: ...
+    def pvalues(self, terms: Sequence[int], given: Sequence[int] = ()) -> list[float]: ...
 
 
 @dataclass(frozen=True)
@@ -89,17 +90,19 @@ class Linearized:
     def pvalue(self, term: int, others: Sequence[int], credit: Credit = credited_wilks) -> float:
         """Wilks' test of a term given the others, by Rao's F, and with no more credit to outliers than they deserve."""
         if self.exact is not None:
-            return self.exact.pvalue(term, others)
-        basis, directions = self.added(term, others)
-        vectors, lengths, _ = np.linalg.svd(residualize(self.responses, basis), full_matrices=False)
-        residuals = vectors[:, lengths**2 > ROUNDED_FIT]
-        return float(np.exp(wilks_test(directions, residuals, self.df - basis.shape[1], credit)))
+            return self.exact.pvalues([term], others)[0]
+        return self.wilks_pvalue(self.added(term, others), credit)
 
-    def added(self, term: int, others: Sequence[int]) -> tuple[Array, Array]:
-        """Orthonormal bases of the other terms, and of what a term adds to them."""
+    def wilks_pvalue(self, added: Addition, credit: Credit) -> float:
+        vectors, lengths, _ = np.linalg.svd(added.unexplained(self.responses), full_matrices=False)
+        residuals = vectors[:, lengths**2 > ROUNDED_FIT]
+        return float(np.exp(wilks_test(added.directions, residuals, self.df - added.n_given, credit)))
+
+    def added(self, term: int, others: Sequence[int]) -> Addition:
         *given, own = self.take([*others, term])
         basis, _ = orthonormal_basis(side_by_side(len(own), given))
-        return basis, extend_basis(basis, own)[0]
+        directions, _ = extend_basis(basis, own)
+        return Addition(directions, np.hstack([basis, directions]))
 
     def with_design_effect(self, weights: Array, terms: Sequence[int]) -> "Linearized":
         """With only as many degrees of freedom as rows with these sampling weights are worth, beside some terms.

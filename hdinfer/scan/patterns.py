@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, TINY, inverse_root, project
+from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, TINY, inverse_root, inverse_triangles, project
 from hdinfer._sizes import CACHE_VALUES
 from hdinfer._typing import Array
 
@@ -148,7 +148,7 @@ class Patterns:
         grams = grams + NEGLIGIBLE * np.eye(grams.shape[-1])
         removed = along * self._removed[:, None, None]
         in_metrics = np.array([grams, *(grams - removed @ along.swapaxes(1, 2))])
-        roots = np.linalg.inv(np.linalg.cholesky(in_metrics))
+        roots = inverse_triangles(np.linalg.cholesky(in_metrics))
         plain, ridged = roots[::2].swapaxes(2, 3) @ roots[::2]
         alone, given_others = project(along, self.alone), project(along, self.given_others)
         slopes = [plain @ alone, ridged @ given_others]

@@ -15,7 +15,7 @@ from hdinfer.fitting.terms import regression
 from hdinfer.problem import Problem
 from hdinfer.scan.linearized import Linearized, base_beside
 from hdinfer.scan.whitened import Whitened, Whitening
-from hdinfer.selection.posterior.sampling import Linearize, climb_from_nothing
+from hdinfer.selection.posterior.mode import Linearize, climb_from_nothing
 
 #: With up to this many clusters, so many outsiders in turn may get a fit of their own.
 _FEW_CLUSTERS, _MAX_PROBES = 60, 3

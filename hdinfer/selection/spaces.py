@@ -9,7 +9,7 @@ from hdinfer.scan.linearized import base_beside, linearize_least_squares
 from hdinfer.selection.cofactors import whitened
 from hdinfer.selection.glm_space import GlmSpace
 from hdinfer.selection.posterior.likelihood import linearize_family
-from hdinfer.selection.posterior.sampling import Linearize
+from hdinfer.selection.posterior.mode import Linearize
 from hdinfer.selection.stepwise.search import LeastSquaresSpace
 
 

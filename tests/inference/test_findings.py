@@ -15,7 +15,7 @@ from statsmodels.multivariate.manova import MANOVA
 import hdinfer as hd
 from hdinfer.data.sources import DenseSource
 from hdinfer.results import selection_summary
-from hdinfer.selection.posterior.evidence import Evidence, Prior
+from hdinfer.selection.posterior.evidence import Evidence
 from hdinfer.selection.spaces import linearizer
 from hdinfer.simulate._covariates import autoregressive
 
@@ -24,7 +24,7 @@ every_model = pytest.mark.parametrize("case", SELECTION_CASES.values(), ids=SELE
 
 def working_set(model, terms):
     linear = linearizer(model._problem)(())
-    return Evidence(linear, Prior.from_model(linear, ()), terms)
+    return Evidence.centred(linear, (), terms)
 
 
 def literal_evidence(y, x, variance):
@@ -53,7 +53,7 @@ def test_inclusion_is_the_posterior_by_enumeration(rng):
     x = autoregressive(rng, 60, 8, 0.8)
     y = 0.7 * x[:, [2]] - 0.6 * x[:, [6]] + rng.standard_normal((60, 1))
     models = np.array(list(itertools.product([False, True], repeat=8)))
-    priors = [np.log((1.5 + 0.3 * np.arange(size)) / 8).sum() for size in models.sum(axis=1)]
+    priors = [sum(np.log((5 + k) * (6 + k) / (20 + k) / 8) for k in range(size)) for size in models.sum(axis=1)]
     weights = special.softmax([literal_evidence(y, x[:, model], 34) for model in models] + np.array(priors))
     assert ((weights @ models > 0.2) & (weights @ models < 0.8)).any()
     np.testing.assert_allclose(hd.MultivariateLinear(y, x).fit().inclusion, weights @ models, atol=0.04)

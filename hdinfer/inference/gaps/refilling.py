@@ -20,8 +20,9 @@ from hdinfer.inference.gaps.pool import always_known, beyond_chance, filled_from
 from hdinfer.problem import Problem
 from hdinfer.scan.linearized import Linearized
 from hdinfer.scan.null_model import NullModel
-from hdinfer.selection.posterior.evidence import MIN_CORRELATION
-from hdinfer.selection.posterior.sampling import climb_from_nothing
+from hdinfer.selection.posterior.effect_prior import MIN_CORRELATION
+from hdinfer.selection.posterior.mode import find_mode
+from hdinfer.selection.posterior.model_prior import ModelPrior
 from hdinfer.selection.spaces import linearizer
 
 #: A pass adds up to so many terms to those in memory; fewer if they hold more values (128 MB), down to a floor.
@@ -57,7 +58,7 @@ def filled_from_each_other(problem: Problem, observed: Sequence[Array]) -> list[
 def _plausible(problem: Problem) -> list[int]:
     """The most probable model, and the terms beside it that do as well as one candidate in all would by chance."""
     linearize = linearizer(problem, cache=True)
-    model, working = climb_from_nothing(linearize, by_pattern=True)
+    model, working = find_mode(linearize, ModelPrior.over(problem.sample.candidates))
     if not (others := sorted(set(working.terms).difference(model))):
         return list(model)
     pvalues = _pvalues(linearize(model), model, others)

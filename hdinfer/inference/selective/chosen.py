@@ -13,8 +13,9 @@ from scipy import special
 from hdinfer._linalg import NEGLIGIBLE, TINY
 from hdinfer._typing import Array
 from hdinfer.fitting.refit import Estimate
-from hdinfer.inference.findings import LEVEL, Hurdle
+from hdinfer.inference.findings import Hurdle
 from hdinfer.inference.selective.truncated import HALVINGS, inner_end, median_estimate, truncated_pvalue
+from hdinfer.inference.sets.rules import LEVEL
 from hdinfer.pvalues.student import critical_value, two_sided
 from hdinfer.pvalues.table import bonferroni
 
@@ -24,7 +25,6 @@ class Chosen:
     """One term that the data chose. Its methods take the ordinary estimates of functions of its coefficients."""
 
     hurdle: Hurdle
-    n_candidates: int
     #: The t statistics of its coefficients in the ordinary refit, and their degrees of freedom.
     tvalues: Array
     df: Array
@@ -38,7 +38,7 @@ class Chosen:
 
     @property
     def pvalue(self) -> float:
-        return float(bonferroni(self.hurdle.pvalue, self.n_candidates))
+        return float(bonferroni(self.hurdle.pvalue, self.hurdle.n_tests))
 
     def limits(self, plain: Estimate, alpha: Any) -> tuple[Array, Array]:
         size = sizes_of(plain)
@@ -65,9 +65,9 @@ class Chosen:
     def part_pvalue(self, pvalue: Any, df: Any) -> Array:
         """From the ordinary p-value for some of the term's effect being zero, on so many degrees of freedom."""
         if self.hurdle.margin < 0:
-            return bonferroni(pvalue, self.n_candidates)
+            return bonferroni(pvalue, self.hurdle.n_tests)
         df = np.minimum(df, self.hurdle.df)
-        return truncated_pvalue(pvalue, special.chdtrc(df, self._least(pvalue, df)), self.n_candidates)
+        return truncated_pvalue(pvalue, special.chdtrc(df, self._least(pvalue, df)), self.hurdle.n_tests)
 
     def correction(self, own_share: float) -> tuple[float, float]:
         """Factors on all of its coefficients, and on their standard errors.
@@ -86,7 +86,7 @@ class Chosen:
             return 1.0, 1.0
         shift, critical = 0.0, critical_value(LEVEL, df)
         if self.hurdle.margin >= 0:
-            median = median_estimate(size, self._threshold(size, df), df, LEVEL, self.n_candidates)
+            median = median_estimate(size, self._threshold(size, df), df, LEVEL, self.hurdle.n_tests)
             shift = float(np.clip(size - median, 0.0, min(critical * np.sqrt(own_share), size)))
         inner, outer = self._reaches(np.array(size), np.array(df), LEVEL)
         return 1 - shift / size, max(float(max(inner - shift, outer + shift) / critical), 1.0)
@@ -116,12 +116,12 @@ class Chosen:
         """How many standard errors an interval reaches towards zero, and away from it."""
         size, df, alpha = np.broadcast_arrays(size, df, alpha)
         has_passed = self.hurdle.margin >= 0
-        outer = critical_value(alpha if has_passed else alpha / self.n_candidates, df)
+        outer = critical_value(alpha if has_passed else alpha / self.hurdle.n_tests, df)
         inner = np.array(outer)
         if has_passed:
             threshold = self._threshold(size, df)
             cut = threshold > 0
-            inner[cut] = size[cut] - inner_end(size[cut], threshold[cut], df[cut], alpha[cut], self.n_candidates)
+            inner[cut] = size[cut] - inner_end(size[cut], threshold[cut], df[cut], alpha[cut], self.hurdle.n_tests)
         if self.tvalues.size > 1:
             return inner, outer
         # The interval of a lone coefficient excludes zero exactly when its family-wise test does.
@@ -133,7 +133,7 @@ class Chosen:
         """The inner end of Bonferroni's interval, with the standard error that the term's own test implies."""
         statistic = max(special.chdtri(1, max(self.hurdle.pvalue, TINY)), NEGLIGIBLE)
         share = special.chdtri(1, np.maximum(two_sided(size, df), TINY)) / statistic
-        critical = critical_value(special.chdtrc(1, share * special.chdtri(1, alpha / self.n_candidates)), df)
+        critical = critical_value(special.chdtrc(1, share * special.chdtri(1, alpha / self.hurdle.n_tests)), df)
         # Near separation the estimate runs far ahead of what its test supports, and so would this end.
         return (size - critical) * np.sqrt(np.minimum(share, 1.0))
 

@@ -24,7 +24,7 @@ def pair_qvalues(plain: Refit, chosen: Mapping[int, Chosen]) -> Array:
     together = _benjamini_hochberg(pvalues[list(chosen)])
     for (term, own), pooled in zip(chosen.items(), together, strict=True):
         # What passes among all pairs of any candidate and any response owes nothing to the selection.
-        overall = np.maximum(bonferroni(ordinary[term], own.n_candidates * count), pvalues[term])
+        overall = np.maximum(bonferroni(ordinary[term], own.hurdle.n_tests * count), pvalues[term])
         qvalues[term] = np.minimum(np.maximum(qvalues[term], pooled), overall)
     return qvalues
 

@@ -22,12 +22,12 @@ class Selection:
     `searched` has the same terms with the search's own splines.
     """
 
-    def __init__(self, plain: Refit, searched: Layout, hurdles: Mapping[int, Hurdle], n_candidates: int) -> None:
+    def __init__(self, plain: Refit, searched: Layout, hurdles: Mapping[int, Hurdle]) -> None:
         self._plain = plain
         self.chosen: dict[int, Chosen] = {}
         for term, hurdle in hurdles.items():
             own = self._coefficients(term)
-            self.chosen[term] = Chosen(hurdle, n_candidates, sizes_of(own), own.df)
+            self.chosen[term] = Chosen(hurdle, sizes_of(own), own.df)
         self.corrections = {term: chosen.correction(_own_share(searched, term)) for term, chosen in self.chosen.items()}
         #: Its coefficients are shrunk and its covariance widened, so all that follows from them allows for the choice.
         self.refit = self.corrected(plain)

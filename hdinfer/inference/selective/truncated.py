@@ -19,19 +19,19 @@ _SIMULTANEOUS = 0.1
 HALVINGS = 40
 
 
-def inner_end(statistic: Any, threshold: Any, df: Any, alpha: Any, n_candidates: int) -> Array:
+def inner_end(statistic: Any, threshold: Any, df: Any, alpha: Any, n_candidates: float) -> Array:
     """The end of the interval on the side of zero. Selection does not push the other end outwards."""
     spent = _SIMULTANEOUS * alpha
     tail = (alpha - spent) / (1 - spent) / 2
     return _mean_with_tail(statistic, threshold, df, tail, critical_value(spent / n_candidates, df))
 
 
-def median_estimate(statistic: Any, threshold: Any, df: Any, alpha: float, n_candidates: int) -> Array:
+def median_estimate(statistic: Any, threshold: Any, df: Any, alpha: float, n_candidates: float) -> Array:
     """It is above the truth half of the time."""
     return _mean_with_tail(statistic, threshold, df, 0.5, critical_value(_SIMULTANEOUS * alpha / n_candidates, df))
 
 
-def truncated_pvalue(pvalue: Any, passing: Any, n_candidates: int) -> Array:
+def truncated_pvalue(pvalue: Any, passing: Any, n_candidates: float) -> Array:
     """The least alpha at which `inner_end` is positive. `passing` is the chance that no effect passes the threshold.
 
     With b = alpha / 10, that solves (pvalue - b / n) / (passing - b / n) = (alpha - b) / (1 - b), a quadratic.

@@ -5,86 +5,60 @@ column scaled by its prior spread, G = X'X + I and H = G - X'YY'X, a model's log
 
     (df - J) / 2 log det G - df / 2 log det H
 
-for J orthonormal responses Y. Adding a term multiplies each determinant by that of the term's Schur complement.
+for J orthonormal responses Y. H has the determinant of G bordered by Y, so one Cholesky factor gives both. Adding a
+term multiplies each determinant by that of the term's Schur complement.
 """
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from hdinfer._linalg import NEGLIGIBLE, ROUNDED_FIT, TINY, gram, project, side_by_side
-from hdinfer._sizes import CACHE_VALUES
+from hdinfer._linalg import gram, inverse_triangles
+from hdinfer._sizes import CACHE_VALUES, batches
 from hdinfer._typing import Array
 from hdinfer.scan.linearized import Linearized, unit_scaling
 from hdinfer.scan.null_model import NullModel
-from hdinfer.scan.pattern_factors import detectable_variance
+from hdinfer.selection.posterior.effect_prior import EffectPrior, with_bounded_effects
 from hdinfer.selection.posterior.working import Terms, Working
 
-#: Terms that correlate this much may be each other's proxies, with effects as large, and may share a finding.
-MIN_CORRELATION = 0.5
-#: Beyond this prior variance, rounding in G outweighs the identity.
-_MAX_VARIANCE = 1e11
-#: The largest squared effect, in units of the noise, that leaves room below that.
-_MAX_EFFECT = _MAX_VARIANCE / 10
 #: Wider Schur complements go to LAPACK, one at a time.
 _NARROW = 8
 
 
 @dataclass(frozen=True)
-class Prior:
-    """The size of effect to expect of each term: one that can just be found, or that of a member it resembles."""
+class _Products:
+    """The inner products of the terms' columns, then the responses, and a last column of zeros; given a core."""
 
-    #: The columns of the best model so far, a 0/1 row over them for each member, and the members' squared effects.
-    columns: Array
-    members: Array
-    effects: Array
+    matrix: Array
     n_responses: int
+    #: For each width, every term's own block of G, as (width, width, terms).
+    own: list[Array]
+    #: Which of the columns are the core's, and its log det G.
+    is_core: Array
+    log_determinant: float = 0.0
 
-    @classmethod
-    def from_model(cls, linear: Linearized, terms: Terms) -> "Prior":
-        taken, responses = linear.take(terms), linear.responses
-        columns, n_responses = side_by_side(len(responses), taken), responses.shape[1]
-        members = np.repeat(np.eye(len(terms)), [part.shape[1] for part in taken], axis=1)
-        coefficients = np.linalg.lstsq(columns, responses, rcond=np.sqrt(NEGLIGIBLE))[0]
-        errors = (1 + NEGLIGIBLE) * np.eye(n_responses) - responses.T @ columns @ coefficients
-        squares = np.sum(coefficients * np.linalg.solve(errors, coefficients.T).T, axis=1)
-        effects = members @ squares * (linear.df - columns.shape[1]) / (members.sum(axis=1) * n_responses)
-        return cls(columns, members, effects, n_responses)
+    def bordered(self, index: Array) -> Array:
+        """Each model's columns outside the core, and then the responses."""
+        responses = np.arange(-self.n_responses - 1, -1) + len(self.matrix)
+        rest = index[~self.is_core[index]].reshape(len(index), -1)
+        return np.hstack([rest, np.broadcast_to(responses, (len(index), self.n_responses))])
 
-    def spreads(self, sizes: Array, along: Array) -> Array:
-        """The prior spread of each term's coefficients, from its squared length and its products with `columns`."""
-        variance = detectable_variance(np.maximum(sizes, 1) * self.n_responses)
-        overlap = self.members @ np.sum(along**2, axis=1)
-        shares = np.minimum(overlap / np.maximum(np.minimum.outer(self.members.sum(axis=1), sizes), TINY), 1)
-        inherited = np.max(shares * (shares >= MIN_CORRELATION**2) * self.effects[:, None], axis=0, initial=0.0)
-        return np.sqrt(np.minimum(np.maximum(variance, inherited), _MAX_VARIANCE))
+    def cholesky(self, bordered: Array) -> Array:
+        side, places = len(self.matrix), bordered % len(self.matrix)
+        ridge = np.diag(np.arange(bordered.shape[1], 0, -1) > self.n_responses)
+        return np.linalg.cholesky(self.matrix.take(side * places[:, :, None] + places[:, None, :]) + ridge)
 
-    def scaled(self, block: Array) -> Array:
-        return block * self.spreads(np.einsum("nib,nib->b", block, block), project(self.columns.T, block))
-
-
-def _with_bounded_effects(linear: Linearized, terms: Terms) -> Linearized:
-    """Take off the responses most of any term's effect that is too large for G and H to keep the others' digits.
-
-    The term stays beyond doubt, and every model that holds it has the residuals that it had.
-    """
-    if not terms or linear.exact is not None:
-        return linear
-    taken = linear.take(terms)
-    columns = np.hstack(taken)
-    coefficients = np.linalg.lstsq(columns, linear.responses, rcond=np.sqrt(NEGLIGIBLE))[0]
-    residuals = linear.responses - columns @ coefficients
-    _, lengths, directions = np.linalg.svd(residuals, full_matrices=False)
-    is_noisy = lengths**2 > ROUNDED_FIT
-    squares = linear.df * np.sum((coefficients @ directions[is_noisy].T / lengths[is_noisy]) ** 2, axis=1)
-    owners = np.repeat(np.arange(len(terms)), [part.shape[1] for part in taken])
-    excess = np.bincount(owners, squares)[owners] / _MAX_EFFECT
-    if excess.max() <= 1:
-        return linear
-    responses = residuals + columns @ (coefficients / np.sqrt(np.maximum(excess, 1))[:, None])
-    return replace(linear, responses=np.linalg.qr(responses)[0])
+    def given(self, core: Array, parts: list[slice]) -> "_Products":
+        """`parts` are the columns of each width."""
+        factor = np.linalg.cholesky(self.matrix[np.ix_(core, core)] + np.eye(len(core)))
+        whitened = inverse_triangles(factor) @ self.matrix[core]
+        blocks = (whitened[:, part].reshape(len(core), len(own), -1) for part, own in zip(parts, self.own, strict=True))
+        own = [own - gram(block, block) for own, block in zip(self.own, blocks, strict=True)]
+        is_core, log_determinant = np.isin(np.arange(len(self.matrix)), core), 2 * np.log(factor.diagonal()).sum()
+        return _Products(self.matrix - whitened.T @ whitened, self.n_responses, own, is_core, log_determinant)
 
 
 class Evidence(Working):
@@ -92,24 +66,38 @@ class Evidence(Working):
 
     is_coherent = True
 
-    def __init__(self, linear: Linearized, prior: Prior, terms: Sequence[int] | Array) -> None:
+    def __init__(self, linear: Linearized, prior: EffectPrior, terms: Sequence[int] | Array) -> None:
         super().__init__(linear, terms, prior.scaled)
-        self.prior, along = prior, linear.responses.T @ self._columns
-        self._own = [_own_products(gram(block, block), project(linear.responses.T, block)) for _, block in self._blocks]
-        self._products = _with_and_without(self._columns.T @ self._columns, along, along)
+        self.prior, count = prior, prior.n_responses
+        columns = np.hstack([self._columns[:, :-1], linear.responses, self._columns[:, -1:]])
+        matrix = columns.T @ columns
+        # Where the dispersion is known, rows that are not there make up the responses' length.
+        matrix[-count - 1 : -1, -count - 1 : -1] = np.eye(count)
+        own = [_with_identity(gram(block, block)) for _, block in self._blocks]
+        self._products = self._given_core = _Products(matrix, count, own, np.zeros(len(matrix), dtype=bool))
         self._exact: dict[Terms, float] = {}
 
     @classmethod
-    def centred(cls, linear: Linearized, model: Terms, terms: Sequence[int] | Array) -> Self:
-        linear = _with_bounded_effects(linear, model)
-        return cls(linear, Prior.from_model(linear, model), terms)
+    def centred(cls, linear: Linearized, model: Terms, terms: Sequence[int] | Array, *, learns: bool = True) -> Self:
+        linear = with_bounded_effects(linear, model)
+        return cls(linear, EffectPrior.from_model(linear, model, learns=learns), terms)
 
     def among(self, terms: Sequence[int] | Array) -> Self:
         return type(self)(self.linear, self.prior, terms)
 
+    def with_core(self, core: Terms) -> Self:
+        if not core:
+            return self
+        view, columns = copy.copy(self), self._located([core])[1][0]
+        view._given_core = self._products.given(columns[columns >= 0], [part for part, _ in self._blocks])
+        return view
+
     def log_evidence(self, models: Sequence[Terms]) -> Array:
-        pivots = np.einsum("...ii->...i", self._cholesky(self._located(models)[1]))
-        return _combined(2 * np.log(pivots).sum(axis=-1), self.linear.df, self.prior.n_responses)
+        products, bordered = self._bordered(self._located(models)[1])
+        parts, count = batches(len(models), bordered.shape[1] ** 2), self.prior.n_responses
+        logs = 2 * np.vstack([np.log(np.einsum("...ii->...i", products.cholesky(bordered[part]))) for part in parts])
+        log_determinants = np.array([logs[:, : logs.shape[1] - count].sum(axis=1), logs.sum(axis=1)])
+        return _combined(log_determinants + products.log_determinant, self.linear.df, count)
 
     def exact_evidence(self, models: Sequence[Terms]) -> Array:
         if self.linear.exact is None:
@@ -126,78 +114,79 @@ class Evidence(Working):
         return np.array([self._exact[model] for model in models])
 
     def scan(self, models: Sequence[Terms], offsets: Array) -> Array:
-        linear, index = self.linear, self._located(models)[1]
+        linear, index, count = self.linear, self._located(models)[1], self.prior.n_responses
         needed, place = np.unique(index, return_inverse=True)
-        roots = np.linalg.inv(self._cholesky(index))
-        columns = self._columns[:, needed]
-        null = linear.null_model(np.hstack([linear.responses, self.prior.columns, columns]))
-        job = _Scan(
-            null, self.prior, linear.df, linear.responses.T @ columns, place.reshape(index.shape), roots, offsets
-        )
-        return linear.candidates.scan(job)
+        roots = inverse_triangles(self._products.cholesky(self._products.bordered(index)))
+        null = linear.null_model(np.hstack([self.prior.columns, self._columns[:, needed], linear.responses]))
+        responses = np.broadcast_to(len(needed) + np.arange(count), (len(index), count))
+        bordered = np.hstack([place.reshape(index.shape), responses])
+        return linear.candidates.scan(_Scan(null, self.prior, linear.df, bordered, roots, offsets))
 
-    def _log_factors(self, index: Array) -> list[Array]:
-        whitened = np.linalg.inv(self._cholesky(index)) @ self._products[:, index]
-        shape, parts = (self.linear.df, self.prior.n_responses), zip(self._blocks, self._own, strict=True)
-        return [_log_factors(whitened[..., part], own, *shape) for (part, _), own in parts]
+    def _log_factors(self, index: Array) -> Array:
+        products, bordered = self._bordered(index)
+        shape, rows = (self.linear.df, self.prior.n_responses), []
+        for part in batches(len(index), bordered.shape[1] * len(products.matrix)):
+            roots = inverse_triangles(products.cholesky(bordered[part]))
+            whitened, blocks = roots @ products.matrix[bordered[part]], zip(self._blocks, products.own, strict=True)
+            rows.append(np.hstack([_log_factors(whitened[..., columns], own, *shape) for (columns, _), own in blocks]))
+        return np.vstack(rows)
 
-    def _cholesky(self, index: Array) -> Array:
-        """The factors of each model's G and H."""
-        return np.linalg.cholesky(self._products[:, index[:, :, None], index[:, None, :]] + np.eye(index.shape[1]))
+    def _bordered(self, index: Array) -> tuple[_Products, Array]:
+        """Given the core, if all of the models hold it."""
+        is_core = self._given_core.is_core
+        products = self._given_core if is_core[index].sum() == len(index) * is_core.sum() else self._products
+        return products, products.bordered(index)
 
 
 @dataclass(frozen=True)
 class _Scan:
     """What `Evidence.scan` does to a block, with only what that needs, since it may run on another machine."""
 
-    #: Its residuals are the responses, the prior's columns, and the models' columns.
+    #: Its residuals are the prior's columns, and then the models' columns and the responses.
     null: NullModel
-    prior: Prior
+    prior: EffectPrior
     df: int
-    #: The responses' products with the models' columns; each model's positions among those, and its inverse factors.
-    along: Array
-    index: Array
+    #: Each model's positions among the latter, and its inverse factor.
+    bordered: Array
     roots: Array
     offsets: Array
 
     def __call__(self, block: Array) -> Array:
         products, own, lengths = self.null.scan(block)
-        n_responses, n_prior = self.prior.n_responses, self.prior.columns.shape[1]
-        scaling = unit_scaling(lengths, np.einsum("iib->ib", own))
+        n_prior, scaling = self.prior.columns.shape[1], unit_scaling(lengths, np.einsum("iib->ib", own))
         sizes = np.count_nonzero(scaling, axis=0)
-        scaling *= self.prior.spreads(sizes, scaling * products[n_responses : n_responses + n_prior])
-        along, _, cross = np.split(products * scaling, [n_responses, n_responses + n_prior])
-        cross = _with_and_without(cross.reshape(len(cross), -1), self.along, along.reshape(n_responses, -1))
-        own = _own_products(own * scaling * scaling[:, None], along)
-        terms = _log_factors(self.roots @ cross[:, self.index], own, self.df, n_responses) + self.offsets[:, None]
+        scaling *= self.prior.spreads(sizes, scaling * products[:n_prior])
+        cross, own = (
+            (products[n_prior:] * scaling).reshape(-1, scaling.size),
+            _with_identity(own * scaling * scaling[:, None]),
+        )
+        parts = batches(len(self.bordered), self.bordered.shape[1] * scaling.size)
+        whitened = (self.roots[part] @ cross[self.bordered[part]] for part in parts)
+        terms = np.vstack([_log_factors(some, own, self.df, self.prior.n_responses) for some in whitened])
+        terms += self.offsets[:, None]
         largest = terms.max(axis=0)
         return np.where(sizes > 0, largest + np.log(np.exp(terms - largest).sum(axis=0)), np.nan)
 
 
-def _with_and_without(products: Array, left: Array, right: Array) -> Array:
-    """Inner products as they are, and with the responses removed, given both sides' products with those."""
-    return np.array([products, products - left.T @ right])
-
-
-def _own_products(grams: Array, along: Array) -> Array:
-    """Each term's own blocks of G and H, as (width, width, 2, 1, terms)."""
-    plain = grams + np.eye(len(grams))[:, :, None]
-    return np.stack([plain, plain - gram(along, along)], axis=2)[:, :, :, None]
+def _with_identity(grams: Array) -> Array:
+    return grams + np.eye(len(grams))[:, :, None]
 
 
 def _log_factors(whitened: Array, own: Array, df: int, n_responses: int) -> Array:
-    """`whitened` holds the terms' products with the models' whitened columns: (2, models, columns, width x terms)."""
-    width = len(own)
-    whitened = whitened.reshape(*whitened.shape[:3], width, -1)
+    """`whitened` has the terms' products with each model's columns and the responses: (models, rows, width x terms)."""
+    width, split = len(own), whitened.shape[1] - n_responses
+    whitened = whitened.reshape(*whitened.shape[:2], width, -1)
+    parts = whitened[:, :split], whitened[:, split:]
     if width > _NARROW:
-        stacked = np.moveaxis(whitened, -1, 2)
-        schur = np.moveaxis(own, (0, 1), (-2, -1)) - stacked.swapaxes(-1, -2) @ stacked
-        return _combined(np.linalg.slogdet(schur)[1], df, n_responses)
-    # Elimination on the upper triangle. No pivot is below one, except by rounding.
+        explained = np.cumsum([part.transpose(0, 3, 2, 1) @ part.transpose(0, 3, 1, 2) for part in parts], axis=0)
+        return _combined(np.linalg.slogdet(np.moveaxis(own, -1, 0) - explained)[1], df, n_responses)
+    # Elimination on the upper triangles of both complements. No pivot is below one, except by rounding.
     rows: list[Array] = []
     log_determinants = 0.0
     for i in range(width):
-        row = own[i, i:] - np.einsum("fckb,fckjb->jfcb", whitened[:, :, :, i], whitened[:, :, :, i:])
+        by_model, by_responses = (np.einsum("ckb,ckjb->jcb", part[:, :, i], part[:, :, i:]) for part in parts)
+        plain = own[i, i:, None] - by_model
+        row = np.stack([plain, plain - by_responses], axis=1)
         for done, earlier in enumerate(rows):
             row -= earlier[i - done] * earlier[i - done :]
         pivot = np.maximum(row[0], 1.0)

@@ -63,12 +63,15 @@ class Exact:
             left, design, point, step, lowest = (array[goes_on] for array in (left, design, point, step, lowest))
         return evidence
 
-    def pvalue(self, term: int, others: Sequence[int]) -> float:
-        """The likelihood ratio test, under the mild ridge that keeps it valid near separation."""
-        small, large = self.space.refit(others), self.space.refit([*others, term])
-        drop = small.fit.deviance + small.ridge_cost - large.fit.deviance - large.ridge_cost
-        df = len(large.fit.coefficients) - len(small.fit.coefficients)
-        return special.chdtrc(df, max(drop, 0.0)) if df else 1.0
+    def pvalues(self, terms: Sequence[int], given: Sequence[int] = ()) -> list[float]:
+        """Each term's likelihood ratio given the rest, under the mild ridge that keeps it valid near separation."""
+        large, pvalues = self.space.refit([*given, *terms]), []
+        for term in terms:
+            small = self.space.refit([other for other in large.terms if other != term])
+            drop = small.fit.deviance + small.ridge_cost - large.fit.deviance - large.ridge_cost
+            df = len(large.fit.coefficients) - len(small.fit.coefficients)
+            pvalues.append(special.chdtrc(df, max(drop, 0.0)) if df else 1.0)
+        return pvalues
 
 
 def linearize_family(space: GlmSpace, base: Array, terms: Sequence[int]) -> Linearized:

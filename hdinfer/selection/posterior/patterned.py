@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from hdinfer._linalg import gram, project
-from hdinfer._sizes import CACHE_VALUES
+from hdinfer._sizes import batches
 from hdinfer._typing import Array
 from hdinfer.scan.linearized import Linearized
 from hdinfer.scan.pattern_factors import PatternFactors
@@ -46,8 +46,7 @@ class PatternEvidence(Working):
         ordered = [tuple(sorted(model, key=self._ranks.__getitem__)) for model in models]
         starts = {model[: size + 1] for model in ordered for size in range(len(model))}
         new = sorted(starts - self._evidence.keys(), key=lambda model: (len(model), model))
-        size = max(1, CACHE_VALUES // self._along[0].size // max(map(len, new), default=1))
-        for batch in (new[start : start + size] for start in range(0, len(new), size)):
+        for batch in (new[part] for part in batches(len(new), self._along[0].size * max(map(len, new), default=1))):
             for model, factor in zip(batch, self._of_last_terms(batch), strict=True):
                 self._evidence[model] = self._evidence[model[:-1]] + factor
         return np.array([self._evidence[model] for model in ordered])
@@ -71,9 +70,14 @@ class PatternEvidence(Working):
     def _given(self, index: Array) -> Given:
         return self._factors.patterns.given(self._products[index[:, :, None], index[:, None, :]], self._along[index])
 
-    def _log_factors(self, index: Array) -> list[Array]:
-        given, parts = self._given(index), zip(self._blocks, self._tried, strict=True)
-        return [self._factors(given, tried, self._products[:, part][index]) for (part, _), tried in parts]
+    def _log_factors(self, index: Array) -> Array:
+        rows = []
+        for some in (index[batch] for batch in batches(len(index), index.shape[1] * len(self._products))):
+            given, parts = self._given(some), zip(self._blocks, self._tried, strict=True)
+            rows.append(
+                np.hstack([self._factors(given, own, self._products[:, part][some]) for (part, _), own in parts])
+            )
+        return np.vstack(rows)
 
     def _of_last_terms(self, models: list[Terms]) -> Array:
         """The factor of each model's last term given the rest. A narrow term is padded with columns of zeros."""

@@ -1,9 +1,7 @@
 """Draw from the posterior over models of all candidates, with a few passes over them."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from itertools import chain, cycle, islice
 
 import numpy as np
 from scipy import special
@@ -11,147 +9,150 @@ from scipy import special
 from hdinfer._ties import best_first
 from hdinfer._typing import Array, Tick
 from hdinfer.design.candidates import Candidates
-from hdinfer.scan.linearized import Linearized
-from hdinfer.scan.working_set import widened
-from hdinfer.selection.posterior.chains import (
-    Chains,
-    climb,
-    log_odds_of_refilling,
-    log_posterior,
-    log_prior,
-    one_or_none_less,
-)
-from hdinfer.selection.posterior.evidence import Evidence
-from hdinfer.selection.posterior.patterned import PatternEvidence
+from hdinfer.selection.posterior.agreement import chains_agree, is_growing
+from hdinfer.selection.posterior.chains import Chains
+from hdinfer.selection.posterior.draws import Draws
+from hdinfer.selection.posterior.membership import with_delegates
+from hdinfer.selection.posterior.mode import Linearize, ascend, find_mode, firmest, log_odds_of_staying, log_posterior
+from hdinfer.selection.posterior.model_prior import ModelPrior
 from hdinfer.selection.posterior.working import Terms, Working
 
-#: Gives the linear form of the model that is most accurate near some terms.
-Linearize: TypeAlias = Callable[[Sequence[int]], Linearized]
-
-_MAX_PASSES_TO_CLIMB = 3
-#: A working set has this many terms, or fewer wide ones; and then any more that are plausible, up to a limit.
-_USUAL_TERMS, _USUAL_COLUMNS, _MAX_COLUMNS = 224, 360, 2000
-#: A term is plausible if models with it have this share of the best model's probability.
-_PLAUSIBLE = 1e-3
 #: A model with more columns than the usual one gets fewer chains.
-_N_CHAINS, _FEWEST_CHAINS, _USUAL_MODEL = 48, 6, 25
-#: In sweeps, each of as many steps as a model is likely to have terms.
-_COOLING, _SETTLING, _SAMPLING = 12, 2, 24
-_LONGEST_SWEEP = 12
+_N_CHAINS, _FEWEST_CHAINS, _USUAL_MODEL = 48, 6, 12
+#: In sweeps.
+_COOLING, _SETTLING, _SAMPLING = 12, 2, 16
+#: Cooling rebuilds up to this many terms of the best model.
+_MOST_REBUILT = 9
 _FIRST_HEAT = 0.7
 #: The best of the models that the chains meet as they cool, among which they may then jump.
 _N_LANDMARKS = 1000
-#: Sampling starts over if it meets a model whose log posterior beats the best by this much.
-_SURPRISE, _MAX_ATTEMPTS = 1.0, 3
+#: Sampling starts over if the chains disagree or drift, or meet a model that beats the best by these log odds.
+_SURPRISE, _MAX_ATTEMPTS = 1.0, 4
+#: A term is never taken out if these are its log odds of staying in the best model, and no chain lacks it.
+_BEYOND_DOUBT = 12.0
+#: So many draws of each chain show how high it runs.
+_N_SPACED = 8
 
 
 @dataclass(frozen=True)
 class Posterior:
+    prior: ModelPrior
     #: The most probable model that was met.
     best: Terms
-    #: The terms that were ever drawn; which of them each distinct model holds; and its share of the draws.
-    terms: Array
-    holds: Array
-    weights: Array
-    #: How many chains drew each of `terms`.
-    n_chains: Array
+    draws: Draws
+    #: Whether each term of the draws stands for many candidates, and not for itself.
+    is_delegate: Array
     #: Over all candidates. One that cannot be scored has NaN.
     inclusion: Array
-    #: The candidates among which the chains ran.
-    working: Array
+    chains_agree: bool = True
 
     @classmethod
-    def empty(cls, candidates: Candidates) -> "Posterior":
+    def empty(cls, prior: ModelPrior, candidates: Candidates) -> "Posterior":
         """For a response of which the kept terms leave nothing to explain."""
         none, inclusion = np.zeros(0, dtype=np.intp), np.where(candidates.usable, 0.0, np.nan)
-        return cls((), none, np.zeros((1, 0), dtype=bool), np.ones(1), none, inclusion, none)
+        return cls(prior, (), Draws.of([[()]], none, none, 1), none > 0, inclusion)
 
 
-def draw_posterior(linearize: Linearize, rng: np.random.Generator, tick: Tick) -> Posterior:
-    best, working = climb_from_nothing(linearize, by_pattern=True)
+def draw_posterior(linearize: Linearize, prior: ModelPrior, rng: np.random.Generator, tick: Tick) -> Posterior:
+    best, working = find_mode(linearize, prior)
     if not working.terms:
-        return Posterior.empty(working.linear.candidates)
-    # The heats of one sweep's steps.
-    sweep = np.zeros(min(len(best) + 3, _LONGEST_SWEEP))
-    # A step costs the square of the model's columns. With a true likelihood it costs fits too, so half the chains run.
-    load = max((sum(part.shape[1] for part in working.linear.take(best)) / _USUAL_MODEL) ** 2, 1.0)
-    n_chains = max(int((_N_CHAINS if working.linear.exact is None else _N_CHAINS / 2) / load), _FEWEST_CHAINS)
-    chains = Chains(working, [best, ()] * (n_chains // 2), rng)
-    visits = chains.run([*np.linspace(_FIRST_HEAT, 0, _COOLING * len(sweep)), *sweep], tick)
-    for attempt in range(_MAX_ATTEMPTS if load == 1 else 1):
-        met = list(dict.fromkeys([best, *(model for models in visits for model in models)]))
-        heights = log_posterior(working, met)
-        if attempt and heights.max() < heights[0] + _SURPRISE:
+        return Posterior.empty(prior, working.linear.candidates)
+    sampler, n_sweeps = _Sampler(linearize, prior, best, working, rng, tick), _SAMPLING
+    sampler.cool()
+    for _ in range(_MAX_ATTEMPTS):
+        chains, scores, delegates = sampler.settled_chains()
+        history = chains.sweep(n_sweeps, tick)
+        draws, spaced = chains.draws(history), _spaced(history, _N_SPACED)
+        agree, grows = chains_agree(draws, log_posterior(chains.working, chains.prior, spaced)), is_growing(history)
+        gain = sampler.follow(chains, spaced)
+        if agree and not grows and gain < _SURPRISE:
             break
-        landmarks = [met[place] for place in best_first(heights, _N_LANDMARKS)]
-        best = climb(working, landmarks[0])
-        landmarks = list(dict.fromkeys([best, *landmarks]))
-        working = working.centred(linearize(best), best, working.terms)
-        chains = Chains(working, chains.models, rng, landmarks)
-        if not working.is_coherent:
+        if grows:
+            sampler.hasten()
+        n_sweeps *= 1 if agree else 2
+    is_delegate, inclusion = np.isin(draws.terms, delegates), np.minimum(special.expit(scores), 1 / _N_CHAINS)
+    is_own = ~is_delegate & (draws.inclusion > 0)
+    inclusion[draws.terms[is_own]] = np.minimum(draws.inclusion[is_own], 1.0)
+    return Posterior(prior, sampler.best, draws, is_delegate, inclusion, agree and not grows)
+
+
+class _Sampler:
+    """What one run of the chains hands to the next."""
+
+    def __init__(
+        self,
+        linearize: Linearize,
+        prior: ModelPrior,
+        best: Terms,
+        working: Working,
+        rng: np.random.Generator,
+        tick: Tick,
+    ) -> None:
+        self._linearize, self._prior, self._rng, self._tick = linearize, prior, rng, tick
+        self.best, self._working = best, working
+        #: The terms that stand for themselves; where the chains are; and the best models that they met, in order.
+        self._own, self._models, self._met = working.terms, [best] * _N_CHAINS, [best]
+
+    def cool(self) -> None:
+        """Start the chains hot, in turn at the best model and without it. A large model is only shaken."""
+        firm = self._firm([firmest(self._working, self._prior, self.best)])
+        loose, models = [term for term in self.best if term not in firm], self._affordable()
+        for place in range(1, len(models), 2):
+            models[place] = tuple(sorted([*firm, *self._rng.permutation(loose)[_MOST_REBUILT:].tolist()]))
+        first, sweep = _FIRST_HEAT / max(len(loose) / _MOST_REBUILT, 1), min(len(loose), _MOST_REBUILT) + 3
+        chains = Chains(self._working, self._prior, firm, models, self._rng)
+        history = chains.run(np.r_[np.linspace(first, 0, _COOLING * sweep), np.zeros(sweep)], self._tick)
+        # Only small models recur, so only they serve as landmarks.
+        self.follow(chains, _spaced(history, len(history) if len(loose) <= _USUAL_MODEL else _N_SPACED))
+
+    def settled_chains(self) -> tuple[Chains, Array, Array]:
+        """Chains that are ready to be sampled, every candidate's log odds from a pass, and the delegates."""
+        previous, self.best = self.best, ascend(self._working, self._prior, self._met[0])
+        if self.best != previous:
+            self._working = self._working.centred(self._linearize(self.best), self.best, self._working.terms)
+        firm, landmarks = self._firm(self._models), list(dict.fromkeys([self.best, *self._met]))
+        chains = Chains(self._working, self._prior, firm, self._affordable(), self._rng, landmarks)
+        if not self._working.is_coherent:
             # Evidence that is only rough still shares the chains out among the explanations, once.
             chains.jump()
-        chains.run(np.tile(sweep, _SETTLING), tick)
-        if not attempt:
-            scores = _outside_scores(chains)
-            working = _enlarged(working, working.terms, scores)
-            chains = Chains(working, chains.models, rng, landmarks)
-            chains.run(np.tile(sweep, _SETTLING), tick)
-        visits = chains.run(np.tile(sweep, _SAMPLING), tick)
-    return _summarised(best, visits, special.expit(scores), working)
+        recent = chain.from_iterable(chains.sweep(_SETTLING, self._tick)[::-1])
+        scores, self._models = (
+            chains.scan(list(islice(cycle(recent), _N_CHAINS))) + self._prior.log_weights,
+            chains.models,
+        )
+        self._own = sorted({*self._own, *chain.from_iterable([*landmarks, *self._models])})
+        self._working, delegates = with_delegates(self._working, self.best, self._own, scores, self._rng)
+        prior = self._prior.with_delegates(*delegates)
+        chains = Chains(self._working, prior, firm, self._affordable(), self._rng, landmarks)
+        chains.sweep(_SETTLING, self._tick)
+        return chains, scores, delegates.terms
+
+    def follow(self, chains: Chains, models: list[Terms]) -> float:
+        """Note where the chains are and the best of some `models`; and tell by how much that beats `best`."""
+        met = list(dict.fromkeys([self.best, *models]))
+        heights = log_posterior(chains.working, self._prior, met)
+        self._models, self._met = chains.models, [met[place] for place in best_first(heights, _N_LANDMARKS)]
+        return float(heights.max() - heights[0])
+
+    def hasten(self) -> None:
+        """Models that are still growing get there sooner in few chains, and may lead to a larger mode."""
+        self._models = sorted(self._models, key=len)[-_FEWEST_CHAINS:]
+        larger = ascend(self._working, self._prior, self._models[-1])
+        if np.argmax(log_posterior(self._working, self._prior, [self._met[0], larger])):
+            self._met.insert(0, larger)
+
+    def _affordable(self) -> list[Terms]:
+        """The models that get a chain. A step costs the square of their columns, and a true likelihood fits too."""
+        load = max(np.mean([self._working.n_columns(model) for model in self._models]) / _USUAL_MODEL, 1.0) ** 2
+        count = _N_CHAINS / load / (1 if self._working.linear.exact is None else 2)
+        return self._models[: max(int(count), _FEWEST_CHAINS)]
+
+    def _firm(self, models: list[Terms]) -> Terms:
+        """The terms that are beyond doubt in the best model, and that all of some other models hold too."""
+        shared, odds = set(self.best).intersection(*models), log_odds_of_staying(self._working, self._prior, self.best)
+        return tuple(term for term, own in zip(self.best, odds, strict=True) if own > _BEYOND_DOUBT and term in shared)
 
 
-def _outside_scores(chains: Chains) -> Array:
-    """One pass for every candidate's log odds of being drawn, given the explanations that the chains have met."""
-    working, rests = chains.working, chains.rests()[0]
-    odds, per_rest = log_odds_of_refilling(working, rests), np.array([len(rest) + 2 for rest in rests]) / len(rests)
-    totals = np.logaddexp(0, special.logsumexp(working.log_factors(rests)[:, :-1], axis=1) + odds)
-    return working.scan(rests, odds - totals + np.log(per_rest))
-
-
-def climb_from_nothing(linearize: Linearize, *, by_pattern: bool = False) -> tuple[Terms, Working]:
-    """The best model that climbing finds, and a working set around it: an empty one if there is nothing to explain.
-
-    Unless it goes `by_pattern`, every term acts on all of several responses.
-    """
-    model: Terms = ()
-    linear = linearize(model)
-    kind: type[Working] = PatternEvidence if by_pattern and linear.has_patterns else Evidence
-    working = kind.centred(linear, model, [])
-    n_usable = working.linear.candidates.n_usable
-    for _ in range(_MAX_PASSES_TO_CLIMB if n_usable and working.linear.responses.shape[1] else 0):
-        rests = one_or_none_less(model)
-        # By the linear form, as the scan's Bayes factors are.
-        heights = working.log_evidence(rests) + log_prior(np.array(list(map(len, rests))), n_usable)
-        working = _enlarged(working, model, working.scan(rests, heights - heights[-1] - np.log(n_usable)))
-        previous, model = model, climb(working, model) if working.terms else model
-        if model == previous:
-            break
-        working = working.centred(linearize(model), model, working.terms)
-    return model, working
-
-
-def _enlarged(working: Working, kept: Sequence[int], scores: Array) -> Working:
-    """The `kept` terms, and those of the best log odds: the usual number of them, and all plausible ones."""
-    linear, held = working.linear, np.array(kept, dtype=np.intp)
-    width, n_plausible = linear.term_width, int(np.sum(np.delete(scores, held) > np.log(_PLAUSIBLE)))
-    usual = min(_USUAL_TERMS, _USUAL_COLUMNS // max(width, working.n_patterns))
-    count = min(max(usual, n_plausible), _MAX_COLUMNS // width)
-    return working.among(widened(held, scores, max(count, 1)))
-
-
-def _summarised(best: Terms, visits: list[Counter[Terms]], undrawn: Array, working: Working) -> Posterior:
-    counts: Counter[Terms] = Counter()
-    for models in visits:
-        counts.update(models)
-    n_chains = Counter(term for models in visits for term in set().union(*models))
-    terms = np.array(sorted(n_chains), dtype=np.intp)
-    holds = np.zeros((len(counts), len(terms)), dtype=bool)
-    rows = np.repeat(np.arange(len(counts)), [len(model) for model in counts])
-    holds[rows, np.searchsorted(terms, [term for model in counts for term in model])] = True
-    weights = np.array(list(counts.values())) / counts.total()
-    inclusion = np.minimum(undrawn, 1 / _N_CHAINS)
-    inclusion[terms] = np.minimum(weights @ holds, 1.0)
-    return Posterior(
-        best, terms, holds, weights, np.array([n_chains[term] for term in terms]), inclusion, np.array(working.terms)
-    )
+def _spaced(history: list[list[Terms]], count: int) -> list[Terms]:
+    """The chains' models at so many steps."""
+    return list(chain.from_iterable(history[:: len(history) // count][:count]))

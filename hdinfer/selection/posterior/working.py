@@ -17,6 +17,15 @@ Terms: TypeAlias = tuple[int, ...]
 _MAX_COLUMNS_PER_ROW = 0.5
 
 
+def with_term(model: Terms, term: int) -> Terms:
+    return tuple(sorted((*model, term)))
+
+
+def without(model: Terms, place: int) -> Terms:
+    """The model itself, for a place past its end."""
+    return model[:place] + model[place + 1 :]
+
+
 class Working(ABC):
     """`scaled` may give each block of columns the spread of its prior."""
 
@@ -48,6 +57,7 @@ class Working(ABC):
             start = stop
         parts = [block.reshape(n_rows, -1) for _, block in self._blocks]
         self._columns = np.asfortranarray(side_by_side(n_rows, [*parts, np.zeros((n_rows, 1))]))
+        self._without_each: tuple[Terms, Array] = (), np.zeros((0, len(self.terms) + 1))
         self._room = _MAX_COLUMNS_PER_ROW * (n_rows - linear.base.shape[1] - n_responses)
 
     @classmethod
@@ -68,8 +78,12 @@ class Working(ABC):
         """One pass: for every candidate, log sum(exp(offset) x its Bayes factor) over `models`."""
 
     @abstractmethod
-    def _log_factors(self, index: Array) -> list[Array]:
-        """For each width, those of its terms, given models whose columns are the rows of `index`."""
+    def _log_factors(self, index: Array) -> Array:
+        """Of all terms, given models whose columns are the rows of `index`."""
+
+    def with_core(self, core: Terms) -> Self:
+        """The same, but it may be faster for models that hold all of these terms."""
+        return self
 
     def exact_evidence(self, models: Sequence[Terms]) -> Array:
         """The log evidence by the family's own likelihood, where that is known."""
@@ -81,11 +95,22 @@ class Working(ABC):
         It is -inf for a model's own terms, and for all if the model is as large as the rows allow.
         """
         places, index = self._located(models)
-        factors = np.hstack([*self._log_factors(index), np.empty((len(models), 1))])
+        factors = np.empty((len(models), len(self.terms) + 1))
+        if self.terms:
+            factors[:, :-1] = self._log_factors(index)
         np.put_along_axis(factors, places, -np.inf, axis=1)
         factors[np.count_nonzero(index >= 0, axis=1) >= self._room] = -np.inf
         factors[:, -1] = 0.0
         return factors
+
+    def log_factors_without_each(self, model: Terms) -> Array:
+        """Given the model less each of its terms. The last answer is kept, since a large model's is dear."""
+        if self._without_each[0] != model:
+            self._without_each = model, self.log_factors([without(model, place) for place in range(len(model))])
+        return self._without_each[1].copy()
+
+    def n_columns(self, model: Terms) -> int:
+        return int(np.count_nonzero(self._located([model])[1] >= 0))
 
     def _located(self, models: Sequence[Terms]) -> tuple[Array, Array]:
         """A padded row for each model: of its terms' places, and of their columns."""
