@@ -56,7 +56,7 @@ class Tests:
         return {"statistic": self.statistic, "df": self.df, "pvalue": self.pvalue}
 
 
-def bonferroni(pvalues: Any, n_tests: int) -> Any:
+def bonferroni(pvalues: Any, n_tests: float) -> Any:
     return np.minimum(pvalues * max(n_tests, 1), 1.0)
 
 

@@ -37,7 +37,7 @@ def find_mode(linearize: Linearize, prior: ModelPrior) -> tuple[Terms, Working]:
     """The best model that climbing finds, and a working set around it: an empty one if there is nothing to explain."""
     model: Terms = ()
     linear = linearize(model)
-    working = (PatternEvidence if linear.has_patterns else Evidence).centred(linear, model, [])
+    working: Working = (PatternEvidence if linear.has_patterns else Evidence).centred(linear, model, [])
     for n_passes in count(1) if _can_explain(linear) else ():
         working = _rescanned(working, prior, model, firmest(working, prior, model))
         previous, model = model, ascend(working, prior, model) if working.terms else model
