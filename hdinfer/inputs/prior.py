@@ -9,6 +9,10 @@ from hdinfer._messages import counted, listing, nearest
 from hdinfer._typing import Array, Data
 from hdinfer.inputs.dataset import Dataset
 
+#: A term that was ruled out altogether would leave its effect, however clear, to its correlates.
+_LEAST_WEIGHT = 1e-6
+_TO_DROP = "Leave out those that a formula or a filter removed; the candidates are the index of inclusion."
+
 
 def read_prior(prior: Data, dataset: Dataset) -> Array | None:
     """Weights whose mean over the usable candidates is one; None if they are all alike."""
@@ -29,7 +33,8 @@ def read_prior(prior: Data, dataset: Dataset) -> Array | None:
         raise ValueError("prior is zero for every usable candidate.")
     if (usable == usable[:1]).all():
         return None
-    return np.where(dataset.sample.candidates.usable, weights, 0.0) / usable.max() / np.mean(usable / usable.max())
+    shares = np.where(dataset.sample.candidates.usable, weights, 0.0) / usable.max()
+    return np.maximum(shares / np.mean(usable / usable.max()), _LEAST_WEIGHT)
 
 
 def _numbers(given: Data) -> Array:
@@ -57,5 +62,5 @@ def _named(names: pd.Index, numbers: pd.Series, dataset: Dataset) -> Array:
     if len(unknown := names[~names.isin(numbers.index)]):
         is_kept = unknown[0] in {coded.name for coded in dataset.kept}
         hint = "A kept term is in every model, and takes no weight." if is_kept else nearest(unknown[0], numbers.index)
-        raise ValueError(f"prior names what is no candidate: {listing(unknown)}. {hint}")
+        raise ValueError(f"prior names what is no candidate: {listing(unknown)}. {hint} {_TO_DROP}")
     return numbers[names].to_numpy()

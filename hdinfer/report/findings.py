@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from hdinfer._messages import listing
 from hdinfer.report.summary import Section, format_interval, format_pvalue
 
 DISAGREEMENT = (
@@ -34,6 +35,14 @@ def findings_note(findings: pd.DataFrame, level: float) -> str:
     if findings["estimate"].isna().any():
         note += " A lead with several coefficients, or one that separates the responses, has no one estimate."
     return note
+
+
+def unplaced_note(names: list[str]) -> str:
+    """For terms that pass the family-wise test, and are in no finding."""
+    return (
+        f"The best model has {listing(names)} beyond the family-wise threshold, but other terms fit nearly "
+        "as well. findings(fdr=0.1) asks for less certainty."
+    )
 
 
 def _others(terms: tuple[str, ...]) -> str:

@@ -12,7 +12,7 @@ from hdinfer.design.effects import INTERCEPT
 from hdinfer.inference.influence import decisive_rows
 from hdinfer.inference.relatedness import form_by_row
 from hdinfer.inference.sets.rules import LEVEL, Rule
-from hdinfer.report.findings import DISAGREEMENT, findings_note, findings_section
+from hdinfer.report.findings import DISAGREEMENT, findings_note, findings_section, unplaced_note
 from hdinfer.report.summary import MAX_ROWS, Section, build_summary, format_pvalue
 from hdinfer.results.notes import interaction_notes, relatedness_notes, response_facts, shares_note
 from hdinfer.results.regression.findings import described, findings_table
@@ -47,7 +47,7 @@ def summarise(
         level = LEVEL if fit is not fit.origin else alpha
         tables.append(findings_section(findings, fit.ratio_name, level, alpha))
         notes.insert(0, findings_note(findings, level))
-        notes[1:1] = [] if fit.findings.posterior().chains_agree else [f"Warning: {DISAGREEMENT}"]
+        notes[1:1] = _posterior_notes(fit, findings, level)
         models.append([*models[0], *findings.index])
         if fit is fit.origin:
             facts["Findings"] = len(findings)
@@ -103,6 +103,16 @@ def _findings(fit: SelectedFit, alpha: float) -> pd.DataFrame | None:
     if isinstance(fit, SelectiveFit):
         return None if fit.found is None else described(fit, fit.found, Rule(alpha), fit)
     return findings_table(fit, Rule(alpha), None) if _affords_findings(fit) else None
+
+
+def _posterior_notes(fit: SelectedFit, findings: pd.DataFrame, level: float) -> list[str]:
+    posterior = fit.findings.posterior()
+    notes = [] if posterior.chains_agree else [f"Warning: {DISAGREEMENT}"]
+    if findings.empty:
+        hurdles = zip(posterior.best, fit.findings.hurdles(posterior.best, [], Rule(level)), strict=True)
+        if clear := [fit.dataset.names[term] for term, hurdle in hurdles if hurdle.margin >= 0]:
+            notes.append(unplaced_note(clear))
+    return notes
 
 
 def _owners(fit: SelectedFit, rows: pd.Index) -> Array:

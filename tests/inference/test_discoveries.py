@@ -86,13 +86,32 @@ def test_every_model_has_rates_priors_and_members(case):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(res)).findings(**options), found)
 
 
-def test_a_weight_divides_the_pvalue_and_zero_rules_a_term_out(modest):
+def test_a_weight_divides_the_pvalue(modest):
     x, y, res = modest
-    weights = np.r_[0.0, np.full(14, 10.0), np.ones(135)]
+    weights = np.r_[np.full(15, 10.0), np.ones(135)]
     found = res.findings(prior=weights)
     own = weights[[int(lead[1:]) - 1 for lead in found.index]] / weights.mean()
     np.testing.assert_allclose(found["pvalue"], 150 * ordinary(x, y, found.index).pvalues[1:] / own, rtol=1e-6)
-    assert "x1" not in found.index and len(found) > len(res.findings())
+    assert set(found.index) >= set(res.findings().index)
+
+
+def test_a_weight_of_zero_hands_no_clear_effect_to_a_correlate(rng):
+    x = autoregressive(rng, 400, 20, 0.8)
+    res = hd.GeneralizedLinear(3 * x[:, 9] + 0.25 * x[:, 18] + rng.standard_normal(400), x).fit()
+    assert "x19" in res.findings().index
+    assert res.findings(prior=dict.fromkeys(["x10", *(f"x{j}" for j in range(14, 21))], 0))["terms"].tolist() == [
+        ("x10",)
+    ]
+
+
+def test_members_of_genotypes_have_their_places(rng, tmp_path):
+    calls = rng.binomial(2, 0.3, (150, 12)).astype(float)
+    calls[:, 5] = calls[:, 4]
+    places = {"sid": [f"rs{j}" for j in range(12)], "chromosome": [7] * 12, "bp_position": range(100, 112)}
+    pytest.importorskip("bed_reader").to_bed(tmp_path / "study.bed", calls, places)
+    res = hd.GeneralizedLinear(calls[:, 4] + rng.standard_normal(150), hd.genotypes(tmp_path / "study.bed")).fit()
+    members = res.finding_terms()
+    assert members["position"].to_dict() == {"rs4": 104, "rs5": 105} and set(members["chromosome"]) == {"7"}
 
 
 @settings(max_examples=5, deadline=None, derandomize=True)

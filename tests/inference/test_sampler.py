@@ -43,6 +43,23 @@ def test_a_modest_effect_is_found_beside_many_huge_ones(rng):
     assert "x21" in hd.GeneralizedLinear(y, x).fit(size=0).findings().index
 
 
+def test_no_chain_is_stuck_without_a_clear_effect_on_a_nearly_separated_response(rng):
+    x = rng.standard_normal((600, 100))
+    model = hd.GeneralizedLinear(rng.random(600) < special.expit(2 * x[:, :12].sum(axis=1)), x, family="binomial")
+    assert all(model.fit(size=0, rng=seed).inclusion.iloc[:12].min() > 0.99 for seed in range(2))
+
+
+def test_chains_under_a_true_likelihood_draw_its_posterior(rng):
+    x = autoregressive(rng, 60, 5, 0.7)
+    model = hd.GeneralizedLinear(rng.random(60) < special.expit(2.5 * x[:, 2]), x, family="binomial")
+    working, holds = working_set(model, range(5)), np.array(list(itertools.product([False, True], repeat=5)))
+    priors = [sum(np.log((5 + k) * (6 + k) / (20 + k) / 5) for k in range(own.sum())) for own in holds]
+    expected = special.softmax(working.exact_evidence([tuple(np.flatnonzero(own)) for own in holds]) + priors) @ holds
+    chains = Chains(working, ModelPrior.over(working.linear.candidates), (), [()] * 200, rng)
+    chains.sweep(8, None)
+    np.testing.assert_allclose(chains.draws(chains.sweep(60, None)).inclusion, expected, atol=0.02)
+
+
 def test_a_core_changes_no_bayes_factor(rng):
     data = pd.DataFrame(autoregressive(rng, 80, 6, 0.7)).add_prefix("x").assign(site=np.resize(list("abcd"), 80))
     data["y"] = data["x0"] + (data["site"] == "b") + rng.standard_normal(80)
@@ -96,13 +113,16 @@ def test_wide_sets_are_as_probable_in_fresh_draws_as_they_claim(rng, monkeypatch
     assert len(gaps) >= 3 and np.mean(gaps) < 0.02
 
 
-@pytest.mark.parametrize(("stuck_in", "agree"), [(None, True), ("terms", False), ("heights", False)])
+@pytest.mark.parametrize(
+    ("stuck_in", "agree"), [(None, True), ("terms", False), ("heights", False), ("one chain", False)]
+)
 def test_chains_that_are_stuck_apart_disagree(rng, stuck_in, agree):
     sides = np.tile([0, 1], (8, 4))
     history = [
         [(int(term),) for term in step] for step in (sides if stuck_in == "terms" else rng.integers(2, size=(8, 8)))
     ]
     heights = rng.standard_normal((8, 8)) + 20 * sides * (stuck_in == "heights")
+    heights[:, 0] -= 20 * (stuck_in == "one chain")
     assert chains_agree(Draws.of(history, np.arange(2), np.zeros(2), 8), heights.ravel()) == agree
 
 
@@ -147,3 +167,11 @@ def test_a_span_gives_each_term_what_it_adds_to_the_others(rng, is_dependent):
             added.unexplained(y), y - others @ np.linalg.lstsq(others, y, rcond=1e-9)[0], atol=1e-9
         )
         assert added.n_given == np.linalg.matrix_rank(others)
+
+
+def test_the_summary_names_a_clear_effect_that_cannot_be_placed(rng):
+    x = smooth_curves(rng, 100, 200)
+    res = hd.GeneralizedLinear(2 * (x[:, 30] - x[:, 150]) + rng.standard_normal(100), x).fit()
+    for alpha, is_named in ((1e-4, True), (0.5, False)):
+        assert res.findings(alpha=alpha).empty == is_named
+        assert ("nearly as well" in " ".join(res.summary(alpha).as_text().split())) == is_named

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 
 #: The level of the findings that a refit holds.
@@ -25,4 +24,4 @@ class Rule:
 
     def n_tests(self, term: int, n_candidates: int) -> float:
         """What a term's p-value is multiplied by: Bonferroni's correction, with weights."""
-        return n_candidates if (weights := self.weights) is None else n_candidates / max(weights[term], TINY**0.5)
+        return n_candidates if (weights := self.weights) is None else n_candidates / weights[term]

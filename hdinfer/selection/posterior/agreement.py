@@ -12,6 +12,8 @@ from hdinfer.selection.posterior.working import Terms
 _MOST_BETWEEN = 2 / 3
 #: A term that is drawn, or left out, less often than this makes too few visits for chains to be compared.
 _RARE = 0.2
+#: A straggler never comes within these log odds of the others. A larger share of them would cost findings.
+FAR_BELOW, _MOST_STRAGGLERS = 10.0, 0.03
 #: Models are still growing if they gain this share of their size in half of a run, and this many standard errors.
 _GROWTH, _CLEARLY = 0.1, 3.0
 
@@ -21,8 +23,10 @@ def chains_agree(draws: Draws, heights: Array) -> bool:
 
     Chains that are stuck at different explanations run at different heights, even if no one term shows it.
     """
-    between = max(_between_in_terms(draws), _between_in_ranks(heights.reshape(-1, len(draws.by_chain))))
-    return between < _MOST_BETWEEN
+    heights = heights.reshape(-1, len(draws.by_chain))
+    is_straggler = heights.max(axis=0) < np.median(heights.min(axis=0)) - FAR_BELOW
+    between = max(_between_in_terms(draws), _between_in_ranks(heights))
+    return bool(between < _MOST_BETWEEN and is_straggler.mean() <= _MOST_STRAGGLERS)
 
 
 def _between_in_terms(draws: Draws) -> float:

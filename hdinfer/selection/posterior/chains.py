@@ -16,6 +16,8 @@ from hdinfer.selection.posterior.working import Terms, Working, with_term, witho
 _FEWEST_TURNS = 3
 #: For each time that a step takes a term out, one takes none out this often. Only those can enlarge a model.
 _EMPTY_TURNS = 0.5
+#: The share of proposals that ignore the linear form, where that is only an approximation.
+_HEDGE = 0.02
 
 
 class Chains:
@@ -100,19 +102,23 @@ class Chains:
         """Move, and return each term's inclusion by this step's chances. With `heat` the data counts for less."""
         working, (rests, removed) = self.working, self._rests(self.models)
         factors = self._factors(rests)
-        weights = self._refills(rests, (1 - heat) * factors if heat else factors)
-        weights -= weights.max(axis=1, keepdims=True)
-        totals, none = np.exp(weights, out=weights).cumsum(axis=1), len(working.terms)
+        logs = self._refills(rests, (1 - heat) * factors if heat else factors)
+        logs -= logs.max(axis=1, keepdims=True)
+        weights = np.exp(logs)
+        proposals = weights if working.linear.exact is None else _hedged(weights, np.isfinite(factors))
+        totals, none = proposals.cumsum(axis=1), len(working.terms)
         places = np.argmax(totals >= totals[:, -1:] * (1 - self._rng.random((len(rests), 1))), axis=1)
         pairs = zip(rests, places.tolist(), strict=True)
         drawn = [rest if place == none else with_term(rest, working.terms[place]) for rest, place in pairs]
         if working.linear.exact is not None:
             # Metropolis and Hastings' correction, from the linear form that proposed to the true likelihood.
-            chains = np.arange(len(rests))
-            promised = factors[chains, places] - factors[chains, removed]
+            both = np.arange(len(rests)), np.array([places, removed])
+            new, old = logs[both] - (1 - heat) * factors[both] - np.log(proposals[both])
             actual = working.exact_evidence(drawn) - working.exact_evidence(self.models)
-            accepted = (1 - heat) * (actual - promised) > -self._rng.exponential(size=len(rests))
-            drawn = [new if moves else old for new, old, moves in zip(drawn, self.models, accepted, strict=True)]
+            accepted = (1 - heat) * actual + new - old > -self._rng.exponential(size=len(rests))
+            drawn = [
+                moved if moves else model for moved, model, moves in zip(drawn, self.models, accepted, strict=True)
+            ]
         self.models = drawn
         return (self._turns(rests) + 1) / (len(rests) * totals[:, -1]) @ weights[:, :-1]
 
@@ -122,3 +128,8 @@ class Chains:
         if new := list(dict.fromkeys(rest for rest in rests if rest not in self._remembered)):
             self._remembered.update(zip(new, self.working.log_factors(new), strict=True))
         return np.array([self._remembered[rest] for rest in rests])
+
+
+def _hedged(weights: Array, is_open: Array) -> Array:
+    """With a little of each row spread evenly. A chain could not leave a model that the linear form far underrates."""
+    return weights + _HEDGE * weights.sum(axis=1, keepdims=True) * is_open / is_open.sum(axis=1, keepdims=True)

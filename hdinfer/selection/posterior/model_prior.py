@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 
@@ -27,8 +26,8 @@ class ModelPrior:
 
     @classmethod
     def over(cls, candidates: Candidates, weights: Array | None = None, *, learns: bool = True) -> Self:
-        """`weights` have a mean of one."""
-        logs = np.zeros(candidates.n_terms) if weights is None else np.log(np.maximum(weights, TINY))
+        """`weights` are positive, with a mean of one."""
+        logs = np.zeros(candidates.n_terms) if weights is None else np.log(weights)
         return cls(max(candidates.n_usable, 1), logs, learns)
 
     def odds_of_one_more(self, size: Any) -> Any:

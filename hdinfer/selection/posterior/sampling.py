@@ -9,7 +9,7 @@ from scipy import special
 from hdinfer._ties import best_first
 from hdinfer._typing import Array, Tick
 from hdinfer.design.candidates import Candidates
-from hdinfer.selection.posterior.agreement import chains_agree, is_growing
+from hdinfer.selection.posterior.agreement import FAR_BELOW, chains_agree, is_growing
 from hdinfer.selection.posterior.chains import Chains
 from hdinfer.selection.posterior.draws import Draws
 from hdinfer.selection.posterior.membership import with_delegates
@@ -110,6 +110,7 @@ class _Sampler:
         previous, self.best = self.best, ascend(self._working, self._prior, self._met[0])
         if self.best != previous:
             self._working = self._working.centred(self._linearize(self.best), self.best, self._working.terms)
+        self._rescue_stragglers()
         firm, landmarks = self._firm(self._models), list(dict.fromkeys([self.best, *self._met]))
         chains = Chains(self._working, self._prior, firm, self._affordable(), self._rng, landmarks)
         if not self._working.is_coherent:
@@ -140,6 +141,15 @@ class _Sampler:
         larger = ascend(self._working, self._prior, self._models[-1])
         if np.argmax(log_posterior(self._working, self._prior, [self._met[0], larger])):
             self._met.insert(0, larger)
+
+    def _rescue_stragglers(self) -> None:
+        """From far below, the best model's linear form may never propose the way back. Large models lie low anyway."""
+        peak, *heights = log_posterior(self._working, self._prior, [self.best, *self._models])
+        is_lost = (
+            len(model) < len(self.best) and height < peak - FAR_BELOW - len(self.best)
+            for model, height in zip(self._models, heights, strict=True)
+        )
+        self._models = [self.best if lost else model for model, lost in zip(self._models, is_lost, strict=True)]
 
     def _affordable(self) -> list[Terms]:
         """The models that get a chain. A step costs the square of their columns, and a true likelihood fits too."""
