@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from hdinfer._linalg import NEGLIGIBLE, ROUNDED_FIT, side_by_side
-from hdinfer._sizes import CACHE_VALUES
+from hdinfer._sizes import batches
 from hdinfer._typing import Array
 from hdinfer.pvalues.log_tails import rao_transform
 from hdinfer.scan.linearized import Linearized, unit_scaling
@@ -103,9 +103,8 @@ class PatternScan:
         scaling = unit_scaling(lengths, np.einsum("iib->ib", own))
         products, own, patterns = products * scaling, own * scaling * scaling[:, None], self.factors.patterns
         (along, cross), (width, n_terms) = np.split(products, [len(patterns.shares)]), scaling.shape
-        size = max(1, CACHE_VALUES // (width * max(patterns.alone.shape[1], self.index.size)))
         scores = np.empty(n_terms)
-        for part in (slice(start, start + size) for start in range(0, n_terms, size)):
+        for part in batches(n_terms, width * max(patterns.alone.shape[1], self.index.size)):
             tried = patterns.tried(own[..., part], along[..., part])
             factors = self.factors(self.given, tried, cross[..., part].reshape(len(cross), -1)[self.index])
             scores[part] = np.logaddexp.reduce(factors + self.offsets[:, None], axis=0)

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, TINY, inverse_root, inverse_triangles, project
-from hdinfer._sizes import CACHE_VALUES
+from hdinfer._sizes import batches
 from hdinfer._typing import Array
 
 #: The prior shares of the patterns, in the order above. The two sums answer one question, and so share a third.
@@ -190,9 +190,8 @@ class Patterns:
 def _largest_share(scores: Array, slopes: Array, gains: Array, cross: Array, root: Array) -> Array:
     """The largest squared partial correlation of each term with any response, a few models at a time."""
     width, _, count, n_terms = root.shape
-    largest, size = np.empty((count, n_terms)), max(1, CACHE_VALUES // scores[0].size)
-    for start in range(0, count, size):
-        part = slice(start, start + size)
+    largest = np.empty((count, n_terms))
+    for part in batches(count, scores[0].size):
         left = slopes[part].swapaxes(1, 2) @ cross[part]
         left -= scores[part] if len(scores) > 1 else scores
         left *= gains[part, :, None]

@@ -117,10 +117,8 @@ class _Sampler:
             # Evidence that is only rough still shares the chains out among the explanations, once.
             chains.jump()
         recent = chain.from_iterable(chains.sweep(_SETTLING, self._tick)[::-1])
-        scores, self._models = (
-            chains.scan(list(islice(cycle(recent), _N_CHAINS))) + self._prior.log_weights,
-            chains.models,
-        )
+        scores = chains.scan(list(islice(cycle(recent), _N_CHAINS))) + self._prior.log_weights
+        self._models = chains.models
         self._own = sorted({*self._own, *chain.from_iterable([*landmarks, *self._models])})
         self._working, delegates = with_delegates(self._working, self.best, self._own, scores, self._rng)
         prior = self._prior.with_delegates(*delegates)

@@ -22,7 +22,6 @@ def with_term(model: Terms, term: int) -> Terms:
 
 
 def without(model: Terms, place: int) -> Terms:
-    """The model itself, for a place past its end."""
     return model[:place] + model[place + 1 :]
 
 
