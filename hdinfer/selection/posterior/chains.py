@@ -1,6 +1,7 @@
 """Markov chains over the models of a working set, run side by side so that each step is a few matrix products."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -39,7 +40,6 @@ class Chains:
         self._firm, self._empty_turns, self._sweep = set(firm), _EMPTY_TURNS * usual, round((1 + _EMPTY_TURNS) * usual)
         self._landmarks = [model for model in landmarks if self._firm.issubset(model)]
         self._landmark_set = set(self._landmarks)
-        self._shares = special.softmax(log_posterior(self.working, prior, self._landmarks or models)).cumsum()
         self._leanings = np.r_[prior.log_weights[working.terms], 0.0]
         self._chances = np.zeros(len(working.terms))
 
@@ -78,6 +78,11 @@ class Chains:
         rests, _ = self._rests(models)
         totals = special.logsumexp(self._refills(rests, self._factors(rests)), axis=1)
         return self.working.scan(rests, np.log((self._turns(rests) + 1) / len(rests)) - totals)
+
+    @cached_property
+    def _shares(self) -> Array:
+        """The landmarks' probabilities, summed in turn."""
+        return special.softmax(log_posterior(self.working, self.prior, self._landmarks)).cumsum()
 
     def _turns(self, models: Sequence[Terms]) -> Array:
         return np.array([len(model) for model in models]) - len(self._firm) + self._empty_turns

@@ -53,6 +53,11 @@ def with_delegates(
     return working.among(terms), Delegates(others[is_delegate], 1 / chances[is_delegate])
 
 
+def rivals_per_term(working: Working, model: Terms) -> float:
+    """How many others of the working set compete for the place of each of a model's terms."""
+    return sum(_resemble(working.linear, np.setdiff1d(working.terms, model), model)) / len(model) if model else 0.0
+
+
 def _resemble(linear: Linearized, terms: Array, model: Terms) -> list[bool]:
     basis, _ = orthonormal_basis(side_by_side(len(linear.base), linear.take(model)))
     return [np.sum((basis.T @ columns) ** 2) > _MOSTLY * np.sum(columns**2) for columns in linear.take(terms)]

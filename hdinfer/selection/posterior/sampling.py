@@ -12,7 +12,7 @@ from hdinfer.design.candidates import Candidates
 from hdinfer.selection.posterior.agreement import FAR_BELOW, chains_agree, is_growing
 from hdinfer.selection.posterior.chains import Chains
 from hdinfer.selection.posterior.draws import Draws
-from hdinfer.selection.posterior.membership import with_delegates
+from hdinfer.selection.posterior.membership import rivals_per_term, with_delegates
 from hdinfer.selection.posterior.mode import Linearize, ascend, find_mode, firmest, log_odds_of_staying, log_posterior
 from hdinfer.selection.posterior.model_prior import ModelPrior
 from hdinfer.selection.posterior.working import Terms, Working
@@ -20,7 +20,9 @@ from hdinfer.selection.posterior.working import Terms, Working
 #: A model with more columns than the usual one gets fewer chains.
 _N_CHAINS, _FEWEST_CHAINS, _USUAL_MODEL = 48, 6, 12
 #: In sweeps.
-_COOLING, _SETTLING, _SAMPLING = 12, 2, 16
+_COOLING, _SETTLING, _SAMPLING, _LONGEST_SAMPLING = 12, 2, 16, 64
+#: A set picks its members by their draws, and with fewer than this for each rival it would fit their accidents.
+_DRAWS_PER_RIVAL = 20
 #: Cooling rebuilds up to this many terms of the best model.
 _MOST_REBUILT = 9
 _FIRST_HEAT = 0.7
@@ -61,7 +63,8 @@ def draw_posterior(linearize: Linearize, prior: ModelPrior, rng: np.random.Gener
     sampler.cool()
     for _ in range(_MAX_ATTEMPTS):
         chains, scores, delegates = sampler.settled_chains()
-        history = chains.sweep(n_sweeps, tick)
+        needed = _DRAWS_PER_RIVAL * rivals_per_term(chains.working, sampler.best) / _N_CHAINS
+        history = chains.sweep(n_sweeps := max(n_sweeps, min(round(needed), _LONGEST_SAMPLING)), tick)
         draws, spaced = chains.draws(history), _spaced(history, _N_SPACED)
         agree, grows = chains_agree(draws, log_posterior(chains.working, chains.prior, spaced)), is_growing(history)
         gain = sampler.follow(chains, spaced)
