@@ -23,6 +23,8 @@ _WORTHWHILE, _LEADING = 0.005, 0.005
 _FEW_DRAWS = 0.02
 #: What so many draws would show can go unseen (the rule of three), but a set aims at no less than this share.
 _UNSEEN_DRAWS, _LEAST_AIM = 3, 0.2
+#: A set that picks among rivals misses about one more draw of a fresh run than of its own for each so many.
+_RIVALS_PER_FITTED_DRAW = 20
 
 
 @dataclass(frozen=True)
@@ -94,8 +96,9 @@ class Sets:
     def __init__(self, posterior: Posterior, candidates: Candidates, base: Array, allowed: float) -> None:
         self._posterior, self._base, self.allowed = posterior, base, allowed
         self.draws, self.inclusion = posterior.draws, posterior.draws.inclusion
+        unseen = _UNSEEN_DRAWS + posterior.n_rivals / _RIVALS_PER_FITTED_DRAW
         #: What sets aim for, so that their doubt is allowed in spite of its sampling error.
-        self.aim = max(allowed - _UNSEEN_DRAWS / self.draws.n_sweeps, _LEAST_AIM * allowed)
+        self.aim = max(allowed - unseen / self.draws.n_sweeps, _LEAST_AIM * allowed)
         self.favours = np.maximum(np.exp(posterior.prior.log_weights[self.draws.terms]), 1.0)
         self.trust = self.draws.chances / (self.draws.chances + _FEW_DRAWS)
         self._columns = candidates.take(posterior.draws.terms)

@@ -47,6 +47,8 @@ class Posterior:
     #: Over all candidates. One that cannot be scored has NaN.
     inclusion: Array
     chains_agree: bool = True
+    #: How many drawn terms compete for each place in the best model.
+    n_rivals: float = 0.0
 
     @classmethod
     def empty(cls, prior: ModelPrior, candidates: Candidates) -> "Posterior":
@@ -63,8 +65,9 @@ def draw_posterior(linearize: Linearize, prior: ModelPrior, rng: np.random.Gener
     sampler.cool()
     for _ in range(_MAX_ATTEMPTS):
         chains, scores, delegates = sampler.settled_chains()
-        needed = _DRAWS_PER_RIVAL * rivals_per_term(chains.working, sampler.best) / _N_CHAINS
-        history = chains.sweep(n_sweeps := max(n_sweeps, min(round(needed), _LONGEST_SAMPLING)), tick)
+        n_rivals = rivals_per_term(chains.working, sampler.best)
+        n_sweeps = max(n_sweeps, min(round(_DRAWS_PER_RIVAL * n_rivals / _N_CHAINS), _LONGEST_SAMPLING))
+        history = chains.sweep(n_sweeps, tick)
         draws, spaced = chains.draws(history), _spaced(history, _N_SPACED)
         agree, grows = chains_agree(draws, log_posterior(chains.working, chains.prior, spaced)), is_growing(history)
         gain = sampler.follow(chains, spaced)
@@ -76,7 +79,7 @@ def draw_posterior(linearize: Linearize, prior: ModelPrior, rng: np.random.Gener
     is_delegate, inclusion = np.isin(draws.terms, delegates), np.minimum(special.expit(scores), 1 / _N_CHAINS)
     is_own = ~is_delegate & (draws.inclusion > 0)
     inclusion[draws.terms[is_own]] = np.minimum(draws.inclusion[is_own], 1.0)
-    return Posterior(prior, sampler.best, draws, is_delegate, inclusion, agree and not grows)
+    return Posterior(prior, sampler.best, draws, is_delegate, inclusion, agree and not grows, n_rivals)
 
 
 class _Sampler:
