@@ -11,6 +11,7 @@ from hdinfer._linalg import NEGLIGIBLE, TINY, is_sparse
 from hdinfer._sizes import BATCH_VALUES
 from hdinfer._ties import least_tied
 from hdinfer._typing import Array
+from hdinfer.design.drift import Drift, decomposed_by_subject, interpolation, within_subjects
 from hdinfer.design.rows import Rows
 
 #: Halfway, on a log scale, between the correlations of relatives of the second and the third degree.
@@ -30,6 +31,9 @@ class Spectrum:
     indicators: Any
     #: The source of each indicator, counting the first as 0.
     owners: Array
+    #: With repeated measures: the subjects' form of covariance, and each row's weights on its own subject's knots.
+    drift: Drift | None = None
+    on_knots: Any = None
 
     @property
     def is_dense(self) -> bool:
@@ -78,6 +82,11 @@ class Relations:
     #: A whole-number label per candidate; and for each label, the relations whose kinship leaves that block out.
     blocks: Array | None = None
     without_blocks: tuple["Relations", ...] = ()
+    #: Where a cluster's rows may covary along an index: each row's value of it, and the form once that is estimated.
+    index: Array | None = None
+    drift: Drift | None = None
+    #: The search, its findings and the refit each ask for the form beside the same columns, so estimates are kept.
+    known_drifts: dict[bytes, Drift | None] = field(default_factory=dict, init=False, repr=False, compare=False)
     _subsets: dict[bytes, "Relations"] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def subset(self, rows: Array) -> "Relations":
@@ -90,7 +99,8 @@ class Relations:
         clusters = tuple(renumbered(codes[rows] + repeat * self.n_rows) for codes in self.clusters)
         kinship = None if self.kinship is None else self.kinship[np.ix_(rows, rows)]
         others = tuple(other.subset(rows) for other in self.without_blocks)
-        return replace(self, n_rows=len(rows), clusters=clusters, kinship=kinship, without_blocks=others)
+        index = None if self.index is None else self.index[rows]
+        return replace(self, n_rows=len(rows), clusters=clusters, kinship=kinship, without_blocks=others, index=index)
 
     def observed(self, is_observed: Array) -> "Relations":
         """The relations among the rows that one response has. Each refit asks again, so they are kept."""
@@ -113,6 +123,14 @@ class Relations:
         links = scipy.sparse.hstack([indicators(codes) for codes in self.clusters])
         _, labels = connected_components(scipy.sparse.bmat([[None, links], [links.T, None]]), directed=False)
         return renumbered(labels[: self.n_rows])
+
+    @cached_property
+    def subjects(self) -> int | None:
+        """The number of the first clustering within which the index varies."""
+        if (index := self.index) is None:
+            return None
+        firsts = (np.unique(codes, return_index=True)[1][codes] for codes in self.clusters)
+        return next((number for number, first in enumerate(firsts) if (index != index[first]).any()), None)
 
     @cached_property
     def relatives(self) -> Any:
@@ -147,10 +165,19 @@ class Relations:
 
     def _decomposed(self, root: Array) -> Spectrum:
         rest, nothing = [indicators(codes, root) for codes in self.clusters], scipy.sparse.csr_array((self.n_rows, 0))
+        drift, loadings, on_knots = self.drift, None, None
+        if drift is not None:
+            assert self.index is not None and self.subjects is not None
+            loadings, members = drift.loadings(self.index) * root[:, None], indicators(self.clusters[self.subjects])
+            rest[self.subjects] = within_subjects(members, loadings)
+            on_knots = within_subjects(members, interpolation(drift.knots, self.index))
         if self.kinship is not None:
             values, vectors = np.linalg.eigh(root[:, None] * self.kinship * root)
             is_real = values > NEGLIGIBLE * values[-1]
             values, vectors = values[is_real], vectors[:, is_real]
+        elif loadings is not None and self.subjects == 0:
+            vectors, _, values = decomposed_by_subject(self.clusters[0], loadings)
+            values, vectors, rest = values[values > 0], vectors[:, np.flatnonzero(values)], rest[1:]
         elif rest:
             codes, rest = self.clusters[0], rest[1:]
             values = np.bincount(codes, root**2)
@@ -158,7 +185,8 @@ class Relations:
         else:
             values, vectors = np.zeros(0), nothing
         owners = np.repeat(np.arange(len(rest)) + 1, [part.shape[1] for part in rest]).astype(np.intp)
-        return Spectrum(root, vectors, values, scipy.sparse.csr_array(scipy.sparse.hstack([nothing, *rest])), owners)
+        further = scipy.sparse.csr_array(scipy.sparse.hstack([nothing, *rest]))
+        return Spectrum(root, vectors, values, further, owners, drift, on_knots)
 
 
 def indicators(codes: Array, weights: Array | None = None, n_levels: int | None = None) -> Array:

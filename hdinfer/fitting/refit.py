@@ -64,7 +64,7 @@ class Smooth(NamedTuple):
     edf: Array
     #: The diagonal penalty that was chosen, for each fit that has its own.
     ridges: Sequence[Array]
-    #: For a response: the estimate, with its covariance under the lighter penalty of a band; and an undersmoothed fit.
+    #: For a response: the rougher fits that its bands take in.
     band_fits: Callable[[int], list[BandFit]]
 
 
@@ -157,12 +157,12 @@ class Refit:
         has_constant = has_constant or not extend_basis(orthonormal_basis(basis)[0], np.ones((len(basis), 1)))[0].size
         return self.n_predictors * (self.edf.sum().item() - has_constant)
 
-    def noise_variance(self, *, with_random_effects: bool) -> Array | None:
+    def noise_variance(self, index: Array | None, *, with_random_effects: bool) -> Array | None:
         """Of a new observation about its predicted mean, if all have the same normal errors."""
         if self.is_robust:
             return None
         is_total = self.mixed and not with_random_effects
-        scale = np.array([fit.variances.sum() for fit in self.mixed]) if is_total else self.scale
+        scale = np.transpose([fit.total_variance(index) for fit in self.mixed]) if is_total else self.scale
         return scale if self.family is None else self.family.noise_variance(scale)
 
     def estimate(self, functions: Array) -> Estimate:

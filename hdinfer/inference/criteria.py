@@ -100,6 +100,7 @@ def _likelihood_levels(problem: Problem, chosen: Sequence[Array], searched: dict
     if problem.sample.relations is not None or unit is not None:
         # The search saw whitened rows or rescaled weights, whose units are this model's own.
         refit = regression(problem if unit is None else problem.with_weight_unit(unit), chosen).refit()
+        n_variances += sum(fit.relations.drift.n_parameters for fit in refit.mixed if fit.relations.drift)
         sizes = np.array([count * (refit.layout.n_columns - base.n_columns)]), count * base.n_columns + n_variances
         criteria = likelihood_criteria(np.array([refit.likelihood.misfit]), *sizes, n_rows, n_candidates, width)
         searched = {name: values.item() for name, values in criteria.items()}

@@ -42,7 +42,8 @@ class Dataset:
             copies if inputs.may_copy_response else None,
         )
         n_gaps = int(np.isnan(responses.values[rows]).sum())
-        relations, self.clusterings = build_relations(related, options.clusterings, rows, candidates, terms)
+        index = options.vectors.get("index")
+        relations, self.clusterings = build_relations(related, options.clusterings, rows, candidates, terms, index)
         #: The candidates with one column for each genotype, from which a kinship is computed.
         self.markers = candidates
         if terms.is_paired:

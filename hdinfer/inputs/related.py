@@ -96,7 +96,12 @@ def named_clusterings(data: Table, groups: Sequence[Sequence[str]]) -> list[Clus
 
 
 def build_relations(
-    related: Related, clusterings: list[Clustering], rows: Array, candidates: Candidates, terms: CandidateTerms
+    related: Related,
+    clusterings: list[Clustering],
+    rows: Array,
+    candidates: Candidates,
+    terms: CandidateTerms,
+    index: Array | None,
 ) -> tuple[Relations, list[Clustering]]:
     """The relations among the `rows` that stay, and the clusterings in their order."""
     clusterings = sorted((one.on(rows) for one in clusterings), key=lambda one: -one.keys.nunique())
@@ -106,7 +111,7 @@ def build_relations(
             raise ValueError(f"{first.name!r} and {second.name!r} form the same clusters. Use one of them.")
     further = sum(labels.max() + 1 for labels in (codes[1:] if related.kinship is None else codes))
     check_limit("A second source of relatedness", further, _MAX_FURTHER_LEVELS, "clusters", "Leave one source out.")
-    relations = Relations(len(rows), tuple(codes))
+    relations = Relations(len(rows), tuple(codes), index=None if index is None else index[rows])
     has_blocks = related.blocks is not None and related.blocks is not False
     if has_blocks and not related.is_auto:
         raise ValueError("blocks= says what kinship='auto' leaves out, so it needs that option.")

@@ -31,6 +31,7 @@ class PredictionResults:
         self._refit, self._rows, self._responses = refit, rows, responses
         self._functions, self._estimate, self._random = functions, refit.predictor(functions), random
         self._predictor = self._estimate.value + total_offset(side, len(rows))[:, None]
+        self._index = side.get("index")
         if random is not None:
             self._predictor += random.effects()
 
@@ -61,7 +62,7 @@ class PredictionResults:
             "mean_ci_lower": np.minimum(*ends),
             "mean_ci_upper": np.maximum(*ends),
         }
-        if (noise := refit.noise_variance(with_random_effects=self._random is not None)) is not None:
+        if (noise := refit.noise_variance(self._index, with_random_effects=self._random is not None)) is not None:
             margin = critical * np.sqrt(se**2 + noise)
             columns |= {"obs_ci_lower": predictor - margin, "obs_ci_upper": predictor + margin}
         frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()})

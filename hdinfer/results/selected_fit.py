@@ -247,6 +247,9 @@ class SelectedFit:
                 covariances = fitted_covariances(relations, self.rows)
             else:
                 covariances = new_covariances(self.dataset, self.rows, exog, cluster, len(labels))
+            if (drift := self.plain.mixed[0].relations.drift) is not None:
+                own = covariances[drift.source]
+                covariances[drift.source] = own.drifting(drift, self.sample.side["index"], vectors["index"])
             random = RandomPart(self.plain.mixed, covariances)
         return PredictionResults(refit or self.refit, functions, vectors, labels, self.means, random)
 

@@ -106,6 +106,8 @@ class Whitening:
 
 def _are_alike(first: Whitener, second: Whitener) -> bool:
     """Whether candidates that one has whitened lose next to nothing in the other's place."""
+    if first.spectrum.drift is not second.spectrum.drift:
+        return False
     old, new = (np.log1p(one.ratios * one.spectrum.variances) for one in (first, second))
     reweighting = 2 * np.log(first.spectrum.root / second.spectrum.root)
     return bool(np.abs(np.r_[new - old, reweighting]).max() <= _ALIKE)

@@ -11,12 +11,15 @@ from hdinfer._typing import Array
 from hdinfer.design.relations import Relations
 from hdinfer.families.base import Family
 from hdinfer.families.newton import MAX_HALVINGS, solve_glm
+from hdinfer.fitting.mixed.drift import estimate_drift
 from hdinfer.fitting.mixed.reml import Reml
 from hdinfer.problem import Problem
 
 _MAX_ITERATIONS = 60
 #: Iterations end when the predictor moves by less than this many of a row's standard deviations.
 _TOLERANCE = 1e-5
+#: A working response depends on the subjects' covariance, so that is estimated again from the fit that it gave.
+_DRIFT_ROUNDS = 2
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,13 @@ class MixedFit:
         log_determinant = self.reml.log_determinant - 2 * np.log(self.reml.whitener.spectrum.root).sum()
         return float(np.mean(self.residuals**2) * np.exp(log_determinant / len(self.residuals)))
 
+    def total_variance(self, index: Array | None) -> Array:
+        """Of a new row about its fixed part: one value, or one for each value of the index."""
+        drift, variances = self.relations.drift, self.variances
+        if drift is None or index is None:
+            return variances.sum(keepdims=True)
+        return variances.sum() + variances[drift.source] * (drift.variances(index) - 1)
+
     @property
     def variances(self) -> Array:
         """Of each source and then of the residual, in an average row."""
@@ -126,12 +136,30 @@ def _fit_least_squares(relations: Relations, basis: Array, response: Array) -> M
 def fit_family(relations: Relations, basis: Array, family: Family) -> MixedFit:
     columns = basis * np.sqrt(len(basis))
     family = family.row_by_row(columns).with_nuisance(columns)
-    fit = _iterated(relations, basis, family)
+    fit = _with_drift(_iterated(relations, basis, family))
     # Without the random effects, any parameter of the family's own had to account for their variance too.
     effects, side = fit.predictor - basis @ fit.coefficients, family.sample.side
     given = family.on(replace(family.sample, side=side | {"offset": side.get("offset", 0.0) + effects}))
     tuned = given.with_nuisance(columns)
-    return fit if tuned is given else _iterated(relations, basis, tuned.on(family.sample))
+    return fit if tuned is given else _iterated(fit.relations, basis, tuned.on(family.sample))
+
+
+def _with_drift(fit: MixedFit) -> MixedFit:
+    """With a random curve for each subject, if the rows call for more than an intercept."""
+    relations, family = fit.relations, fit.family
+    if relations.subjects is None or family is None:
+        return fit
+    own = relations.subjects + (relations.kinship is not None)
+    for _ in range(1 if fit.is_exact else _DRIFT_ROUNDS):
+        ratios, spectrum = fit.reml.whitener.ratios, fit.reml.whitener.spectrum
+        effects = (
+            ratios[:, None] * np.array(spectrum.times((fit.pull / spectrum.root)[:, None]))[..., 0] / spectrum.root
+        )
+        response = fit.response - np.delete(effects, own, axis=0).sum(axis=0)
+        if (drift := estimate_drift(relations, spectrum.root, fit.columns, response, fit.reml.free_scale)) is None:
+            break
+        fit = _iterated(replace(relations, drift=drift), fit.columns, family, guess=fit.predictor)
+    return fit
 
 
 def with_penalty(start: MixedFit, columns: Array, penalty: Array) -> MixedFit:

@@ -11,6 +11,7 @@ from hdinfer._messages import check_limit
 from hdinfer._sizes import BATCH_VALUES
 from hdinfer._typing import Array
 from hdinfer.design.candidates import KERNEL_WIDTH, Candidates
+from hdinfer.design.drift import Drift, within_subjects
 from hdinfer.design.relations import Relations, indicators
 from hdinfer.fitting.mixed.fit import MixedFit
 
@@ -30,6 +31,12 @@ class CrossCovariance:
         """For new rows of which the source says nothing, but that they vary as much as these."""
         fitted, new = scipy.sparse.csr_array((n_fitted, 1)), scipy.sparse.csr_array((n_new, 1))
         return CrossCovariance(fitted, new, np.full(n_new, self.variances.mean()))
+
+    def drifting(self, drift: Drift, fitted: Array, new: Array) -> "CrossCovariance":
+        """For subjects that have a curve in place of an intercept, given both kinds of rows' index."""
+        pairs = (self.fitted, fitted), (self.new, new)
+        first, second = (within_subjects(members, drift.loadings(index)) for members, index in pairs)
+        return CrossCovariance(first, second, drift.variances(new))
 
 
 def fitted_covariances(relations: Relations, rows: Array) -> list[CrossCovariance]:

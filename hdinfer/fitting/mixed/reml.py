@@ -11,6 +11,7 @@ from hdinfer._linalg import COLLINEAR, TINY
 from hdinfer._typing import Array
 from hdinfer.design.relations import Spectrum, weighted_gram
 from hdinfer.design.whitening import Whitener
+from hdinfer.pvalues.kenward_roger import f_approximation
 
 #: A source's place is log(1 + its variance over the residual's). That is smooth at zero, and spans any ratio.
 _GRID = np.array([0.0, 0.1, 0.3, 0.7, 1.5, 3.0, 6.0, 12.0, 25.0])
@@ -63,6 +64,7 @@ class Reml:
         # Working from the ordinary fit keeps the digits that a large effect would take.
         self._start = np.linalg.solve(weighted.T @ weighted + self._ridge, response @ weighted)
         both = np.column_stack([weighted, response - weighted @ self._start])
+        self._both = None if spectrum.drift is None else both / spectrum.root[:, None]
         self._along = spectrum.vectors.T @ both
         both = both - spectrum.vectors @ self._along
         self._outside, self._indicated = both.T @ both, spectrum.indicators.T @ both
@@ -107,6 +109,17 @@ class Reml:
         own = np.maximum(variances(self.solution.covariance), TINY)
         noise = sum(((variances(slope.covariance) / own) ** 2 for slope in self._slopes), np.zeros(len(functions)))
         return 1 / np.clip(noise / 2 + (1 / self.df if self.free_scale else 0.0), 1 / _AS_GOOD_AS_INFINITE, 1.0)
+
+    def joint_test(self, functions: Array) -> tuple[float, float]:
+        """For uncorrelated functions: a factor on their F statistic, and its denominator's degrees of freedom.
+
+        A few variances err in each function alike (Fai and Cornelius 1996). A form of covariance errs in many ways.
+        """
+        if self._spectrum.drift is None:
+            return 1.0, 1 / np.mean(1 / self.degrees_of_freedom(functions))
+        unit = np.linalg.solve(np.linalg.cholesky(functions @ self.solution.covariance @ functions.T), functions)
+        of_scale = np.sqrt(2 * self.free_scale / self.df) * np.eye(len(unit))
+        return f_approximation(np.array([of_scale, *(unit @ slope.covariance @ unit.T for slope in self._slopes)]))
 
     def _forms(self, ratios: Array) -> tuple[Array, float]:
         spectrum = self._spectrum
@@ -195,7 +208,27 @@ class Reml:
 
     @cached_property
     def _slopes(self) -> list[Solution]:
-        """How the solution changes along each independent error of the places, per standard error."""
+        """How the solution changes along each independent error of the covariance, per standard error."""
+        return [*self._along_places(), *self._along_drift()]
+
+    def _along_drift(self) -> list[Solution]:
+        if (drift := self._spectrum.drift) is None or self._both is None:
+            return []
+        (_, coefficients, scale, covariance), whiten = self.solution, self.whitener
+        columns = self._both[:, :-1]
+        both = np.column_stack(
+            [columns @ covariance / scale, self._both[:, -1] - columns @ (coefficients - self._start)]
+        )
+        pulls = self._spectrum.on_knots.T @ whiten.transposed(whiten(both))
+        by_subject, slopes = pulls.reshape(-1, len(drift.knots), both.shape[1]), []
+        for error, share in zip(drift.errors * whiten.ratios[drift.source], drift.scale_errors, strict=True):
+            change = pulls.T @ (error @ by_subject).reshape(pulls.shape)
+            # The estimated covariance also falls short of the true one by as much as these errors add to it.
+            moves = -np.sqrt(2) * change[:-1, -1]
+            slopes.append(Solution(0.0, moves, share * scale, scale * change[:-1, :-1] + share * covariance))
+        return slopes
+
+    def _along_places(self) -> list[Solution]:
         moves = _STEP * np.eye(len(self.places))[(self.places > 2 * _STEP) & (self.places < _GRID[-1] - 2 * _STEP)]
 
         def curvature(first: Array, second: Array) -> float:

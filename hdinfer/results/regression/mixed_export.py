@@ -19,6 +19,8 @@ def check_mixed(fit: SelectedFit) -> None:
     own = fit.plain.mixed[0]
     if own.relations.kinship is not None:
         raise no_counterpart("a kinship", "Put its leading components in keep() instead, or stay with these results.")
+    if own.relations.drift is not None:
+        raise no_counterpart("subjects' random curves of the index", _USE_SANDWICH)
     if not own.is_exact:
         raise no_counterpart("random effects under this family and link", _USE_SANDWICH)
     if {"weights", "offset"} & fit.sample.side.keys():

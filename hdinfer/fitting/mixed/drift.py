@@ -1,0 +1,245 @@
+"""Estimate how a subject's rows covary along the index, by restricted maximum likelihood.
+
+A subject's curve is a random polynomial, whose coefficients covary freely, plus a serial part: an Ornstein-Uhlenbeck
+process whose variance may grow or shrink along the index. Akaike's criterion chooses the degree, and whether
+there is a serial part.
+"""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from hdinfer._linalg import NEGLIGIBLE, ROUNDED_FIT, inverse_triangles, orthonormal_basis, residualize
+from hdinfer._typing import Array
+from hdinfer.design.drift import Drift, decomposed_by_subject, interpolation
+from hdinfer.design.relations import Relations
+
+#: An index with more values is interpolated between so many knots, halfway between even ones and quantiles.
+_MAX_KNOTS = 24
+#: Of a polynomial. Each takes so many subjects.
+_MAX_COEFFICIENTS, _SUBJECTS_PER_COEFFICIENT = 8, 3
+#: Of a curve whose source is not the first, and so takes a dense matrix.
+_MAX_FURTHER_RANK = 4
+#: Over the index's range, the logarithms of the serial part's reach and of its growth lie within these bounds.
+_MOST_LOG_REACH, _MOST_LOG_GROWTH = 4.0, 8.0
+#: Few subjects can hide a slope or a serial part that would spoil the tests. With fewer than so many, those two are
+#: charged less, in proportion.
+_AMPLE_SUBJECTS = 60
+#: A new part starts with this share of a row's variance, and a serial one reaches over a fifth of the range.
+_FIRST_SHARE, _FIRST_REACH = 0.1, -0.4
+#: Scoring ends when a step gains less of the criterion than this.
+_SETTLED, _MAX_STEPS, _MAX_HALVINGS = 0.02, 40, 8
+#: A direction with this share of its information to itself only repeats others.
+_REDUNDANT = 1e-6
+
+
+@dataclass(frozen=True)
+class _Form:
+    """The covariance at some `knots` in [0, 1], over the scale."""
+
+    knots: Array
+    polynomials: Array
+    #: A root of the covariance of the first polynomials' coefficients.
+    root: Array
+    #: Empty; or its standard deviation, and its reach and growth before they are bounded.
+    serial: Array
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.root) * (len(self.root) + 1) // 2 + len(self.serial)
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self._loadings @ self._loadings.T + (self.serial[0] ** 2 * self._kernel if self.serial.size else 0.0)
+
+    @property
+    def tangents(self) -> Array:
+        """The covariance's derivative in each entry of `root` and `serial`."""
+        halves = np.einsum("ai,bk->ikab", self.polynomials[:, : len(self.root)], self._loadings)
+        tangents = (halves + halves.swapaxes(2, 3)).reshape(-1, *self.covariance.shape)
+        if not self.serial.size:
+            return tangents
+        spread, slopes = self.serial[0], 1 - np.tanh(self.serial[1:]) ** 2
+        in_logs = [_MOST_LOG_REACH * slopes[0] * self._decays, _MOST_LOG_GROWTH * slopes[1] * self._middles]
+        return np.vstack([tangents, [2 * spread * self._kernel], spread**2 * self._kernel * np.array(in_logs)])
+
+    def bending(self, gradient: Array) -> Array:
+        """The curvature that squaring adds. It alone stops a step where a variance is best at zero."""
+        own, size = self.polynomials[:, : len(self.root)], self.root.size
+        values, vectors = np.linalg.eigh(own.T @ gradient @ own)
+        bending = np.eye(size + len(self.serial))
+        bending[:size, :size] = np.kron(2 * vectors * np.abs(values) @ vectors.T, np.eye(len(self.root)))
+        if self.serial.size:
+            bending[size, size] = 2 * abs(np.vdot(gradient, self._kernel))
+        return bending
+
+    def moved(self, step: Array) -> "_Form":
+        size = self.root.size
+        return replace(self, root=self.root + step[:size].reshape(self.root.shape), serial=self.serial + step[size:])
+
+    def with_another_degree(self) -> "_Form":
+        return replace(self, root=scipy.linalg.block_diag(self.root, self._first_spread))
+
+    def with_serial(self) -> "_Form":
+        return replace(self, serial=np.array([self._first_spread, _FIRST_REACH, 0.0]))
+
+    @property
+    def _first_spread(self) -> float:
+        return float(np.sqrt(_FIRST_SHARE * (1 + np.median(self.covariance.diagonal()))))
+
+    @cached_property
+    def _loadings(self) -> Array:
+        return self.polynomials[:, : len(self.root)] @ self.root
+
+    @cached_property
+    def _decays(self) -> Array:
+        return np.abs(self.knots[:, None] - self.knots) / np.exp(_MOST_LOG_REACH * np.tanh(self.serial[1]))
+
+    @property
+    def _middles(self) -> Array:
+        return (self.knots[:, None] + self.knots - 1) / 2
+
+    @cached_property
+    def _kernel(self) -> Array:
+        return np.exp(_MOST_LOG_GROWTH * np.tanh(self.serial[2]) * self._middles - self._decays)
+
+
+class _Subjects:
+    """Weighted rows, each subject's turned so that its curve moves only the first few."""
+
+    def __init__(self, codes: Array, weights: Array, basis: Array, residuals: Array, free_scale: bool) -> None:
+        vectors, self.weights, _ = decomposed_by_subject(codes, weights)
+        both = np.column_stack([basis, residuals])
+        along = vectors.T @ both
+        both = both - vectors @ along
+        self.outside, self.along = both.T @ both, along.reshape(*self.weights.shape[:2], -1)
+        self.df, self.free_scale = len(basis) - basis.shape[1], free_scale
+
+
+class _Point:
+    """The criterion, -2 restricted log-likelihood, at one form."""
+
+    def __init__(self, subjects: _Subjects, form: _Form) -> None:
+        self._subjects, self.form, weights = subjects, form, subjects.weights
+        factors = np.linalg.cholesky(weights @ form.covariance @ weights.swapaxes(1, 2) + np.eye(weights.shape[1]))
+        self._roots = inverse_triangles(factors)
+        self._whitened = self._roots @ subjects.along
+        flat = self._whitened.reshape(-1, len(subjects.outside))
+        self._factor = np.linalg.cholesky(flat.T @ flat + subjects.outside)
+        self._squares = self._factor[-1, -1] ** 2
+        self._scale = self._squares / subjects.df if subjects.free_scale else 1.0
+        logs = np.log(np.einsum("gii->gi", factors)).sum() + np.log(self._factor.diagonal()[:-1]).sum()
+        self.criterion = 2 * logs + subjects.df * np.log(self._scale) + self._squares / self._scale
+
+    def improved(self) -> "_Point":
+        """After a step of Fisher's scoring."""
+        gradient, tangents = self._moments[0], self.form.tangents
+        curvature = 2 * self._information(tangents)[0] + self.form.bending(gradient)
+        damping = _REDUNDANT * np.diag(curvature.diagonal() + NEGLIGIBLE)
+        step = np.linalg.solve(curvature + damping, -np.tensordot(tangents, gradient))
+        for halvings in range(_MAX_HALVINGS):
+            try:
+                point = _Point(self._subjects, self.form.moved(step / 2**halvings))
+            except np.linalg.LinAlgError:
+                continue
+            if point.criterion < self.criterion:
+                return point
+        return self
+
+    def errors(self) -> tuple[Array, Array]:
+        """As a `Drift` has them: beyond the errors of the scale and of the covariance's size, which a fit knows."""
+        tangents = np.vstack([[self.form.covariance], self.form.tangents])
+        information, with_scale = self._information(tangents)
+        lengths = np.sqrt(np.maximum(information.diagonal(), NEGLIGIBLE * information.diagonal().max()))
+        beyond_size = np.column_stack([-information[0, 1:] / information[0, 0], np.eye(len(tangents) - 1)])
+        beyond_size /= lengths[1:, None]
+        values, vectors = np.linalg.eigh(beyond_size @ information @ beyond_size.T)
+        mixing = (vectors[:, values > _REDUNDANT] / np.sqrt(values[values > _REDUNDANT])).T @ beyond_size
+        return np.tensordot(mixing, tangents, 1), mixing @ with_scale
+
+    def _information(self, tangents: Array) -> tuple[Array, Array]:
+        """Along some changes of the covariance, with the scale at its best; and the share by which that then moves."""
+        _, projected, products = self._moments
+        flat, subjects = tangents.reshape(len(tangents), -1), self._subjects
+        information, traces = flat @ products @ flat.T, flat @ projected.ravel() * subjects.free_scale
+        return (information + information.T) / 4 - np.outer(traces, traces) / (2 * subjects.df), -traces / subjects.df
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array, Array]:
+        """At the knots: the criterion's gradient, the subjects' precisions less what the mean takes, and products."""
+        weights = self._roots @ self._subjects.weights
+        plain, side = weights.swapaxes(1, 2) @ weights, weights.shape[2]
+        along = weights.swapaxes(1, 2) @ (self._whitened @ inverse_triangles(self._factor).T)
+        projected, pulls = plain - along[..., :-1] @ along[..., :-1].swapaxes(1, 2), along[..., -1]
+        products = projected.reshape(len(plain), -1).T @ plain.reshape(len(plain), -1)
+        products = products.reshape(side, side, side, side).swapaxes(1, 2).reshape(side**2, -1)
+        total = projected.sum(axis=0)
+        return total - pulls.T @ pulls * self._squares / self._scale, total, products
+
+
+def estimate_drift(
+    relations: Relations, root: Array, columns: Array, response: Array, free_scale: bool
+) -> Drift | None:
+    """Or None, if a random intercept will do. `root` weights the rows, and `response` is free of other sources."""
+    key = hashlib.sha256(np.r_[root, columns.ravel(), response, free_scale].tobytes()).digest()
+    if key not in relations.known_drifts:
+        relations.known_drifts[key] = _estimate(relations, root, columns, response, free_scale)
+    return relations.known_drifts[key]
+
+
+def _estimate(relations: Relations, root: Array, columns: Array, response: Array, free_scale: bool) -> Drift | None:
+    index, number = relations.index, relations.subjects
+    assert index is not None and number is not None
+    codes, knots = relations.clusters[number], np.unique(index)
+    if len(knots) > _MAX_KNOTS:
+        places = (np.linspace(0, 1, len(knots)) + (knots - knots[0]) / np.ptp(knots)) / 2
+        knots = np.interp(np.linspace(0, 1, _MAX_KNOTS), places, knots)
+    weights, unit = interpolation(knots, index), (knots - knots[0]) / np.ptp(knots)
+    # What a stiff intercept misses is common to all subjects, and must not pass for their covariance.
+    basis, _ = orthonormal_basis(np.hstack([columns, weights]) * root[:, None])
+    residuals, n_subjects = residualize(response * root, basis), len(np.unique(codes))
+    if len(basis) - basis.shape[1] <= n_subjects / 2 or residuals @ residuals <= ROUNDED_FIT * np.sum(
+        (response * root) ** 2
+    ):
+        return None
+    # Forms are in units of an average row's own variance.
+    mean_weight, most = np.mean(root**2), np.clip(n_subjects // _SUBJECTS_PER_COEFFICIENT, 2, _MAX_COEFFICIENTS)
+    subjects = _Subjects(codes, weights * root[:, None] / np.sqrt(mean_weight), basis, residuals, free_scale)
+    polynomials = np.linalg.qr(np.polynomial.legendre.legvander(2 * unit - 1, most - 1))[0] * np.sqrt(len(knots))
+    best = _chosen(subjects, _Form(unit, polynomials, np.ones((1, 1)), np.zeros(0)), n_subjects)
+    if best.form.n_parameters == 1:
+        return None
+    source, covariance = number + (relations.kinship is not None), best.form.covariance
+    if source:
+        values, vectors = (part[..., -_MAX_FURTHER_RANK:] for part in np.linalg.eigh(covariance))
+        covariance = vectors * values @ vectors.T
+    (errors, scale_errors), size = best.errors(), np.vdot(weights @ covariance, weights) / len(weights)
+    return Drift(source, knots, covariance / size, errors / size, scale_errors, best.form.n_parameters - 1)
+
+
+def _chosen(subjects: _Subjects, intercept: _Form, n_subjects: int) -> _Point:
+    def charged(point: _Point) -> float:
+        count, of_bends = point.form.n_parameters, max(point.form.n_parameters - len(point.form.serial) - 3, 0)
+        return point.criterion + 2 * (of_bends + (count - of_bends) * min(n_subjects / _AMPLE_SUBJECTS, 1))
+
+    plain = _settled(subjects, intercept)
+    best = min(plain, _settled(subjects, plain.form.with_serial()), key=charged)
+    for degree in range(1, intercept.polynomials.shape[1]):
+        plain = _settled(subjects, plain.form.with_another_degree())
+        best = min(best, plain, _settled(subjects, plain.form.with_serial()), key=charged)
+        # A serial part can stand in for one degree, and still give way to the next.
+        if degree >= len(best.form.root) + bool(best.form.serial.size):
+            break
+    return best
+
+
+def _settled(subjects: _Subjects, form: _Form) -> _Point:
+    point = _Point(subjects, form)
+    for _ in range(_MAX_STEPS):
+        previous, point = point, point.improved()
+        if previous.criterion - point.criterion < _SETTLED:
+            break
+    return point
