@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hdinfer._linalg import COLLINEAR, TINY, gram, inverse_root
+from hdinfer._sizes import batches
 from hdinfer._typing import Array
 from hdinfer.design.relations import indicators
 from hdinfer.design.rows import Rows
@@ -127,13 +128,17 @@ class Clustered(Sandwich):
 
         The plain sums are too small with few clusters, since each has pulled the fit towards itself.
         """
-        members, levers, side = self.members, _levers(bread.fit, whitened), whitened.shape[1]
-        leverages = np.empty((members.shape[0], side, side))
-        for column in range(side):
-            leverages[:, column] = members @ np.einsum("nk,nkc->nc", levers[..., column], levers)
-        values, vectors = np.linalg.eigh(leverages)
-        along = np.einsum("gcd,gc->gd", vectors, members @ bread.family.row_scores(whitened, bread.fit))
-        moves = np.einsum("gcd,gd->gc", vectors, along / np.maximum(1 - values, _LEAST_RESIDUAL_SHARE))
+        levers, members = _levers(bread.fit, whitened), self.members.tocsr()
+        moves, sizes = members @ bread.family.row_scores(whitened, bread.fit), np.diff(members.indptr)
+        for size in np.unique(sizes[sizes > 0]):
+            alike = np.flatnonzero(sizes == size)
+            for clusters in (alike[part] for part in batches(len(alike), size * levers[0].size)):
+                rows = members.indices[members.indptr[clusters, None] + np.arange(size)]
+                _, roots, axes = np.linalg.svd(levers[rows].reshape(len(rows), -1, moves.shape[1]), full_matrices=False)
+                excess = 1 / np.maximum(1 - roots**2, _LEAST_RESIDUAL_SHARE) - 1
+                moves[clusters] += np.einsum(
+                    "gk,gkc->gc", excess * np.einsum("gkc,gc->gk", axes, moves[clusters]), axes
+                )
         return moves * np.sqrt(1 - 1 / len(moves))
 
 

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from hdinfer._linalg import TINY, extend_basis, residualize
+from hdinfer._linalg import TINY, residualize
 from hdinfer._typing import Array
-from hdinfer.design.effects import ALIASED, Layout, linear_effect, varying_effect
-from hdinfer.design.splines import bspline_basis
+from hdinfer.design.effects import Layout
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.newton import solve_glm
 from hdinfer.fitting.cov_types import Bread, Estimator, ModelBased, Sandwich
 from hdinfer.fitting.covariance import Stacked
 from hdinfer.fitting.refit import Likelihood, Refit, Regression
+from hdinfer.fitting.smooth.nested import Nested
 from hdinfer.pvalues.saddlepoint import Credit, credited_wilks
 from hdinfer.pvalues.table import Tests
 
@@ -38,6 +38,7 @@ class _Reduced:
     fit: Fit
     directions: Array
     df: int
+    nested: Nested
 
     def pearson_form(self) -> tuple[Array, Array]:
         """The directions and the residuals of weighted least squares."""
@@ -46,10 +47,10 @@ class _Reduced:
 
 
 class Glm(Regression):
-    """`tested_df` is the size of the spline that tests use, where the fitted size came from the data."""
+    """Where the sizes of its splines came from the data, a term is tested on its functions in the `drawn` layout."""
 
-    def __init__(self, layout: Layout, family: Family, estimator: Estimator, tested_df: int | None = None) -> None:
-        self.layout, self._untuned, self._estimator, self._tested_df = layout, family, estimator, tested_df
+    def __init__(self, layout: Layout, family: Family, estimator: Estimator, drawn: Layout | None = None) -> None:
+        self.layout, self._untuned, self._estimator, self._drawn = layout, family, estimator, drawn
 
     @cached_property
     def family(self) -> Family:
@@ -85,7 +86,9 @@ class Glm(Regression):
         """
         if self._needs_no_second_fit and not shape_only:
             return self._f_test(term)
-        return self._score_test(self._smaller_fit(term, shape_only))
+        smaller, count = self._smaller_fit(term, shape_only), self.family.n_predictors
+        parts = (replace(smaller, directions=smaller.directions[:, : count * q]) for q in smaller.nested.counts)
+        return smaller.nested.combined(list(map(self._score_test, parts)))
 
     def cautious_pvalue(self, term: int, credit: Credit = credited_wilks) -> float:
         if self.family.is_numeric:
@@ -128,24 +131,21 @@ class Glm(Regression):
 
     @property
     def _needs_no_second_fit(self) -> bool:
-        return self.family.is_least_squares and not isinstance(self._estimator, Sandwich) and self._tested_df is None
+        return self.family.is_least_squares and not isinstance(self._estimator, Sandwich) and self._drawn is None
 
     def _smaller_fit(self, term: int, shape_only: bool) -> _Reduced:
-        layout = self.layout
-        values, effect = layout.values[term], layout.effects[term]
-        if self._tested_df is not None and effect.varying is not None and layout.index is not None:
-            basis = bspline_basis(layout.index, self._tested_df)
-            effect = varying_effect(values, layout.index, basis, layout.intercept)
-        constant = linear_effect(values, layout.intercept).columns(values) if shape_only else None
-        family, within = self.family, self.family.sample.within
-        smaller = layout.basis_without(term, None if constant is None else within(constant))
-        added, _ = extend_basis(smaller, within(effect.columns(values, layout.index)), ALIASED)
+        family = self.family
+        # Beyond half of its degrees of freedom, a sum over clusters could not reach any critical value.
+        most_columns = min(family.supported_columns, self._estimator.df(np.inf) / 2)
+        nested = Nested.of(self.layout, self._drawn, term, shape_only, family.sample.within, most_columns)
+        smaller, added = nested.smaller, family.stacked(nested.added)
         fit, _ = solve_glm(family, smaller, self.fit.predictor)
-        both = np.hstack([family.stacked(smaller), family.stacked(added)])
+        smoothest_first = np.arange(added.shape[1]).reshape(family.n_predictors, -1).T.ravel()
+        both = np.hstack([family.stacked(smaller), added[:, smoothest_first]])
         nuisance, directions = np.split(both @ fit.information.whitening(both), [len(fit.coefficients)], axis=1)
         # A ridge leaves some score along the smaller model's own columns.
         score = fit.score - fit.information.times(nuisance) @ (fit.score @ nuisance)
-        return _Reduced(replace(fit, score=score), directions, len(smaller) - smaller.shape[1])
+        return _Reduced(replace(fit, score=score), directions, len(smaller) - smaller.shape[1], nested)
 
     def _f_test(self, term: int) -> Tests:
         directions = self.layout.own_directions(term)

@@ -4,20 +4,21 @@ from functools import cached_property
 
 import numpy as np
 
-from hdinfer._linalg import ROUNDED_FIT, extend_basis, residualize
+from hdinfer._linalg import ROUNDED_FIT, residualize
 from hdinfer._typing import Array
-from hdinfer.design.effects import ALIASED, Layout, linear_effect, smooth_effect
+from hdinfer.design.effects import Layout
 from hdinfer.fitting.covariance import Kronecker
 from hdinfer.fitting.refit import Likelihood, Refit, Regression
+from hdinfer.fitting.smooth.nested import Nested
 from hdinfer.pvalues.rotation import rotation_test
 from hdinfer.pvalues.table import Tests
 
 
 class LeastSquares(Regression):
-    """`tested_df` is the size of the spline that tests use, where the fitted sizes came from the data."""
+    """Where the sizes of its splines came from the data, a term is tested on its functions in the `drawn` layout."""
 
-    def __init__(self, layout: Layout, responses: Array, tested_df: int | None = None) -> None:
-        self.layout, self.responses, self._tested_df = layout, responses, tested_df
+    def __init__(self, layout: Layout, responses: Array, drawn: Layout | None = None) -> None:
+        self.layout, self.responses, self._drawn = layout, responses, drawn
         # Removing the level first keeps the digits of responses that sit far from zero.
         self._level = responses[0] if layout.intercept else np.zeros(responses.shape[1])
         self._shifted = responses - self._level
@@ -32,19 +33,16 @@ class LeastSquares(Regression):
 
     def with_responses(self, responses: Array) -> "LeastSquares":
         """The same model for other responses, such as the mean of these."""
-        return LeastSquares(self.layout, responses, self._tested_df)
+        return LeastSquares(self.layout, responses, self._drawn)
 
     def test(self, term: int, *, shape_only: bool = False) -> Tests:
         layout = self.layout
-        if not shape_only and (self._tested_df is None or layout.effects[term].curve is None):
+        if not shape_only and (self._drawn is None or layout.effects[term].curve is None):
             return self._test(layout.own_directions(term).T @ self._coordinates, self._error_root, int(self.df_resid))
-        values = layout.values[term]
-        effect = layout.effects[term] if self._tested_df is None else smooth_effect(values, self._tested_df, True)
-        smaller = layout.basis_without(term, linear_effect(values, True).columns(values) if shape_only else None)
-        directions, _ = extend_basis(smaller, effect.columns(values), ALIASED)
-        reduced = residualize(self._shifted, smaller)
-        df_resid = len(values) - smaller.shape[1] - directions.shape[1]
-        return self._test(directions.T @ reduced, residualize(reduced, directions), df_resid)
+        nested = Nested.of(layout, self._drawn, term, shape_only)
+        reduced, df = residualize(self._shifted, nested.smaller), len(layout.basis) - nested.smaller.shape[1]
+        along, rest = nested.added.T @ reduced, np.linalg.qr(residualize(reduced, nested.added), mode="r")
+        return nested.combined([self._test(along[:q], np.vstack([along[q:], rest]), df - q) for q in nested.counts])
 
     def _test(self, hypothesis: Array, error: Array, df_resid: int) -> Tests:
         """Leaves out any response that is fitted exactly without the term: rounding is not independent noise."""

@@ -1,7 +1,9 @@
 """Related rows or incomplete responses: a mixed model for each response."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,13 +13,12 @@ from hdinfer._linalg import (
     NEGLIGIBLE,
     ROUNDED_FIT,
     TINY,
-    extend_basis,
     orthonormal_basis,
     residualize,
     unit_columns,
 )
 from hdinfer._typing import Array
-from hdinfer.design.effects import Layout, linear_effect
+from hdinfer.design.effects import Layout
 from hdinfer.design.relations import Relations
 from hdinfer.families.base import Family, Fit
 from hdinfer.fitting.covariance import PerResponse
@@ -26,12 +27,22 @@ from hdinfer.fitting.least_squares import LeastSquares
 from hdinfer.fitting.mixed.canonical import CanonicalTraits
 from hdinfer.fitting.mixed.fit import MixedFit
 from hdinfer.fitting.mixed.multivariate import TraitCovariances, trait_covariances
+from hdinfer.fitting.mixed.reml import Reml
 from hdinfer.fitting.mixed.responses import common_whitener, whitened_residuals
 from hdinfer.fitting.refit import Likelihood, Refit, Regression
+from hdinfer.fitting.smooth.nested import Nested
 from hdinfer.pvalues.rotation import rotation_test
 from hdinfer.pvalues.table import Tests
 
 _UNSETTLED = "The mixed model did not converge, so its estimates are unreliable. Fit fewer terms."
+
+
+class Drawn(NamedTuple):
+    """Penalised fits on their `layout`, and the unpenalised columns beside which one of their terms is tested."""
+
+    layout: Layout
+    others: Layout
+    fits: Sequence[MixedFit]
 
 
 class MixedModel(Regression):
@@ -39,6 +50,13 @@ class MixedModel(Regression):
 
     def __init__(self, layout: Layout, relations: Relations, fits: Sequence[MixedFit], levels: Array) -> None:
         self.layout, self.relations, self.fits, self.levels = layout, relations, fits, levels
+        self._drawn: Drawn | None = None
+
+    def testing(self, drawn: Drawn) -> "MixedModel":
+        """The same, but its tests are those of the penalised fits."""
+        other = copy.copy(self)
+        other._drawn = drawn
+        return other
 
     @property
     def df_resid(self) -> float:
@@ -64,10 +82,20 @@ class MixedModel(Regression):
 
     def test(self, term: int, *, shape_only: bool = False) -> Tests:
         directions = self._tested_directions(term, shape_only)
-        q = directions.shape[1]
-        if q == 0:
+        if self._drawn is None:
+            if not directions.size:
+                return Tests.untested()
+            return self._pooled([_wald(fit, directions) for fit in self.fits], directions)
+        nested = Nested.of(self._drawn.others, self._drawn.layout, term, shape_only)
+        if not nested.added.size:
             return Tests.untested()
-        scores, dfs = map(np.array, zip(*(_wald(fit, directions) for fit in self.fits), strict=True))
+        by_size = zip(*(_in_turn(fit, nested) for fit in self._drawn.fits), strict=True)
+        return nested.combined([self._pooled(by_response, directions) for by_response in by_size])
+
+    def _pooled(self, by_response: Sequence[tuple[Array, float]], directions: Array) -> Tests:
+        """From each response's independent scores along some directions of the basis, with their degrees of freedom."""
+        scores, dfs = map(np.array, zip(*by_response, strict=True))
+        q = scores.shape[1]
         scores[[_is_rounding(fit, own) for fit, own in zip(self.fits, scores, strict=True)]] = 0.0
         statistics = np.sum(scores**2, axis=1) / q
         if len(self.fits) == 1:
@@ -115,11 +143,8 @@ class MixedModel(Regression):
         return self._traits.errors_along(basis @ np.linalg.qr(np.linalg.solve(triangle.T, directions))[0])
 
     def _tested_directions(self, term: int, shape_only: bool) -> Array:
-        layout, values = self.layout, self.layout.values[term]
-        if not shape_only:
-            return layout.own_directions(term)
-        smaller = layout.basis.T @ layout.basis_without(term, linear_effect(values, layout.intercept).columns(values))
-        return extend_basis(orthonormal_basis(smaller)[0], np.eye(len(smaller)))[0]
+        layout = self.layout
+        return layout.basis.T @ Nested.of(layout, None, term, True).added if shape_only else layout.own_directions(term)
 
 
 def mixed_refit(
@@ -185,7 +210,7 @@ def _laplace_likelihood(family: Family, fit: MixedFit, deviance: float) -> Likel
 
 
 def _wald(fit: MixedFit, directions: Array) -> tuple[Array, float]:
-    """Independent standard scores of the tested directions, and their degrees of freedom (Fai and Cornelius 1996)."""
+    """Independent standard scores of the tested directions, and their degrees of freedom."""
     left, singular, _ = np.linalg.svd(directions.T @ fit.unseen)
     seen = left[:, np.count_nonzero(singular**2 > COLLINEAR) :]
     if not seen.size:
@@ -193,8 +218,22 @@ def _wald(fit: MixedFit, directions: Array) -> tuple[Array, float]:
     values, vectors = np.linalg.eigh(seen.T @ directions.T @ fit.covariance @ directions @ seen)
     axes = seen @ vectors
     scores = (fit.coefficients @ directions @ axes) / np.sqrt(np.maximum(values, NEGLIGIBLE * values[-1] + TINY))
-    dfs = fit.reml.degrees_of_freedom((directions @ axes).T @ fit.to_basis)
-    return axes @ scores, 1 / np.mean(1 / dfs)
+    factor, df = fit.reml.joint_test((directions @ axes).T @ fit.to_basis)
+    return np.sqrt(factor) * axes @ scores, df
+
+
+def _in_turn(fit: MixedFit, nested: Nested) -> Iterator[tuple[Array, float]]:
+    """`_wald` for each of the nested tests, on the fit's working rows. A column is scored given the earlier ones."""
+    columns, used = orthonormal_basis(np.hstack([nested.smaller, nested.added])[fit.observed])
+    used[np.flatnonzero(used)[(room := len(columns) - 2) :]] = False
+    reml = Reml(fit.reml.whitener.spectrum, columns[:, :room], fit.response, fit.reml.free_scale)
+    # The last rows of this root of the precision hold only the last coefficients.
+    functions = np.zeros((len(used), used.sum()))
+    functions[used] = np.linalg.inv(np.linalg.cholesky(reml.covariance[::-1, ::-1]))[::-1, ::-1]
+    for count in nested.counts:
+        own = slice(first := nested.smaller.shape[1], first + count)
+        factor, df = reml.joint_test(functions[own][used[own]]) if used[own].any() else (1.0, float(reml.df))
+        yield np.sqrt(factor) * functions[own] @ reml.solution.coefficients, df
 
 
 def _is_rounding(fit: MixedFit, scores: Array) -> bool:

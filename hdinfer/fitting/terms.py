@@ -7,7 +7,7 @@ import numpy as np
 
 from hdinfer._typing import Array
 from hdinfer.design.effects import Layout
-from hdinfer.fitting.cov_types import ESTIMATORS, covariance_estimator, is_mixed
+from hdinfer.fitting.cov_types import covariance_estimator, is_mixed
 from hdinfer.fitting.glm import Glm
 from hdinfer.fitting.least_squares import LeastSquares
 from hdinfer.fitting.mixed.fit import fit_mixed
@@ -30,14 +30,13 @@ def regression(problem: Problem, chosen: Sequence[Array]) -> Regression:
 
 def refit_terms(problem: Problem, chosen: Sequence[Array]) -> Refit:
     sample, basis = problem.sample, problem.basis
-    # A sum over clusters is too noisy an estimate of the covariance of many columns, so it keeps the search's.
-    if not basis.is_penalized or ESTIMATORS[problem.cov_type].is_clustered:
+    if not basis.is_penalized:
         return regression(problem, chosen).refit()
     layout = basis.penalized_layout(sample, chosen)
-    if sample.relations is not None:
+    if is_mixed(problem):
         start = _mixed_model(problem, problem.layout(chosen))
         # Where a response has too few rows for the columns, only that fit marks what it cannot estimate.
-        return smooth_mixed(layout, start) if start.is_determined else start.refit()
+        return smooth_mixed(sample, layout, start, basis.width) if start.is_determined else start.refit()
     if problem.family is None:
         return smooth_least_squares(sample, layout, basis.width)
     return smooth_glm(problem.family, layout, covariance_estimator(problem), basis.width)

@@ -49,12 +49,13 @@ def curve_band(
     grid: Array,
     whole: Array | None,
     alpha: float,
+    assume_smooth: bool,
 ) -> Band:
     """A band on `grid` that holds at once over the fine grid `whole`; without that, point by point."""
     terms = {part.term for part in parts}
     if len(terms) > 1 or (term := parts[0].term) not in selection.chosen:
-        return _band(selection.corrected(plain), _symmetric, parts, response, grid, whole, alpha)
-    band = _band(plain, selection.chosen[term].limits, parts, response, grid, whole, alpha)
+        return _band(selection.corrected(plain), _symmetric, parts, response, grid, whole, alpha, assume_smooth)
+    band = _band(plain, selection.chosen[term].limits, parts, response, grid, whole, alpha, assume_smooth)
     factor, widening = selection.corrections[term]
     estimate = factor * band.estimate
     return Band(estimate, widening * band.se, np.minimum(band.lower, estimate), np.maximum(band.upper, estimate))
@@ -73,11 +74,12 @@ def _band(
     grid: Array,
     whole: Array | None,
     alpha: float,
+    assume_smooth: bool,
 ) -> Band:
     """`limits` gives each point's interval, at the level that a point needs.
 
-    A penalty flattens what the data shows only faintly, and the fit's own band then misses it. So the band of a
-    penalised curve also takes in that of an undersmoothed fit, which has little bias.
+    A penalty flattens what the data shows only faintly, and the fit's own band then misses it. So unless the
+    curve is assumed smooth, its band also takes in those of rougher fits.
     """
 
     def functions_at(points: Array) -> Array:
@@ -110,8 +112,9 @@ def _band(
         se = np.sqrt(variances_of(functions + level, fit.covariance) + usual * remoteness)
         return about(functions @ fit.coefficients, se, fine + level, fit.covariance)
 
-    own, rough = map(around, refit.smooth.band_fits(response))
-    return Band(estimate, own.se, np.minimum(own.lower, rough.lower), np.maximum(own.upper, rough.upper))
+    own = around(BandFit(refit.coefficients[:, response], refit.covariance.of(response)))
+    bands = [own, *map(around, [] if assume_smooth else refit.smooth.band_fits(response))]
+    return own._replace(lower=np.min([one.lower for one in bands], 0), upper=np.max([one.upper for one in bands], 0))
 
 
 def _distance(points: Array, ordered: Array) -> Array:

@@ -14,6 +14,7 @@ _STYLES = [(f"C{colour}", line) for line in ("-", "--", ":") for colour in range
 _LEGEND_ROWS, _LEGEND_COLUMN_INCHES = 16, 1.5
 #: The histogram of the rows: its bins, and its height as a share of the axes.
 _BINS, _STRIP = 40, 0.1
+_POINTS_PER_ARROW = 4
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Panel:
     observed: np.ndarray
     #: Each response's curve on the grid, in a column of its name. They are drawn behind their mean.
     background: pd.DataFrame | None = None
+    #: The narrower band that trusts the fitted smoothness.
+    inner: pd.DataFrame | None = None
 
 
 def plot_curves(panels: list[Panel], ylabel: str, caption: str, ax: Any) -> Any:
@@ -52,6 +55,7 @@ def plot_curves(panels: list[Panel], ylabel: str, caption: str, ax: Any) -> Any:
         mean = _draw(panel, target, "k" if named else BLUE)
         _zoom_to_the_data(panel, target)
         _show_rows(panel.observed, target)
+        _mark_what_is_cut(panel.band, target)
         target.set(title=plain(panel.title), xlabel=plain(panel.band.index.name), ylabel=plain(ylabel))
     if named:
         entries = [mean, *handles], ["mean", *map(plain, named)]
@@ -99,14 +103,22 @@ def _show_rows(observed: np.ndarray, ax: Any) -> None:
 
 
 def _zoom_to_the_data(panel: Panel, ax: Any) -> None:
-    """Let a band that flares over a few outlying rows run off the plot, or it would flatten the rest."""
-    low, high = np.quantile(panel.observed, [0.05, 0.95])
-    central = (panel.band.index >= low) & (panel.band.index <= high)
-    shown = panel.band[["lower", "upper"]].to_numpy()[central]
+    """Let a band that flares over a few outlying rows run off the plot, or it would flatten the rest. Arrows say so."""
+    (low, high), band = np.quantile(panel.observed, [0.05, 0.95]), panel.band
+    central = (band.index >= low) & (band.index <= high)
+    shown = band[["lower", "upper"]].to_numpy()[central]
     shown = np.append(shown, [] if panel.background is None else panel.background.to_numpy()[central])
     bottom, top = ax.get_ylim()
     if shown.size and top - bottom > 4 * (span := np.ptp(np.append(shown, 0))) > 0:
         ax.set_ylim(max(bottom, min(shown.min(), 0) - span / 2), min(top, max(shown.max(), 0) + span / 2))
+
+
+def _mark_what_is_cut(band: pd.DataFrame, ax: Any) -> None:
+    bottom, top = ax.get_ylim()
+    style = {"color": "k", "markersize": 4, "clip_on": False, "zorder": 5, "transform": ax.get_xaxis_transform()}
+    for is_cut, edge, arrow in ((band["lower"] < bottom, 0, "v"), (band["upper"] > top, 1, "^")):
+        if len(places := band.index[is_cut][::_POINTS_PER_ARROW]):
+            ax.plot(places, np.full(len(places), edge), arrow, label="_band continues", **style)
 
 
 def _overlay(panels: list[Panel], ylabel: str, ax: Any) -> Any:
@@ -122,5 +134,6 @@ def _overlay(panels: list[Panel], ylabel: str, ax: Any) -> Any:
 def _draw(panel: Panel, ax: Any, colour: str) -> Any:
     band = panel.band
     ax.axhline(0, **ZERO_LINE)
-    ax.fill_between(band.index, band["lower"], band["upper"], color=colour, alpha=0.25, linewidth=0, zorder=3)
+    for one in [band] if panel.inner is None else [band, panel.inner]:
+        ax.fill_between(one.index, one["lower"], one["upper"], color=colour, alpha=0.22, linewidth=0, zorder=3)
     return ax.plot(band.index, band["estimate"], color=colour, marker="o" if len(band) < 10 else None, zorder=4)[0]

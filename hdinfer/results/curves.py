@@ -39,7 +39,9 @@ class Curves:
         if layout.baseline is not None and layout.intercept:
             self._places["Intercept"] = INTERCEPT, 0
 
-    def band(self, term: str, at: Data, response: str | None, alpha: float, simultaneous: bool) -> pd.DataFrame:
+    def band(
+        self, term: str, at: Data, response: str | None, alpha: float, simultaneous: bool, assume_smooth: bool = False
+    ) -> pd.DataFrame:
         check_fraction("alpha", alpha)
         parts = self._parts(str(term))
         name, observed = self._argument(number := parts[0].term)
@@ -60,7 +62,7 @@ class Curves:
                 "Its band holds only where those rows lie."
             )
         whole = _grid(observed, _FINE_POINTS) if simultaneous else None
-        band = curve_band(refit, self._fit.selection, parts, position, grid, whole, alpha)
+        band = curve_band(refit, self._fit.selection, parts, position, grid, whole, alpha, assume_smooth)
         return pd.DataFrame(band._asdict(), index=pd.Index(grid, name=name))
 
     def names_of(self, numbers: Sequence[int], *, every: bool) -> list[str]:
@@ -98,17 +100,20 @@ class Curves:
             terms = [terms]
         by_class = response is None and self._fit.refit.n_predictors > 1
         shows_all = response is None and len(self._fit.responses) > 1 and not by_class
-        panels = []
+        panels, is_penalized = [], self._fit.refit.smooth is not None
         for term, own in product(terms, self._fit.responses if by_class else [response]):
             band, part = self.band(term, None, own, alpha, simultaneous), self._parts(str(term))[0]
             every = self._of_each_response(part.term, part.column, band.index.to_numpy()) if shows_all else None
             title = f"{own}: {term}" if by_class else term
-            panels.append(curve_plots.Panel(title, band, self._argument(part.term)[1], every))
+            inner = self.band(term, None, own, alpha, simultaneous, True) if is_penalized else None
+            panels.append(curve_plots.Panel(title, band, self._argument(part.term)[1], every, inner))
         caption = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} bands"
         if shows_all:
             caption += " for the mean curve"
         if self._fit.selection.chosen:
             caption += ", allowing for the selection"
+        if is_penalized:
+            caption += "\ndark: if the curves are as smooth as fitted"
         return curve_plots.plot_curves(panels, self._axis_label(response), caption, ax)
 
     def _of_each_response(self, number: int, column: int, grid: Array) -> pd.DataFrame:

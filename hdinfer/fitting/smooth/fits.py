@@ -5,6 +5,7 @@ The rows of least squares may be whitened ones, and a family's information need 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from hdinfer.design.penalized_layout import PenalizedLayout
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.newton import newton
 from hdinfer.fitting.mixed.fit import MixedFit, with_penalty
-from hdinfer.fitting.smooth.smoothing import Quadratic, Smoothing, choose_smoothing
+from hdinfer.fitting.smooth.smoothing import Components, Quadratic, choose_smoothing, components_of
 
 #: While the smoothing parameters still move, a fit within this much deviance of its optimum will do.
 _ROUGHLY = 1.0
@@ -26,24 +27,29 @@ _SETTLED, _MAX_ROUNDS = 0.1, 4
 class PenalizedFit:
     #: (columns, responses).
     coefficients: Array
-    smoothing: Smoothing
+    #: Those that penalise something, and their sum at the chosen smoothing parameters.
+    penalties: Array
+    ridge: Array
     #: The misfit near the fit.
     quadratic: Quadratic
 
-    @property
+    @cached_property
     def root(self) -> Array:
         """T with TT' the Bayesian covariance of the coefficients, for a dispersion of 1."""
-        return self.quadratic.root(self.smoothing.ridge)
+        return self.quadratic.root(self.ridge)
 
     @property
     def edf(self) -> Array:
         """Each column's effective degrees of freedom."""
-        return 1 - self.smoothing.ridge * np.sum(self.root**2, axis=1)
+        return 1 - self.ridge * np.sum(self.root**2, axis=1)
 
-    @property
-    def roughening(self) -> Array:
-        """What undersmoothing adds to the coefficients."""
-        return self.quadratic.solve(self.smoothing.rough_ridge) - self.quadratic.solve(self.smoothing.ridge)
+    @cached_property
+    def components(self) -> list[Components]:
+        return components_of(self.quadratic, self.penalties, self.ridge)
+
+    def change_under(self, ridge: Array) -> Array:
+        """What another penalty adds to the coefficients."""
+        return self.quadratic.solve(ridge) - self.quadratic.solve(self.ridge)
 
 
 def penalized_least_squares(
@@ -53,16 +59,16 @@ def penalized_least_squares(
 
     For a working response whose dispersion is known to be 1, `information` is the sum of its rows' weights.
     """
-    free, n_rows = ~penalties.any(axis=0), len(columns)
+    free, n_rows, penalties = ~penalties.any(axis=0), len(columns), penalties[penalties.any(axis=1)]
     # Taking out the unpenalised part first keeps the digits of what is left.
     basis, triangle = np.linalg.qr(columns[:, free])
     residuals = responses - basis @ (basis.T @ responses)
     total, worth = (np.sum(residuals**2, axis=0), n_rows) if information is None else (None, information)
     quadratic = Quadratic(columns.T @ columns, columns.T @ residuals, total, n_rows, worth)
-    smoothing = choose_smoothing(quadratic, penalties)
-    coefficients = quadratic.solve(smoothing.ridge)
+    ridge = choose_smoothing(quadratic, penalties)
+    coefficients = quadratic.solve(ridge)
     coefficients[free] += np.linalg.solve(triangle, basis.T @ responses)
-    return PenalizedFit(coefficients, smoothing, quadratic)
+    return PenalizedFit(coefficients, penalties, ridge, quadratic)
 
 
 def penalized_glm(
@@ -72,7 +78,7 @@ def penalized_glm(
 
     `start` is the fit on the unpenalised columns, which have mean square 1, and `free_ridge` any ridge that it needed.
     """
-    design, penalties = family.stacked(columns), np.tile(penalties, family.n_predictors)
+    design, penalties = family.stacked(columns), np.tile(penalties[penalties.any(axis=1)], family.n_predictors)
     free, n_rows = ~penalties.any(axis=0), len(columns)
     fit = replace(start, coefficients=np.zeros(design.shape[1]))
     fit.coefficients[free] = start.coefficients
@@ -100,9 +106,9 @@ def penalized_glm(
     first = expansion()
     typical = np.median(first.hessian.diagonal()) if design.size else 1.0
     near = None if family.is_least_squares else lambda ridge: move(ridge, tolerance=_ROUGHLY)
-    smoothing = choose_smoothing(first, penalties, near)
-    last = move(smoothing.ridge)
-    return PenalizedFit(fit.coefficients[:, None], smoothing, last), fit
+    chosen = choose_smoothing(first, penalties, near)
+    last = move(chosen)
+    return PenalizedFit(fit.coefficients[:, None], penalties, chosen, last), fit
 
 
 def penalized_mixed(layout: PenalizedLayout, fit: MixedFit) -> tuple[MixedFit, PenalizedFit]:
@@ -119,9 +125,9 @@ def penalized_mixed(layout: PenalizedLayout, fit: MixedFit) -> tuple[MixedFit, P
 
     chosen = on_whitened_rows()
     for _ in range(_MAX_ROUNDS):
-        smoothing, edf = chosen.smoothing, chosen.edf.sum()
-        fit = with_penalty(fit, columns, smoothing.ridge)
+        ridge, edf = chosen.ridge, chosen.edf.sum()
+        fit = with_penalty(fit, columns, ridge)
         chosen = on_whitened_rows()
         if abs(chosen.edf.sum() - edf) < _SETTLED:
             break
-    return fit, PenalizedFit(fit.coefficients[:, None], smoothing, chosen.quadratic)
+    return fit, replace(chosen, coefficients=fit.coefficients[:, None], ridge=ridge)

@@ -25,14 +25,8 @@ _FIRST_SHRUNK = 0.8
 _CP_COST = 2.7
 #: Outside least squares, a term may have a degree of freedom for each so many rows' worth of information; by Cp, half.
 _WORTH_PER_DF = 5
-#: Standard errors allow for at least this many degrees of freedom beyond a line.
-_LEAST_WAVES = 0.2
-#: With information worth this many rows or fewer, a wave as large as the noise often goes undetected. Standard errors
-#: then allow for this many degrees of freedom; the allowance fades as the cube of the information.
-_SCARCE_ROWS, _SCARCE_WAVES = 50, 5.0
-#: A band's second, undersmoothed fit has this share of the penalty, which about doubles its degrees of freedom. It has
-#: at least this many beyond a line, since a bend too gentle to detect can still leave a line's band.
-_ROUGH_SHARE, _ROUGH_WAVES = 0.04, 2.0
+#: The prior density of a curve's degrees of freedom beyond a line falls as this power of them.
+PRIOR_DECAY = 1.75
 #: A component that is known this much worse than the best one counts as unobserved.
 _UNOBSERVED = 1e-6
 
@@ -65,63 +59,61 @@ class Quadratic:
 
 
 @dataclass(frozen=True)
-class Smoothing:
-    """Three diagonal penalties: each is the sum of the terms' own, times their smoothing parameters."""
+class Components:
+    """A term's components, in units in which its penalty is its smoothing `parameter` times the identity."""
 
-    #: For the estimate.
-    ridge: Array
-    #: For the standard errors of a band, and for its undersmoothed fit. Both are lighter.
-    band_ridge: Array
-    rough_ridge: Array
-
-
-@dataclass(frozen=True)
-class _Components:
-    """A term's components: the information on each, and its squared z statistic averaged over the responses."""
-
+    parameter: float
     information: Array
-    squares: Array
+    #: (components, responses), and each response's dispersion.
+    scores: Array
+    dispersion: Array
+    #: How all of the model's coefficients move with each component.
+    loadings: Array
 
     @cached_property
-    def _logs(self) -> Array:
+    def squares(self) -> Array:
+        """Of the z statistics."""
+        return self.scores**2 / self.dispersion / self.information[:, None]
+
+    @cached_property
+    def logs(self) -> Array:
         return np.log(self.information.max()) + _LOG_GRID
 
     @cached_property
-    def _shrunk(self) -> Array:
+    def shrunk(self) -> Array:
         """The share of each component that each smoothing parameter removes."""
-        return 1 / (1 + self.information / np.exp(self._logs)[:, None])
+        return 1 / (1 + self.information / np.exp(self.logs)[:, None])
 
     def df(self, log_parameter: float) -> float:
         return float(np.sum(self.information / (self.information + np.exp(log_parameter))))
 
     def by_reml(self, most_df: float) -> float:
-        return self._minimum(self._shrunk @ self.squares - np.log(self._shrunk).sum(axis=1), most_df)
+        return self._minimum(self.shrunk @ self.squares.mean(axis=1) - np.log(self.shrunk).sum(axis=1), most_df)
 
     def by_cp(self, most_df: float) -> float:
-        return self._minimum(self._shrunk**2 @ self.squares - _CP_COST * self._shrunk.sum(axis=1), most_df)
+        return self._minimum(self.shrunk**2 @ self.squares.mean(axis=1) - _CP_COST * self.shrunk.sum(axis=1), most_df)
 
     def by_df(self, df: float) -> float:
         """The parameter that leaves `df` degrees of freedom, or half of those that the data has if that is fewer."""
         df = min(df, self.df(np.log(_UNOBSERVED * self.information.max())) / 2)
-        return float(np.interp(df, np.sum(1 - self._shrunk, axis=1), self._logs))
+        return float(np.interp(df, np.sum(1 - self.shrunk, axis=1), self.logs))
 
     def _minimum(self, criterion: Array, most_df: float) -> float:
-        criterion = criterion[: max(np.count_nonzero(np.sum(1 - self._shrunk, axis=1) <= most_df), 1)]
+        criterion = criterion[: max(np.count_nonzero(np.sum(1 - self.shrunk, axis=1) <= most_df), 1)]
         best = int(np.argmin(criterion))
         if best in (0, len(criterion) - 1):
-            return self._logs[best]
+            return self.logs[best]
         # The vertex of a parabola through the three lowest points.
         before, after = criterion[[best - 1, best + 1]] - criterion[best]
-        return self._logs[best] + (_LOG_GRID[1] - _LOG_GRID[0]) * (before - after) / (2 * (before + after))
+        return self.logs[best] + (_LOG_GRID[1] - _LOG_GRID[0]) * (before - after) / (2 * (before + after))
 
 
-def choose_smoothing(first: Quadratic, penalties: Array, near: Callable[[Array], Quadratic] | None = None) -> Smoothing:
-    """`penalties` has the diagonal of a penalty matrix in each row. No column is in two of them.
+def choose_smoothing(first: Quadratic, penalties: Array, near: Callable[[Array], Quadratic] | None = None) -> Array:
+    """The ridge: the sum of the diagonal `penalties`, which share no column, times their smoothing parameters.
 
     Each parameter is the smaller of those that REML and Cp prefer: REML is the steadier, but takes a fast wave of
     modest size for noise. If the misfit is not quadratic, `near` gives its expansion at the fit with a given ridge.
     """
-    penalties = penalties[penalties.any(axis=1)]
     quadratic, diagonal = first, np.maximum(first.hessian.diagonal(), TINY)
     logs = np.log([np.quantile(diagonal[own > 0] / own[own > 0], _FIRST_SHRUNK) for own in penalties])
     # A likelihood's expansion fails for waves that rest on a few events, and would credit those without bound.
@@ -129,7 +121,7 @@ def choose_smoothing(first: Quadratic, penalties: Array, near: Callable[[Array],
     for sweep in range(_MAX_SWEEPS):
         ridge = np.exp(logs) @ penalties
         quadratic = quadratic if near is None else near(ridge)
-        terms = _components(quadratic, penalties, ridge)
+        terms = components_of(quadratic, penalties, ridge)
         best = np.array([term.by_reml(most_df) for term in terms])
         if all(abs(term.df(new) - term.df(old)) < _SETTLED for term, new, old in zip(terms, best, logs, strict=True)):
             break
@@ -139,18 +131,10 @@ def choose_smoothing(first: Quadratic, penalties: Array, near: Callable[[Array],
     if near is not None and extra > 1:
         gain = near(np.exp(best) @ penalties).deviance - near(np.exp(logs) @ penalties).deviance
         logs = logs if gain >= _CP_COST * extra / 2 else best
-
-    spare = (quadratic.n_rows / 2 - np.sum(ridge == 0)) / max(len(terms), 1)
-    waves = max(_LEAST_WAVES, min(_SCARCE_WAVES * min(_SCARCE_ROWS / quadratic.worth, 1) ** 3, spare))
-    band = np.minimum(logs, [term.by_df(waves) for term in terms])
-    # A factor's levels, or the classes of a response, each have a curve, and so repeat the same roughnesses.
-    n_curves = [np.count_nonzero(own) / len(np.unique(own[own > 0])) for own in penalties]
-    least = [term.by_df(_ROUGH_WAVES * count) for term, count in zip(terms, n_curves, strict=True)]
-    rough = np.minimum(band + np.log(_ROUGH_SHARE), least)
-    return Smoothing(*(np.exp(chosen) @ penalties for chosen in (logs, band, rough)))
+    return np.exp(logs) @ penalties
 
 
-def _components(quadratic: Quadratic, penalties: Array, ridge: Array) -> list[_Components]:
+def components_of(quadratic: Quadratic, penalties: Array, ridge: Array) -> list[Components]:
     root, dispersion = quadratic.root(ridge), np.ones(1)
     whitened = root.T @ quadratic.gradient
     if quadratic.total is not None:
@@ -166,6 +150,6 @@ def _components(quadratic: Quadratic, penalties: Array, ridge: Array) -> list[_C
         score = vectors.T @ precision @ (rows @ whitened)
         rounding = NEGLIGIBLE * max(eigenvalues[-1], np.max(quadratic.hessian.diagonal()[own] / penalty[own]))
         information = np.maximum(eigenvalues - parameter, rounding)
-        squares = np.mean(score**2 / dispersion, axis=1) / information
-        terms.append(_Components(information, np.where(information > rounding, squares, 0.0)))
+        score[information <= rounding] = 0.0
+        terms.append(Components(parameter, information, score, dispersion, root @ (rows.T @ vectors * eigenvalues)))
     return terms
