@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,11 @@ from hdinfer.formula.leaks import check_response_not_reused
 from hdinfer.formula.terms import Factor, Formula, Term, columns_of, term_key, term_name
 from hdinfer.matching.spellings import object_index
 
-_Coder: TypeAlias = "_Numbers | _Pair | _Dummies | Computed"
+
+class _Coder(Protocol):
+    labels: list[str]
+
+    def encode(self, table: Table) -> Array: ...
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ from functools import reduce
 from typing import Any
 
 from hdinfer._messages import warn
+from hdinfer.formula.hints import call_hint
 from hdinfer.formula.operands import Operands
 from hdinfer.formula.parser import Node, parse
 from hdinfer.formula.spans import WideColumns
-from hdinfer.formula.terms import Formula, Term, check_not_derived, columns_of, term_key, term_name
+from hdinfer.formula.terms import Formula, Term, check_not_derived, columns_of, smooth_name, term_key, term_name
 from hdinfer.formula.tokens import Token
 
 _MAX_INTERACTIONS = 200_000
@@ -23,15 +24,21 @@ def expand(
     reserved: Iterable[str],
     namespace: Mapping[str, Any],
     wide: WideColumns | None = None,
+    index: str | None = None,
 ) -> Formula:
-    """List a formula's terms. Wildcards skip `reserved` columns, responses and kept terms."""
+    """List a formula's terms. Wildcards skip `reserved` columns, responses and kept terms.
+
+    `index` is the column that coefficients vary with, if there is one.
+    """
     left, right = parse(formula)
-    operands = Operands(formula, columns if wide is None else [*columns, *wide.names], namespace)
+    operands = Operands(formula, columns if wide is None else [*columns, *wide.names], namespace, index)
     operands.taken.update(reserved)
     spans = {} if wide is None else operands.range_over(wide, columns, left, right)
     algebra = _Algebra(operands)
     calls = algebra.lift_calls(right)
     groups = algebra.groups(calls)
+    smooth = algebra.lift_smooths([right, *(argument for call in calls for argument in call.children)])
+    operands.taken.update(columns_of(smooth))
     responses = algebra.responses(left, right, calls)
     operands.taken.update(columns_of([*responses.terms.values(), *groups]))
 
@@ -42,6 +49,12 @@ def expand(
             special[call.token.kind].add(argument)
             if argument.intercept_removed:
                 without_intercept = call.token
+    if index is not None and (varying := [term for term in smooth if term_key(term) in special["keep"].terms]):
+        raise ValueError(
+            f"{smooth_name(varying[0])} holds a line in {term_name(varying[0])!r}, which leaves no level to the "
+            "coefficient that keep() lets vary. Remove one of them."
+        )
+    special["const"].add(_Terms({term_key(term): term for term in smooth}))
     fixed = special["keep"].terms | special["const"].terms
     operands.taken.update(columns_of(fixed.values()))
     screened = algebra.evaluate(right)
@@ -56,6 +69,7 @@ def expand(
         candidates=[term for key, term in screened.terms.items() if key not in fixed],
         kept=[term for key, term in special["keep"].terms.items() if key not in special["const"].terms],
         constant=list(special["const"].terms.values()),
+        smooth=smooth,
         intercept=not (screened.intercept_removed or without_intercept),
         swept=operands.swept - operands.named,
         groups=list(dict.fromkeys(groups)),
@@ -89,14 +103,19 @@ class _Algebra:
 
     def lift_calls(self, node: Node) -> list[Node]:
         """The keep(), const() and random terms that are added at the top level; `evaluate` then skips them."""
-        if node.operators and node.operators[0].kind in ("+", "-"):
-            signs = ["+", *(operator.kind for operator in node.operators)]
-            added = (child for sign, child in zip(signs, node.children, strict=True) if sign == "+")
-            return [call for child in added for call in self.lift_calls(child)]
-        if not node.operators and node.token.kind in _LIFTED:
-            self._lifted.add(node.token)
-            return [node]
-        return []
+        calls = [part for part in _added(node) if part.token.kind in _LIFTED]
+        self._lifted.update(call.token for call in calls)
+        return calls
+
+    def lift_smooths(self, nodes: list[Node]) -> dict[Term, int | None]:
+        """The variable and `df` of each s() that is added in the nodes; `evaluate` then skips them."""
+        smooth: dict[Term, int | None] = {}
+        for token in filter(self._operands.is_smooth, (part.token for node in nodes for part in _added(node))):
+            variable, df = self._operands.smooth(token)
+            if smooth.setdefault((variable,), df) != df:
+                raise self._error(token, f"{smooth_name((variable,))} is in the formula twice, with different df.")
+            self._lifted.add(token)
+        return smooth
 
     def responses(self, left: Node, right: Node, calls: list[Node]) -> _Terms:
         """The terms on the left, where `.` stands for the columns that the right does not use."""
@@ -128,6 +147,10 @@ class _Algebra:
         if token.kind in _LIFTED:
             if token not in self._lifted:
                 raise self._error(token, f"{_LIFTED[token.kind]} must be added with '+' on the right of '~'.")
+            return _Terms()
+        if self._operands.is_smooth(token):
+            if token not in self._lifted:
+                raise self._error(token, f"s() must be added with '+' on the right of '~'. {call_hint(token.text)}")
             return _Terms()
         if token.kind in ("cbind", "+"):
             return reduce(_Terms.add, map(self.evaluate, node.children))
@@ -225,6 +248,16 @@ class _Algebra:
             term = tuple(dict.fromkeys(first + second))
             products.terms.setdefault(term_key(term), term)
         return products
+
+
+def _added(node: Node) -> list[Node]:
+    """The operands of a sum that have no minus before them, and are no part of a product."""
+    if not node.operators:
+        return [node]
+    if node.operators[0].kind not in ("+", "-"):
+        return []
+    signs = ["+", *(operator.kind for operator in node.operators)]
+    return [part for sign, child in zip(signs, node.children, strict=True) if sign == "+" for part in _added(child)]
 
 
 def _number(node: Node) -> str:

@@ -3,7 +3,10 @@
 import re
 
 _FACTOR = "A factor is written C(x), or C(x, levels=[...]) to set the order of its levels."
-_SPLINE = "For a spline, write bs(x, df=4) or cr(x, df=4), or use MultivariateAdditive."
+_SPLINE = (
+    "To adjust for a curve, add s(x) as a term of its own. For a spline that is a candidate or part of another term, "
+    "write bs(x, df=4) or cr(x, df=4), or use MultivariateAdditive."
+)
 _INSTEAD_OF_CALL = {
     "poly": "For a polynomial, write x + I(x**2); for a smooth curve that is selected whole, bs(x, df=4).",
     "offset": "An offset is an argument of the generalized models: from_formula(..., offset='column') or exposure=.",

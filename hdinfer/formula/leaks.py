@@ -38,7 +38,7 @@ def _source(value: Data, table: Table, terms: list[Term]) -> str | None:
     is_sole = [term for term in terms if len(set(columns_of([term]))) == 1]
     names = [name for name in dict.fromkeys(columns_of(is_sole)) if name in table.positions]
     name = str(getattr(value, "name", None))
-    if name in names and _is_recoding(table.column(name).reset_index(drop=True), values):
+    if name in names and is_recoding(table.column(name).reset_index(drop=True), values):
         return name
     if values.dtype.kind not in "fiub":
         return None
@@ -48,7 +48,7 @@ def _source(value: Data, table: Table, terms: list[Term]) -> str | None:
     return numeric[copies.argmax()] if copies.any() else None
 
 
-def _is_recoding(column: pd.Series, values: pd.Series) -> bool:
+def is_recoding(column: pd.Series, values: pd.Series) -> bool:
     """Whether `values` is a function of `column`: monotone for numbers, and any at all for labels."""
     pairs = pd.DataFrame({"column": column, "values": values}).dropna().drop_duplicates()
     if not pairs["column"].is_unique or pairs["values"].nunique() < 2:

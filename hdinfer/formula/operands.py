@@ -1,5 +1,6 @@
 """Find the columns that a formula's names, code and wildcards stand for."""
 
+import ast
 import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -13,6 +14,7 @@ from hdinfer.data.table import PADDING, STRIP_NAMES, unknown_column
 from hdinfer.formula.expressions import Expression
 from hdinfer.formula.hints import syntax_hint
 from hdinfer.formula.parser import Node
+from hdinfer.formula.smooths import is_smooth, read_smooth
 from hdinfer.formula.spans import WILDCARDS, WideColumns, leaves, spans_of
 from hdinfer.formula.terms import Factor
 from hdinfer.formula.tokens import NAME, STRING, Token, error_at, tokenize
@@ -25,8 +27,8 @@ _MAX_WORDS_IN_NAME = 8
 class Operands:
     """Looks up the leaves of one formula, and remembers how each column came in."""
 
-    def __init__(self, formula: str, columns: Collection[str], namespace: Mapping[str, Any]) -> None:
-        self._formula = formula
+    def __init__(self, formula: str, columns: Collection[str], namespace: Mapping[str, Any], index: str | None) -> None:
+        self._formula, self._index = formula, index
         self._columns = dict.fromkeys(columns)
         self._namespace = namespace
         _check_unquoted_names(formula, self._columns)
@@ -44,7 +46,9 @@ class Operands:
         """Point wildcards at a matrix. A pattern that matches none of it is left to the table's `own` columns."""
         masks = {}
         for token, is_plain in (*leaves(left, wide.on_left), *leaves(right, not wide.on_left)):
-            if token.kind in ("name", "code"):
+            if self.is_smooth(token):
+                self.smooth(token)
+            elif token.kind in ("name", "code"):
                 self.factors(token)
             elif token.kind == "random":
                 self.groups(token)
@@ -78,9 +82,7 @@ class Operands:
     def groups(self, token: Token) -> list[tuple[str, ...]]:
         """The clusterings of (1 | g), where g may be a:b, or a/b for both a and a:b."""
         slope, _, group = token.text[1:-1].partition("|")
-        if slope.strip() != "1":
-            message = "Random slopes are not supported. Write (1 | g) for a random intercept, and keep() the covariate."
-            raise self.error(token, message)
+        self._check_slope(token, slope)
         if not re.fullmatch(rf"\s*({NAME}|`[^`]*`)\s*([:/]\s*({NAME}|`[^`]*`)\s*)*", group):
             raise self.error(token, "Right of '|' must stand a column, a:b or a/b. For two, write (1 | a) + (1 | b).")
         parts = re.findall(rf"({NAME}|`[^`]*`)\s*([:/]?)", group)
@@ -89,19 +91,49 @@ class Operands:
             self._require(token, name)
         return [tuple(names[: place + 1]) for place, (_, joint) in enumerate(parts) if joint != ":"]
 
+    def _check_slope(self, token: Token, slope: str) -> None:
+        """A slope on the index adds nothing, since (1 | g) already lets a cluster's rows covary along it."""
+        parts = {part.strip() for part in re.findall(r"(?:`[^`]*`|[^+])+", slope)}
+        message = "Random slopes are not supported. Write (1 | g) for a random intercept, and keep() the covariate."
+        if self._index is None:
+            allowed = {"1"}
+            message += " For repeated measures along u, GeneralizedVaryingCoefficient takes (u | g) with index='u'."
+        else:
+            allowed = {"1", f"`{self._index}`", *filter(re.compile(NAME).fullmatch, [self._index])}
+            message += f" Only the index, {self._index!r}, may stand left of '|'."
+        if not parts or not parts <= allowed:
+            raise self.error(token, message)
+
+    def is_smooth(self, token: Token) -> bool:
+        return is_smooth(token, self._namespace)
+
+    def smooth(self, token: Token) -> tuple[Factor, int | None]:
+        """The variable of s(z), and its `df` if it has one."""
+        try:
+            text, df = read_smooth(token.text, self._namespace)
+        except ValueError as problem:
+            raise self.error(token, str(problem)) from None
+        if re.fullmatch(NAME, text) and text.split(".")[0] not in self._namespace and text not in self._columns:
+            raise self.error(token, unknown_column(text, self._columns))
+        code = self._expression(token._replace(text=text))
+        return code.columns[0] if code.columns and isinstance(code.tree, ast.Name) else code, df
+
+    def _expression(self, token: Token) -> Expression:
+        try:
+            expression = Expression(token.text, self._columns, self._namespace)
+        except (SyntaxError, ValueError):
+            message = f"{token.text!r} is not valid Python. {syntax_hint(token.text)}"
+            raise self.error(token, message.strip()) from None
+        for column in expression.columns:
+            self._require(token, column)
+        return expression
+
     def factors(self, token: Token) -> Iterable[Factor]:
         if token.kind == "name":
             self._require(token, token.text)
             return [token.text]
         if token.kind == "code":
-            try:
-                expression = Expression(token.text, self._columns, self._namespace)
-            except (SyntaxError, ValueError):
-                message = f"{token.text!r} is not valid Python. {syntax_hint(token.text)}"
-                raise self.error(token, message.strip()) from None
-            for column in expression.columns:
-                self._require(token, column)
-            return [expression]
+            return [self._expression(token)]
         matching = self._matching(token)
         free = list(itertools.filterfalse(self.taken.__contains__, matching))
         self.matched.update(free)

@@ -11,7 +11,7 @@ from hdinfer.data.table import Table, unknown_column
 from hdinfer.formula.computed import Computed
 from hdinfer.formula.expressions import Expression
 from hdinfer.formula.terms import Factor, Formula, check_not_derived, term_name
-from hdinfer.formula.tokens import NAME, nesting
+from hdinfer.formula.tokens import NAME, call_arguments
 
 USAGE = "Surv(time, event) or Surv(start, stop, event)"
 
@@ -66,10 +66,8 @@ def _calls(function: str, factor: Factor) -> bool:
 
 def _arguments(call: Factor, table: Table, namespace: Mapping[str, Any]) -> list[Factor]:
     text = str(call)
-    cuts = [mark.start() for mark, depth in nesting(text) if (mark[0], depth) in (("(", 1), (",", 1), (")", 0))]
     arguments: list[Factor] = []
-    for start, stop in zip(cuts, [*cuts[1:-1], len(text) - 1], strict=False):
-        part = text[start + 1 : stop].strip()
+    for part in call_arguments(text):
         if re.fullmatch(NAME, part) and part not in table.positions and part.split(".")[0] not in namespace:
             raise ValueError(unknown_column(part, table.names))
         try:

@@ -23,6 +23,8 @@ class Formula:
     candidates: list[Term] = field(default_factory=list)
     kept: list[Term] = field(default_factory=list)
     constant: list[Term] = field(default_factory=list)
+    #: The constant terms that were written s(z), and so enter through a spline. Each has its `df`, if it was given.
+    smooth: dict[Term, int | None] = field(default_factory=dict)
     intercept: bool = True
     #: Columns that only `.` brought in, so the user may not know they are there.
     swept: set[str] = field(default_factory=set)
@@ -53,6 +55,10 @@ def check_not_derived(responses: Iterable[Term], terms: list[Term]) -> None:
 
 def term_name(term: Term) -> str:
     return ":".join(map(str, term))
+
+
+def smooth_name(term: Term) -> str:
+    return f"s({term_name(term)})"
 
 
 def term_key(term: Term) -> Hashable:

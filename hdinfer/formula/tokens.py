@@ -83,6 +83,12 @@ def nesting(code: str, start: int = 0) -> Iterator[tuple[re.Match[str], int]]:
         yield mark, depth
 
 
+def call_arguments(call: str) -> list[str]:
+    """The text of each argument of a call."""
+    cuts = [mark.start() for mark, depth in nesting(call) if (mark[0], depth) in (("(", 1), (",", 1), (")", 0))]
+    return [call[start + 1 : stop].strip() for start, stop in zip(cuts, [*cuts[1:-1], len(call) - 1], strict=False)]
+
+
 def _read_literal(formula: str, call: str, position: int) -> tuple[str, str]:
     string = call[call.index("(") + 1 : -1].strip()
     if call.startswith("matches"):

@@ -1,16 +1,18 @@
 """Code the terms that no search chooses: the responses, and the terms that are kept."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import listing
+from hdinfer._messages import listing, warn
 from hdinfer._typing import Array
 from hdinfer.data.table import Table
+from hdinfer.design.confounders import ConfounderCurve, confounder_curve
 from hdinfer.design.responses import Responses
 from hdinfer.formula.coding import CodedTerm, TermCoder, factor_values
-from hdinfer.formula.terms import Formula, term_name
+from hdinfer.formula.leaks import is_recoding
+from hdinfer.formula.terms import Formula, as_written, columns_of, smooth_name, term_name
 
 
 @dataclass(frozen=True)
@@ -22,9 +24,57 @@ class KeptTerm:
     constant: bool
 
 
-def code_kept(coder: TermCoder, formula: Formula) -> list[KeptTerm]:
+def code_kept(coder: TermCoder, formula: Formula, lost: Array | bool = False) -> list[KeptTerm]:
+    """`lost` marks rows that are known to be dropped, and so have no say in the knots of an s()."""
     roles = [(term, False) for term in formula.kept] + [(term, True) for term in formula.constant]
-    return [KeptTerm(*coder.code(term, kept=True), constant) for term, constant in roles]
+    kept = [KeptTerm(*coder.code(term, kept=True), constant) for term, constant in roles]
+    if not formula.smooth:
+        return kept
+    rows = np.isfinite(np.hstack([term.values for term in kept])).all(axis=1) & np.logical_not(lost)
+    return [
+        _smoothed(term, formula.smooth[term.coded.factors], rows) if term.coded.factors in formula.smooth else term
+        for term in kept
+    ]
+
+
+def check_not_of_index(coder: TermCoder, formula: Formula, index: Array, name: str | None) -> None:
+    """Refuse an s() of the index, which may have come as values, or on another scale."""
+    for term in formula.smooth:
+        values = pd.Series(coder.code(term)[1][:, 0])
+        if columns_of([term]) == [name] or is_recoding(pd.Series(index), values):
+            raise ValueError(
+                f"{smooth_name(term)} is a curve of the index, and the model's intercept is already that curve. "
+                'Remove the term, and see conf_band("Intercept").'
+            )
+
+
+def _smoothed(term: KeptTerm, df: int | None, rows: Array) -> KeptTerm:
+    plain, name = term.coded, smooth_name(term.coded.factors)
+    if plain.labels != [plain.name]:
+        raise ValueError(
+            f"{name} needs one column of numbers, but {plain.name!r} is a factor or has several columns. "
+            f"Write keep({as_written(plain.factors[0])})."
+        )
+    curve = confounder_curve(term.values[rows, 0], df)
+    if curve is None:
+        return replace(term, coded=replace(plain, name=name, labels=[name]))
+    coder = _Spline(name, plain, curve)
+    return KeptTerm(CodedTerm(name, coder.labels, (coder,), plain.factors), curve(term.values), True)
+
+
+class _Spline:
+    def __init__(self, name: str, plain: CodedTerm, curve: ConfounderCurve) -> None:
+        self._name, self._plain, self._curve, width = name, plain, curve, len(curve.centre)
+        self.labels = [name] if width == 1 else [f"{name}[s{number + 1}]" for number in range(width)]
+
+    def encode(self, table: Table) -> Array:
+        values, basis = self._plain.encode(table), self._curve.basis
+        if (np.isfinite(values) & ((values < basis.low) | (values > basis.high))).any():
+            warn(
+                f"Some values of {self._plain.name!r} lie outside the fitted range. "
+                f"{self._name} is extrapolated by holding it at its end values."
+            )
+        return self._curve(values)
 
 
 def code_responses(table: Table, formula: Formula) -> Responses:

@@ -17,7 +17,7 @@ from hdinfer.data.table import Table, check_unique
 from hdinfer.data.views import beside
 from hdinfer.formula.expansion import expand
 from hdinfer.formula.spans import WideColumns
-from hdinfer.formula.terms import Formula, Term, columns_of, term_name
+from hdinfer.formula.terms import Formula, Term, columns_of, smooth_name, term_name
 from hdinfer.inputs.alignment import Alignment
 from hdinfer.inputs.candidate_terms import CandidateTerms
 from hdinfer.inputs.leaks import agree_where_observed
@@ -140,14 +140,16 @@ class Join:
         warn(f"{self.match.lacking(own)} They were dropped.")
         return own[places >= 0]
 
-    def expand(self, text: str, reserved: list[str], namespace: Mapping[str, Any], *, on_left: bool) -> Formula:
+    def expand(
+        self, text: str, reserved: list[str], namespace: Mapping[str, Any], *, on_left: bool, index: str | None = None
+    ) -> Formula:
         """The formula's terms, in which a run of the matrix's columns has one. `on_left` is the side of those."""
         if self.matrix is None:
-            return expand(text, self.table.names, reserved, namespace)
+            return expand(text, self.table.names, reserved, namespace, index=index)
         matrix = self.matrix = self.matrix.answering_to(_QUOTED.findall(text))
         wide = WideColumns(matrix.names, matrix.positions, self._irregular, on_left)
         ids = [] if self.match is None else list(map(str, self.match.id_columns))
-        formula = expand(text, self._own.names, [*reserved, *ids], namespace, wide)
+        formula = expand(text, self._own.names, [*reserved, *ids], namespace, wide, index)
         wide_side, other_side = formula.candidates, formula.responses
         if on_left:
             wide_side, other_side = other_side, wide_side
@@ -184,7 +186,9 @@ class Join:
 
     def reads(self, terms: list[Term], formula: Formula) -> dict[str, list[str]]:
         """The columns of the matrix that each term is computed from."""
-        return {term_name(term): [name for name in columns_of([term]) if name in formula.spans] for term in terms}
+        names = ((smooth_name if term in formula.smooth else term_name)(term) for term in terms)
+        read = ([name for name in columns_of([term]) if name in formula.spans] for term in terms)
+        return dict(zip(names, read, strict=True))
 
     def _is_plain(self, term: Term, formula: Formula) -> bool:
         return len(term) == 1 and term[0] in formula.spans and term[0] not in self._irregular

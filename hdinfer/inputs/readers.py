@@ -20,7 +20,7 @@ from hdinfer.inputs.annotated import named_matrix
 from hdinfer.inputs.arguments import as_table, caller_namespace, has_own_names, named_table, with_row_labels
 from hdinfer.inputs.candidate_terms import CandidateTerms, code_candidates
 from hdinfer.inputs.exog import read_annotated, read_exog, terms_named_as_responses
-from hdinfer.inputs.fixed_terms import KeptTerm, code_kept, code_responses
+from hdinfer.inputs.fixed_terms import KeptTerm, check_not_of_index, code_kept, code_responses
 from hdinfer.inputs.intake import takes_user_data
 from hdinfer.inputs.joined import Join, matrix_blocks, table_and_matrix
 from hdinfer.inputs.kinship import read_kinship
@@ -74,7 +74,7 @@ def read_formula(
     options, namespace = read_side(side, table, table), caller_namespace()
     rows = join.matched(None if subset is None else subset_rows(identity, table.frame.index, subset), missing)
     kinship, notes = read_kinship(related.kinship, join.alignment.rows, join.match, rows)
-    formula = join.expand(text, options.columns, namespace, on_left=False)
+    formula = join.expand(text, options.columns, namespace, on_left=False, index=options.names.get("index"))
     table = join.table
     if rows is not None:
         table, options = Table(table.frame, rows), options.on(rows)
@@ -82,8 +82,10 @@ def read_formula(
     options = options.with_formula(table, formula.groups, stratifiers)
 
     coder = TermCoder(table, formula)
-    kept = code_kept(coder, formula)
     responses, entry = read_times(times, table, join.table) if times else (code_responses(table, formula), {})
+    if "index" in options.vectors:
+        check_not_of_index(coder, formula, options.vectors["index"], options.names["index"])
+    kept = code_kept(coder, formula, _rows_with_gaps(responses, options.with_vectors(entry), missing))
     own, wide_columns = join.split(formula.candidates, formula)
     candidates = join.with_terms(code_candidates(table, coder, replace(formula, candidates=own)), rows, wide_columns)
     if (matrix := join.matrix) is None:
@@ -183,6 +185,14 @@ def read_arrays(
         may_copy_response=True,
         passed_as_values=passed_as_values,
     )
+
+
+def _rows_with_gaps(responses: Responses, options: SideOptions, missing: str) -> Array:
+    """Those that will be dropped for want of a response or an option."""
+    gaps = np.isnan(responses.values)
+    lost = gaps.all(axis=1) if missing == "available" and responses.kind != "times" else gaps.any(axis=1)
+    others = *options.vectors.values(), *(one.gaps for one in options.clusterings)
+    return np.logical_or.reduce([lost, *map(np.isnan, others)])
 
 
 def _formula_columns(table: Table, formula: Formula, candidates: CandidateTerms) -> Columns:

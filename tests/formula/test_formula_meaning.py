@@ -285,7 +285,7 @@ def test_integers_stay_integers_where_it_matters(data):
         ("offset(log(a))", "offset="),
         ("factor(g)", r"C\(x\)"),
         ("as.factor(g)", r"C\(x\)"),
-        ("s(a)", r"bs\("),
+        ("ns(a)", r"bs\("),
         ("x1 %in% g", "a:b"),
         ("I(g %in% c('west'))", "isin"),
         (". - y* - g", "'Unnamed: 0.1'"),
