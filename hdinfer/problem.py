@@ -10,7 +10,8 @@ import numpy as np
 
 from hdinfer._messages import counted
 from hdinfer._threads import borrowed_cores
-from hdinfer._typing import Array
+from hdinfer._typing import Array, Tick
+from hdinfer.design.candidates import Candidates
 from hdinfer.design.effects import Layout
 from hdinfer.design.rows import Rows
 from hdinfer.design.sample import Sample
@@ -65,6 +66,11 @@ class Problem:
     def layout(self, chosen: Sequence[Array], df: int | None = None) -> Layout:
         """The regression columns of the intercept, the kept terms and the `chosen` values."""
         return self.basis.layout(self.sample, chosen, df)
+
+    def scored_candidates(self, tick: Tick, *, cache: bool) -> Candidates:
+        """The candidates of independent rows, each with any spline of its own. `cache` keeps them for many passes."""
+        transform = self.basis.transform
+        return self.sample.candidates.prepared(transform, self.basis.width if transform else 1, tick, cache=cache)
 
     @cached_property
     def base(self) -> Layout:

@@ -157,6 +157,10 @@ class Candidates:
             view._cache = view._map_singles(_listed, _chained) if len(self.singles) else []
         return view
 
+    def cached(self) -> Self:
+        """A view with the same columns, which keeps its blocks if it can."""
+        return self.prepared(self._reader.transform, self.n_columns)
+
     def whitened(self, whiten: BlockWhitener, labels: Array | None, width: int, is_dense: bool) -> Self:
         """A view with independent rows, and `width` columns to a term. `labels` picks each term's map of the rows.
 

@@ -43,6 +43,17 @@ def recoded(option: Any, responses: Responses) -> Responses:
     return _look_up(option, FAMILIES)[0].recoded(responses)
 
 
+def is_least_squares(option: Any, sample: Sample) -> bool:
+    """Whether `family=` means normal errors with the identity link."""
+    kind, spec = _look_up(option, FAMILIES)
+    return kind is Gaussian and kind.from_spec(spec, sample).is_least_squares
+
+
+def is_of_numbers(option: Any) -> bool:
+    """Whether `family=` describes one number per row, and not classes or times."""
+    return _look_up(option, FAMILIES)[0].is_numeric
+
+
 def takes_times(option: Any, allowed: Collection[str] = FAMILIES) -> bool:
     """Whether `family=` means that the columns of endog are times and events."""
     return "times" in _look_up(option, allowed)[0].kinds

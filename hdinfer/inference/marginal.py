@@ -38,7 +38,7 @@ def marginal_tests(problem: Problem, tick: Tick, base: Array | None = None) -> T
     if family is None:
         space = least_squares_space(problem, tick)
         return least_squares_tests(linearize_least_squares(space.candidates, space.base, space.responses))
-    candidates = sample.candidates.prepared(tick=tick, cache=False)
+    candidates = problem.scored_candidates(tick, cache=False)
     base = kept if base is None else sample.estimable(base)
     return family_tests(candidates, family, base, problem.base.index_basis, covariance_estimator(problem))
 
@@ -89,7 +89,7 @@ def family_tests(
         rank, scale = _testable(family, fit, plain, rank, df_null)
         return Tests.of_scaled(adjusted / scale, rank, df_null - rank, tails.named(family.score_test_name))
     drop, _, rank = candidates.scan(partial(local_fits, family, columns, fit, index_basis=index_basis))
-    if index_basis.shape[1] == 1:
+    if index_basis.shape[1] == candidates.n_columns == 1:
         return Tests.chi2(drop, rank, "likelihood ratio test")
     # A curve has so many columns that it nearly separates somewhere, which inflates the ratio.
     drop = np.minimum(drop, candidates.scan(partial(_block_statistics, null))[0])

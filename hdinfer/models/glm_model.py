@@ -63,7 +63,7 @@ class GlmModel(SelectionModel, Generic[Results]):
             ['tau', 'Cystatin_C', 'VEGF', 'Clusterin_Apo_J']
         """
         problem, settings = (
-            self._with_variance(method, scale, cov_type),
+            with_variance(self._problem, method, scale, cov_type),
             self._settings(method, criterion, size, max_size),
         )
         return self._fitted(self._results, problem, settings, inference, rng, progress)
@@ -110,7 +110,7 @@ class GlmModel(SelectionModel, Generic[Results]):
             >>> model.fit_regularized(criterion="ebic").selected
             ['tau', 'VEGF', 'Pancreatic_polypeptide', 'Cystatin_C', 'TRAIL_R3']
         """
-        problem = self._with_variance(method, scale, cov_type)
+        problem = with_variance(self._problem, method, scale, cov_type)
         concavity = check_concavity(check_choice("penalty", penalty, PENALTIES), concavity)
         check_choice("criterion", criterion, self._criteria)
         problem.check_size(self._settings(method, None, size, None).size, self.nobs)
@@ -125,23 +125,26 @@ class GlmModel(SelectionModel, Generic[Results]):
     def _configure(self, family: Any = "gaussian", ties: str | None = None) -> None:
         self._family = choose_family(family, self._dataset.sample, self._dataset.responses, ties)
 
-    def _with_variance(self, method: str, scale: str | None, cov_type: str) -> Problem:
-        problem, relations = self._problem, self._dataset.sample.relations
-        if scale is not None:
-            check_choice("scale", "X2" if scale == "x2" else scale, ("X2",))
-            problem = problem.with_quasi()
-        check_choice("cov_type", cov_type, ESTIMATORS)
-        if relations is not None:
-            cov_type = self._family.related_cov_type(cov_type)
-            if cov_type != "nonrobust" and not ESTIMATORS[cov_type].is_clustered:
-                way_round = "Use 'cluster', or leave it out."
-                raise ValueError(f"cov_type={cov_type!r} takes the rows as independent. {way_round}")
-        if ESTIMATORS[cov_type].is_clustered:
-            if relations is None or not relations.clusters:
-                raise ValueError(
-                    f"cov_type={cov_type!r} needs the clusters: give the model cluster=, or (1|g) in its formula."
-                )
-            problem.rows.check_divisible(f"cov_type={cov_type!r}", "Leave it out, for the mixed model's errors.")
-        if relations is not None and method in ("ccsis", "iccsis", "split_sis"):
-            raise ValueError(f"method={method!r} cannot allow for related rows. Use 'joint'.")
-        return problem.with_cov_type(cov_type)
+
+def with_variance(problem: Problem, method: str, scale: str | None, cov_type: str) -> Problem:
+    """The problem under the `scale=` and `cov_type=` of a fit."""
+    family, relations = problem.family, problem.sample.relations
+    assert family is not None
+    if scale is not None:
+        check_choice("scale", "X2" if scale == "x2" else scale, ("X2",))
+        problem = problem.with_quasi()
+    check_choice("cov_type", cov_type, ESTIMATORS)
+    if relations is not None:
+        cov_type = family.related_cov_type(cov_type)
+        if cov_type != "nonrobust" and not ESTIMATORS[cov_type].is_clustered:
+            way_round = "Use 'cluster', or leave it out."
+            raise ValueError(f"cov_type={cov_type!r} takes the rows as independent. {way_round}")
+    if ESTIMATORS[cov_type].is_clustered:
+        if relations is None or not relations.clusters:
+            raise ValueError(
+                f"cov_type={cov_type!r} needs the clusters: give the model cluster=, or (1|g) in its formula."
+            )
+        problem.rows.check_divisible(f"cov_type={cov_type!r}", "Leave it out, for the mixed model's errors.")
+    if relations is not None and method in ("ccsis", "iccsis", "split_sis"):
+        raise ValueError(f"method={method!r} cannot allow for related rows. Use 'joint'.")
+    return problem.with_cov_type(cov_type)

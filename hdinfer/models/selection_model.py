@@ -44,10 +44,17 @@ class SelectionModel(Model):
             check_choice("criterion", criterion, self._criteria)
         elif method not in self._screeners:
             criterion = self._criteria[0]
-        size, max_size = check_optional_count("size", size, 0), check_optional_count("max_size", max_size, 0)
-        if size is not None and max_size is not None and size > max_size:
-            raise ValueError(f"size={size} exceeds max_size={max_size}. Give only one of them.")
-        return Settings(method, None if size is not None else criterion, size, max_size, **options)
+        return sized_settings(method, criterion, size, max_size, **options)
+
+
+def sized_settings(
+    method: str, criterion: str | None, size: int | None, max_size: int | None, **options: Any
+) -> Settings:
+    """For a method and a criterion that have been checked. A `size` takes the criterion's place."""
+    size, max_size = check_optional_count("size", size, 0), check_optional_count("max_size", max_size, 0)
+    if size is not None and max_size is not None and size > max_size:
+        raise ValueError(f"size={size} exceeds max_size={max_size}. Give only one of them.")
+    return Settings(method, None if size is not None else criterion, size, max_size, **options)
 
 
 class LeastSquaresModel(SelectionModel):

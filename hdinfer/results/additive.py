@@ -8,16 +8,27 @@ import pandas as pd
 
 from hdinfer._messages import check_count
 from hdinfer._typing import Data, Seed, Summary
+from hdinfer.families.gaussian import Gaussian
 from hdinfer.inference import recovery
 from hdinfer.report.summary import format_pvalue
 from hdinfer.results.beamformer import covariance_table, params_table, plot_scree, power_table, variance_table
 from hdinfer.results.curves import Curves
+from hdinfer.results.glm import glm_summary, statistic_name
 from hdinfer.results.selection import SelectionResults
 from hdinfer.results.selection_summary import summarise, term_table
 
 
 class AdditiveResults(SelectionResults):
-    """The result of `MultivariateAdditive.fit`. Curves are centred over the rows of the refit."""
+    """The result of `MultivariateAdditive.fit`. Curves are centred over the rows of the refit.
+
+    Under a family they are on the scale of its link.
+    """
+
+    @cached_property
+    def family(self) -> Any:
+        """The statsmodels family of the refit, with any estimated alpha."""
+        family = self._fit.refit.family
+        return Gaussian.spec_type() if family is None else family.public_spec
 
     @cached_property
     def variance_components(self) -> pd.DataFrame:
@@ -76,6 +87,7 @@ class AdditiveResults(SelectionResults):
         Returns:
             The figure.
         """
+        self._require_least_squares("plot_scree()", "Use plot_path(), or scores.")
         return plot_scree(self._fit, step, ax)
 
     def conf_band(
@@ -152,12 +164,18 @@ class AdditiveResults(SelectionResults):
         Returns:
             A row per resample: the `size` selected, and its `sensitivity` and `specificity` for this fit's terms.
         """
+        self._require_least_squares("bootstrap_recovery()", "Use stability(), or findings().")
         fit, count = self._fit.origin, check_count("n_resamples", n_resamples)
         table = recovery.bootstrap_recovery(fit.search, fit.refit, fit.rows, count, rng, n_jobs, progress)
         return pd.DataFrame(table).rename_axis("resample")
 
+    def _require_least_squares(self, member: str, way_round: str) -> None:
+        if self._fit.problem.family is not None:
+            raise ValueError(f"{member} is for least squares, without a family, weights or an offset. {way_round}")
+
     def _summary(self, alpha: float) -> Summary:
-        fit, table, notes = self._fit, term_table(self._fit), []
+        fit, notes = self._fit, []
+        table = term_table(fit, "F" if fit.problem.family is None else statistic_name(fit))
         if fit.refit.smooth is not None:
             table.insert(0, "edf", self.edf.map("{:.1f}".format))
         table["P(linear)"] = self.linearity_tests()["pvalue"].reindex(table.index).map(format_pvalue)
@@ -168,4 +186,6 @@ class AdditiveResults(SelectionResults):
         facts = {}
         if sizes := [effect.curve.df - 1 for effect in fit.refit.layout.effects if effect.curve is not None]:
             facts["Spline columns"] = f"{min(sizes)} to {max(sizes)}" if min(sizes) < max(sizes) else str(sizes[0])
-        return summarise(fit, alpha, table, "term_tests()", facts, notes)
+        return (summarise if fit.problem.family is None else glm_summary)(
+            fit, alpha, table, "term_tests()", facts, notes
+        )

@@ -41,6 +41,11 @@ def family_of(fit: SelectedFit) -> Family:
     return fit.refit.family
 
 
+def statistic_name(fit: SelectedFit) -> str:
+    """Of the tests of whole terms."""
+    return "F" if np.isfinite(fit.refit.covariance.df) and fit.problem.cov_type == "nonrobust" else "chi2"
+
+
 def search_history(fit: SelectedFit) -> pd.DataFrame:
     return pd.DataFrame(fit.origin.search.path.history, columns=["size", "iteration", "objective"])
 

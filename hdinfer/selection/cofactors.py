@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
+from hdinfer._linalg import extend_basis
 from hdinfer._ties import best_first
 from hdinfer._typing import Array, Tick
 from hdinfer.fitting.terms import regression
@@ -33,12 +34,21 @@ def whitened(problem: Problem, tick: Tick = None) -> Whitened:
 
 
 def _beside_cofactors(problem: Problem, tick: Tick) -> Whitened:
-    whitening, values = Whitening(problem), problem.sample.candidates.values
+    whitening = Whitening(problem)
 
     def linearize(terms: Sequence[int]) -> Linearized:
-        return whitening.at(problem.layout(values(terms)).basis).ticking(tick).linearized(base_beside(problem, terms))
+        return whitening.at(_columns(problem, terms)).ticking(tick).linearized(base_beside(problem, terms))
 
-    return whitening.at(problem.layout(values(_cofactors(problem, linearize))).basis, without_blocks=True)
+    return whitening.at(_columns(problem, _cofactors(problem, linearize)), without_blocks=True)
+
+
+def _columns(problem: Problem, terms: Sequence[int]) -> Array:
+    """An orthonormal basis of the model whose fit gives the shares of variance, and a family's weights."""
+    basis = problem.layout(problem.sample.candidates.values(terms)).basis
+    if problem.family is None or problem.basis.transform is None:
+        return basis
+    # Where the search's small spline misses a curve's tail, a row's working residual can outweigh all the others.
+    return np.hstack([basis, extend_basis(basis, base_beside(problem, terms))[0]])
 
 
 def _pvalues(problem: Problem, terms: Sequence[int]) -> Array:

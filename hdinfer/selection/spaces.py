@@ -17,7 +17,7 @@ def least_squares_space(problem: Problem, tick: Tick = None, *, cache: bool = Fa
     """`cache` keeps the candidates' blocks, for many passes."""
     sample, base, width = problem.sample, problem.base.basis, problem.basis.width
     if sample.relations is None:
-        candidates = sample.candidates.prepared(problem.basis.transform, width, tick, cache=cache)
+        candidates = problem.scored_candidates(tick, cache=cache)
         return LeastSquaresSpace(sample.standardised_endog(), base, candidates, sample.rows, width)
     rows = whitened(problem, tick)
     responses = rows.standardised_responses(sample.intercept)
@@ -31,7 +31,7 @@ def glm_space(problem: Problem, rng: Seed = 0, tick: Tick = None, *, cache: bool
         basis, ones = rows.basis(base.basis), np.ones((sample.n_rows, 1))
         return GlmSpace(rows.family(), basis * np.sqrt(sample.n_rows), ones, basis, rows.candidates, None, rng)
     assert problem.family is not None
-    columns, candidates = base.basis * np.sqrt(sample.n_rows), sample.candidates.prepared(tick=tick, cache=cache)
+    columns, candidates = base.basis * np.sqrt(sample.n_rows), problem.scored_candidates(tick, cache=cache)
     family = problem.family.with_nuisance(columns)
     return GlmSpace(family, columns, base.index_basis, sample.kept_basis(), candidates, base.index, rng)
 

@@ -53,7 +53,11 @@ def choose(
 
 
 def _price(space: GlmSpace, terms: Sequence[int]) -> float:
-    widths = np.sort([space.candidates.width(term) for term in terms]).astype(int)
+    candidates = space.candidates
+    if candidates.n_columns == 1:
+        widths = np.sort([candidates.width(term) for term in terms]).astype(int)
+    else:  # A candidate with few values fills only some of its spline's columns.
+        widths = np.sort([columns.any(axis=0).sum() for columns in candidates.take(terms)]).astype(int)
     return float(_normal_prices(space, widths, np.cumsum(widths), np.arange(len(terms))).sum())
 
 

@@ -138,7 +138,7 @@ def choose_pool(model: Submodel, first_gains: Array, size: int | None) -> Pool:
     everything = np.arange(candidates.n_terms)
     is_plain = candidates.n_columns == 1 and not model.fit.information.couples_rows
     if not is_plain or len(candidates.singles) < max(_FEWEST_SCREENED, _SCREENED_PER_LEADER * (size or 0)):
-        return Pool(WorkingSet(everything, candidates.prepared()))
+        return Pool(WorkingSet(everything, candidates.cached()))
     if candidates.fits_in_memory or not working_size(candidates) or (size or 0) > _MAX_FORESEEN_SIZE:
         return Screened(WorkingSet(everything, candidates))
     return Rehearsed(candidates, first_gains)
