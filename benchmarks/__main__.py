@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info
 from benchmarks import (
     additive,
     after_selection,
+    confounders,
     discoveries,
     edges,
     equal_specificity,
@@ -54,6 +55,7 @@ MODULES = (
     two_sample,
     mean_designs,
     additive,
+    confounders,
     ranking,
     after_selection,
     marginal,
