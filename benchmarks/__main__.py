@@ -15,7 +15,9 @@ from threadpoolctl import threadpool_info
 from benchmarks import (
     additive,
     after_selection,
+    bands,
     confounders,
+    curve_tests,
     discoveries,
     edges,
     equal_specificity,
@@ -29,6 +31,7 @@ from benchmarks import (
     prediction,
     ranking,
     related,
+    repeated,
     responses,
     scale,
     selective,
@@ -52,6 +55,9 @@ MODULES = (
     generalized,
     outcomes,
     varying,
+    bands,
+    curve_tests,
+    repeated,
     two_sample,
     mean_designs,
     additive,
@@ -90,6 +96,7 @@ quick look that leaves the page alone. `DIR` holds public data that is not bundl
 | `wheat` | BGLR | Crossa et al. (2010) |
 | `soil_spectra` | prospectr | Fernández Pierna and Dardenne (2008) |
 | `nki70` (`time` and `event`) | penalized | van de Vijver et al. (2002) |
+| `chicks` (`chick`, `day`, `weight`) | datasets, as ChickWeight | Crowder and Hand (1990) |
 | `covid19` (groups in `group`) | HDNRA | Thair et al. (2021) |
 """
 

@@ -91,7 +91,14 @@ class AdditiveResults(SelectionResults):
         return plot_scree(self._fit, step, ax)
 
     def conf_band(
-        self, term: str, at: Data = None, *, response: str | None = None, alpha: float = 0.05, simultaneous: bool = True
+        self,
+        term: str,
+        at: Data = None,
+        *,
+        response: str | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = True,
+        assume_smooth: bool = False,
     ) -> pd.DataFrame:
         """A term's curve with a confidence band.
 
@@ -101,10 +108,12 @@ class AdditiveResults(SelectionResults):
             response: With several responses, whose curve; by default the mean of their curves.
             alpha: One minus the confidence level.
             simultaneous: Whether the band holds for the whole curve at once, or point by point.
+            assume_smooth: With `df="auto"`, trust that the curve is as smooth as it was fitted, as mgcv does. The
+                band is narrower, but often misses a narrow bump or a gentle bend.
 
         Returns:
-            `estimate`, `se`, `lower` and `upper`, indexed by the grid. With `df="auto"` the band also takes in
-            that of an undersmoothed fit, so it is wider than `se` implies and need not be symmetric.
+            `estimate`, `se`, `lower` and `upper`, indexed by the grid. With `df="auto"` the default band also allows
+            for a rougher curve, so it is wider than `se` implies and need not be symmetric.
 
         Examples:
             >>> import hdinfer as hd
@@ -113,7 +122,7 @@ class AdditiveResults(SelectionResults):
             >>> res.conf_band("x1", at=[0.5]).round(1).iloc[0].to_dict()
             {'estimate': -0.3, 'se': 0.2, 'lower': -0.8, 'upper': 0.2}
         """
-        return Curves(self._fit).band(term, at, response, alpha, simultaneous)
+        return Curves(self._fit).band(term, at, response, alpha, simultaneous, assume_smooth)
 
     def plot_curves(
         self,
@@ -124,7 +133,7 @@ class AdditiveResults(SelectionResults):
         simultaneous: bool = True,
         ax: Any = None,
     ) -> Any:
-        """Draw curves with their bands.
+        """Draw curves with their bands. That of `assume_smooth=True` is dark, inside the default one.
 
         Args:
             terms: Whose curves; by default the first twelve.
