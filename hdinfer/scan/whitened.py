@@ -68,7 +68,8 @@ class Whitened:
 class Whitening:
     """Whitens a problem by the shares of variance that are estimated beside any columns."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, relations: Relations | None = None) -> None:
+        self._relations = relations or problem.sample.relations
         self._problem, self.sample, self.width = problem, problem.sample, problem.basis.width
         factors = problem.base.index_basis if problem.base.baseline is not None and self.width > 1 else None
         #: What makes a candidate's columns, with no map of the rows yet.
@@ -76,7 +77,7 @@ class Whitening:
         self._latest: Whitened | None = None
 
     def at(self, basis: Array, *, without_blocks: bool = False) -> Whitened:
-        relations = self.sample.relations
+        relations = self._relations
         assert relations is not None
         basis = self.sample.with_baselines(basis)
         fits = self._fits(relations, basis)

@@ -16,6 +16,7 @@ from hdinfer.fitting.terms import regression
 from hdinfer.problem import Problem
 from hdinfer.scan.linearized import Linearized, base_beside
 from hdinfer.scan.whitened import Whitened, Whitening
+from hdinfer.selection.posterior.evidence import Evidence
 from hdinfer.selection.posterior.mode import Linearize, climb_from_nothing
 
 #: With up to this many clusters, so many outsiders in turn may get a fit of their own.
@@ -82,10 +83,23 @@ def _cofactors(problem: Problem, linearize: Linearize) -> list[int]:
     for _ in range(_MAX_PROBES if has_few and working.terms else 0):
         factors = working.log_factors([tuple(sorted(terms))])[0, :-1]
         best = [working.terms[place] for place in best_first(np.where(factors > 0, factors, np.nan), 1)]
-        if not (best and _pvalues(problem, [*terms, *best])[-1] * n_usable < _PROBE_LEVEL):
+        tried = {term: _pvalues(problem, [*terms, term])[-1] for term in {*best, *_best_without_drift(problem, terms)}}
+        if not (passed := [term for term in sorted(tried) if tried[term] * n_usable < _PROBE_LEVEL]):
             break
-        terms += best
+        terms.append(min(passed, key=tried.__getitem__))
     return terms
+
+
+def _best_without_drift(problem: Problem, terms: Sequence[int]) -> list[int]:
+    """The subjects' curves can take the very shape of a term that is left out, and so hide it. Intercepts cannot."""
+    relations, basis = problem.sample.relations, _columns(problem, terms)
+    if relations is None or relations.subjects is None:
+        return []
+    linear = Whitening(problem, replace(relations, index=None)).at(basis).linearized(basis)
+    if not linear.responses.size:
+        return []
+    factors = Evidence.centred(linear, (), [], learns=False).scan([()], np.zeros(1))
+    return [int(term) for term in best_first(np.where(factors > 0, factors, np.nan), _MAX_PROBES)]
 
 
 def _by_rate(wilks: float, directions: Array, residuals: Array) -> float:
