@@ -157,7 +157,7 @@ def repeated_findings(run):
     has this code's figure and then that of release 0.2.0. Target: any false finding in at most 0.07 of runs.
     """
     rows = []
-    for cell in [("slopes", 30), ("slopes", 100), ("AR(1)", 50)]:
+    for cell in [("intercept", 20), ("slopes", 30), ("slopes", 100), ("AR(1)", 50)]:
         ours, old = (how(_search, 100, *cell).mean(axis=0) for how in (run.replicate, run.replicate_in_previous))
         texts = [judged(ours[0], high=0.07, digits=2), *(f"{figure:.2f}" for figure in ours[1:])]
         rows.append([*cell, *(f"{text} / {figure:.2f}" for text, figure in zip(texts, old, strict=True))])

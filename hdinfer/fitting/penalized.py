@@ -73,7 +73,7 @@ def smooth_glm(family: Family, layout: PenalizedLayout, estimator: Estimator, sm
     regression = Glm(without_penalty(), tuned, estimator, layout)
     refit = glm_refit(layout, bread(penalized.ridge), estimator, failure, regression)
     bands = partial(_glm_bands, refit, penalized, bread, estimator)
-    if family.is_least_squares:
+    if penalized.is_exact:
         bands = partial(_weighted_bands, refit, penalized, bread(penalized.ridge).scale)
     return replace(refit, smooth=Smooth(edf, [penalized.ridge], bands))
 
@@ -100,7 +100,7 @@ def _averaged_fit(refit: Refit, response: int, average: Averaged, scale: float, 
 
 def _mixed_bands(refit: Refit, fits: Sequence[PenalizedFit], response: int) -> list[BandFit]:
     fit, mixed, estimate = fits[response], refit.mixed[response], refit.coefficients[:, response]
-    if mixed.is_exact:
+    if fit.is_exact:
         return [_averaged_fit(refit, response, averaged(fit, 0), mixed.scale)]
     # The errors of the estimated variances add to the covariance.
     extra, ridges = mixed.reml.covariance - mixed.reml.solution.covariance, lighter_ridges(fit)

@@ -40,7 +40,8 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
             For sampling weights, fit with a sandwich `cov_type`.
         strata: For Cox's model, labels that each get their own baseline hazard: values, or names of columns.
         ties: For Cox's model, "efron" (the default) or "breslow".
-        cluster: A label per row, or names of columns that hold them: a random intercept for each.
+        cluster: A label per row, or names of columns that hold them. The rows of one, such as a subject, may covary
+            along the index.
         kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
         blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
         missing: "drop", "impute" or "raise".
@@ -122,7 +123,7 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
             strata: For Cox's model, labels that each get their own baseline hazard: values, or names of columns.
             ties: For Cox's model, "efron" (the default) or "breslow".
             subset: A mask over the rows, or the labels of the rows to use.
-            cluster: A label per row, or names of columns that hold them: a random intercept for each.
+            cluster: A label per row, or names of columns that hold them, as in the constructor.
             kinship: The rows' covariance matrix, matched by label if it has labels; or "auto", from the candidates.
             blocks: A label per candidate, such as its chromosome. "auto" then leaves a candidate's own block out.
             missing: "drop", "impute" or "raise".

@@ -155,9 +155,14 @@ def _data_notes(fit: SelectedFit) -> list[str]:
     return notes
 
 
+def _drift_notes(fit: SelectedFit) -> list[str]:
+    drifts = filter(None, (own.relations.drift for own in fit.plain.mixed))
+    return [f"Each {fit.dataset.sources[drift.source]} has a random curve along the index." for drift in drifts]
+
+
 def _row_notes(fit: SelectedFit) -> list[str]:
     if fit.dataset.sources:
-        return [shares_note(fit.dataset, fit.row_variance), *genetic_notes(fit)]
+        return [shares_note(fit.dataset, fit.row_variance), *_drift_notes(fit), *genetic_notes(fit)]
     if not fit.has_candidates:
         return []
     terms = sorted({*fit.terms, *(fit.findings.posterior().best if _affords_findings(fit) else ())})

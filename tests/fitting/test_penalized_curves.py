@@ -48,7 +48,7 @@ def test_the_smoothing_parameter_maximises_the_restricted_likelihood(rng):
         return np.linalg.slogdet(covariance)[1] + 88 * np.log(z @ np.linalg.solve(covariance, z))
 
     best = optimize.minimize_scalar(restricted, bounds=(-15, 5)).x
-    ridge = penalized_least_squares(columns, penalty[None], y[:, None]).smoothing.ridge
+    ridge = penalized_least_squares(columns, penalty[None], y[:, None]).ridge
     assert_allclose(ridge, np.exp(best) * penalty, rtol=0.05)
 
 
@@ -104,7 +104,7 @@ def test_correlated_rows_give_the_fit_of_the_whitened_ones(rng):
     direct, _ = penalized_glm(family, columns, penalties, newton(family, columns[:, ~penalties.any(axis=0)]))
     whitened = penalized_least_squares(whiten @ columns, penalties, whiten @ y[:, None])
     assert_allclose(direct.coefficients, whitened.coefficients, atol=1e-7)
-    assert_allclose(direct.roughening, whitened.roughening, atol=1e-7)
+    assert_allclose(direct.change_under(direct.ridge / 9), whitened.change_under(whitened.ridge / 9), atol=1e-7)
 
 
 def test_each_term_gets_its_own_smoothness_and_a_bump_is_covered(rng):

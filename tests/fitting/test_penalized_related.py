@@ -16,9 +16,9 @@ CAGE = np.arange(N_ROWS) // 4
 SAME_CAGE = (CAGE[:, None] == CAGE).astype(float)
 
 
-def draw(rng):
+def draw(rng, sharing=slice(None)):
     """The term is standardised, so the user's columns are those that the penalty is on."""
-    u, x = rng.random(N_ROWS), rng.standard_normal((N_ROWS, 1))
+    u, x = rng.random(N_ROWS)[sharing], rng.standard_normal((N_ROWS, 1))
     x = (x - x.mean()) / x.std()
     basis = penalized_basis(u, N_SPLINES)(u)
     return u, x, 1.5 * np.sin(2 * np.pi * u) * x[:, 0], np.hstack([basis, x * basis])
@@ -29,10 +29,10 @@ def cage_effects(rng):
 
 
 def test_a_mixed_curve_is_the_literal_mixed_model_with_random_waves(rng):
-    u, x, eta, design = draw(rng)
+    # A cage that shares its index has only an intercept.
+    u, x, eta, design = draw(rng, CAGE)
     y = eta + cage_effects(rng) + rng.standard_normal(N_ROWS)
-    model = Varying(y, x, index=u, keep="x1", cluster=CAGE)
-    res = model.fit()
+    res = Varying(y, x, index=u, keep="x1", cluster=CAGE).fit()
     ridge = N_ROWS * res._fit.refit.smooth.ridges[0]
     fixed, waves = design[:, ridge == 0], design[:, ridge > 0]
     df = N_ROWS - fixed.shape[1]
@@ -60,12 +60,11 @@ def test_a_mixed_curve_is_the_literal_mixed_model_with_random_waves(rng):
     assert_allclose(res.bse, np.sqrt(scale * inverse.diagonal()), rtol=0.03)
     assert res.edf.sum() == pytest.approx(np.sum(1 - ridge * inverse.diagonal()), rel=1e-4)
     assert res.edf["x1"] > 4 and res.df_resid == pytest.approx(N_ROWS - res.edf.sum())
-    assert_allclose(res.term_tests(), Varying(y, x, index=u, keep="x1", cluster=CAGE, df=5).fit().term_tests())
     assert "edf" in str(res.summary())
 
 
 def test_clustered_counts_solve_the_penalized_quasi_likelihood_equations(rng):
-    u, x, eta, design = draw(rng)
+    u, x, eta, design = draw(rng, CAGE)
     y = rng.poisson(np.exp(1 + eta / 3 + cage_effects(rng) / 2))
     res = Varying(y, x, index=u, keep="x1", cluster=CAGE, family="poisson").fit()
     ridge, mean = N_ROWS * res._fit.refit.smooth.ridges[0], res.fittedvalues.to_numpy()

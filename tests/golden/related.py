@@ -73,7 +73,7 @@ CASES = {
     "additive_gaps": fitted(hd.MultivariateAdditive, "r* ~ x*", BANDS, data=partial(gappy, curved), build=AVAILABLE),
     "varying": varying("y ~ (1|cage) + x*", BANDS),
     "varying_sandwich": varying("y ~ (1|cage) + x*", BANDS, cov_type="cluster"),
-    "varying_poisson": varying("count ~ (1|cage) + x*", BANDS, build={"index": "u", "family": "poisson"}),
+    "varying_poisson": varying("count ~ (1|cage) + x*", BANDS, build={"index": "u", "family": "poisson"}, size=2),
     "ranking": fitted(hd.VariableRanking, "y ~ (1|cage) + x*", "scores row_variance marginal_tests", data=related),
 }
 for family in ("binomial", "poisson", "gamma", "negative_binomial", "cox"):

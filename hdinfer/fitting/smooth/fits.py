@@ -30,8 +30,9 @@ class PenalizedFit:
     #: Those that penalise something, and their sum at the chosen smoothing parameters.
     penalties: Array
     ridge: Array
-    #: The misfit near the fit.
+    #: The misfit near the fit, and whether that is all of it.
     quadratic: Quadratic
+    is_exact: bool
 
     @cached_property
     def root(self) -> Array:
@@ -68,7 +69,7 @@ def penalized_least_squares(
     ridge = choose_smoothing(quadratic, penalties)
     coefficients = quadratic.solve(ridge)
     coefficients[free] += np.linalg.solve(triangle, basis.T @ responses)
-    return PenalizedFit(coefficients, penalties, ridge, quadratic)
+    return PenalizedFit(coefficients, penalties, ridge, quadratic, information is None)
 
 
 def penalized_glm(
@@ -108,7 +109,7 @@ def penalized_glm(
     near = None if family.is_least_squares else lambda ridge: move(ridge, tolerance=_ROUGHLY)
     chosen = choose_smoothing(first, penalties, near)
     last = move(chosen)
-    return PenalizedFit(fit.coefficients[:, None], penalties, chosen, last), fit
+    return PenalizedFit(fit.coefficients[:, None], penalties, chosen, last, near is None), fit
 
 
 def penalized_mixed(layout: PenalizedLayout, fit: MixedFit) -> tuple[MixedFit, PenalizedFit]:
@@ -130,4 +131,4 @@ def penalized_mixed(layout: PenalizedLayout, fit: MixedFit) -> tuple[MixedFit, P
         chosen = on_whitened_rows()
         if abs(chosen.edf.sum() - edf) < _SETTLED:
             break
-    return fit, replace(chosen, coefficients=fit.coefficients[:, None], ridge=ridge)
+    return fit, replace(chosen, coefficients=fit.coefficients[:, None], ridge=ridge, is_exact=fit.is_exact)
