@@ -1,7 +1,7 @@
 """Test a curve on the basis that it is drawn with: its smoothest function, its two smoothest, and so on up to all.
 
 No one of those sizes comes from the response, so each test is an ordinary one. Their p-values are then averaged on the
-Cauchy scale, which holds its level however they depend on each other (Liu and Xie 2020).
+Cauchy scale, which about holds its level however they depend on each other (Liu and Xie 2020).
 """
 
 from collections.abc import Callable, Sequence
