@@ -28,8 +28,8 @@ for (rows in split(seq_len(nrow(d)), rep(seq_len(nrow(d) / {n}), each = {n}))) {
 }}
 """
 SMOOTHS = {
-    "constancy": '"s(u)", sprintf("ti(u, by = %s, k = 15)", terms)',
-    "linearity": """sprintf("s(%s, m = c(2, 0), k = 15)", terms)""",
+    "constancy": '"s(u)", sprintf("ti(u, by = %s, k = 12)", terms)',
+    "linearity": """sprintf("s(%s, m = c(2, 0), k = 12)", terms)""",
 }
 
 
@@ -104,7 +104,7 @@ def shape_tests(run):
 
     Five correlated terms are in one model. The first has the null's shape, and gives the size; each of the others
     departs from it. Indexes and shapes are those of the bands. We get 400 runs, and mgcv the first 100 of them, with
-    `ti(u, by=x)` or `s(x, m=c(2, 0))` beside the line, 15 columns and REML. A cell has the share of ours that reject
+    `ti(u, by=x)` or `s(x, m=c(2, 0))` beside the line, 12 columns and REML. A cell has the share of ours that reject
     at 0.05, and in brackets ours and then mgcv's on the shared runs. Targets: a size of at most 0.07, and power at
     most 0.05 below mgcv's on the shared runs.
     """
