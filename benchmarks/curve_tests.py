@@ -8,7 +8,7 @@ from benchmarks.bands import INDEXES, SHAPES
 from benchmarks.harness import judged, run_r, table
 from benchmarks.varying import FAMILIES
 
-RUNS, PEER_RUNS = 400, 100
+RUNS, PEER_RUNS = 1000, 200
 #: What each term has beyond the null's shape, and the noncentrality that gives it a power of about 0.6.
 DEPARTURES = {
     "none": (np.zeros_like, 0),
@@ -103,7 +103,7 @@ def shape_tests(run):
     """Curves: tests of constancy and linearity beside mgcv.
 
     Five correlated terms are in one model. The first has the null's shape, and gives the size; each of the others
-    departs from it. Indexes and shapes are those of the bands. We get 400 runs, and mgcv the first 100 of them, with
+    departs from it. Indexes and shapes are those of the bands. We get 1,000 runs, and mgcv the first 200 of them, with
     `ti(u, by=x)` or `s(x, m=c(2, 0))` beside the line, 12 columns and REML. A cell has the share of ours that reject
     at 0.05, and in brackets ours and then mgcv's on the shared runs. Targets: a size of at most 0.07, and power at
     most 0.05 below mgcv's on the shared runs.

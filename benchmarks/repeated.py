@@ -23,7 +23,7 @@ CELLS = [
     *((form, count, "regular", "gaussian") for form in ("slopes", "AR(1)") for count in (15, 50, 200)),
     ("intercept", 15, "regular", "gaussian"),
     ("weak AR(1)", 15, "regular", "gaussian"),
-    ("cycles", 50, "regular", "gaussian"),
+    *(("cycles", count, "regular", "gaussian") for count in (15, 50)),
     ("slopes", 15, "skewed, dropout", "gaussian"),
     ("AR(1)", 50, "skewed, dropout", "gaussian"),
     ("slopes", 50, "three values", "gaussian"),

@@ -27,13 +27,22 @@ class Drift:
     scale_errors: Array
     #: Beyond the variance of an intercept.
     n_parameters: int
+    #: Where the rows can hardly tell noise from the curves: the source's variance over the scale, which a fit keeps.
+    ratio: float | None
+    #: For each gap between knots, the variance that a curve strays from its chord by, midway. It is zero if rows lay
+    #: there, since their noise took it in.
+    strays: Array
 
     def loadings(self, index: Array) -> Array:
         """Two rows of one subject covary by the product of theirs."""
         return interpolation(self.knots, index) @ self._root
 
     def variances(self, index: Array) -> Array:
-        return np.sum(self.loadings(index) ** 2, axis=1)
+        """Between the knots a curve strays as a Brownian bridge would, and beyond them as a Brownian motion."""
+        gap = np.clip(np.searchsorted(self.knots, index) - 1, 0, len(self.strays) - 1)
+        place = (index - self.knots[gap]) / np.diff(self.knots)[gap]
+        bridge = np.maximum.reduce([place * (1 - place), -place, place - 1])
+        return np.sum(self.loadings(index) ** 2, axis=1) + 4 * bridge * self.strays[gap]
 
     @cached_property
     def _root(self) -> Array:

@@ -232,7 +232,10 @@ def _in_turn(fit: MixedFit, nested: Nested) -> Iterator[tuple[Array, float]]:
     functions[used] = np.linalg.inv(np.linalg.cholesky(reml.covariance[::-1, ::-1]))[::-1, ::-1]
     for count in nested.counts:
         own = slice(first := nested.smaller.shape[1], first + count)
-        factor, df = reml.joint_test(functions[own][used[own]]) if used[own].any() else (1.0, float(reml.df))
+        factor, df = 1.0, float(reml.df)
+        if len(tested := functions[own][used[own]]):
+            factor, df = reml.joint_test(tested)
+            factor /= reml.cost_of_assuming(tested, functions[own.stop :])
         yield np.sqrt(factor) * functions[own] @ reml.solution.coefficients, df
 
 

@@ -100,7 +100,8 @@ def _averaged_fit(refit: Refit, response: int, average: Averaged, scale: float, 
 
 def _mixed_bands(refit: Refit, fits: Sequence[PenalizedFit], response: int) -> list[BandFit]:
     fit, mixed, estimate = fits[response], refit.mixed[response], refit.coefficients[:, response]
-    if fit.is_exact:
+    # Beside random curves, the fast waves are known best, and an average learns the smoothness from them alone.
+    if fit.is_exact and mixed.relations.drift is None:
         return [_averaged_fit(refit, response, averaged(fit, 0), mixed.scale)]
     # The errors of the estimated variances add to the covariance.
     extra, ridges = mixed.reml.covariance - mixed.reml.solution.covariance, lighter_ridges(fit)

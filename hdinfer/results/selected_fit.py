@@ -155,7 +155,9 @@ class SelectedFit:
 
     @cached_property
     def row_variance(self) -> pd.DataFrame:
-        return variance_shares(self.dataset, self.refit.mixed or fits_beside(self.problem, self.refit.layout.basis))
+        # Under a sandwich the refit has no variances, and its columns may be too many to fit without their penalty.
+        fits = self.refit.mixed or fits_beside(self.problem, self.problem.layout(self.chosen).basis)
+        return variance_shares(self.dataset, fits)
 
     @property
     def pvalue_kind(self) -> str:

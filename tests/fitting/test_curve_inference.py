@@ -97,3 +97,11 @@ def test_a_plot_draws_both_bands_and_marks_where_it_cuts_one_off(rng):
         assert top == pytest.approx(res.conf_band("x1", assume_smooth=is_smooth)["upper"].max())
     band, (arrows,) = res.conf_band("x1"), (line for line in ax.lines if line.get_marker() == "^")
     assert len(ax.collections) >= 2 and (band["upper"][arrows.get_xdata()] > ax.get_ylim()[1]).all()
+
+
+@pytest.mark.parametrize("n_values", [3, 4, 6])
+def test_a_band_stays_moderate_between_few_values(rng, n_values):
+    u, x = np.resize(np.linspace(0, 1, n_values), 300), rng.standard_normal((300, 1))
+    res = Varying(np.sin(3 * u) * x[:, 0] + rng.standard_normal(300), x, index=u, keep="x1").fit()
+    wide, narrow = (res.conf_band("x1", [0.1], assume_smooth=is_smooth).iloc[0] for is_smooth in (False, True))
+    assert wide["upper"] - wide["lower"] < 2 * (narrow["upper"] - narrow["lower"])

@@ -137,6 +137,18 @@ def test_subjects_drift_beside_another_source(rng, other):
     assert_allclose(res.bse[4:], errors[4:], rtol=0.2)
 
 
+def test_pairs_of_subjects_leave_them_their_own_variance(rng):
+    ratios = []
+    for _ in range(8):
+        data = followed(rng, 80).assign(pair=lambda d: d.g // 2, second=lambda d: d.g % 2 * 1.0)
+        data["y"] += 1.5 * rng.standard_normal(40)[data.pair]
+        start = data[data.u == 0].y.to_numpy()
+        res = fit(data, "y ~ keep(second) + (1|pair) + (1|g)", df=N_VISITS)
+        # With a column for each visit, the first one's effect is a mean of paired differences.
+        ratios.append(res.conf_band("second", [0])["se"].item() / stats.sem(start[1::2] - start[::2]))
+    assert 0.95 < np.mean(ratios) < 1.2
+
+
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_sandwich_over_clusters_goes_around_the_curve_without_them(rng, family):
     data = followed(rng, 150, slope_spread=1).assign(u=lambda d: rng.random(len(d)))
@@ -147,3 +159,45 @@ def test_a_sandwich_over_clusters_goes_around_the_curve_without_them(rng, family
     assert_allclose(robust.params, plain.params, atol=1e-8)
     assert robust.bse["x[s1]"] > 1.1 * plain.bse["x[s1]"]
     assert robust.conf_band("x", [0.4])["upper"].item() > 2
+
+
+def growing(rng, n_subjects=45):
+    """Animals that hatch alike and gain at random rates. Their spread grows sixtyfold, and no noise is added to it."""
+    gains = 1.25 ** np.arange(12) * (3 + rng.standard_normal((n_subjects, 12)) + rng.standard_normal((n_subjects, 1)))
+    g, u = np.divmod(np.arange(12 * n_subjects), 12)
+    return pd.DataFrame({"g": g, "u": u, "x": g % 2 * 1.0, "y": 40 + gains.cumsum(axis=1).ravel()})
+
+
+def test_growth_without_noise_follows_the_means_of_the_visits(rng):
+    for _ in range(6):
+        data = growing(rng)
+        visits, at = data.groupby("u").y, np.arange(12)
+        band = fit(data, "y ~ (1|g)").conf_band("Intercept", at)
+        assert (np.abs(band["estimate"] - visits.mean()) < 1.5 * visits.sem()).all()
+        assert_allclose(band["se"][3:], visits.sem()[3:], rtol=0.3)
+        assert (fit(data).conf_band("x", at)["se"] < 3 * visits.sem()).all()
+
+
+def test_a_bend_that_the_subjects_spread_hides_is_covered(rng):
+    covered = 0
+    for _ in range(25):
+        data = growing(rng).assign(y=lambda d: d.y + 0.3 * d.u**2 * d.x)
+        band = fit(data).conf_band("x")
+        covered += ((band["lower"] < 0.3 * band.index**2) & (0.3 * band.index**2 < band["upper"])).all()
+    assert covered >= 23
+
+
+def test_a_subject_is_predicted_at_a_visit_that_all_missed(rng):
+    data = followed(rng, 200).assign(y=lambda d: rng.standard_normal((200, N_VISITS)).cumsum(axis=1).ravel())
+    is_missed = data.u == data.u[2]
+    frame = fit(data[~is_missed]).get_prediction(data[is_missed]).summary_frame()
+    # Between two steps of variance one, a random walk has variance one half.
+    assert_allclose((frame["obs_ci_upper"] - frame["mean"]) / 1.96, np.sqrt(0.5), rtol=0.2)
+
+
+@pytest.mark.parametrize("n_subjects", [6, 45])
+def test_a_sandwich_has_the_shares_of_the_mixed_model(rng, n_subjects):
+    data = growing(rng, n_subjects)
+    robust = Varying.from_formula("y ~ keep(x) + (1|g)", data, index="u").fit(cov_type="cluster")
+    assert_allclose(robust.row_variance, fit(data, df=5).row_variance)
+    assert "Shares of variance" in str(robust.summary())

@@ -34,6 +34,8 @@ _FIRST_SHARE, _FIRST_REACH = 0.1, -0.4
 _SETTLED, _MAX_STEPS, _MAX_HALVINGS = 0.02, 40, 8
 #: A direction with this share of its information to itself only repeats others.
 _REDUNDANT = 1e-6
+#: Noise is told from the curves if twice as much of it raises the criterion by this: two standard errors.
+_TOLD_APART = 4.0
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,20 @@ class _Form:
     def moved(self, step: Array) -> "_Form":
         size = self.root.size
         return replace(self, root=self.root + step[:size].reshape(self.root.shape), serial=self.serial + step[size:])
+
+    def halved(self) -> "_Form":
+        """Beside twice the noise."""
+        serial = self.serial * np.sqrt([0.5, 1, 1])[: len(self.serial)]
+        return replace(self, root=self.root * np.sqrt(0.5), serial=serial)
+
+    @property
+    def strays(self) -> Array:
+        """The variance of the serial part about its chord, midway between each two knots."""
+        if not self.serial.size:
+            return np.zeros(len(self.knots) - 1)
+        finer = np.interp(np.arange(2 * len(self.knots) - 1) / 2, np.arange(len(self.knots)), self.knots)
+        bends = np.diff(np.eye(len(finer)), 2, axis=0)[::2] / 2
+        return self.serial[0] ** 2 * np.sum(bends @ replace(self, knots=finer)._kernel * bends, axis=1)
 
     def with_another_degree(self) -> "_Form":
         return replace(self, root=scipy.linalg.block_diag(self.root, self._first_spread))
@@ -149,12 +165,13 @@ class _Point:
                 return point
         return self
 
-    def errors(self) -> tuple[Array, Array]:
-        """As a `Drift` has them: beyond the errors of the scale and of the covariance's size, which a fit knows."""
+    def errors(self, with_size: bool) -> tuple[Array, Array]:
+        """As a `Drift` has them: beyond the scale's error, and perhaps that of the size, which a fit then knows."""
         tangents = np.vstack([[self.form.covariance], self.form.tangents])
         information, with_scale = self._information(tangents)
         lengths = np.sqrt(np.maximum(information.diagonal(), NEGLIGIBLE * information.diagonal().max()))
-        beyond_size = np.column_stack([-information[0, 1:] / information[0, 0], np.eye(len(tangents) - 1)])
+        of_size = np.zeros(len(tangents) - 1) if with_size else -information[0, 1:] / information[0, 0]
+        beyond_size = np.column_stack([of_size, np.eye(len(tangents) - 1)])
         beyond_size /= lengths[1:, None]
         values, vectors = np.linalg.eigh(beyond_size @ information @ beyond_size.T)
         mixing = (vectors[:, values > _REDUNDANT] / np.sqrt(values[values > _REDUNDANT])).T @ beyond_size
@@ -212,12 +229,30 @@ def _estimate(relations: Relations, root: Array, columns: Array, response: Array
     best = _chosen(subjects, _Form(unit, polynomials, np.ones((1, 1)), np.zeros(0)), n_subjects)
     if best.form.n_parameters == 1:
         return None
-    source, covariance = number + (relations.kinship is not None), best.form.covariance
-    if source:
+    source = number + (relations.kinship is not None)
+    is_cut = source > 0 and len(knots) > _MAX_FURTHER_RANK
+    # A fit would move a variance that it cannot tell to wherever its penalty likes.
+    is_held = (
+        free_scale and not is_cut and _Point(subjects, best.form.halved()).criterion < best.criterion + _TOLD_APART
+    )
+    best = _with_some_noise(subjects, best) if is_held else best
+    covariance, strays = best.form.covariance, best.form.strays * np.isin(index, knots).all()
+    if is_cut:
         values, vectors = (part[..., -_MAX_FURTHER_RANK:] for part in np.linalg.eigh(covariance))
         covariance = vectors * values @ vectors.T
-    (errors, scale_errors), size = best.errors(), np.vdot(weights @ covariance, weights) / len(weights)
-    return Drift(source, knots, covariance / size, errors / size, scale_errors, best.form.n_parameters - 1)
+    (errors, of_scale), size = best.errors(is_held), np.vdot(weights @ covariance, weights) / len(weights)
+    count, ratio = best.form.n_parameters - 1, size / mean_weight if is_held else None
+    return Drift(source, knots, covariance / size, errors / size, of_scale, count, ratio, strays / size)
+
+
+def _with_some_noise(subjects: _Subjects, best: _Point) -> _Point:
+    """Raised by up to a standard error, or a row that was seen would pass for exact."""
+    point = best
+    for _ in range(_MAX_STEPS):
+        if (noisier := _Point(subjects, point.form.halved())).criterion > best.criterion + 1:
+            break
+        point = noisier
+    return point
 
 
 def _chosen(subjects: _Subjects, intercept: _Form, n_subjects: int) -> _Point:

@@ -9,6 +9,7 @@ import numpy as np
 from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, ROUNDED_FIT
 from hdinfer._typing import Array
 from hdinfer.design.relations import Relations
+from hdinfer.design.whitening import Whitener
 from hdinfer.families.base import Family
 from hdinfer.families.newton import MAX_HALVINGS, solve_glm
 from hdinfer.fitting.mixed.drift import estimate_drift
@@ -18,7 +19,7 @@ from hdinfer.problem import Problem
 _MAX_ITERATIONS = 60
 #: Iterations end when the predictor moves by less than this many of a row's standard deviations.
 _TOLERANCE = 1e-5
-#: A working response depends on the subjects' covariance, so that is estimated again from the fit that it gave.
+#: A working response and any other source depend on the subjects' covariance, so that is estimated twice.
 _DRIFT_ROUNDS = 2
 
 
@@ -150,12 +151,11 @@ def _with_drift(fit: MixedFit) -> MixedFit:
     if relations.subjects is None or family is None:
         return fit
     own = relations.subjects + (relations.kinship is not None)
-    for _ in range(1 if fit.is_exact else _DRIFT_ROUNDS):
+    for _ in range(1 if fit.is_exact and len(fit.reml.places) == 1 else _DRIFT_ROUNDS):
         ratios, spectrum = fit.reml.whitener.ratios, fit.reml.whitener.spectrum
-        effects = (
-            ratios[:, None] * np.array(spectrum.times((fit.pull / spectrum.root)[:, None]))[..., 0] / spectrum.root
-        )
-        response = fit.response - np.delete(effects, own, axis=0).sum(axis=0)
+        # As if the subjects were the only source. Subtracting the others' predicted effects would take too much.
+        alone = Whitener(spectrum, ratios * (np.arange(len(ratios)) == own))
+        response = fit.columns @ fit.reml.solution.coefficients + alone.undone(fit.residuals[:, None])[:, 0]
         if (drift := estimate_drift(relations, spectrum.root, fit.columns, response, fit.reml.free_scale)) is None:
             break
         fit = _iterated(replace(relations, drift=drift), fit.columns, family, guess=fit.predictor)

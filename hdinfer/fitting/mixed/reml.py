@@ -71,7 +71,11 @@ class Reml:
         self._outside[:-1, :-1] += self._ridge
         self._outside[-1, -1] += self._start @ self._ridge @ self._start
         self._outside[-1, :-1] = self._outside[:-1, -1] = self._outside[-1, :-1] - self._ridge @ self._start
-        self.places = self._with_some_residual(self._best_places())
+        #: The places that are not estimated here; zero for the others.
+        self._held = np.zeros(len(spectrum.variances))
+        if (drift := spectrum.drift) is not None and drift.ratio is not None:
+            self._held[drift.source] = np.log1p(drift.ratio * spectrum.variances[drift.source])
+        self.places = self._best_places() if self._held.any() else self._with_some_residual(self._best_places())
         if signed and not self.places[0]:
             self.places = self._below_zero(self.places)
         self.solution = self.at(self.places)
@@ -121,6 +125,15 @@ class Reml:
         of_scale = np.sqrt(2 * self.free_scale / self.df) * np.eye(len(unit))
         return f_approximation(np.array([of_scale, *(unit @ slope.covariance @ unit.T for slope in self._slopes)]))
 
+    def cost_of_assuming(self, functions: Array, others: Array) -> float:
+        """The factor on the variance of some standardised functions, if they were made independent of `others`.
+
+        That takes an estimated regression on them. Its error counts twice: it also lowers the estimated variance.
+        """
+        return 1 + 2 * sum(np.sum((functions @ slope.covariance @ others.T) ** 2) for slope in self._slopes) / len(
+            functions
+        )
+
     def _forms(self, ratios: Array) -> tuple[Array, float]:
         spectrum = self._spectrum
         kept = 1 / (1 + ratios[:1] * spectrum.values)
@@ -134,12 +147,12 @@ class Reml:
         return gram - cross.T @ np.linalg.solve(inner, cross), log_determinant + np.linalg.slogdet(inner)[1]
 
     def _best_places(self) -> Array:
-        places = np.zeros(len(self._spectrum.variances))
+        places = self._held.copy()
         if not self._outside[-1, -1] + np.sum(self._along[:, -1] ** 2) > 0:
             return places
-        is_told = np.array([self._move(places, source) for source in range(len(places))], dtype=bool)
+        is_told = np.array([not held and self._move(places, source) for source, held in enumerate(self._held)], bool)
         if is_told.sum() > 1:
-            bounds = [(0, _GRID[-1] if told else 0) for told in is_told]
+            bounds = list(zip(self._held, np.where(is_told, _GRID[-1], self._held), strict=True))
             options = {"ftol": 1e-14, "gtol": _PLACE_TOLERANCE}
             return scipy.optimize.minimize(
                 lambda point: self.at(point).criterion, places, jac="3-point", bounds=bounds, options=options
@@ -219,17 +232,19 @@ class Reml:
         both = np.column_stack(
             [columns @ covariance / scale, self._both[:, -1] - columns @ (coefficients - self._start)]
         )
-        pulls = self._spectrum.on_knots.T @ whiten.transposed(whiten(both))
+        both = whiten(both)
+        pulls, products = self._spectrum.on_knots.T @ whiten.transposed(both), both.T @ both
         by_subject, slopes = pulls.reshape(-1, len(drift.knots), both.shape[1]), []
         for error, share in zip(drift.errors * whiten.ratios[drift.source], drift.scale_errors, strict=True):
-            change = pulls.T @ (error @ by_subject).reshape(pulls.shape)
+            change = pulls.T @ (error @ by_subject).reshape(pulls.shape) + share * products
             # The estimated covariance also falls short of the true one by as much as these errors add to it.
             moves = -np.sqrt(2) * change[:-1, -1]
-            slopes.append(Solution(0.0, moves, share * scale, scale * change[:-1, :-1] + share * covariance))
+            slopes.append(Solution(0.0, moves, share * scale, scale * change[:-1, :-1]))
         return slopes
 
     def _along_places(self) -> list[Solution]:
-        moves = _STEP * np.eye(len(self.places))[(self.places > 2 * _STEP) & (self.places < _GRID[-1] - 2 * _STEP)]
+        is_inner = (self.places > 2 * _STEP) & (self.places < _GRID[-1] - 2 * _STEP)
+        moves = _STEP * np.eye(len(self.places))[is_inner & (self._held == 0)]
 
         def curvature(first: Array, second: Array) -> float:
             signs = (1, 1), (-1, -1), (1, -1), (-1, 1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 from hdinfer.fitting.smooth.fits import PenalizedFit
 from hdinfer.fitting.smooth.smoothing import PRIOR_DECAY, Components
@@ -49,10 +50,10 @@ def averaged(fit: PenalizedFit, response: int) -> Averaged:
 
 def _posterior(term: Components, response: int) -> Array:
     """Over the grid of the logarithm of the smoothing parameter."""
-    kept = 1 - term.shrunk
+    kept = (1 - term.shrunk) * term.is_seen
     log_likelihood = (kept @ term.squares[:, response] + np.log(term.shrunk).sum(axis=1)) / 2
     prior = np.sum(kept * term.shrunk, axis=1) / (kept.sum(axis=1) + _FLAT_BELOW) ** PRIOR_DECAY
-    return special.softmax(log_likelihood + np.log(prior))
+    return special.softmax(log_likelihood + np.log(prior + TINY))
 
 
 def lighter_ridges(fit: PenalizedFit) -> tuple[Array, Array]:

@@ -64,6 +64,8 @@ class Components:
 
     parameter: float
     information: Array
+    #: The others vanish on every row, and their information is rounding.
+    is_seen: Array
     #: (components, responses), and each response's dispersion.
     scores: Array
     dispersion: Array
@@ -150,6 +152,6 @@ def components_of(quadratic: Quadratic, penalties: Array, ridge: Array) -> list[
         score = vectors.T @ precision @ (rows @ whitened)
         rounding = NEGLIGIBLE * max(eigenvalues[-1], np.max(quadratic.hessian.diagonal()[own] / penalty[own]))
         information = np.maximum(eigenvalues - parameter, rounding)
-        score[information <= rounding] = 0.0
-        terms.append(Components(parameter, information, score, dispersion, root @ (rows.T @ vectors * eigenvalues)))
+        is_seen, loadings = information > rounding, root @ (rows.T @ vectors * eigenvalues)
+        terms.append(Components(parameter, information, is_seen, score * is_seen[:, None], dispersion, loadings))
     return terms
