@@ -46,7 +46,7 @@ class Run:
         # The release is imported before this folder's parent, which holds the present code, is on the path.
         script = "import hdinfer, pickle, sys; sys.path.append(sys.argv[1]); run, job = pickle.load(sys.stdin.buffer); "
         script += "pickle.dump(run.replicate(*job), sys.stdout.buffer)"
-        command = [self.previous.absolute(), "-P", "-c", script, Path(__file__).resolve().parent.parent]
+        command = [self.previous.absolute(), "-I", "-c", script, Path(__file__).resolve().parent.parent]
         job = pickle.dumps((replace(self, n_jobs=1), arguments))
         return pickle.loads(subprocess.run(command, input=job, stdout=subprocess.PIPE, check=True).stdout)
 

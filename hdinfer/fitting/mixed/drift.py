@@ -171,10 +171,10 @@ class _Point:
         information, with_scale = self._information(tangents)
         lengths = np.sqrt(np.maximum(information.diagonal(), NEGLIGIBLE * information.diagonal().max()))
         of_size = np.zeros(len(tangents) - 1) if with_size else -information[0, 1:] / information[0, 0]
-        beyond_size = np.column_stack([of_size, np.eye(len(tangents) - 1)])
-        beyond_size /= lengths[1:, None]
-        values, vectors = np.linalg.eigh(beyond_size @ information @ beyond_size.T)
-        mixing = (vectors[:, values > _REDUNDANT] / np.sqrt(values[values > _REDUNDANT])).T @ beyond_size
+        directions = np.column_stack([of_size, np.eye(len(tangents) - 1)])
+        directions /= lengths[1:, None]
+        values, vectors = np.linalg.eigh(directions @ information @ directions.T)
+        mixing = (vectors[:, values > _REDUNDANT] / np.sqrt(values[values > _REDUNDANT])).T @ directions
         return np.tensordot(mixing, tangents, 1), mixing @ with_scale
 
     def _information(self, tangents: Array) -> tuple[Array, Array]:
@@ -210,17 +210,13 @@ def estimate_drift(
 def _estimate(relations: Relations, root: Array, columns: Array, response: Array, free_scale: bool) -> Drift | None:
     index, number = relations.index, relations.subjects
     assert index is not None and number is not None
-    codes, knots = relations.clusters[number], np.unique(index)
-    if len(knots) > _MAX_KNOTS:
-        places = (np.linspace(0, 1, len(knots)) + (knots - knots[0]) / np.ptp(knots)) / 2
-        knots = np.interp(np.linspace(0, 1, _MAX_KNOTS), places, knots)
+    codes, knots = relations.clusters[number], _knots_of(index)
     weights, unit = interpolation(knots, index), (knots - knots[0]) / np.ptp(knots)
     # What a stiff intercept misses is common to all subjects, and must not pass for their covariance.
     basis, _ = orthonormal_basis(np.hstack([columns, weights]) * root[:, None])
     residuals, n_subjects = residualize(response * root, basis), len(np.unique(codes))
-    if len(basis) - basis.shape[1] <= n_subjects / 2 or residuals @ residuals <= ROUNDED_FIT * np.sum(
-        (response * root) ** 2
-    ):
+    is_exact = residuals @ residuals <= ROUNDED_FIT * np.sum((response * root) ** 2)
+    if is_exact or len(basis) - basis.shape[1] <= n_subjects / 2:
         return None
     # Forms are in units of an average row's own variance.
     mean_weight, most = np.mean(root**2), np.clip(n_subjects // _SUBJECTS_PER_COEFFICIENT, 2, _MAX_COEFFICIENTS)
@@ -231,10 +227,9 @@ def _estimate(relations: Relations, root: Array, columns: Array, response: Array
         return None
     source = number + (relations.kinship is not None)
     is_cut = source > 0 and len(knots) > _MAX_FURTHER_RANK
-    # A fit would move a variance that it cannot tell to wherever its penalty likes.
-    is_held = (
-        free_scale and not is_cut and _Point(subjects, best.form.halved()).criterion < best.criterion + _TOLD_APART
-    )
+    # A penalised fit would move a noise variance that the rows cannot tell, as a way to change its own penalty.
+    is_vague = _Point(subjects, best.form.halved()).criterion < best.criterion + _TOLD_APART
+    is_held = is_vague and free_scale and not is_cut
     best = _with_some_noise(subjects, best) if is_held else best
     covariance, strays = best.form.covariance, best.form.strays * np.isin(index, knots).all()
     if is_cut:
@@ -243,6 +238,13 @@ def _estimate(relations: Relations, root: Array, columns: Array, response: Array
     (errors, of_scale), size = best.errors(is_held), np.vdot(weights @ covariance, weights) / len(weights)
     count, ratio = best.form.n_parameters - 1, size / mean_weight if is_held else None
     return Drift(source, knots, covariance / size, errors / size, of_scale, count, ratio, strays / size)
+
+
+def _knots_of(index: Array) -> Array:
+    if len(distinct := np.unique(index)) <= _MAX_KNOTS:
+        return distinct
+    places = (np.linspace(0, 1, len(distinct)) + (distinct - distinct[0]) / np.ptp(distinct)) / 2
+    return np.interp(np.linspace(0, 1, _MAX_KNOTS), places, distinct)
 
 
 def _with_some_noise(subjects: _Subjects, best: _Point) -> _Point:
