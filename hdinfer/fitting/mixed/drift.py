@@ -25,8 +25,7 @@ _MAX_COEFFICIENTS, _SUBJECTS_PER_COEFFICIENT = 8, 3
 _MAX_FURTHER_RANK = 4
 #: Over the index's range, the logarithms of the serial part's reach and of its growth lie within these bounds.
 _MOST_LOG_REACH, _MOST_LOG_GROWTH = 4.0, 8.0
-#: Few subjects can hide a slope or a serial part that would spoil the tests. With fewer than so many, those two are
-#: charged less, in proportion.
+#: Few subjects can hide a part that would spoil the tests. Below so many, a parameter is charged less, in proportion.
 _AMPLE_SUBJECTS = 60
 #: A new part starts with this share of a row's variance, and a serial one reaches over a fifth of the range.
 _FIRST_SHARE, _FIRST_REACH = 0.1, -0.4
@@ -259,8 +258,7 @@ def _with_some_noise(subjects: _Subjects, best: _Point) -> _Point:
 
 def _chosen(subjects: _Subjects, intercept: _Form, n_subjects: int) -> _Point:
     def charged(point: _Point) -> float:
-        count, of_bends = point.form.n_parameters, max(point.form.n_parameters - len(point.form.serial) - 3, 0)
-        return point.criterion + 2 * (of_bends + (count - of_bends) * min(n_subjects / _AMPLE_SUBJECTS, 1))
+        return point.criterion + 2 * point.form.n_parameters * min(n_subjects / _AMPLE_SUBJECTS, 1)
 
     plain = _settled(subjects, intercept)
     best = min(plain, _settled(subjects, plain.form.with_serial()), key=charged)
