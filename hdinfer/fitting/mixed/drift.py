@@ -26,7 +26,8 @@ _MAX_FURTHER_RANK = 4
 #: Over the index's range, the logarithms of the serial part's reach and of its growth lie within these bounds.
 _MOST_LOG_REACH, _MOST_LOG_GROWTH = 4.0, 8.0
 #: Few subjects can hide a part that would spoil the tests. Below so many, a parameter is charged less, in proportion.
-_AMPLE_SUBJECTS = 60
+#: Only the three of a first bend cost in full, or straight curves would too often pay for one with their power.
+_AMPLE_SUBJECTS, _OF_FIRST_BEND = 60, 3
 #: A new part starts with this share of a row's variance, and a serial one reaches over a fifth of the range.
 _FIRST_SHARE, _FIRST_REACH = 0.1, -0.4
 #: Scoring ends when a step gains less of the criterion than this.
@@ -258,7 +259,8 @@ def _with_some_noise(subjects: _Subjects, best: _Point) -> _Point:
 
 def _chosen(subjects: _Subjects, intercept: _Form, n_subjects: int) -> _Point:
     def charged(point: _Point) -> float:
-        return point.criterion + 2 * point.form.n_parameters * min(n_subjects / _AMPLE_SUBJECTS, 1)
+        in_full, share = _OF_FIRST_BEND * (len(point.form.root) > 2), min(n_subjects / _AMPLE_SUBJECTS, 1)
+        return point.criterion + 2 * (in_full + share * (point.form.n_parameters - in_full))
 
     plain = _settled(subjects, intercept)
     best = min(plain, _settled(subjects, plain.form.with_serial()), key=charged)
