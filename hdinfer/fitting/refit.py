@@ -157,6 +157,16 @@ class Refit:
         has_constant = has_constant or not extend_basis(orthonormal_basis(basis)[0], np.ones((len(basis), 1)))[0].size
         return self.n_predictors * (self.edf.sum().item() - has_constant)
 
+    def band_fits(self, response: int) -> list[BandFit]:
+        """Of penalised curves. All terms share them, so they are kept."""
+        if response not in self._band_fits:
+            self._band_fits[response] = [] if self.smooth is None else self.smooth.band_fits(response)
+        return self._band_fits[response]
+
+    @cached_property
+    def _band_fits(self) -> dict[int, list[BandFit]]:
+        return {}
+
     def noise_variance(self, index: Array | None, *, with_random_effects: bool) -> Array | None:
         """Of a new observation about its predicted mean, if all have the same normal errors."""
         if self.is_robust:

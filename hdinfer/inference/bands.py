@@ -113,7 +113,7 @@ def _band(
         return about(functions @ fit.coefficients, se, fine + level, fit.covariance)
 
     own = around(BandFit(refit.coefficients[:, response], refit.covariance.of(response)))
-    bands = [own, *map(around, [] if assume_smooth else refit.smooth.band_fits(response))]
+    bands = [own, *map(around, [] if assume_smooth else refit.band_fits(response))]
     return own._replace(lower=np.min([one.lower for one in bands], 0), upper=np.max([one.upper for one in bands], 0))
 
 
