@@ -131,7 +131,11 @@ class Glm(Regression):
 
     @property
     def _needs_no_second_fit(self) -> bool:
-        return self.family.is_least_squares and not isinstance(self._estimator, Sandwich) and self._drawn is None
+        return self._is_f_exact and self._drawn is None
+
+    @property
+    def _is_f_exact(self) -> bool:
+        return self.family.is_least_squares and not isinstance(self._estimator, Sandwich)
 
     def _smaller_fit(self, term: int, shape_only: bool) -> _Reduced:
         family = self.family
@@ -166,8 +170,23 @@ class Glm(Regression):
             robust = self._estimator.score_statistics(family, smaller.fit, smaller.directions[..., None]).item()
             scale = max(family.dispersion(family.pearson(self.fit), self.df_resid), TINY)
             return Tests.chi2(family.bounded_robust(robust * smaller.df / family.sample.n_rows, statistic / scale), q)
-        scale = family.dispersion(np.sum(residualize(residuals, directions) ** 2), smaller.df - q)
-        return Tests.of_scaled(statistic / max(scale, TINY), q, family.dispersion_df(smaller.df - q))
+        rest, df = residualize(residuals, directions), family.dispersion_df(smaller.df - q)
+        statistic /= max(family.dispersion(rest @ rest, smaller.df - q), TINY)
+        test = Tests.of_scaled(statistic, q, df)
+        if self._is_f_exact or len(smaller.nested.counts) == 1:
+            return test
+        spread = min(_spread_of_score(directions, rest), q)
+        return replace(
+            test, log_pvalue=max(test.log_pvalue, Tests.of_scaled(statistic / spread, q / spread, df).log_pvalue)
+        )
+
+
+def _spread_of_score(directions: Array, residuals: Array) -> float:
+    """Its variance over a chi-squared's. Many waves rest on a few rows each, whose residuals' kurtosis then counts."""
+    leverages = np.sum(directions**2, axis=1)
+    total, squares, fourths = (leverages @ residuals**power for power in (0, 2, 4))
+    kurtosis = max(total * fourths / max(squares**2, TINY) - 3, 0.0)
+    return 1 + kurtosis * (leverages @ leverages) / (2 * total)
 
 
 def failure_of(fit: Fit, is_separated: bool) -> str | None:

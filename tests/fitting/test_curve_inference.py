@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import hdinfer as hd
 from hdinfer.design.splines import penalized_basis
+from hdinfer.fitting.glm import _spread_of_score
 
 Varying = hd.GeneralizedVaryingCoefficient
 
@@ -105,3 +106,11 @@ def test_a_band_stays_moderate_between_few_values(rng, n_values):
     res = Varying(np.sin(3 * u) * x[:, 0] + rng.standard_normal(300), x, index=u, keep="x1").fit()
     wide, narrow = (res.conf_band("x1", [0.1], assume_smooth=is_smooth).iloc[0] for is_smooth in (False, True))
     assert wide["upper"] - wide["lower"] < 2 * (narrow["upper"] - narrow["lower"])
+
+
+def test_the_spread_of_a_score_is_that_of_simulated_counts(rng):
+    directions = np.linalg.qr(rng.standard_normal((2000, 1)) * np.eye(100)[np.arange(2000) % 100])[0]
+    residuals = (rng.poisson(0.2, (2000, 2000)) - 0.2) / np.sqrt(0.2)
+    simulated = np.sum((residuals @ directions) ** 2, axis=1).var() / 200
+    assert simulated > 1.2
+    assert np.mean([_spread_of_score(directions, one) for one in residuals[:30]]) == pytest.approx(simulated, rel=0.08)
