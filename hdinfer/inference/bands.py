@@ -17,8 +17,8 @@ from hdinfer.pvalues.student import critical_value, two_sided
 
 #: Where the standard error is below this share of its largest, the curve is pinned and has no direction.
 _CERTAIN = 1e-9
-#: Brackets the critical value even at one degree of freedom.
-_LARGEST_CRITICAL = 1e8
+#: The first nearly always brackets the critical value, in few steps. The second does even at one degree of freedom.
+_USUAL_CRITICAL, _LARGEST_CRITICAL = 5.0, 1e8
 #: At this share of the range from the nearest row, a penalised curve's variance has grown by its usual size.
 _REACH = 0.1
 #: That usual size is the median over this many quantiles of the rows.
@@ -140,4 +140,4 @@ def simultaneous_critical_value(functions: Array, covariance: Array, df: float, 
         density = np.exp(-(critical**2) / 2) if np.isinf(df) else (1 + critical**2 / df) ** (-df / 2)
         return arc / np.pi * density + 2 * special.stdtr(df, -critical) - alpha
 
-    return scipy.optimize.brentq(excess, 0.0, _LARGEST_CRITICAL)
+    return scipy.optimize.brentq(excess, 0.0, _USUAL_CRITICAL if excess(_USUAL_CRITICAL) < 0 else _LARGEST_CRITICAL)
