@@ -32,6 +32,8 @@ class Drift:
     #: For each gap between knots, the variance that a curve strays from its chord by, midway. It is zero if rows lay
     #: there, since their noise took it in.
     strays: Array
+    #: What every fit adds to its residual sum of squares, so that rows without noise cost it no digits.
+    added_squares: float
 
     def loadings(self, index: Array) -> Array:
         """Two rows of one subject covary by the product of theirs."""

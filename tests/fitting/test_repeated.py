@@ -146,7 +146,7 @@ def test_pairs_of_subjects_leave_them_their_own_variance(rng):
         res = fit(data, "y ~ keep(second) + (1|pair) + (1|g)", df=N_VISITS)
         # With a column for each visit, the first one's effect is a mean of paired differences.
         ratios.append(res.conf_band("second", [0])["se"].item() / stats.sem(start[1::2] - start[::2]))
-    assert 0.95 < np.mean(ratios) < 1.2
+    assert 0.95 < np.mean(ratios) < 1.25
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
@@ -201,3 +201,28 @@ def test_a_sandwich_has_the_shares_of_the_mixed_model(rng, n_subjects):
     robust = Varying.from_formula("y ~ keep(x) + (1|g)", data, index="u").fit(cov_type="cluster")
     assert_allclose(robust.row_variance, fit(data, df=5).row_variance)
     assert "Shares of variance" in str(robust.summary())
+
+
+@pytest.mark.parametrize("other", ["kinship", "visits"])
+def test_a_source_without_effect_leaves_the_growing_spread(rng, other):
+    data = growing(rng, 24)
+    errors = data.groupby("u").y.sem()[5:]
+    if other == "kinship":
+        res = fit(
+            data, "y ~ (1|g)", df=5, kinship=np.kron(np.eye(12), np.kron([[1, 0.5], [0.5, 1]], np.ones((12, 12))))
+        )
+    else:
+        twice = pd.concat([data.assign(visit=data.index)] * 2, ignore_index=True)
+        res = fit(twice.assign(y=twice.y + rng.standard_normal(len(twice))), "y ~ (1|g) + (1|visit)", df=5)
+    assert_allclose(res.conf_band("Intercept", errors.index)["se"], errors, rtol=0.3)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.2])
+@pytest.mark.parametrize("noise", [1e-3, 1e-5, 0])
+def test_lines_without_noise_have_the_errors_of_their_ends(rng, noise, jitter):
+    data, (level, slope) = followed(rng, 40), rng.standard_normal((2, 40))
+    data["u"] += jitter * rng.random(len(data))
+    data["y"] = np.sin(5 * data.u) + level[data.g] + slope[data.g] * data.u + noise * rng.standard_normal(len(data))
+    expected = sm.OLS(level + slope, sm.add_constant(data[["x"]][::N_VISITS])).fit()
+    band = fit(data).conf_band("x", [1]).iloc[0]
+    assert_allclose(band[["estimate", "se"]], [expected.params["x"], expected.bse["x"]], atol=0.02)

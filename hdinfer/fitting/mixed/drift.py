@@ -16,13 +16,15 @@ from hdinfer._linalg import NEGLIGIBLE, ROUNDED_FIT, inverse_triangles, orthonor
 from hdinfer._typing import Array
 from hdinfer.design.drift import Drift, decomposed_by_subject, interpolation
 from hdinfer.design.relations import Relations
+from hdinfer.design.splines import bspline_basis
 
 #: An index with more values is interpolated between so many knots, halfway between even ones and quantiles.
 _MAX_KNOTS = 24
 #: Of a polynomial. Each takes so many subjects.
 _MAX_COEFFICIENTS, _SUBJECTS_PER_COEFFICIENT = 8, 3
-#: Of a curve whose source is not the first, and so takes a dense matrix.
-_MAX_FURTHER_RANK = 4
+#: Curves whose source is not the first take a dense matrix. They have no serial part, and as many coefficients as fill
+#: this side of it; but at least so many.
+_FURTHER_SIDE, _LEAST_FURTHER_COEFFICIENTS = 800, 3
 #: Over the index's range, the logarithms of the serial part's reach and of its growth lie within these bounds.
 _MOST_LOG_REACH, _MOST_LOG_GROWTH = 4.0, 8.0
 #: Few subjects can hide a part that would spoil the tests. Below so many, a parameter is charged less, in proportion.
@@ -34,6 +36,8 @@ _FIRST_SHARE, _FIRST_REACH = 0.1, -0.4
 _SETTLED, _MAX_STEPS, _MAX_HALVINGS = 0.02, 40, 8
 #: A direction with this share of its information to itself only repeats others.
 _REDUNDANT = 1e-6
+#: The noise counts as at least this share of the variance. The information loses digits as the square of its inverse.
+_LEAST_NOISE = 1e-6
 #: Noise is told from the curves if twice as much of it raises the criterion by this: two standard errors.
 _TOLD_APART = 4.0
 
@@ -133,6 +137,8 @@ class _Subjects:
         both = both - vectors @ along
         self.outside, self.along = both.T @ both, along.reshape(*self.weights.shape[:2], -1)
         self.df, self.free_scale = len(basis) - basis.shape[1], free_scale
+        self.added_squares = _LEAST_NOISE * float(residuals @ residuals)
+        self.outside[-1, -1] += self.added_squares
 
 
 class _Point:
@@ -213,31 +219,30 @@ def _estimate(relations: Relations, root: Array, columns: Array, response: Array
     codes, knots = relations.clusters[number], _knots_of(index)
     weights, unit = interpolation(knots, index), (knots - knots[0]) / np.ptp(knots)
     # What a stiff intercept misses is common to all subjects, and must not pass for their covariance.
-    basis, _ = orthonormal_basis(np.hstack([columns, weights]) * root[:, None])
+    basis, _ = orthonormal_basis(np.hstack([columns, bspline_basis(index, len(knots))(index)]) * root[:, None])
     residuals, n_subjects = residualize(response * root, basis), len(np.unique(codes))
     is_exact = residuals @ residuals <= ROUNDED_FIT * np.sum((response * root) ** 2)
     if is_exact or len(basis) - basis.shape[1] <= n_subjects / 2:
         return None
     # Forms are in units of an average row's own variance.
     mean_weight, most = np.mean(root**2), np.clip(n_subjects // _SUBJECTS_PER_COEFFICIENT, 2, _MAX_COEFFICIENTS)
+    if source := number + (relations.kinship is not None):
+        most = min(most, max(_FURTHER_SIDE // n_subjects, _LEAST_FURTHER_COEFFICIENTS))
     subjects = _Subjects(codes, weights * root[:, None] / np.sqrt(mean_weight), basis, residuals, free_scale)
     polynomials = np.linalg.qr(np.polynomial.legendre.legvander(2 * unit - 1, most - 1))[0] * np.sqrt(len(knots))
-    best = _chosen(subjects, _Form(unit, polynomials, np.ones((1, 1)), np.zeros(0)), n_subjects)
+    intercept = _Form(unit, polynomials, np.ones((1, 1)), np.zeros(0))
+    best = _chosen(subjects, intercept, n_subjects, may_be_serial=not source)
     if best.form.n_parameters == 1:
         return None
-    source = number + (relations.kinship is not None)
-    is_cut = source > 0 and len(knots) > _MAX_FURTHER_RANK
     # A penalised fit would move a noise variance that the rows cannot tell, as a way to change its own penalty.
     is_vague = _Point(subjects, best.form.halved()).criterion < best.criterion + _TOLD_APART
-    is_held = is_vague and free_scale and not is_cut
+    is_held = is_vague and free_scale
     best = _with_some_noise(subjects, best) if is_held else best
     covariance, strays = best.form.covariance, best.form.strays * np.isin(index, knots).all()
-    if is_cut:
-        values, vectors = (part[..., -_MAX_FURTHER_RANK:] for part in np.linalg.eigh(covariance))
-        covariance = vectors * values @ vectors.T
     (errors, of_scale), size = best.errors(is_held), np.vdot(weights @ covariance, weights) / len(weights)
     count, ratio = best.form.n_parameters - 1, size / mean_weight if is_held else None
-    return Drift(source, knots, covariance / size, errors / size, of_scale, count, ratio, strays / size)
+    covariance, errors, strays = covariance / size, errors / size, strays / size
+    return Drift(source, knots, covariance, errors, of_scale, count, ratio, strays, subjects.added_squares)
 
 
 def _knots_of(index: Array) -> Array:
@@ -257,16 +262,18 @@ def _with_some_noise(subjects: _Subjects, best: _Point) -> _Point:
     return point
 
 
-def _chosen(subjects: _Subjects, intercept: _Form, n_subjects: int) -> _Point:
+def _chosen(subjects: _Subjects, intercept: _Form, n_subjects: int, may_be_serial: bool) -> _Point:
     def charged(point: _Point) -> float:
         in_full, share = _OF_FIRST_BEND * (len(point.form.root) > 2), min(n_subjects / _AMPLE_SUBJECTS, 1)
         return point.criterion + 2 * (in_full + share * (point.form.n_parameters - in_full))
 
-    plain = _settled(subjects, intercept)
-    best = min(plain, _settled(subjects, plain.form.with_serial()), key=charged)
+    def with_any_serial(plain: _Point) -> _Point:
+        return min(plain, _settled(subjects, plain.form.with_serial()), key=charged) if may_be_serial else plain
+
+    best = with_any_serial(plain := _settled(subjects, intercept))
     for degree in range(1, intercept.polynomials.shape[1]):
         plain = _settled(subjects, plain.form.with_another_degree())
-        best = min(best, plain, _settled(subjects, plain.form.with_serial()), key=charged)
+        best = min(best, with_any_serial(plain), key=charged)
         # A serial part can stand in for one degree, and still give way to the next.
         if degree >= len(best.form.root) + bool(best.form.serial.size):
             break

@@ -9,7 +9,6 @@ import numpy as np
 from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, ROUNDED_FIT
 from hdinfer._typing import Array
 from hdinfer.design.relations import Relations
-from hdinfer.design.whitening import Whitener
 from hdinfer.families.base import Family
 from hdinfer.families.newton import MAX_HALVINGS, solve_glm
 from hdinfer.fitting.mixed.drift import estimate_drift
@@ -150,16 +149,24 @@ def _with_drift(fit: MixedFit) -> MixedFit:
     relations, family = fit.relations, fit.family
     if relations.subjects is None or family is None:
         return fit
-    own = relations.subjects + (relations.kinship is not None)
     for _ in range(1 if fit.is_exact and len(fit.reml.places) == 1 else _DRIFT_ROUNDS):
-        ratios, spectrum = fit.reml.whitener.ratios, fit.reml.whitener.spectrum
-        # As if the subjects were the only source. Subtracting the others' predicted effects would take too much.
-        alone = Whitener(spectrum, ratios * (np.arange(len(ratios)) == own))
-        response = fit.columns @ fit.reml.solution.coefficients + alone.undone(fit.residuals[:, None])[:, 0]
-        if (drift := estimate_drift(relations, spectrum.root, fit.columns, response, fit.reml.free_scale)) is None:
+        root, response = fit.reml.whitener.spectrum.root, _without_other_sources(fit)
+        if (drift := estimate_drift(relations, root, fit.columns, response, fit.reml.free_scale)) is None:
             break
         fit = _iterated(replace(relations, drift=drift), fit.columns, family, guess=fit.predictor)
     return fit
+
+
+def _without_other_sources(fit: MixedFit) -> Array:
+    """The response, recoloured as if the subjects were the only source. Subtracting predicted effects takes too much.
+
+    Until the subjects have curves, the others would take those for their own effects, and so nothing is removed.
+    """
+    if (drift := fit.relations.drift) is None:
+        return fit.response
+    whiten = fit.reml.whitener
+    alone = replace(whiten, ratios=whiten.ratios * (np.arange(len(whiten.ratios)) == drift.source))
+    return fit.columns @ fit.reml.solution.coefficients + alone.undone(fit.residuals[:, None])[:, 0]
 
 
 def with_penalty(start: MixedFit, columns: Array, penalty: Array) -> MixedFit:

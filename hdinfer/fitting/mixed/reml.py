@@ -70,6 +70,7 @@ class Reml:
         self._outside, self._indicated = both.T @ both, spectrum.indicators.T @ both
         self._outside[:-1, :-1] += self._ridge
         self._outside[-1, -1] += self._start @ self._ridge @ self._start
+        self._outside[-1, -1] += 0.0 if spectrum.drift is None else spectrum.drift.added_squares
         self._outside[-1, :-1] = self._outside[:-1, -1] = self._outside[-1, :-1] - self._ridge @ self._start
         #: The places that are not estimated here; zero for the others.
         self._held = np.zeros(len(spectrum.variances))
