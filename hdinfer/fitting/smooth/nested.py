@@ -22,6 +22,8 @@ from hdinfer.pvalues.table import Tests
 _SIZES = np.array([1, 2, 3, 4, 6, 9, 13, 19, 28])
 #: Nearer to one, a p-value could cancel any evidence of the others. Below the second, the average is harmonic.
 _LARGEST_PVALUE, _TAIL = 0.99, 1e-8
+#: Of nested chi-squared tests, that average rejects up to this many times too often at the usual levels.
+_EXCESS = 1.15
 #: A term that few rows carry has a function for each so many of them.
 _CARRIERS_PER_FUNCTION = 2
 
@@ -72,7 +74,7 @@ class Nested:
         log_pvalue = -special.logsumexp(log_weights - logs)
         if log_pvalue > np.log(_TAIL):
             log_pvalue = np.log(np.arctan2(1, np.exp(log_weights) @ (1 / np.tan(np.pi * np.exp(logs)))) / np.pi)
-        return replace(tests[int(np.argmax(log_weights - logs))], log_pvalue=log_pvalue)
+        return replace(tests[int(np.argmax(log_weights - logs))], log_pvalue=min(log_pvalue + np.log(_EXCESS), 0.0))
 
 
 def _n_carriers(values: Array, is_centred: bool) -> int:
