@@ -27,7 +27,7 @@ def test_a_constancy_test_is_the_cauchy_average_of_literal_f_tests(rng):
     base = np.column_stack([res._fit.refit.regression.layout.basis_without(0, None), own[:, 0]])
     sizes, null = np.array([1, 2, 3, 4, 6, 9, 13, 19, 23]), sm.OLS(y, base).fit()
     pvalues = [sm.OLS(y, np.hstack([base, own[:, 1 : size + 1]])).fit().compare_f_test(null)[1] for size in sizes]
-    expected = 1.15 * stats.cauchy.sf(np.average(stats.cauchy.isf(pvalues), weights=sizes**-0.75))
+    expected = 1.12 * stats.cauchy.sf(np.average(stats.cauchy.isf(pvalues), weights=sizes**-0.75))
     assert res.constancy_tests().loc["x1", "pvalue"] == pytest.approx(expected, rel=1e-6)
 
 

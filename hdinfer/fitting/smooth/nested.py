@@ -23,7 +23,7 @@ _SIZES = np.array([1, 2, 3, 4, 6, 9, 13, 19, 28])
 #: Nearer to one, a p-value could cancel any evidence of the others. Below the second, the average is harmonic.
 _LARGEST_PVALUE, _TAIL = 0.99, 1e-8
 #: Of nested chi-squared tests, that average rejects up to this many times too often at the usual levels.
-_EXCESS = 1.15
+_EXCESS = 1.12
 #: A term that few rows carry has a function for each so many of them.
 _CARRIERS_PER_FUNCTION = 2
 
