@@ -1,22 +1,19 @@
 """Estimate how a subject's rows covary along the index, by restricted maximum likelihood.
 
-A subject's curve is a random polynomial, whose coefficients covary freely, plus a serial part: an Ornstein-Uhlenbeck
-process whose variance may grow or shrink along the index. Akaike's criterion chooses the degree, and whether
-there is a serial part.
+Akaike's criterion chooses the degree of the form's polynomial, and whether it has a serial part.
 """
 
 import hashlib
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from hdinfer._linalg import NEGLIGIBLE, ROUNDED_FIT, inverse_triangles, orthonormal_basis, residualize
 from hdinfer._typing import Array
 from hdinfer.design.drift import Drift, decomposed_by_subject, interpolation
 from hdinfer.design.relations import Relations
 from hdinfer.design.splines import bspline_basis
+from hdinfer.fitting.mixed.drift_form import Form
 
 #: An index with more values is interpolated between so many knots, halfway between even ones and quantiles.
 _MAX_KNOTS = 24
@@ -25,13 +22,9 @@ _MAX_COEFFICIENTS, _SUBJECTS_PER_COEFFICIENT = 8, 3
 #: Curves whose source is not the first take a dense matrix. They have no serial part, and as many coefficients as fill
 #: this side of it; but at least so many.
 _FURTHER_SIDE, _LEAST_FURTHER_COEFFICIENTS = 800, 3
-#: Over the index's range, the logarithms of the serial part's reach and of its growth lie within these bounds.
-_MOST_LOG_REACH, _MOST_LOG_GROWTH = 4.0, 8.0
 #: Few subjects can hide a part that would spoil the tests. Below so many, a parameter is charged less, in proportion.
 #: Only the three of a first bend cost in full, or straight curves would too often pay for one with their power.
 _AMPLE_SUBJECTS, _OF_FIRST_BEND = 60, 3
-#: A new part starts with this share of a row's variance, and a serial one reaches over a fifth of the range.
-_FIRST_SHARE, _FIRST_REACH = 0.1, -0.4
 #: Scoring ends when a step gains less of the criterion than this.
 _SETTLED, _MAX_STEPS, _MAX_HALVINGS = 0.02, 40, 8
 #: A direction with this share of its information to itself only repeats others.
@@ -40,91 +33,6 @@ _REDUNDANT = 1e-6
 _LEAST_NOISE = 1e-6
 #: Noise is told from the curves if twice as much of it raises the criterion by this: two standard errors.
 _TOLD_APART = 4.0
-
-
-@dataclass(frozen=True)
-class _Form:
-    """The covariance at some `knots` in [0, 1], over the scale."""
-
-    knots: Array
-    polynomials: Array
-    #: A root of the covariance of the first polynomials' coefficients.
-    root: Array
-    #: Empty; or its standard deviation, and its reach and growth before they are bounded.
-    serial: Array
-
-    @property
-    def n_parameters(self) -> int:
-        return len(self.root) * (len(self.root) + 1) // 2 + len(self.serial)
-
-    @cached_property
-    def covariance(self) -> Array:
-        return self._loadings @ self._loadings.T + (self.serial[0] ** 2 * self._kernel if self.serial.size else 0.0)
-
-    @property
-    def tangents(self) -> Array:
-        """The covariance's derivative in each entry of `root` and `serial`."""
-        halves = np.einsum("ai,bk->ikab", self.polynomials[:, : len(self.root)], self._loadings)
-        tangents = (halves + halves.swapaxes(2, 3)).reshape(-1, *self.covariance.shape)
-        if not self.serial.size:
-            return tangents
-        spread, slopes = self.serial[0], 1 - np.tanh(self.serial[1:]) ** 2
-        in_logs = [_MOST_LOG_REACH * slopes[0] * self._decays, _MOST_LOG_GROWTH * slopes[1] * self._middles]
-        return np.vstack([tangents, [2 * spread * self._kernel], spread**2 * self._kernel * np.array(in_logs)])
-
-    def bending(self, gradient: Array) -> Array:
-        """The curvature that squaring adds. It alone stops a step where a variance is best at zero."""
-        own, size = self.polynomials[:, : len(self.root)], self.root.size
-        values, vectors = np.linalg.eigh(own.T @ gradient @ own)
-        bending = np.eye(size + len(self.serial))
-        bending[:size, :size] = np.kron(2 * vectors * np.abs(values) @ vectors.T, np.eye(len(self.root)))
-        if self.serial.size:
-            bending[size, size] = 2 * abs(np.vdot(gradient, self._kernel))
-        return bending
-
-    def moved(self, step: Array) -> "_Form":
-        size = self.root.size
-        return replace(self, root=self.root + step[:size].reshape(self.root.shape), serial=self.serial + step[size:])
-
-    def halved(self) -> "_Form":
-        """Beside twice the noise."""
-        serial = self.serial * np.sqrt([0.5, 1, 1])[: len(self.serial)]
-        return replace(self, root=self.root * np.sqrt(0.5), serial=serial)
-
-    @property
-    def strays(self) -> Array:
-        """The variance of the serial part about its chord, midway between each two knots."""
-        if not self.serial.size:
-            return np.zeros(len(self.knots) - 1)
-        finer = np.interp(np.arange(2 * len(self.knots) - 1) / 2, np.arange(len(self.knots)), self.knots)
-        bends = np.diff(np.eye(len(finer)), 2, axis=0)[::2] / 2
-        return self.serial[0] ** 2 * np.sum(bends @ replace(self, knots=finer)._kernel * bends, axis=1)
-
-    def with_another_degree(self) -> "_Form":
-        return replace(self, root=scipy.linalg.block_diag(self.root, self._first_spread))
-
-    def with_serial(self) -> "_Form":
-        return replace(self, serial=np.array([self._first_spread, _FIRST_REACH, 0.0]))
-
-    @property
-    def _first_spread(self) -> float:
-        return float(np.sqrt(_FIRST_SHARE * (1 + np.median(self.covariance.diagonal()))))
-
-    @cached_property
-    def _loadings(self) -> Array:
-        return self.polynomials[:, : len(self.root)] @ self.root
-
-    @cached_property
-    def _decays(self) -> Array:
-        return np.abs(self.knots[:, None] - self.knots) / np.exp(_MOST_LOG_REACH * np.tanh(self.serial[1]))
-
-    @property
-    def _middles(self) -> Array:
-        return (self.knots[:, None] + self.knots - 1) / 2
-
-    @cached_property
-    def _kernel(self) -> Array:
-        return np.exp(_MOST_LOG_GROWTH * np.tanh(self.serial[2]) * self._middles - self._decays)
 
 
 class _Subjects:
@@ -144,7 +52,7 @@ class _Subjects:
 class _Point:
     """The criterion, -2 restricted log-likelihood, at one form."""
 
-    def __init__(self, subjects: _Subjects, form: _Form) -> None:
+    def __init__(self, subjects: _Subjects, form: Form) -> None:
         self._subjects, self.form, weights = subjects, form, subjects.weights
         factors = np.linalg.cholesky(weights @ form.covariance @ weights.swapaxes(1, 2) + np.eye(weights.shape[1]))
         self._roots = inverse_triangles(factors)
@@ -230,7 +138,7 @@ def _estimate(relations: Relations, root: Array, columns: Array, response: Array
         most = min(most, max(_FURTHER_SIDE // n_subjects, _LEAST_FURTHER_COEFFICIENTS))
     subjects = _Subjects(codes, weights * root[:, None] / np.sqrt(mean_weight), basis, residuals, free_scale)
     polynomials = np.linalg.qr(np.polynomial.legendre.legvander(2 * unit - 1, most - 1))[0] * np.sqrt(len(knots))
-    intercept = _Form(unit, polynomials, np.ones((1, 1)), np.zeros(0))
+    intercept = Form(unit, polynomials, np.ones((1, 1)), np.zeros(0))
     best = _chosen(subjects, intercept, n_subjects, may_be_serial=not source)
     if best.form.n_parameters == 1:
         return None
@@ -262,7 +170,7 @@ def _with_some_noise(subjects: _Subjects, best: _Point) -> _Point:
     return point
 
 
-def _chosen(subjects: _Subjects, intercept: _Form, n_subjects: int, may_be_serial: bool) -> _Point:
+def _chosen(subjects: _Subjects, intercept: Form, n_subjects: int, may_be_serial: bool) -> _Point:
     def charged(point: _Point) -> float:
         in_full, share = _OF_FIRST_BEND * (len(point.form.root) > 2), min(n_subjects / _AMPLE_SUBJECTS, 1)
         return point.criterion + 2 * (in_full + share * (point.form.n_parameters - in_full))
@@ -280,7 +188,7 @@ def _chosen(subjects: _Subjects, intercept: _Form, n_subjects: int, may_be_seria
     return best
 
 
-def _settled(subjects: _Subjects, form: _Form) -> _Point:
+def _settled(subjects: _Subjects, form: Form) -> _Point:
     point = _Point(subjects, form)
     for _ in range(_MAX_STEPS):
         previous, point = point, point.improved()
