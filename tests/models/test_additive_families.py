@@ -16,8 +16,11 @@ build = hd.MultivariateAdditive.from_formula
 #: A response, its options here, and those in statsmodels.
 KINDS = {
     "binary": ({"family": "binomial"}, lambda data: {"family": families.Binomial()}),
-    "count": ({"family": "poisson", "exposure": "w"}, lambda data: {"family": families.Poisson(), "exposure": data.w}),
-    "number": ({"weights": "w"}, lambda data: {"var_weights": data.w}),
+    "count": (
+        {"family": "poisson", "exposure": "w"},
+        lambda data: {"family": families.Poisson(), "exposure": data.w.to_numpy()},
+    ),
+    "number": ({"weights": "w"}, lambda data: {"var_weights": data.w.to_numpy()}),
 }
 
 
