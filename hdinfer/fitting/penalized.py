@@ -71,10 +71,10 @@ def smooth_glm(family: Family, layout: PenalizedLayout, estimator: Estimator, sm
     failure = failure_of(fit, is_separated=ridge > 0 or fit.deviance < family.separating_deviance)
     bread = partial(_bread, tuned, fit, basis, penalized, len(basis) - float(edf.sum()))
     regression = Glm(without_penalty(), tuned, estimator, layout)
-    refit = glm_refit(layout, bread(penalized.ridge), estimator, failure, regression)
+    refit = glm_refit(layout, fitted := bread(penalized.ridge), estimator, failure, regression)
     bands = partial(_glm_bands, refit, penalized, bread, estimator)
     if penalized.is_exact:
-        bands = partial(_weighted_bands, refit, penalized, bread(penalized.ridge).scale)
+        bands = partial(_weighted_bands, refit, penalized, fitted.scale)
     return replace(refit, smooth=Smooth(edf, [penalized.ridge], bands))
 
 

@@ -92,9 +92,10 @@ def _cofactors(problem: Problem, linearize: Linearize) -> list[int]:
 
 def _best_without_drift(problem: Problem, terms: Sequence[int]) -> list[int]:
     """The subjects' curves can take the very shape of a term that is left out, and so hide it. Intercepts cannot."""
-    relations, basis = problem.sample.relations, _columns(problem, terms)
+    relations = problem.sample.relations
     if relations is None or relations.subjects is None:
         return []
+    basis = _columns(problem, terms)
     linear = Whitening(problem, replace(relations, index=None)).at(basis).linearized(basis)
     if not linear.responses.size:
         return []

@@ -131,9 +131,8 @@ class Reml:
 
         That takes an estimated regression on them. Its error counts twice: it also lowers the estimated variance.
         """
-        return 1 + 2 * sum(np.sum((functions @ slope.covariance @ others.T) ** 2) for slope in self._slopes) / len(
-            functions
-        )
+        squares = sum(np.sum((functions @ slope.covariance @ others.T) ** 2) for slope in self._slopes)
+        return 1 + 2 * squares / len(functions)
 
     def _forms(self, ratios: Array) -> tuple[Array, float]:
         spectrum = self._spectrum
