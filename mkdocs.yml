@@ -44,6 +44,7 @@ nav:
       - Ranking: models/ranking.md
       - Two samples: models/two-sample.md
       - One sample, pairs, several groups: models/means.md
+      - Which variables, and which sets: models/variables-and-sets.md
   - Results:
       - Fits and results: results.md
       - Inference: inference.md

@@ -58,13 +58,20 @@ class Rows:
         n_units = self.units.max() + 1
         return np.repeat(np.arange(self.n), np.bincount(Rows(n_units).bootstrap(rng), minlength=n_units)[self.units])
 
-    def relabellings(self, labels: Array, rng: np.random.Generator, count: int) -> tuple[Array, bool]:
-        """The labels 0, 1, ... as given, then `count` shuffles; or every arrangement, if no more. Also says which."""
+    def has_few_relabellings(self, labels: Array, count: int) -> bool:
+        """Whether the labels have no more than `count` other arrangements."""
         sizes = np.bincount(labels).tolist()
         choices = map(math.comb, itertools.accumulate(sizes), sizes)
         # Each row outside the largest group at least doubles the arrangements, which spares the slow count.
-        if self.n - max(sizes) <= math.log2(count + 1) and math.prod(choices) <= count + 1:
-            return _arrangements(sizes)[:, _places_when_sorted(labels)], True
+        return self.n - max(sizes) <= math.log2(count + 1) and math.prod(choices) <= count + 1
+
+    def has_few_flips(self, count: int) -> bool:
+        return self.n - 1 <= math.log2(count + 1)
+
+    def relabellings(self, labels: Array, rng: np.random.Generator, count: int) -> tuple[Array, bool]:
+        """The labels 0, 1, ... as given, then `count` shuffles; or every arrangement, if no more. Also says which."""
+        if self.has_few_relabellings(labels, count):
+            return _arrangements(np.bincount(labels).tolist())[:, _places_when_sorted(labels)], True
         return np.vstack([labels, labels[self.permutations(rng, count)]]), False
 
     def signs(self, rng: np.random.Generator, count: int) -> Array:
@@ -74,7 +81,7 @@ class Rows:
 
     def flips(self, rng: np.random.Generator, count: int) -> tuple[Array, bool]:
         """All ones, then `count` rows of random signs; or every row that starts with 1, if no more. Also says which."""
-        if self.n - 1 <= math.log2(count + 1):
+        if self.has_few_flips(count):
             return np.array([(1.0, *rest) for rest in itertools.product((1.0, -1.0), repeat=self.n - 1)]), True
         return np.vstack([np.ones(self.n), self.signs(rng, count)]), False
 

@@ -9,9 +9,10 @@ from hdinfer._linalg import NEGLIGIBLE, orthonormal_basis
 from hdinfer._messages import check_limit
 from hdinfer._typing import Array
 from hdinfer.means.contrasts import Contrasts
-from hdinfer.means.groups import MAX_ELEMENTS, Groups
+from hdinfer.means.groups import ANY_SIZE, MAX_ELEMENTS, Groups
 from hdinfer.means.method import MeanTest, Settings, normal_test
 from hdinfer.means.precision.asymptotic import normal_limit
+from hdinfer.means.precision.bases import MOST_DEFAULT_ROWS
 from hdinfer.means.resampling.flips import Flips
 from hdinfer.means.resampling.permutation import observed_u_statistics
 from hdinfer.pvalues.log_tails import rao_transform
@@ -48,12 +49,12 @@ def hotelling_of(columns: Array, contrast: Array, df: int) -> MeanTest:
 
 def hotelling_columns(groups: Groups, name: str) -> Array:
     """All variables without their nuisance, if they are few enough for a test that inverts their covariance."""
+    check_limit(name, groups.n * groups.p, MAX_ELEMENTS, "values (n x p)", ANY_SIZE)
     if groups.p > groups.df:
         raise ValueError(
             f"{name} needs at most n - {groups.n_fitted} = {groups.df} variables; there are {groups.p:,}. "
-            "Use method='adaptive' (the default), 'precision', 'cq' or 'sd'."
+            + ("Use method='adaptive', the default." if groups.n <= MOST_DEFAULT_ROWS else ANY_SIZE)
         )
-    check_limit(name, groups.n * groups.p, MAX_ELEMENTS, "values (n x p)", "Use method='max'.")
     return groups.without_nuisance(groups.usable_columns())
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,8 +14,7 @@ from hdinfer.design.relations import renumbered
 from hdinfer.design.rows import Rows
 from hdinfer.means.groups import Groups
 from hdinfer.means.nuisance import Nuisance
-from hdinfer.means.sandwich import Estimates, Sandwich
-from hdinfer.means.skew import shared_skewness, skew_corrected
+from hdinfer.means.sandwich import Clearest, Estimates, Sandwich, by_pairs
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,6 @@ class Contrasts(Groups):
 
     @cached_property
     def tested(self) -> Array:
-        """An orthonormal basis of what the groups add to the nuisance."""
         return extend_basis(self.nuisance.basis, self._indicators)[0]
 
     @cached_property
@@ -47,44 +45,32 @@ class Contrasts(Groups):
         return list(itertools.combinations(range(len(self.sizes)), 2))
 
     @cached_property
-    def weights(self) -> Array:
-        """A row of weights for the adjusted difference of each pair, or for the one mean.
-
-        The first rows, of the first group against each other one, span the rest.
-        """
-        effects = np.linalg.solve(self.tested.T @ self._indicators, self.tested.T)
-        if len(self.sizes) == 1:
-            return effects
-        effects = np.vstack([effects, np.zeros(self.n)])
-        return np.array([effects[first] - effects[second] for first, second in self.pairs])
+    def effects(self) -> Array:
+        """A row of weights for each group's adjusted mean less the last group's, or for the one mean."""
+        return np.linalg.solve(self.tested.T @ self._indicators, self.tested.T)
 
     @cached_property
     def contrast(self) -> Array:
-        (weights,) = self.weights
+        (weights,) = self.effects
         return weights
+
+    @cached_property
+    def unit_labels(self) -> Array | None:
+        return self._own_groups if len(self.sizes) > 1 and self._own_groups.min() >= 0 else None
 
     @cached_property
     def sandwich(self) -> Sandwich:
         # Clusters that hold several groups share a variance, and so does each group's own.
-        lowest, highest = np.full(self.nuisance.n_units, len(self.sizes)), np.zeros(self.nuisance.n_units, dtype=int)
-        np.minimum.at(lowest, self.units, self.labels)
-        np.maximum.at(highest, self.units, self.labels)
-        strata = renumbered(np.where(lowest == highest, lowest, -1))
-        return Sandwich(self.weights, self.tested.shape[1], self.fitted, strata)
+        return Sandwich(self.effects, self.fitted, renumbered(self._own_groups))
 
     @cached_property
     def estimates(self) -> Estimates:
         return Estimates(*self.variables.scan(self.sandwich.estimates))
 
     @cached_property
-    def skewness(self) -> float:
-        """Of the most skewed contrast."""
-        return max(map(shared_skewness, self.estimates.squared_skewness[:, self.variables.usable]))
-
-    @property
-    def skew_corrected_t(self) -> Array:
-        """Each contrast's |t|, with the allowance for skew."""
-        return skew_corrected(np.abs(self.estimates.values) / np.sqrt(self.estimates.squared_errors), self.skewness)
+    def clearest(self) -> Clearest:
+        t, df, pair = self.variables.scan(partial(self.sandwich.clearest, self.design_df))
+        return Clearest(t, df, pair.astype(np.intp))
 
     @property
     def difference(self) -> Array:
@@ -103,7 +89,7 @@ class Contrasts(Groups):
     def squared_errors(self, equal_cov: bool) -> tuple[Array, Array]:
         """As (contrasts, variables)."""
         if equal_cov:
-            squared = np.outer(np.sum(self.weights**2, axis=1), self.pooled_variances)
+            squared = np.outer(np.concatenate(self.sandwich.pair_lengths), self.pooled_variances)
             return squared, np.full(squared.shape, float(self.df))
         return self.estimates.squared_errors, self.estimates.df
 
@@ -120,6 +106,7 @@ class Contrasts(Groups):
 
     def subset(self, rows: Array) -> "Contrasts":
         labels, units = renumbered(self.labels[rows]), renumbered(self.units[rows])
+        units = units if units.max() + 1 < len(rows) else np.arange(len(rows))
         return Contrasts(self.variables.subset(rows), labels, self.covariates[rows], units)
 
     def folds(self, count: int) -> Array:
@@ -129,16 +116,21 @@ class Contrasts(Groups):
         if self.tested.shape[1] < self._indicators.shape[1]:
             what = "the groups" if len(self.sizes) > 1 else "a constant, and so the mean"
             raise ValueError(f"The kept covariates determine {what}: nothing is left to test. Remove those that do.")
-        adjustment, basis = self.fitted.adjustment, self.fitted.basis
-        # Where a unit is fitted exactly, its residuals say nothing about its error.
-        seen = adjustment @ self.weights.T
-        kept = np.sum(seen**2, axis=0) - [np.sum((self.fitted.summing @ (basis * w[:, None])) ** 2) for w in seen.T]
-        if (kept < (1 - np.sqrt(COLLINEAR)) * np.sum(self.weights**2, axis=1)).any():
+        runs = zip(by_pairs(self.fitted.unseen(self.effects)), self.sandwich.pair_lengths, strict=True)
+        if any((np.sum(unseen**2, axis=1) > np.sqrt(COLLINEAR) * lengths).any() for unseen, lengths in runs):
             unit = "cluster" if self.nuisance.has_clusters else "row"
             raise ValueError(
                 f"A mean rests on a single {unit}, so its error is unknown. "
                 f"Each group needs at least 2 {unit}s, and more with covariates; keep fewer of those."
             )
+
+    @cached_property
+    def _own_groups(self) -> Array:
+        """The group of each unit, and -1 for a cluster that holds several."""
+        lowest, highest = np.full(self.nuisance.n_units, len(self.sizes)), np.zeros(self.nuisance.n_units, dtype=int)
+        np.minimum.at(lowest, self.units, self.labels)
+        np.maximum.at(highest, self.units, self.labels)
+        return np.where(lowest == highest, lowest, -1)
 
     @property
     def _indicators(self) -> Array:

@@ -14,12 +14,18 @@ from hdinfer.design.reading import Transform
 from hdinfer.design.relations import renumbered
 from hdinfer.design.rows import Rows
 from hdinfer.means.nuisance import Nuisance
-from hdinfer.means.skew import VARIANCE_FLOOR, shared_skewness, squared_skewness
+from hdinfer.means.sandwich import Clearest, Sandwich, members
+from hdinfer.means.shapes import Shapes
+from hdinfer.means.skew import VARIANCE_FLOOR
 
 #: Allowing for unequal spreads, or splitting the rows, needs this many rows in each group.
 MIN_STUDENTISED_ROWS = 4
+#: Below this ratio of spreads, pooling them is safe. Error rates begin to rise at 1.5, which an estimate can miss.
+LIKE_SPREADS = 1.4
 #: Most values that a test holds at once (800 MB), in a copy of the data or in a stack of kernels.
 MAX_ELEMENTS = 10**8
+#: The way round every limit, since each design has this test.
+ANY_SIZE = "Use method='max' with calibration='permutation', which takes data of any size."
 
 
 @dataclass(frozen=True)
@@ -95,6 +101,27 @@ class Groups:
         """Weights on the rows that give mean 1 - mean 2."""
         return contrast_of(self.labels)
 
+    @cached_property
+    def tested(self) -> Array:
+        """An orthonormal basis of what the groups add to the nuisance."""
+        return self.contrast[:, None] / np.sqrt(self.contrast_variance)
+
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        return Sandwich(self.contrast[None], self.fitted, self.labels)
+
+    @cached_property
+    def unit_labels(self) -> Array | None:
+        """The group of each independent unit. None if there is one group, or if a cluster spans several."""
+        return self.labels
+
+    @cached_property
+    def design_df(self) -> Array:
+        """Welch's degrees of freedom for each pair if all units were alike; no limit if they cannot be."""
+        if self.unit_labels is None:
+            return np.full(sum(map(len, self.sandwich.pair_lengths)), np.inf)
+        return pair_df(np.bincount(self.unit_labels))
+
     @property
     def contrast_variance(self) -> float:
         """The variance of mean 1 - mean 2 for rows of variance one."""
@@ -122,18 +149,13 @@ class Groups:
         return float(np.sqrt(variances.max() / max(variances.min(), VARIANCE_FLOOR)))
 
     @cached_property
-    def spreads_may_differ(self) -> bool:
-        """Whether the groups' squares differ more than relabelling would make them, by one standard deviation.
-
-        That is of independent variables, so the bar is low: a false alarm costs only a little power.
-        """
-        ratios = self.variables.scan(partial(_block_spread_ratios, self.contrast))[self.variables.usable]
-        return bool(ratios.mean() > 1 + np.sqrt(2 / self.p))
+    def shapes(self) -> Shapes:
+        return Shapes(self.variables, self.sandwich, self.tested, self.without_nuisance, self.labels, self.unit_labels)
 
     @cached_property
-    def skewness(self) -> float:
-        """Of a typical variable's mean difference."""
-        return shared_skewness(self.variables.scan(partial(_block_skewness, self.labels))[self.variables.usable])
+    def clearest(self) -> Clearest:
+        squared_errors, df = self.squared_errors(equal_cov=False)
+        return Clearest(self.difference / np.sqrt(squared_errors), df, np.zeros(len(df), dtype=np.intp))
 
     @cached_property
     def pooled_variances(self) -> Array:
@@ -176,8 +198,7 @@ class Groups:
             )
 
     def check_kernel_size(self, limit: int = MAX_DENSE_SIDE) -> None:
-        way_round = "Use method='max', or method='hotelling' if there are fewer variables than rows."
-        check_limit("This test's n x n kernel", self.n, limit, "rows", way_round)
+        check_limit("This test, with its n x n kernels,", self.n, min(limit, MAX_DENSE_SIDE), "rows", ANY_SIZE)
 
     def within(self, kernel: Array) -> Array:
         """The kernel of the rows less their group's mean."""
@@ -189,10 +210,10 @@ def contrast_of(labels: Array) -> Array:
     return np.where(labels == 0, 1.0, -1.0) / np.bincount(labels)[labels]
 
 
-def members(labels: Array) -> list[Array | slice]:
-    """The rows of each group. Consecutive ones are a slice, which reads them without a copy."""
-    groups = (np.flatnonzero(labels == label) for label in range(labels.max() + 1))
-    return [slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows for rows in groups]
+def pair_df(sizes: Array) -> Array:
+    """Welch's degrees of freedom for each pair of groups of one variance."""
+    first, second = (sizes[places].astype(np.float64) for places in np.triu_indices(len(sizes), 1))
+    return (1 / first + 1 / second) ** 2 / (first**-2 / (first - 1) + second**-2 / (second - 1))
 
 
 def centre_groups(labels: Array, values: Array) -> Array:
@@ -212,23 +233,10 @@ def _block_moments(groups: list[Array | slice], block: Array) -> Array:
     return moments
 
 
-def _block_spread_ratios(contrast: Array, block: Array) -> Array:
-    """The squared contrast of each variable's squares, over its mean under relabelling."""
-    squares = block[:, 0] ** 2
-    _, variances = _mean_and_variance(squares)
-    return (contrast @ squares) ** 2 / np.maximum(variances, VARIANCE_FLOOR) / (contrast @ contrast)
-
-
 def _mean_and_variance(values: Array) -> tuple[Array, Array]:
     mean = values.mean(axis=0)
     centred = values - mean
     return mean, np.einsum("nb,nb->b", centred, centred) / (len(values) - 1)
-
-
-def _block_skewness(labels: Array, block: Array) -> Array:
-    sizes = np.bincount(labels)[labels]
-    weights = contrast_of(labels) * np.sqrt(sizes / (sizes - 1))
-    return squared_skewness(centre_groups(labels, block[:, 0]) * weights[:, None], members(labels), weights**2)
 
 
 def _block_kernel(prepare: Transform, block: Array) -> Array:

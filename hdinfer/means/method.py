@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from hdinfer._typing import Array
-from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups
+from hdinfer.means.groups import Groups
 from hdinfer.means.precision.asymptotic import NormalLimit
 from hdinfer.means.precision.bases import Bases
 from hdinfer.means.precision.estimate import Precision
@@ -21,8 +21,6 @@ class Relabellings:
 
     marks: Array
     exact: bool
-    #: As many rows of random signs, unless a group is too small to flip its residuals.
-    signs: Array | None
 
 
 @dataclass(frozen=True)
@@ -38,16 +36,14 @@ class Settings:
     correction: bool
     seed: int
 
-    def rng(self) -> np.random.Generator:
+    def rng(self, *stream: int) -> np.random.Generator:
         """It starts afresh at every call, so that the tests of single variables agree with the overall test."""
-        return np.random.default_rng(self.seed)
+        return np.random.default_rng([self.seed, *stream])
 
     def relabellings(self, groups: Groups) -> Relabellings:
         """All of them if there are no more than `n_resamples` others, else that many at random."""
-        rng = self.rng()
-        labels, exact = groups.rows.relabellings(groups.labels, rng, self.n_resamples)
-        signs = groups.rows.signs(rng, len(labels)) if min(groups.sizes) >= MIN_STUDENTISED_ROWS else None
-        return Relabellings((labels == 0).astype(np.float64), exact, signs)
+        labels, exact = groups.rows.relabellings(groups.labels, self.rng(), self.n_resamples)
+        return Relabellings((labels == 0).astype(np.float64), exact)
 
 
 class Component(NamedTuple):

@@ -1,6 +1,5 @@
 """What a test must not mistake for a difference: a common mean, covariates, and the likeness within a cluster."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from inspect import signature
@@ -19,7 +18,10 @@ _MAX_ITERATIONS = 500
 
 @dataclass(frozen=True)
 class Nuisance:
-    """An orthonormal basis of what is regressed out, and each row's unit: 0, 1, ... Units are independent."""
+    """An orthonormal basis of what is regressed out, and each row's unit: 0, 1, ..., or else its own number.
+
+    Units are independent.
+    """
 
     basis: Array
     units: Array
@@ -61,10 +63,34 @@ class Nuisance:
         """Each column over its residual standard deviation."""
         return values / np.sqrt(self.variances(values))
 
-    def scores(self, weights: Array, values: Array) -> Iterator[Array]:
-        """For each row of `weights`, each unit's part in the error of that contrast, as (units, columns)."""
-        adjusted = self.adjustment @ self.residuals(values)
-        return (self.summing @ (adjusted * row[:, None]) for row in weights)
+    def scores(self, weights: Array, values: Array) -> Array:
+        """Each unit's part in the error of each row of `weights`, as (contrasts, units, columns)."""
+        adjusted = self.adjusted(self.residuals(values))
+        if not self.has_clusters:
+            return weights[:, :, None] * adjusted
+        return np.array([self.summing @ (adjusted * row[:, None]) for row in weights])
+
+    def unit_sums(self, values: Array) -> Array:
+        return self.summing @ values if self.has_clusters else values
+
+    def unit_means(self, values: Array) -> Array:
+        return self.summing @ values / np.bincount(self.units)[:, None] if self.has_clusters else values
+
+    def adjusted(self, residuals: Array) -> Array:
+        """Give each unit's residuals back the variance that the fit took from them.
+
+        They are multiplied by the inverse root of the unit's block of the residual projection (Bell and McCaffrey
+        2002). That differs from the identity in few directions, so no block is formed.
+        """
+        if not self.has_clusters:
+            return _gains(self.leverages)[:, None] * residuals
+        directions, leverages = self._fitted_directions
+        return residuals + directions @ ((_gains(leverages) - 1)[:, None] * (directions.T @ residuals))
+
+    def unseen(self, weights: Array) -> Array:
+        """Each row of `weights` along the directions in which a unit is fitted exactly, and so shows no error."""
+        directions, leverages = self._fitted_directions
+        return (directions.T @ weights.T)[_gains(leverages) == 0].T
 
     @cached_property
     def leverages(self) -> Array:
@@ -77,21 +103,19 @@ class Nuisance:
         return scipy.sparse.csr_array((np.ones(n), (self.units, np.arange(n))))
 
     @cached_property
-    def adjustment(self) -> Any:
-        """The sparse matrix that gives each unit's residuals back the variance that the fit took from them.
-
-        It is the inverse root of the unit's block of the residual projection (Bell and McCaffrey 2002).
-        """
+    def _fitted_directions(self) -> tuple[Any, Array]:
+        """Sparse orthonormal columns that span each unit's part of the basis, and the leverage of each."""
         sizes, order = np.bincount(self.units), np.argsort(self.units, kind="stable")
-        entries = []
+        entries, leverages, count = [], [], 0
         for size in np.unique(sizes):
             rows = order[sizes[self.units[order]] == size].reshape(-1, size)
-            shares, vectors = np.linalg.eigh(np.eye(size) - self.basis[rows] @ self.basis[rows].swapaxes(1, 2))
-            gains = (shares > COLLINEAR) / np.sqrt(np.maximum(shares, COLLINEAR))
-            blocks = vectors * gains[:, None] @ vectors.swapaxes(1, 2)
-            entries.append((blocks.ravel(), rows.repeat(size, axis=1).ravel(), np.tile(rows, size).ravel()))
+            vectors, lengths, _ = np.linalg.svd(self.basis[rows], full_matrices=False)
+            columns = count + np.arange(lengths.size).reshape(len(rows), 1, lengths.shape[1])
+            entries.append([part.ravel() for part in np.broadcast_arrays(vectors, rows[:, :, None], columns)])
+            leverages.append(lengths.ravel() ** 2)
+            count += lengths.size
         values, down, across = map(np.concatenate, zip(*entries, strict=True))
-        return scipy.sparse.csr_array((values, (down, across)))
+        return scipy.sparse.csr_array((values, (down, across)), (len(self.units), count)), np.concatenate(leverages)
 
     def hollow(self, matrix: Array) -> Array:
         """The nearest symmetric matrix that is orthogonal to the basis, and zero within each unit.
@@ -113,3 +137,7 @@ class Nuisance:
         relative = "rtol" if "rtol" in signature(cg).parameters else "tol"  # SciPy 1.12 renamed it.
         entries, _ = cg(operator, matrix[inside], atol=accuracy, maxiter=_MAX_ITERATIONS, **{relative: 0.0})
         return np.where(inside, 0.0, matrix - correction(entries))
+
+
+def _gains(leverages: Array) -> Array:
+    return (1 - leverages > COLLINEAR) / np.sqrt(np.maximum(1 - leverages, COLLINEAR))

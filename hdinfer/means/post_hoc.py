@@ -1,4 +1,4 @@
-"""Which variables differ, and which groups: t and F tests, step-down max-t p-values, and simultaneous intervals."""
+"""Which variables differ, and which groups: t and F tests, their adjustments, and simultaneous intervals."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,25 +6,29 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from hdinfer._linalg import TINY
 from hdinfer._messages import check_fraction
-from hdinfer._ties import TIE, count_at_least
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Candidates
-from hdinfer.design.reading import Transform
+from hdinfer.design.rows import Rows
 from hdinfer.means.catalogue import METHODS
 from hdinfer.means.contrasts import Contrasts, as_groups
-from hdinfer.means.groups import Groups
+from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups
 from hdinfer.means.method import MeanTest, Method, Settings
 from hdinfer.means.precision.bases import read_bases
-from hdinfer.means.resampling.flips import Flips
-from hdinfer.means.resampling.largest import Relabelled, flipped_squared_t, largest_squared_t, references
-from hdinfer.means.skew import skew_corrected, skew_uncorrected
+from hdinfer.means.resampling.multiplicity import largest, pooled_pvalues, step_down
+from hdinfer.means.resampling.references import (
+    Resamples,
+    flipped_residuals,
+    flipped_units,
+    guarded_t,
+    references,
+    relabelled_pairs,
+    relabelled_residuals,
+    relabelled_tests,
+)
+from hdinfer.means.skew import Skew
+from hdinfer.pvalues.student import critical_value
 from hdinfer.pvalues.table import Tests
-
-#: Stepping down reads columns in order of significance, which is slow on disk, so it ends here.
-_MAX_STEPS = 50_000
-#: Columns that stepping down reads at once.
-_COLUMNS_AT_ONCE = 512
 
 
 def t_tests(groups: Groups, equal_cov: bool, name: str) -> Tests:
@@ -39,15 +43,10 @@ def difference_tests(groups: Groups, equal_cov: bool) -> Tests:
     return replace(Tests.f(t**2, 1, groups.squared_errors(equal_cov)[1], "t test"), statistic=t)
 
 
-def f_tests(contrasts: Contrasts, equal_cov: bool) -> Tests:
+def f_tests(groups: Groups, equal_cov: bool) -> Tests:
     """Each variable's F test of all groups at once."""
-    rank = contrasts.tested.shape[1]
-    if equal_cov:
-        between = contrasts.variables.scan(partial(_explained, contrasts.tested))
-        ratio, df = between / rank / contrasts.pooled_variances, contrasts.df
-    else:
-        ratio, df = contrasts.variables.scan(contrasts.sandwich.joint_tests)
-    return Tests.f(ratio, rank, df, "analysis of variance")
+    ratio, df = f_ratios(groups, equal_cov)
+    return Tests.f(ratio, groups.tested.shape[1], df, "analysis of variance")
 
 
 def standard_errors(groups: Groups, equal_cov: bool) -> Array:
@@ -57,29 +56,37 @@ def standard_errors(groups: Groups, equal_cov: bool) -> Array:
 
 def step_down_pvalues(groups: Groups, settings: Settings) -> Array:
     """Westfall and Young's adjusted p-values. Past the strongest 50,000 variables they are conservative."""
-    if isinstance(groups, Contrasts) and len(groups.sizes) > 2:
-        return _holm_pvalues(groups)
-    if isinstance(groups, Contrasts):
-        flips = Flips(groups, settings)
-        counts = _step_down(groups.variables, flips.observed_scores(), flips.flipped_scores, len(flips.signs) - 1)
-        return (1 + counts) / len(flips.signs)
-    relabellings, equal_cov = settings.relabellings(groups), settings.equal_cov
-    observed = groups.variables.scan(partial(_observed, Relabelled(relabellings.marks[:1], equal_cov)))
-    n_draws, (relabelled, *guards) = len(relabellings.marks), references(groups, relabellings, equal_cov)
-    counts = _step_down(groups.variables, observed, relabelled, n_draws)
-    for flipped in guards:
-        corrected = skew_corrected(np.sqrt(observed), groups.skewness) ** 2
-        counts = np.maximum(counts, _step_down(groups.variables, corrected, flipped, n_draws))
-    return np.maximum(counts, 1) / n_draws
+    return np.max([step_down(groups.variables, resamples) for resamples in references(groups, settings)], axis=0)
+
+
+def robust_pvalues(groups: Groups, settings: Settings) -> Array:
+    """The p-values that false discovery rates rest on: each variable's own test, unless its resamples doubt it."""
+    pvalues, resamples = guarded_tests(groups, settings)
+    return pvalues if resamples is None else np.maximum(pvalues, pooled_pvalues(groups.variables, resamples))
+
+
+def guarded_tests(groups: Groups, settings: Settings) -> tuple[Array, Resamples | None]:
+    """Each variable's t or F tail with the allowance for skew; and the resamples that are exact for it, if any."""
+    q, equal_cov = groups.tested.shape[1], settings.equal_cov and len(groups.sizes) > 1
+    ratio, df = f_ratios(groups, equal_cov)
+    guarded = ratio
+    if not equal_cov:
+        t, clearest_df = guarded_t(groups, settings)
+        guarded, df = ratio * t**2 / np.maximum(groups.clearest.t**2, TINY), clearest_df if q == 1 else df
+    resamples = None
+    if groups.unit_labels is not None:
+        resamples = relabelled_tests(groups, settings, ratio, equal_cov)
+    elif isinstance(groups, Contrasts) and not groups.nuisance.basis.size:
+        resamples = flipped_units(groups, settings, ratio)
+    return special.fdtrc(q, df, guarded), resamples
 
 
 def intervals(groups: Groups, settings: Settings, alpha: float, simultaneous: bool) -> dict[str, Array]:
-    df = groups.squared_errors(settings.equal_cov)[1]
-    multipliers = -special.stdtrit(df, check_fraction("alpha", alpha) / 2)
+    below = above = critical_value(check_fraction("alpha", alpha), groups.squared_errors(settings.equal_cov)[1])
     if simultaneous:
-        multipliers = _simultaneous_multipliers(groups, settings, alpha)
-    margin = multipliers * standard_errors(groups, settings.equal_cov)
-    return {"lower": groups.raw_differences - margin, "upper": groups.raw_differences + margin}
+        below, above = _simultaneous_multipliers(groups, settings, alpha)
+    errors = standard_errors(groups, settings.equal_cov)
+    return {"lower": groups.raw_differences - below * errors, "upper": groups.raw_differences + above * errors}
 
 
 def pair_test(contrasts: Contrasts, method: Method, settings: Settings, pair: tuple[int, int]) -> MeanTest:
@@ -94,67 +101,50 @@ def pair_test(contrasts: Contrasts, method: Method, settings: Settings, pair: tu
     return method.run(groups, replace(settings, bases=read_bases(settings.bases_option, part.variables)))
 
 
-def holm(pvalues: Array) -> Array:
-    """Holm's adjustment. A NaN counts as a test, and stays NaN."""
-    order, adjusted = np.argsort(pvalues), np.empty(len(pvalues))
-    adjusted[order] = np.minimum(np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)), 1)
-    return adjusted
+def f_ratios(groups: Groups, equal_cov: bool) -> tuple[Array, Array]:
+    """Each variable's F ratio, or t^2, and the degrees of freedom of its error."""
+    rank = groups.tested.shape[1]
+    if equal_cov:
+        between = groups.variables.scan(partial(_explained, groups.tested))
+        return between / rank / groups.pooled_variances, np.full(len(between), float(groups.df))
+    if rank == 1:
+        return groups.clearest.t**2, groups.clearest.df
+    ratio, df = groups.variables.scan(groups.sandwich.joint_tests)
+    return ratio, df
 
 
-def _simultaneous_multipliers(groups: Groups, settings: Settings, alpha: float) -> Array:
-    """Standard errors that cover every mean difference at once: the larger of the two references' quantiles.
+def _simultaneous_multipliers(groups: Groups, settings: Settings, alpha: float) -> list[Array]:
+    """Standard errors below and above the estimates that cover every mean difference at once.
 
-    Rows that cannot be relabelled, and too few rows or resamples, fall back to Bonferroni.
+    They are the largest of the references' quantiles. True differences would hide the skew from relabelling, so the
+    residuals are relabelled as well. Bonferroni's bound stands in for the flips in any design but two plain groups,
+    and for all where there are too few rows or resamples.
     """
-    equal_cov = settings.equal_cov
-    df = groups.squared_errors(equal_cov)[1]
-    if isinstance(groups, Contrasts):
-        return skew_uncorrected(-special.stdtrit(df, alpha / (2 * groups.p * len(groups.weights))), groups.skewness)
-    relabellings, skew = settings.relabellings(groups), 0.0 if equal_cov else groups.skewness
-    place = int(alpha * len(relabellings.marks))
-    if not place or relabellings.signs is None or relabellings.exact:
-        return skew_uncorrected(-special.stdtrit(df, alpha / (2 * groups.p)), skew)
-    # Only the flips are free of the true differences, so intervals need them even under equal covariances.
-    draws: list[Transform] = [
-        Relabelled(relabellings.marks[1:], equal_cov),
-        partial(flipped_squared_t, relabellings.signs[1:], groups.labels, equal_cov),
-    ]
-    largest = largest_squared_t(groups.variables, draws, len(relabellings.marks))
-    relabelled, flipped = np.sqrt(np.sort(largest)[:, -place])
-    return np.maximum(relabelled, skew_uncorrected(flipped, skew))
+    labels, place, shapes = groups.unit_labels, int(alpha * (settings.n_resamples + 1)), groups.shapes
+    is_plain, df = not isinstance(groups, Contrasts), groups.squared_errors(settings.equal_cov)[1]
+    # As in `guarded_t`, no variable has more degrees of freedom than is typical.
+    least_inverse = np.mean(1 / df[..., groups.variables.usable], axis=-1, keepdims=True)
+    bound = critical_value(alpha / (groups.p * len(groups.design_df)), 1 / np.maximum(1 / df, least_inverse))
+    is_pooled = is_plain and settings.equal_cov
+    pairs = 0 if is_plain else np.arange(len(df))[:, None]
+    if (
+        labels is None
+        or not place
+        or np.bincount(labels).min() < MIN_STUDENTISED_ROWS
+        or Rows(len(labels)).has_few_relabellings(labels, settings.n_resamples)
+    ):
+        return (Skew() if is_pooled else shapes.skew.at(pairs)).margins(bound, df)
 
+    def quantile(resamples: Resamples) -> Array:
+        return np.sort(largest(groups.variables, resamples)[1:])[-place]
 
-def _holm_pvalues(contrasts: Contrasts) -> Array:
-    """Bonferroni's bound on the step-down. In flips, the pairs of large groups would drown those of small ones."""
-    tails = special.stdtr(contrasts.estimates.df, -contrasts.skew_corrected_t)
-    smallest = 2 * len(contrasts.weights) * tails.min(axis=0)
-    usable, adjusted = contrasts.variables.usable, np.full(len(smallest), np.nan)
-    adjusted[usable] = holm(smallest[usable])
-    return adjusted
-
-
-def _step_down(variables: Candidates, observed: Array, draw: Transform, n_draws: int) -> Array:
-    """For each variable, how many draws reach its t^2 with it or any weaker variable."""
-    order = np.flatnonzero(variables.usable)
-    order = order[np.argsort(-observed[order], kind="stable")]
-    stepped, rest = order[:_MAX_STEPS], order[_MAX_STEPS:]
-    counts, largest = np.full(len(observed), np.nan), np.zeros(n_draws)
-    if len(rest):
-        weak = variables.rescaled(np.isin(np.arange(len(observed)), rest))
-        largest = largest_squared_t(weak, [draw], n_draws)[0]
-        counts[rest] = count_at_least(largest, observed[rest])
-    for start in range(0, len(stepped), _COLUMNS_AT_ONCE):
-        columns = stepped[::-1][start : start + _COLUMNS_AT_ONCE]
-        running = np.maximum.accumulate(draw(variables.take_singles(columns)[:, 0]), axis=1)
-        running = np.maximum(running, largest[:, None])
-        counts[columns], largest = np.sum(running >= observed[columns] * (1 - TIE), axis=0), running[:, -1]
-    counts[order] = np.maximum.accumulate(counts[order])
-    return counts
+    relabelled = np.max([quantile(draws(groups, settings)) for draws in (relabelled_pairs, relabelled_residuals)])
+    if len(groups.sizes) > 2:
+        relabelled = groups.design_df[:, None] * np.expm1(relabelled / (groups.design_df[:, None] - 0.5))
+    flipped = np.sqrt(quantile(flipped_residuals(groups, settings))) if is_plain else bound
+    margins = (Skew() if is_pooled else shapes.unmatched_skew.at(pairs)).margins(flipped, df)
+    return [np.maximum(np.sqrt(relabelled), margin) for margin in margins]
 
 
 def _explained(basis: Array, block: Array) -> Array:
     return np.sum((basis.T @ block[:, 0]) ** 2, axis=0)
-
-
-def _observed(squared_t: Transform, block: Array) -> Array:
-    return squared_t(block[:, 0])[0]

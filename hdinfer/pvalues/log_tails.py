@@ -21,7 +21,7 @@ def log_chi2_tail(statistic: Array, df: Array) -> Array:
     return result[()]
 
 
-def log_f_tail(ratio: Array, df: Array | int, df_error: Array | float) -> Array:
+def log_f_tail(ratio: Array, df: Array | float, df_error: Array | float) -> Array:
     return log_beta_below(df_error / (df_error + df * ratio), df_error / 2, df / 2)
 
 

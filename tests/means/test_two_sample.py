@@ -9,7 +9,7 @@ from statsmodels.stats import multitest, multivariate
 
 import hdinfer as hd
 from hdinfer.design import candidates
-from hdinfer.means.resampling.largest import flipped_squared_t
+from hdinfer.means.resampling.flipped import flipped_squared_t
 
 
 def samples(n1=14, n2=20, p=30, **design):
@@ -173,7 +173,7 @@ def test_flipped_statistics_match_t_tests_of_flipped_residuals(rng, equal_cov):
     flipped = signs[:, :, None] * residuals
     expected = stats.ttest_ind(flipped[:, :5], flipped[:, 5:], axis=1, equal_var=equal_cov).statistic ** 2
     np.testing.assert_allclose(
-        flipped_squared_t(signs, np.repeat([0, 1], [5, 9]), equal_cov, np.vstack([x1, x2])), expected
+        flipped_squared_t(np.repeat([0, 1], [5, 9]), equal_cov, signs, np.vstack([x1, x2])), expected
     )
 
 

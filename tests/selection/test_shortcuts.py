@@ -13,7 +13,7 @@ from hdinfer.means.nuisance import Nuisance
 from hdinfer.means.precision.lags import lagged_products
 from hdinfer.means.resampling import left_out
 from hdinfer.means.resampling.kernels import left_out_kernel
-from hdinfer.means.resampling.largest import Relabelled
+from hdinfer.means.resampling.relabelled import Relabelled
 from hdinfer.selection.ranking import tables
 from hdinfer.selection.ranking.factors import has_no_factors
 

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hdinfer._statsmodels import from_statsmodels
 from hdinfer._typing import Array
 from hdinfer.fitting.by_response import guarded, response_pvalues
 from hdinfer.fitting.refit import Refit
 from hdinfer.inference.selective.chosen import Chosen
+from hdinfer.pvalues.adjustment import benjamini_hochberg
 from hdinfer.pvalues.table import bonferroni
 
 
@@ -20,17 +20,10 @@ def pair_qvalues(plain: Refit, chosen: Mapping[int, Chosen]) -> Array:
     for term, own in chosen.items():
         df = max(plain.layout.own_directions(term).shape[1], 1)
         pvalues[term] = own.of_responses().part_pvalue(pvalues[term], df)
-    qvalues = np.array([_benjamini_hochberg(row) for row in pvalues]).reshape(pvalues.shape)
-    together = _benjamini_hochberg(pvalues[list(chosen)])
+    qvalues = np.array([benjamini_hochberg(row) for row in pvalues]).reshape(pvalues.shape)
+    together = benjamini_hochberg(pvalues[list(chosen)])
     for (term, own), pooled in zip(chosen.items(), together, strict=True):
         # What passes among all pairs of any candidate and any response owes nothing to the selection.
         overall = np.maximum(bonferroni(ordinary[term], own.hurdle.n_tests * count), pvalues[term])
         qvalues[term] = np.minimum(np.maximum(qvalues[term], pooled), overall)
-    return qvalues
-
-
-def _benjamini_hochberg(pvalues: Array) -> Array:
-    qvalues, tested = np.full(pvalues.shape, np.nan), ~np.isnan(pvalues)
-    if tested.any():
-        qvalues[tested] = from_statsmodels("stats.multitest").fdrcorrection(pvalues[tested])[1]
     return qvalues

@@ -16,6 +16,10 @@ def differences(source: Source, first: Array, second: Array) -> Source:
     return DerivedSource(source, partial(_subtract_rows, first, second), len(first))
 
 
+def midpoints(source: Source, first: Array, second: Array) -> Source:
+    return DerivedSource(source, partial(_average_rows, first, second), len(first))
+
+
 def shifted(source: Source, values: Array) -> Source:
     """Each column less its value."""
     return DerivedSource(source, partial(_subtract_values, values), source.shape[0]) if values.any() else source
@@ -46,6 +50,10 @@ def _subtract_rows(first: Array, second: Array, block: Array, columns: Array | s
     # An infinite value must stay one, to be refused, and not become a gap.
     with np.errstate(invalid="ignore"):
         return np.where(np.isinf(left) | np.isinf(right), np.inf, left - right)
+
+
+def _average_rows(first: Array, second: Array, block: Array, columns: Array | slice) -> Array:
+    return block[first].astype(np.float64) / 2 + block[second].astype(np.float64) / 2
 
 
 def _subtract_values(values: Array, block: Array, columns: Array | slice) -> Array:

@@ -19,7 +19,7 @@ from hdinfer.design.candidates import Candidates
 from hdinfer.inputs.arguments import read_vector
 from hdinfer.inputs.candidate_terms import CandidateTerms
 from hdinfer.inputs.leaks import separating_columns
-from hdinfer.inputs.means.differences import differences, shifted, zero_filled
+from hdinfer.inputs.means.differences import differences, midpoints, shifted, zero_filled
 from hdinfer.inputs.missing import LACKING, complete_candidates, omissions
 
 #: A variance needs two values.
@@ -44,6 +44,8 @@ class Measurements:
     levels: Sequence[object] = ()
     #: Whether each row is the difference of a pair. Then all have the code 0, though `groups` names two.
     paired: bool = False
+    #: Where the rows are differences, the values that they were taken at: the raw ones, or each pair's mean.
+    undifferenced: Source | None = None
 
     def differenced(self, first: Array, second: Array) -> "Measurements":
         """One row for each pair of the rows `first` and `second`."""
@@ -58,6 +60,7 @@ class Measurements:
             covariates=[(name, values[first] - values[second]) for name, values in self.covariates],
             clusters=clusters,
             paired=True,
+            undifferenced=midpoints(self.terms.source, first, second),
         )
 
     def less(self, value: Data) -> "Measurements":
@@ -69,7 +72,8 @@ class Measurements:
         if not isinstance(value, Mapping) and np.ndim(value) == 0:
             value = np.full(wanted.sum(), value)
         values[wanted] = per_variable(value, "value", "mean", self.terms.names, self.coordinate, wanted)
-        return replace(self, terms=replace(self.terms, source=shifted(self.terms.source, values)))
+        source = self.terms.source
+        return replace(self, terms=replace(self.terms, source=shifted(source, values)), undifferenced=source)
 
     def _check_raw_values(self) -> None:
         """A -9 cannot be told from a difference later. Data on disk is not worth a pass for that."""
@@ -102,6 +106,7 @@ class Samples:
                 zero_filled(terms.source), rows=kept, centred=False, ignored=~self.variables.usable
             )
             self.notes[-1] = self.notes[-1].replace("the column's mean", "the mean under test")
+        self._undifferenced, self._rows = given.undifferenced, rows
         self.labels = labels[rows].astype(np.intp)
         self.sizes = np.bincount(self.labels, minlength=1 if is_single else len(given.groups)).tolist()
         self._check_sizes()
@@ -117,6 +122,12 @@ class Samples:
                 f"Each group has a single value of {listing(self.names[column] for column in found)}. "
                 "If that is the response that defines the groups, remove it: it differs by construction."
             )
+
+    def average_values(self) -> Array:
+        """Each variable's mean over all rows, as it was measured."""
+        if self._undifferenced is None:
+            return self.variables.moments.mean
+        return column_moments(self._undifferenced, self._rows, ~self.variables.usable).mean
 
     def _check_sizes(self) -> None:
         if min(self.sizes) < _MIN_VALUES:

@@ -18,9 +18,11 @@ from hdinfer._ties import TIE
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.reading import Transform
-from hdinfer.means.groups import MAX_ELEMENTS
+from hdinfer.means.groups import ANY_SIZE, MAX_ELEMENTS
 from hdinfer.means.precision.lags import lagged_products
 
+#: The most rows for which the default bases' kernels fit. Their number stops growing there, so the limit is one.
+MOST_DEFAULT_ROWS = 2000
 #: Up to this many variables, eigenvalues are cheap enough to settle what the banded factor cannot.
 _MAX_DECOMPOSED = 50
 #: The asymmetry, relative to its largest entry, that rounding can leave in a symmetric matrix.
@@ -125,7 +127,7 @@ class OwnBases(Bases):
 
     def kernels(self, variables: Candidates, prepare: Transform) -> tuple[Array, Array]:
         # They may join any two columns, so all values are read at once.
-        size, way_round = variables.n_rows * len(self._columns), "Use a built-in dictionary."
+        size, way_round = variables.n_rows * len(self._columns), ANY_SIZE
         check_limit("A test with your own bases", size, MAX_ELEMENTS, "values (n x p)", way_round)
         z = prepare(variables.take_singles(self._columns)[:, 0])
         return np.array([z @ (matrix @ z.T) for matrix in self._matrices]), z @ z.T
@@ -166,7 +168,8 @@ def read_bases(option: Any, variables: Candidates) -> Bases:
         if option == "compound":
             return BandedBases(p, 0, compound=True, corners=False)
         # The thesis has floor(2 n^(1/3)), of which three are not bands. TIE keeps a whole root from being rounded down.
-        return BandedBases(p, max(1, int(2 * np.cbrt(variables.n_rows) + TIE) - 3), compound=True, corners=True)
+        count = min(int(2 * np.cbrt(variables.n_rows) + TIE), MAX_ELEMENTS // MOST_DEFAULT_ROWS**2)
+        return BandedBases(p, max(1, count - 3), compound=True, corners=True)
     if isinstance(option, Sequence) or np.ndim(option) == 3:
         return OwnBases(option, [f"A{number + 1}" for number in range(len(option))], variables.usable)
     n_bands = check_count("bases, unless a name or a list of matrices,", option, minimum=0)

@@ -14,6 +14,7 @@ from scipy import linalg
 
 from hdinfer._factors import count_factors
 from hdinfer._linalg import COLLINEAR, NEGLIGIBLE
+from hdinfer._ties import least_tied
 from hdinfer._typing import Array
 from hdinfer.design.candidates import KERNEL_WIDTH, Candidates
 from hdinfer.design.contingency import shared_values
@@ -26,6 +27,8 @@ _DEGREE = 4
 _MANY_UNITS, _DEGREE_FOR_MANY = 100, 3
 #: Factors are taken out only if there are this many independent rows for each.
 _UNITS_PER_FACTOR = 3
+#: Bounds 1 / (1 - s), or a variable that is all but constant in the other rows would outweigh all the rest.
+MOST_GAIN = 100.0
 
 
 def left_out_kernel(variables: Candidates, nuisance: Nuisance) -> Array:
@@ -47,9 +50,19 @@ def left_out_kernel(variables: Candidates, nuisance: Nuisance) -> Array:
     return half + half.T
 
 
-def bias_corrected(kernel: Array, plain: Array, left_out: Array) -> Array:
-    """Give a kernel Z W Z' the correction that turned `plain`, which is Z Z', into `left_out`, at its own scale."""
-    return kernel + np.trace(kernel) / max(np.trace(plain), COLLINEAR) * (left_out - plain)
+def outlier_kernel(variables: Candidates, nuisance: Nuisance) -> Array:
+    """What cutting the series takes from `left_out_kernel` in each variable's most outlying unit.
+
+    For symmetric data it is noise. Skewed data has its outliers on one side, so the other side wins without it.
+    """
+    half = variables.fold(partial(_half_outlier_kernel, nuisance), operator.iadd)
+    return half + half.T
+
+
+def bias_corrected(kernel: Array, plain: Array, left_out: Array) -> tuple[Array, float]:
+    """Give a kernel Z W Z' the correction that turned `plain`, which is Z Z', into `left_out`; and its scale."""
+    scale = np.trace(kernel) / max(np.trace(plain), COLLINEAR)
+    return kernel + scale * (left_out - plain), scale
 
 
 def factor_free_kernel(variables: Candidates, nuisance: Nuisance, plain: Array) -> Array | None:
@@ -69,7 +82,7 @@ def factor_free_kernel(variables: Candidates, nuisance: Nuisance, plain: Array) 
 def _half_kernels(nuisance: Nuisance, block: Array) -> Array:
     """Matrices that, added to their transposes, are the two sums of `left_out_kernel`."""
     residuals = nuisance.standardised(block[:, 0])
-    n, adjusted = len(residuals), nuisance.adjustment @ residuals
+    n, adjusted = len(residuals), nuisance.adjusted(residuals)
     shares = adjusted * adjusted / n
     pulls = shares
     if nuisance.has_clusters:
@@ -93,3 +106,25 @@ def _half_kernels(nuisance: Nuisance, block: Array) -> Array:
         else:
             halves[1] += left.sum(axis=1, keepdims=True)
     return halves
+
+
+def _half_outlier_kernel(nuisance: Nuisance, block: Array) -> Array:
+    residuals = nuisance.standardised(block[:, 0])
+    n, shares = len(residuals), nuisance.unit_sums(nuisance.adjusted(residuals) ** 2) / len(residuals)
+    is_top = shares >= least_tied(shares.max(axis=0))
+    # Two units that tie are no outliers, and neither could be preferred.
+    is_top, shares = (is_top & (is_top.sum(axis=0) == 1))[nuisance.units], shares[nuisance.units]
+    top = shares.argmax(axis=0), np.arange(shares.shape[1])
+    both = np.minimum(shares + shares[top], 1.0)
+    series = polynomial([1] * (_DEGREE + 1), both)
+    if nuisance.has_clusters:
+        return (residuals * is_top) @ (residuals * (1 / np.maximum(1 - both, 1 / MOST_GAIN) - series)).T
+    hat, free = nuisance.basis @ nuisance.basis[top[0]].T, 1 - nuisance.leverages[:, None]
+    slope = polynomial(list(range(1, _DEGREE)), both)
+    cut = residuals * residuals[top] * series + hat * n * (series - 1 + 2 * shares * shares[top] * slope)
+    # Each of the two rows' residuals from the fit without both, times the determinant of their block of 1 - h.
+    top_free, determinant = free[top[0], 0], free * free[top[0], 0] - hat * hat
+    own, tops = top_free * residuals + hat * residuals[top], free * residuals[top] + hat * residuals
+    inverse = (determinant > COLLINEAR) / np.maximum(determinant, COLLINEAR)
+    rest = np.maximum(1 - (residuals * own + residuals[top] * tops) * inverse / n, 1 / MOST_GAIN)
+    return is_top @ (own * tops * free * top_free * inverse**2 / rest - cut).T

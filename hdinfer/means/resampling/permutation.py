@@ -4,6 +4,8 @@ Plain permutation is unsafe when the groups differ in size and spread. These sta
 row's product with itself and use each group's own variance, so their null distribution hardly changes.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from hdinfer._linalg import NEGLIGIBLE, TINY
@@ -11,7 +13,6 @@ from hdinfer._typing import Array
 from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups
 from hdinfer.means.method import MeanTest, Relabellings, Settings
 from hdinfer.means.resampling.kernels import left_out_kernel
-from hdinfer.means.resampling.largest import largest_squared_t, references
 from hdinfer.means.resampling.ranks import Reference
 
 
@@ -19,9 +20,8 @@ class Permutations:
     """The relabellings of two plain groups. Draw 0 is the data. `Flips` does the same for every other design."""
 
     def __init__(self, groups: Groups, settings: Settings) -> None:
-        self._groups, self._equal_cov = groups, settings.equal_cov
-        self._relabellings = settings.relabellings(groups)
-        self.reference = _reference(self._relabellings)
+        self._groups, self._settings = groups, settings
+        self.reference = _reference(groups.rows.has_few_relabellings(groups.labels, settings.n_resamples), groups.sizes)
 
     def diagonal_kernel(self) -> Array:
         """Groups too small to show their spreads have no use for the correction."""
@@ -32,18 +32,18 @@ class Permutations:
 
     def quadratic(self, kernel: Array) -> Array:
         """Groups too small to studentise get the plain statistic, in units of its spread over relabellings."""
-        estimate, variance = u_statistics(kernel, self._relabellings.marks)
+        estimate, variance = u_statistics(kernel, self._marks)
         overall = max(estimate.var(), TINY)
         return estimate / np.sqrt(np.where(np.isnan(variance), overall, np.maximum(variance, NEGLIGIBLE * overall)))
 
-    def largest(self) -> Array:
-        draws = references(self._groups, self._relabellings, self._equal_cov)
-        return largest_squared_t(self._groups.variables, draws, len(self._relabellings.marks))
+    @cached_property
+    def _marks(self) -> Array:
+        return self._settings.relabellings(self._groups).marks
 
 
 def permutation_test(statistics: Array, relabellings: Relabellings) -> MeanTest:
     """The test of any statistic, given for each relabelling, whose large values speak against equal means."""
-    return _reference(relabellings).test(statistics)
+    return _reference(relabellings.exact, np.bincount(relabellings.marks[0] > 0).tolist()).test(statistics)
 
 
 def u_statistics(kernel: Array, marks: Array) -> tuple[Array, Array]:
@@ -79,10 +79,9 @@ def observed_u_statistics(kernel: Array, labels: Array) -> tuple[float, float]:
     return estimate, variance
 
 
-def _reference(relabellings: Relabellings) -> Reference:
+def _reference(is_enumerated: bool, sizes: list[int]) -> Reference:
     # Groups of one size can swap their labels, which gives the same statistic.
-    is_mirrored = relabellings.exact and 2 * relabellings.marks[0].sum() == len(relabellings.marks[0])
-    return Reference("permutation", relabellings.exact, n_tied=2 if is_mirrored else 1)
+    return Reference("permutation", is_enumerated, n_tied=2 if is_enumerated and sizes[0] == sizes[1] else 1)
 
 
 def _pair_sums(to_first: Array, marks: Array, matrix: Array) -> tuple[Array, Array, Array]:

@@ -9,14 +9,25 @@ import pandas as pd
 
 from hdinfer._messages import check_count, check_fraction, check_limit, check_nonnegative, counted, warn
 from hdinfer._sizes import MAX_DENSE_SIDE
-from hdinfer._statsmodels import from_statsmodels
 from hdinfer._typing import Array, Data, Summary
 from hdinfer.inputs.candidate_terms import variants_among, with_places
 from hdinfer.inputs.means.grouped import Samples, per_variable
+from hdinfer.inputs.means.sets import read_sets
 from hdinfer.means.method import Fit
-from hdinfer.means.post_hoc import difference_tests, intervals, standard_errors, step_down_pvalues, t_tests
+from hdinfer.means.moderated import moderated_tests
+from hdinfer.means.post_hoc import (
+    difference_tests,
+    intervals,
+    robust_pvalues,
+    standard_errors,
+    step_down_pvalues,
+    t_tests,
+)
 from hdinfer.means.power import PowerFunction, power_function
 from hdinfer.means.precision.estimate import Jackknife, Precision, inverse_covariance, jackknife
+from hdinfer.means.sets.members import Sets
+from hdinfer.means.sets.table import set_tests
+from hdinfer.pvalues.adjustment import benjamini_hochberg, holm
 from hdinfer.pvalues.table import Tests
 from hdinfer.report import mean_plots
 from hdinfer.report.pvalue_plots import Marks
@@ -190,12 +201,19 @@ class MeanResults:
         function, wanted = power_function(self._fit), check_fraction("power", power)
         return function.rows_needed(self._distance(function, delta), wanted, check_fraction("alpha", alpha))
 
-    def variable_tests(self) -> pd.DataFrame:
+    def variable_tests(self, *, moderated: bool = False, trend: bool = True, robust: bool = True) -> pd.DataFrame:
         """Which variables differ: a t test of each, which allows for unequal spreads unless the fit had `equal_cov`.
 
+        Args:
+            moderated: Borrow variances across the variables, as limma's `eBayes` does. It is for a few rows a group,
+                and assumes normal errors, one spread in all groups, and variables in the same units.
+            trend: With `moderated`, whether the variances may depend on the variables' means.
+            robust: With `moderated`, whether an outlying variance borrows less, and lends nothing.
+
         Returns:
-            `mean_diff`, `se`, `statistic`, the unadjusted `pvalue`, the family-wise step-down `pvalue_maxt`,
-            and Benjamini and Hochberg's `pvalue_bh`.
+            `mean_diff`, `se`, `statistic`, the t test's unadjusted `pvalue`, the family-wise `pvalue_maxt`, and the
+            false discovery rate `pvalue_bh`. Unless `moderated`, the last two also allow for skew and rare values.
+            `KSampleMean` has an analysis of variance in place of the t test, and no `mean_diff` or `se`.
 
         Examples:
             >>> import hdinfer as hd
@@ -204,7 +222,49 @@ class MeanResults:
             >>> res.variable_tests().query("pvalue_maxt < 0.01").index.tolist()
             ['x1', 'x2']
         """
-        return self._variable_tests.copy()
+        if not moderated:
+            if not (trend and robust):
+                raise ValueError("trend= and robust= apply to moderated=True.")
+            return self._variable_tests.copy()
+        tests = moderated_tests(self._groups, self._samples.average_values() if trend else None, bool(robust))
+        table = self._per_variable(self._single_estimates())
+        table = table.assign(se=tests.se) if "se" in table else table
+        adjusted = {"pvalue_maxt": holm(tests.pvalue), "pvalue_bh": benjamini_hochberg(tests.pvalue)}
+        return table.assign(statistic=tests.statistic, pvalue=tests.pvalue, **adjusted)
+
+    def set_tests(self, sets: Any) -> pd.DataFrame:
+        """Which sets of variables differ, such as pathways. All share the fit's resamples.
+
+        Args:
+            sets: A dict from each set's name to its members' names, or the path of a GMT file.
+
+        Returns:
+            A row per set. `size` counts the members that were tested, and `statistic` is their mean squared z score.
+            `pvalue` tests that no member differs, and `qvalue` is its false discovery rate. `pvalue_competitive`
+            tests that the members' average effect is that of the other variables. Unless there are three or more
+            groups, `direction` is the members' mean z score. `attrs["not_found"]` lists the names that are not
+            variables.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> sim = hd.simulate.two_sample(20, 20, 50, shift=2.0, n_active=2)
+            >>> res = hd.TwoSampleMean.from_formula(sim.formula, sim.data).fit()
+            >>> table = res.set_tests({"active": ["x1", "x2", "x3"], "other": ["x20", "x30", "x40"]})
+            >>> table.query("qvalue < 0.01").index.tolist()
+            ['active']
+        """
+        samples, variables = self._samples, self._groups.variables
+        named = read_sets(sets, samples.names, samples.coordinate, variables.usable)
+        sizes = named.membership.sum(axis=1).astype(int)
+        if not len(tested := np.flatnonzero(sizes)):
+            raise ValueError("Every member of the sets is constant, or was set aside for the reason in `excluded`.")
+        columns = set_tests(self._groups, self._settings, Sets(variables, named.membership[tested]))
+        table = pd.DataFrame(columns, tested).reindex(range(len(sizes))).set_axis(named.names)
+        table.insert(0, "size", sizes)
+        table.insert(3, "qvalue", benjamini_hochberg(table["pvalue"].to_numpy()))
+        table = table.drop(columns="direction") if len(self._groups.sizes) > 2 else table
+        table.attrs["not_found"] = named.not_found
+        return table
 
     def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = True) -> pd.DataFrame:
         """Confidence intervals for `mean_diff`.
@@ -361,11 +421,11 @@ class MeanResults:
 
     @cached_property
     def _variable_tests(self) -> pd.DataFrame:
-        multipletests = from_statsmodels("stats.multitest").multipletests
         maxt = step_down_pvalues(self._groups, self._settings)
         tests = {"statistic": self._single_tests.statistic, "pvalue": self._single_tests.pvalue, "pvalue_maxt": maxt}
         table = self._per_variable(self._single_estimates() | tests)
-        return table.assign(pvalue_bh=multipletests(table["pvalue"], method="fdr_bh")[1])
+        robust = robust_pvalues(self._groups, self._settings)[self._samples.variables.usable]
+        return table.assign(pvalue_bh=benjamini_hochberg(robust))
 
     @cached_property
     def _pvalues(self) -> PValues:

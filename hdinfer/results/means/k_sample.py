@@ -10,7 +10,8 @@ from hdinfer._progress import progress_bar
 from hdinfer._typing import Array
 from hdinfer.means.contrasts import Contrasts
 from hdinfer.means.method import MeanTest
-from hdinfer.means.post_hoc import f_tests, holm, pair_test
+from hdinfer.means.post_hoc import f_tests, pair_test
+from hdinfer.pvalues.adjustment import holm
 from hdinfer.pvalues.table import Tests
 from hdinfer.results.means.base import MeanResults
 
@@ -34,21 +35,6 @@ class KSampleResults(MeanResults):
     def mean_diff(self) -> pd.DataFrame:
         """A row per variable that is not constant, and a column per pair of groups, adjusted for any covariates."""
         return self._like_mean_diff(self._groups.raw_differences, "mean_diff")
-
-    def variable_tests(self) -> pd.DataFrame:
-        """Which variables differ: an analysis of variance of each, Welch's unless the fit had `equal_cov=True`.
-
-        Returns:
-            The F `statistic`, its unadjusted `pvalue`, the family-wise step-down `pvalue_maxt` of the variable's
-            clearest t between two groups, and Benjamini and Hochberg's `pvalue_bh`.
-
-        Examples:
-            >>> import hdinfer as hd
-            >>> res = hd.KSampleMean.from_formula("lipid_* ~ diet", hd.datasets.load_nutrimouse()).fit()
-            >>> res.variable_tests().columns.tolist()
-            ['statistic', 'pvalue', 'pvalue_maxt', 'pvalue_bh']
-        """
-        return super().variable_tests()
 
     def pairwise(self, alpha: float = 0.05, *, progress: bool | str = "auto") -> pd.DataFrame:
         """Which groups differ: the fitted test on the rows of each two, with Holm's adjustment.

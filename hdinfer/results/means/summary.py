@@ -3,20 +3,22 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hdinfer._messages import listing
 from hdinfer._typing import Summary
 from hdinfer.inputs.means.grouped import Samples
 from hdinfer.means.contrasts import Contrasts
-from hdinfer.means.groups import MIN_STUDENTISED_ROWS, Groups
+from hdinfer.means.groups import LIKE_SPREADS, MIN_STUDENTISED_ROWS, Groups
 from hdinfer.means.method import Fit, MeanTest
+from hdinfer.means.moderated import can_moderate
 from hdinfer.report.summary import Section, build_summary, format_pvalue, is_at_floor
 
-#: Error rates begin to rise at a ratio of 1.5, which an estimate can fall a little short of.
-_NOTED_SPREAD_RATIO = 1.4
 #: Fewer independent units than this have too few flips to show a difference, or to be trusted.
 _FEW_UNITS = 10
+#: With up to so many units in a group, borrowing variances gains much; given the second number of variables to lend.
+_SMALL_GROUP, _FEWEST_LENDERS = 6, 10
 
 
 def summarise(title: str, samples: Samples, fit: Fit, hypothesis: str, own_notes: Sequence[str]) -> Summary:
@@ -85,6 +87,9 @@ def _design_notes(samples: Samples, groups: Groups) -> list[str]:
             notes[-1] += " Means are those where the covariates are zero, or at their first level."
     if groups.nuisance.has_clusters and groups.nuisance.n_units < _FEW_UNITS:
         notes.append(f"With fewer than {_FEW_UNITS} clusters, the p-value is rough and the test has little power.")
+    sizes = [groups.nuisance.n_units] if groups.unit_labels is None else np.bincount(groups.unit_labels)
+    if max(sizes) <= _SMALL_GROUP and groups.p >= _FEWEST_LENDERS and can_moderate(groups):
+        notes.append("With groups this small, variable_tests(moderated=True) finds more, by borrowing variances.")
     return notes
 
 
@@ -96,7 +101,7 @@ def _spread_notes(fit: Fit) -> list[str]:
     notes = ["This test assumes equal covariances in the groups."] if pools else []
     is_studentised = settings.calibration == "permutation" and min(groups.sizes) >= MIN_STUDENTISED_ROWS
     is_robust = (method.withstands_spread or is_studentised) and not pools
-    if not is_robust and (ratio := groups.spread_ratio) >= _NOTED_SPREAD_RATIO:
+    if not is_robust and (ratio := groups.spread_ratio) >= LIKE_SPREADS:
         notes.append(
             f"One group is {ratio:.2g} times as variable as the other, which can make this p-value too small. "
             f"The default test allows for that, given {MIN_STUDENTISED_ROWS} rows in each group."

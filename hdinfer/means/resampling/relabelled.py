@@ -1,25 +1,19 @@
-"""Each variable's t^2, and the largest of them, under two references for the null.
+"""Each variable's t^2 or F for many relabellings at once."""
 
-Relabelling is exact for exchangeable rows, but too light in the tail if the groups differ in spread. Flipping
-the signs of the residuals keeps each group's spread, but hides skewness, for which the observed t is corrected.
-Unless the spreads look equal, a finding must beat both.
-"""
-
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from hdinfer._sizes import batches
 from hdinfer._typing import Array
-from hdinfer.design.candidates import Candidates
 from hdinfer.design.reading import Transform
-from hdinfer.means.groups import Groups, centre_groups, members
-from hdinfer.means.method import Relabellings
-from hdinfer.means.skew import VARIANCE_FLOOR, skew_corrected
+from hdinfer.means.groups import pair_df
+from hdinfer.means.sandwich import squared_deviates
+from hdinfer.means.skew import VARIANCE_FLOOR
 
 #: Columns whose draws are all held at once.
 _BATCH = 256
-#: Most draws or rows times columns in a block. Wide ones spread the cost of rechecking a column for each draw.
-_BLOCK_ELEMENTS, _NARROWEST_BLOCK, _WIDEST_BLOCK = 2**22, 64, 4000
 #: Screening pays from this many columns on, unless ties leave each draw more than the second number to recheck.
 _FEWEST_SCREENED, _MOST_RECHECKED = 400, 4
 _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
@@ -32,7 +26,7 @@ class Relabelled:
 
     def __init__(self, marks: Array, equal_cov: bool) -> None:
         self._marks, self._sizes = marks, np.array([np.count_nonzero(marks[0]), np.count_nonzero(marks[0] == 0)])
-        self._weights = _error_weights(self._sizes, equal_cov)
+        self._weights = error_weights(self._sizes, equal_cov)
 
     def __call__(self, values: Array) -> Array:
         """As (relabellings, columns)."""
@@ -45,10 +39,10 @@ class Relabelled:
     def largest(self, values: Array) -> Array:
         """Single precision finds the few columns that could be a draw's largest, and only those are computed."""
         if values.shape[1] < _FEWEST_SCREENED:
-            return _largest_of_all(self, values)
+            return largest_of_all(self, values)
         contenders = np.flatnonzero(self._could_be_largest(values))
         if len(contenders) > _MOST_RECHECKED * len(self._marks):
-            return _largest_of_all(self, values)
+            return largest_of_all(self, values)
         draws, columns = np.divmod(contenders, values.shape[1])
         marks, chosen = self._marks[draws], values.take(columns, axis=1).T.copy()
         squares, result = chosen * chosen, np.zeros(len(self._marks))
@@ -76,7 +70,7 @@ class Relabelled:
         return ratios >= (top - slack).astype(np.float32)[:, None]
 
     def _squared_t(self, sums: Array, weighted: Array) -> Array:
-        """From group 1's sums, which are overwritten, and the sums of squares about zero under `_error_weights`."""
+        """From group 1's sums, which are overwritten, and the sums of squares about zero under `error_weights`."""
         # The columns sum to zero, so group 1's sum fixes both means.
         sums *= sums
         error = sums * -np.sum(self._weights / self._sizes)
@@ -86,56 +80,57 @@ class Relabelled:
         return sums
 
 
-def flipped_squared_t(signs: Array, labels: Array, equal_cov: bool, values: Array) -> Array:
-    """The t^2 of the residuals within the groups, times each row of signs, in the precision of those."""
-    residuals, sizes = centre_groups(labels, values).astype(signs.dtype), np.bincount(labels).astype(signs.dtype)
-    weights = _error_weights(sizes, equal_cov).astype(signs.dtype)
-    first, second = (signs[:, rows] @ (residuals[rows] / n) for rows, n in zip(members(labels), sizes, strict=True))
-    result = first - second
-    result *= result
-    first *= first * (weights[0] * sizes[0])
-    second *= second * (weights[1] * sizes[1])
-    error = weights[labels] @ residuals**2 - first
-    error -= second
-    result /= np.maximum(error, VARIANCE_FLOOR, out=error)
+@dataclass(frozen=True)
+class RelabelledGroups:
+    """For three or more groups: a statistic of their sizes, means and sums of squares, for each row of labels."""
+
+    labels: Array
+    statistic: Callable[[Array, Array, Array], Array]
+
+    def __call__(self, values: Array) -> Array:
+        sizes, squares, result = np.bincount(self.labels[0])[:, None, None], values * values, []
+        for draws in batches(len(self.labels), len(sizes) * max(values.shape)):
+            marks = (self.labels[draws] == np.arange(len(sizes))[:, None, None]).reshape(-1, len(values)).astype(float)
+            means = (marks @ values).reshape(len(sizes), -1, values.shape[1]) / sizes
+            within = (marks @ squares).reshape(means.shape) - sizes * means * means
+            result.append(self.statistic(sizes, means, np.maximum(within, VARIANCE_FLOOR, out=within)))
+        return np.concatenate(result)
+
+
+def clearest_pair(sizes: Array, means: Array, within: Array) -> Array:
+    """The largest Welch t^2 of any pair, as a normal deviate's, or the pairs of small groups would drown the others."""
+    errors, df = within / (sizes * (sizes - 1)), pair_df(sizes.ravel())
+    first, second = np.triu_indices(len(sizes), 1)
+    result = np.zeros(means.shape[1:])
+    for own in np.unique(df):
+        largest = np.zeros(result.shape)
+        for a in np.unique(first[df == own]):
+            others = second[(df == own) & (first == a)]
+            np.maximum(largest, np.max((means[a] - means[others]) ** 2 / (errors[a] + errors[others]), axis=0), largest)
+        np.maximum(result, squared_deviates(largest, own), out=result)
     return result
 
 
-def references(groups: Groups, relabellings: Relabellings, equal_cov: bool) -> list[Transform]:
-    """Functions from columns to their t^2, as (draws, columns). The observed values are the first draw of each."""
-    relabelled = Relabelled(relabellings.marks, equal_cov)
-    if equal_cov or relabellings.signs is None or not groups.spreads_may_differ:
-        return [relabelled]
-    # Single precision takes half the time, and random flips have no ties with the data for it to split.
-    observed, signs = Relabelled(relabellings.marks[:1], False), relabellings.signs.astype(np.float32)
-    return [relabelled, partial(_observed_then_flipped, observed, signs, groups.labels, groups.skewness)]
+def pooled_f(sizes: Array, means: Array, within: Array) -> Array:
+    return np.sum(sizes * means**2, axis=0) / within.sum(axis=0) * (np.sum(sizes - 1) / (len(sizes) - 1))
 
 
-def largest_squared_t(variables: Candidates, draws: list[Transform], n_draws: int) -> Array:
-    """The largest t^2 of any variable, as (references, draws)."""
-    width = int(np.clip(_BLOCK_ELEMENTS // max(n_draws, variables.n_rows), _NARROWEST_BLOCK, _WIDEST_BLOCK))
-    return variables.prepared(cache=False).fold(partial(_block_largest, draws), np.maximum, width=width)
+def welch_f(sizes: Array, means: Array, within: Array) -> Array:
+    k, weights = len(sizes), sizes * (sizes - 1) / within
+    shares = weights / weights.sum(axis=0)
+    between = np.sum(weights * (means - np.sum(shares * means, axis=0)) ** 2, axis=0)
+    return between / (k - 1 + 2 * (k - 2) / (k + 1) * np.sum((1 - shares) ** 2 / (sizes - 1), axis=0))
 
 
-def _block_largest(draws: list[Transform], block: Array) -> Array:
-    values = block[:, 0]
-    return np.array(
-        [draw.largest(values) if isinstance(draw, Relabelled) else _largest_of_all(draw, values) for draw in draws]
-    )
+def largest_of_all(draw: Transform, values: Array) -> Array:
+    return np.max([draw(piece).max(axis=1) for piece in pieces(values)], axis=0)
 
 
-def _largest_of_all(draw: Transform, values: Array) -> Array:
-    pieces = (values[:, start : start + _BATCH] for start in range(0, values.shape[1], _BATCH))
-    return np.max([draw(piece).max(axis=1) for piece in pieces], axis=0)
+def pieces(values: Array) -> list[Array]:
+    return [values[:, start : start + _BATCH] for start in range(0, values.shape[1], _BATCH)]
 
 
-def _observed_then_flipped(observed: Transform, signs: Array, labels: Array, skewness: float, values: Array) -> Array:
-    result = flipped_squared_t(signs, labels, False, values).astype(np.float64)
-    result[0] = skew_corrected(np.sqrt(observed(values)[0]), skewness) ** 2
-    return result
-
-
-def _error_weights(sizes: Array, equal_cov: bool) -> Array:
+def error_weights(sizes: Array, equal_cov: bool) -> Array:
     """What each group's residual sum of squares counts for in the squared standard error."""
     if equal_cov:
         return np.full(len(sizes), np.sum(1 / sizes) / np.sum(sizes - 1))
