@@ -12,7 +12,7 @@ from hdinfer.design.candidates import Candidates
 from hdinfer.design.reading import Transform
 from hdinfer.design.relations import renumbered
 from hdinfer.design.rows import Rows
-from hdinfer.means.groups import Groups
+from hdinfer.means.groups import ANY_SIZE, Groups
 from hdinfer.means.nuisance import Nuisance
 from hdinfer.means.sandwich import Clearest, Estimates, Sandwich, by_pairs
 
@@ -131,6 +131,10 @@ class Contrasts(Groups):
         np.minimum.at(lowest, self.units, self.labels)
         np.maximum.at(highest, self.units, self.labels)
         return np.where(lowest == highest, lowest, -1)
+
+    @property
+    def _way_round(self) -> str:
+        return ANY_SIZE
 
     @property
     def _indicators(self) -> Array:

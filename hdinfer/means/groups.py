@@ -198,7 +198,12 @@ class Groups:
             )
 
     def check_kernel_size(self, limit: int = MAX_DENSE_SIDE) -> None:
-        check_limit("This test, with its n x n kernels,", self.n, min(limit, MAX_DENSE_SIDE), "rows", ANY_SIZE)
+        check_limit("This test, with its n x n kernels,", self.n, min(limit, MAX_DENSE_SIDE), "rows", self._way_round)
+
+    @property
+    def _way_round(self) -> str:
+        is_narrow = self.p <= min(self.df, MAX_ELEMENTS / self.n)
+        return f"{ANY_SIZE} So few variables also allow method='hotelling'." if is_narrow else ANY_SIZE
 
     def within(self, kernel: Array) -> Array:
         """The kernel of the rows less their group's mean."""

@@ -30,6 +30,9 @@ from hdinfer.means.skew import Skew
 from hdinfer.pvalues.student import critical_value
 from hdinfer.pvalues.table import Tests
 
+#: Larger p-values are left alone: they are accurate enough, and too large to become discoveries.
+_CHECKED_BELOW = 0.2
+
 
 def t_tests(groups: Groups, equal_cov: bool, name: str) -> Tests:
     squared_errors, df = groups.squared_errors(equal_cov)
@@ -59,10 +62,12 @@ def step_down_pvalues(groups: Groups, settings: Settings) -> Array:
     return np.max([step_down(groups.variables, resamples) for resamples in references(groups, settings)], axis=0)
 
 
-def robust_pvalues(groups: Groups, settings: Settings) -> Array:
-    """The p-values that false discovery rates rest on: each variable's own test, unless its resamples doubt it."""
+def robust_pvalues(groups: Groups, settings: Settings, textbook: Array) -> Array:
+    """What false discovery rates rest on: the `textbook` p-values, unless skew or the resamples cast doubt on them."""
     pvalues, resamples = guarded_tests(groups, settings)
-    return pvalues if resamples is None else np.maximum(pvalues, pooled_pvalues(groups.variables, resamples))
+    if resamples is not None:
+        pvalues = np.maximum(pvalues, pooled_pvalues(groups.variables, resamples))
+    return np.where(textbook < _CHECKED_BELOW, pvalues, textbook)
 
 
 def guarded_tests(groups: Groups, settings: Settings) -> tuple[Array, Resamples | None]:

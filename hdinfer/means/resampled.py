@@ -14,7 +14,7 @@ from hdinfer.means.resampling.flips import Flips
 from hdinfer.means.resampling.kernels import bias_corrected, factor_free_kernel, outlier_kernel
 from hdinfer.means.resampling.multiplicity import largest
 from hdinfer.means.resampling.permutation import Permutations
-from hdinfer.means.resampling.ranks import Statistics
+from hdinfer.means.resampling.ranks import Row, Statistics
 from hdinfer.means.resampling.references import is_guarded, references
 
 #: What each part of the adaptive test is sensitive to.
@@ -83,8 +83,12 @@ def _guarded(groups: Groups, settings: Settings, draws: Flips | Permutations) ->
     return quadratic
 
 
-def _largest(groups: Groups, settings: Settings) -> list[Array]:
-    return [largest(groups.variables, resamples) for resamples in references(groups, settings)]
+def _largest(groups: Groups, settings: Settings) -> list[Row]:
+    rows = []
+    for resamples in references(groups, settings):
+        bonferroni = 1.0 if resamples.tails is None else groups.p * resamples.tails[groups.variables.usable].min()
+        rows.append(Row(largest(groups.variables, resamples), bonferroni))
+    return rows
 
 
 def _draws(groups: Groups, settings: Settings) -> Flips | Permutations:

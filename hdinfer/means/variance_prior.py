@@ -41,7 +41,7 @@ def variance_prior(variances: Array, df: float, levels: Array | None, robust: bo
     """With `levels`, the scale is a smooth function of them. More than half of the variances must be positive."""
     if len(variances) == 1:
         return Prior(variances, 0.0)
-    levels = levels if levels is not None and np.ptp(levels) > 0 else None
+    levels = (levels - levels.min()) / np.ptp(levels) if levels is not None and np.ptp(levels) > 0 else None
     plain = _plain_prior(variances, df, levels)
     return _robust_prior(variances, df, levels, plain) if robust and len(variances) * _UPPER_TAIL >= 1 else plain
 
@@ -65,7 +65,7 @@ def _robust_prior(variances: Array, df: float, levels: Array | None, plain: Prio
     trend = np.zeros(len(logs))
     if levels is not None:
         lowess = from_statsmodels("nonparametric.smoothers_lowess").lowess
-        trend = lowess(logs, levels, frac=_SPAN, delta=_RESOLUTION * np.ptp(levels), return_sorted=False)
+        trend = lowess(logs, levels, frac=_SPAN, delta=_RESOLUTION, return_sorted=False)
     pulled = np.clip(logs - trend, *np.quantile(logs - trend, [_LOWER_TAIL, 1 - _UPPER_TAIL]))
 
     def excess(inverse_df: float) -> float:

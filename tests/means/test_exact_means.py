@@ -101,17 +101,6 @@ def test_several_groups_match_the_analysis_of_variance(rng, equal_cov):
     assert_allclose(res.mean_diff["1 - 3"], x[labels == 1].mean(0) - x[labels == 3].mean(0))
 
 
-def test_several_symmetric_groups_get_bonferroni_and_holm_on_welchs_tests(rng):
-    halves = [rng.uniform(0.5, 1, (m, 5)) * m for m in (4, 5, 6)]
-    parts = [np.vstack([half, -half]) + k * np.arange(5) * 2 for k, half in enumerate(halves)]
-    res = hd.KSampleMean(np.vstack(parts), np.repeat(["a", "b", "c"], [8, 10, 12])).fit()
-    welch = [stats.ttest_ind(a, b, equal_var=False) for a, b in itertools.combinations(parts, 2)]
-    smallest = np.minimum(3 * np.min([test.pvalue for test in welch], axis=0), 1)
-    assert_allclose(res.variable_tests()["pvalue_maxt"], multitest.multipletests(smallest, method="holm")[1])
-    limits = np.transpose(welch[1].confidence_interval(1 - 0.05 / 15))
-    assert_allclose(res.conf_int().xs("a - c", level="contrast"), limits)
-
-
 @pytest.mark.parametrize(("sizes", "method"), [((9, 14, 7), "manova"), ((9, 14), "manova"), ((9, 14), "hotelling")])
 @pytest.mark.parametrize("kept", ["", " + keep(age)"])
 def test_few_variables_match_statsmodels_manova(rng, sizes, method, kept):

@@ -162,25 +162,56 @@ def test_the_adaptive_test_calibrates_the_smallest_of_its_parts_pvalues(rng, mon
 
 
 def resampled_t(x1, x2, equal_cov, count):
-    """|t| of the data and of `count` relabellings, and of as many sign flips, as a fit with `rng=0` draws them."""
-    rng, x, n1 = np.random.default_rng(np.random.default_rng(0).integers(2**63)), np.vstack([x1, x2]), len(x1)
-    orders = rng.permuted(np.tile(np.arange(len(x)), (count, 1)), axis=1)
-    signs = np.where(rng.integers(2, size=(count + 1, len(x)), dtype=bool), -1, 1)[1:]
-    flipped = signs[:, :, None] * np.vstack([x1 - x1.mean(0), x2 - x2.mean(0)])
-    data = np.concatenate([x[None], x[np.argsort(orders, axis=1)], flipped])
-    t = np.abs(stats.ttest_ind(data[:, :n1], data[:, n1:], axis=1, equal_var=equal_cov).statistic)
-    return t[0], t[1 : count + 1], t[count + 1 :]
+    """t of the data; |t| of `count` relabellings, of as many of the residuals, and of their flips, as `rng=0` draws."""
+    seed, x, n1 = np.random.default_rng(0).integers(2**63), np.vstack([x1, x2]), len(x1)
+    orders = np.argsort(np.random.default_rng(seed).permuted(np.tile(np.arange(len(x)), (count, 1)), axis=1), axis=1)
+    signs = np.where(np.random.default_rng([seed, 1]).integers(2, size=(count, len(x)), dtype=bool), -1, 1)
+    residuals = np.vstack([x1 - x1.mean(0), x2 - x2.mean(0)])
+    data = np.concatenate([x[None], x[orders], residuals[orders], signs[:, :, None] * residuals])
+    t = stats.ttest_ind(data[:, :n1], data[:, n1:], axis=1, equal_var=equal_cov).statistic
+    return t[0], *np.split(np.abs(t[1:]), 3)
 
 
-def skew_bend(x1, x2):
-    """The rate of the logarithm that shortens t: 1.25 times two thirds of the mean difference's typical skewness."""
-    third = noise = variance = 0
-    for sign, x in ((1, x1), (-1, x2)):
-        n, errors = len(x), sign * (x - x.mean(0))
-        third += sign * stats.kstat(x, 3, axis=0) / n**2
-        noise += np.sum((errors**3 - 3 * errors * x.var(0)) ** 2, axis=0) / (n * (n - 1) ** 2 * (n - 2) ** 3)
-        variance += stats.sem(x) ** 2
-    return 1.25 * 2 / 3 * np.sqrt(max(np.mean((third**2 - noise) / variance**3), 0))
+def l_skewness(x):
+    """From its definition, as means over all pairs and triples of ordered values."""
+    ordered = np.sort(x, axis=0)
+    second = np.mean([b - a for a, b in itertools.combinations(ordered, 2)], axis=0) / 2
+    return np.mean([c - 2 * b + a for a, b, c in itertools.combinations(ordered, 3)], axis=0) / 3 / second
+
+
+def shared_skew(*samples):
+    """Of the sum of the samples' means, toward errors above and below."""
+
+    def skewness(parts):
+        third = variance = 0
+        for part, n in zip(parts, map(len, samples), strict=True):
+            third += 2 * np.sqrt(3 * np.pi) * l_skewness(part) * part.std(0, ddof=1) ** 3 / n**2
+            variance += part.var(0, ddof=1) / n
+        return third / variance**1.5
+
+    own, noise = skewness(samples), 0
+    for k, x in enumerate(samples):
+        left_out = [skewness([*samples[:k], np.delete(x, row, 0), *samples[k + 1 :]]) for row in range(len(x))]
+        noise += (len(x) - 1) * np.var(left_out, axis=0) * (1 if len(samples) > 1 else (len(x) - 2) / (len(x) + 1))
+    spread = np.sqrt(max(own.var() - noise.mean(), 0))
+    return np.maximum([spread - own.mean(), spread + own.mean()], 0)
+
+
+def bends(skew, df):
+    return 1e-12 + np.outer(skew, 2 / 3 * (df / 10) ** 0.25)
+
+
+def unmatched_skew(x1, x2):
+    """The first group is the smaller."""
+    own, (n1, n2), residuals = shared_skew(x1, -x2), map(len, (x1, x2)), np.vstack([x1 - x1.mean(0), x2 - x2.mean(0)])
+    shares = np.sum(residuals[:n1] ** 2, axis=0) * n1 / (n1 - 1), np.sum(residuals[n1:] ** 2, axis=0) * n2 / (n2 - 1)
+    if spreads_differ(x1, x2) and np.mean(shares[0] / sum(shares)) > n1 / (n1 + n2):
+        return own
+    pooled, weights = shared_skew(residuals), np.repeat([1 / n1, -1 / n2], [n1, n2])
+    left = own - pooled.max() * np.sqrt(n1 + n2) * np.sum(weights**3) / np.sum(weights**2) ** 1.5
+    short = pooled.argmin()
+    left[short] = max(left[short], own[short] - own[1 - short])
+    return np.maximum(left, 0)
 
 
 def spreads_differ(x1, x2):
@@ -189,26 +220,39 @@ def spreads_differ(x1, x2):
     return (len(x) - 1) * np.mean(shares) > 1 + np.sqrt(2 / x.shape[1])
 
 
-@pytest.mark.parametrize(("spread", "p"), [(0.5, 8), (1, 8), (4, 8), (2, 600)])
+@pytest.mark.parametrize(("spread", "p"), [(0.5, 8), (1, 8), (4, 8), (0.3, 40), (2, 600)])
 @pytest.mark.parametrize("equal_cov", [True, False])
 def test_single_variables_must_beat_both_relabelling_and_sign_flips(rng, equal_cov, spread, p):
-    x1, x2 = samples(rng, p=p, spread=spread)
+    x1, x2 = rng.exponential(size=(9, p)) - 1 + 3 * (np.arange(p) < 2), spread * (rng.exponential(size=(14, p)) - 1)
     res = hd.TwoSampleMean(x1, x2).fit(method="max", calibration="permutation", equal_cov=equal_cov, n_resamples=99)
-    observed, relabelled, flipped = resampled_t(x1, x2, equal_cov, 99)
-    order, bend = np.argsort(-observed), 1e-12 + (0 if equal_cov else skew_bend(x1, x2))
-    references = [(relabelled, observed)]
+    t, relabelled, of_residuals, flipped = resampled_t(x1, x2, equal_cov, 99)
+    df = stats.ttest_ind(x1, x2, equal_var=equal_cov).df
+    above, below = bends(unmatched_skew(x1, x2) * (not equal_cov), df)
+    references, bend = [(relabelled, np.abs(t))], np.where(t > 0, above, below)
     if not equal_cov and spreads_differ(x1, x2):
-        references.append((flipped, np.log1p(bend * observed) / bend))
-    counts = [[np.sum(t[:, order[k:]].max(axis=1) >= own[order[k]]) for t, own in references] for k in range(p)]
-    stepped = np.maximum.accumulate((1 + np.max(counts, axis=1)) / 100)
-    assert_allclose(res.variable_tests()["pvalue_maxt"].iloc[order], stepped)
-    null = relabelled.max(axis=1) ** 2
-    assert_allclose((res.pvalue, res.null_mean, res.null_var), (stepped[0], null.mean(), null.var()))
+        references.append((flipped, np.log1p(bend * np.abs(t)) / bend))
+    stepped = np.max([step_down(*reference) for reference in references], axis=0)
+    assert_allclose(res.variable_tests()["pvalue_maxt"], stepped)
+    null, overall = relabelled.max(axis=1) ** 2, max(step_down(*reference).min() for reference in references)
+    assert_allclose((res.pvalue, res.null_mean, res.null_var), (overall, null.mean(), null.var()))
+
+    tails = 2 * stats.t.sf(references[-1][1], np.minimum(df, stats.hmean(df)))
+    pooled = (1 + np.sum(relabelled.reshape(-1, 1) >= np.abs(t), axis=0)) / (1 + relabelled.size)
+    textbook = 2 * stats.t.sf(np.abs(t), df)
+    robust = np.where(textbook < 0.2, np.maximum(tails, pooled), textbook)
+    assert_allclose(res.variable_tests()["pvalue_bh"], multitest.fdrcorrection(robust)[1], rtol=0.02)
 
     difference = x1.mean(0) - x2.mean(0)
-    first, second = (np.sort(t.max(axis=1))[89] for t in (relabelled, flipped))
-    margin = max(first, np.expm1(bend * second) / bend) * np.abs(difference) / observed
-    assert_allclose(res.conf_int(0.1)[["lower", "upper"]], np.c_[difference - margin, difference + margin])
+    *both, quantile = (np.sort(draws.max(axis=1))[89] for draws in (relabelled, of_residuals, flipped))
+    down, up = (np.maximum(max(both), np.expm1(own * quantile) / own) * difference / t for own in (above, below))
+    assert_allclose(res.conf_int(0.1)[["lower", "upper"]], np.c_[difference - down, difference + up], rtol=1e-4)
+
+
+def step_down(draws, observed):
+    order, adjusted = np.argsort(-observed), np.empty(len(observed))
+    counts = [np.sum(draws[:, order[k:]].max(axis=1) >= observed[order[k]]) for k in range(len(order))]
+    adjusted[order] = np.maximum.accumulate((1 + np.array(counts)) / (1 + len(draws)))
+    return adjusted
 
 
 def test_variables_past_the_strongest_50_000_are_adjusted_in_one_step(rng):
@@ -216,9 +260,9 @@ def test_variables_past_the_strongest_50_000_are_adjusted_in_one_step(rng):
     strong = rng.standard_normal((23, 50_000)) + 100 * (np.arange(23) < 9)[:, None]
     model = hd.TwoSampleMean(np.c_[x1, strong[:9]], np.c_[x2, strong[9:]])
     table = model.fit(method="max", equal_cov=True, n_resamples=39).variable_tests()
-    observed, relabelled, _ = resampled_t(x1, x2, True, 39)
+    t, relabelled, *_ = resampled_t(x1, x2, True, 39)
     assert_allclose(
-        table["pvalue_maxt"].iloc[:8], (1 + np.sum(relabelled.max(axis=1) >= observed[:, None], axis=1)) / 40
+        table["pvalue_maxt"].iloc[:8], (1 + np.sum(relabelled.max(axis=1) >= np.abs(t)[:, None], axis=1)) / 40
     )
 
 
@@ -230,13 +274,13 @@ def test_single_variables_get_t_tests_and_tiny_groups_get_bonferroni_intervals(r
         stats.ttest_ind(x1, x2, equal_var=equal_cov),
     )
     difference = x1.mean(0) - x2.mean(0)
-    expected = np.c_[difference, difference / t.statistic, t.statistic, t.pvalue, multitest.fdrcorrection(t.pvalue)[1]]
+    expected = np.c_[difference, difference / t.statistic, t.statistic, t.pvalue]
     assert_allclose(res.mean_diff, difference)
-    assert_allclose(res.variable_tests()[["mean_diff", "se", "statistic", "pvalue", "pvalue_bh"]], expected)
+    assert_allclose(res.variable_tests()[["mean_diff", "se", "statistic", "pvalue"]], expected)
     assert_allclose(res.conf_int(0.1, simultaneous=False), np.transpose(t.confidence_interval(0.9)))
-    bend = 1e-12 + (0 if equal_cov else skew_bend(x1, x2))
-    margin = np.expm1(bend * stats.t.isf(0.1 / 16, t.df)) / bend * expected[:, 1]
-    assert_allclose(res.conf_int(0.1), np.c_[difference - margin, difference + margin])
+    bound, skew = stats.t.isf(0.1 / 16, np.minimum(t.df, stats.hmean(t.df))), shared_skew(x1, -x2) * (not equal_cov)
+    down, up = (np.expm1(bend * bound) / bend * expected[:, 1] for bend in bends(skew, t.df))
+    assert_allclose(res.conf_int(0.1), np.c_[difference - down, difference + up])
 
 
 def pooled_correlation(x1, x2):

@@ -26,12 +26,7 @@ _BINS_PER_UNIT = 1024
 def largest(variables: Candidates, resamples: Resamples) -> Array:
     """The largest statistic of any variable: in the data, and then in each draw."""
     draws = np.concatenate([_largest(variables, resamples.prepare, draw) for draw in resamples.draws()])
-    observed = resamples.observed[variables.usable].max()
-    if resamples.tails is not None:
-        # The data ranks at least where Bonferroni's bound puts it.
-        n_ahead = int(resamples.tails[variables.usable].min() * variables.n_usable * (len(draws) + 1))
-        observed = np.max(np.sort(draws)[: max(len(draws) - n_ahead, 0)] * (1 + 2 * TIE), initial=observed)
-    return np.r_[observed, draws]
+    return np.r_[resamples.observed[variables.usable].max(), draws]
 
 
 def step_down(variables: Candidates, resamples: Resamples) -> Array:

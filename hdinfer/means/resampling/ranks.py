@@ -5,15 +5,22 @@ guard the first: the observed statistic gets its worst p-value in any.
 """
 
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from hdinfer._ties import count_at_least
+from hdinfer._ties import count_at_least, least_tied
 from hdinfer._typing import Array
 from hdinfer.means.method import Component, MeanTest
 
-Statistics: TypeAlias = Array | list[Array]
+
+class Row(NamedTuple):
+    draws: Array
+    #: The largest p-value that they may give, if another argument bounds it.
+    most: float = 1.0
+
+
+Statistics: TypeAlias = Array | list[Row]
 
 
 @dataclass(frozen=True)
@@ -28,7 +35,7 @@ class Reference:
 
     def test(self, statistics: Statistics) -> MeanTest:
         rows = _rows(statistics)
-        return self.test_of_rank(rows[0], _ranks(rows)[0], is_guarded=len(rows) > 1)
+        return self.test_of_rank(rows[0].draws, _ranks(rows)[0], is_guarded=len(rows) > 1)
 
     def combined_test(self, parts: dict[str, Statistics], aims: dict[str, str]) -> MeanTest:
         """Calibrate the smallest of the parts' p-values on the draws that gave them."""
@@ -38,8 +45,8 @@ class Reference:
         # Each part has its own best draw, so the smallest p-value ties often; the other parts break ties.
         ordering = best + np.log(ranks).mean(axis=0) / np.log(count + 1)
         test = self.test_of_rank(best / count, rank_from_below(ordering), any(len(part) > 1 for part in rows))
-        observed = zip(parts, rows, ranks[:, 0] / count, strict=True)
-        return replace(test, components={name: Component(part[0][0], p, aims[name]) for name, part, p in observed})
+        observed = zip(parts, (part[0].draws[0] for part in rows), ranks[:, 0] / count, strict=True)
+        return replace(test, components={name: Component(own, p, aims[name]) for name, own, p in observed})
 
     def test_of_rank(self, draws: Array, rank: int, is_guarded: bool = False) -> MeanTest:
         """`rank` draws, the observed one included, are at least as extreme. Guards are random, and end exactness."""
@@ -55,12 +62,13 @@ def rank_from_below(draws: Array) -> int:
     return count_at_least(-draws, -draws[:1])[0]
 
 
-def _rows(statistics: Statistics) -> list[Array]:
-    return statistics if isinstance(statistics, list) else [statistics]
+def _rows(statistics: Statistics) -> list[Row]:
+    return statistics if isinstance(statistics, list) else [Row(statistics)]
 
 
-def _ranks(rows: list[Array]) -> Array:
-    """How many draws reach each one's statistic."""
-    ranks = count_at_least(rows[0], rows[0])
-    ranks[0] = max(-(-count_at_least(row, row[:1])[0] * len(ranks) // len(row)) for row in rows)
+def _ranks(rows: list[Row]) -> Array:
+    """How many of the first row's draws reach each one's statistic."""
+    ranks = count_at_least(rows[0].draws, rows[0].draws)
+    pvalue = max(min(count_at_least(draws, draws[:1])[0] / len(draws), most) for draws, most in rows)
+    ranks[0] = max(np.ceil(least_tied(pvalue * len(ranks))), 1)
     return ranks

@@ -106,7 +106,9 @@ def clearest_pair(sizes: Array, means: Array, within: Array) -> Array:
         largest = np.zeros(result.shape)
         for a in np.unique(first[df == own]):
             others = second[(df == own) & (first == a)]
-            np.maximum(largest, np.max((means[a] - means[others]) ** 2 / (errors[a] + errors[others]), axis=0), largest)
+            np.maximum(
+                largest, np.max((means[a] - means[others]) ** 2 / (errors[a] + errors[others]), axis=0), out=largest
+            )
         np.maximum(result, squared_deviates(largest, own), out=result)
     return result
 

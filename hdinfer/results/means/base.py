@@ -424,8 +424,8 @@ class MeanResults:
         maxt = step_down_pvalues(self._groups, self._settings)
         tests = {"statistic": self._single_tests.statistic, "pvalue": self._single_tests.pvalue, "pvalue_maxt": maxt}
         table = self._per_variable(self._single_estimates() | tests)
-        robust = robust_pvalues(self._groups, self._settings)[self._samples.variables.usable]
-        return table.assign(pvalue_bh=benjamini_hochberg(robust))
+        robust = robust_pvalues(self._groups, self._settings, np.ravel(self._single_tests.pvalue))
+        return table.assign(pvalue_bh=benjamini_hochberg(robust[self._samples.variables.usable]))
 
     @cached_property
     def _pvalues(self) -> PValues:
