@@ -84,15 +84,18 @@ def _unlike(rng, case):
         "10 + 10, the second 3 times as wide": lambda: hd.TwoSampleMean(lognormal(10), 3 * lognormal(10)),
         "30 + 8, the second twice as wide": lambda: hd.TwoSampleMean(lognormal(30), 2 * lognormal(8)),
         "60 + 20, the first 3 times as wide": lambda: hd.TwoSampleMean(3 * lognormal(60), lognormal(20)),
+        "5 + 15 + 15, normal, the first 3 times as wide": lambda: hd.KSampleMean(
+            rng.standard_normal((35, P)) * np.repeat([3, 1], [5, 30])[:, None], np.repeat([0, 1, 2], [5, 15, 15])
+        ),
     }
     return list(models) if case is None else _errors(models[case]().fit(n_resamples=199, rng=rng))
 
 
 def means_unlike_groups(run):
-    """Tests of means: lognormal data whose groups or variables are unlike.
+    """Tests of means: groups or variables that are unlike.
 
-    Equal means and p=200, where neither relabelling nor flipping is exact; 1,000 runs a row and 199 resamples. The four
-    rates and their marks are those of the last table.
+    Equal means, p=200 and, unless stated, lognormal data. Neither relabelling nor flipping is exact here; 1,000 runs a
+    row and 199 resamples. The four rates and their marks are those of the last table.
     """
     rows = [[case, _four(run.replicate(_unlike, 1000, case).mean(axis=0))] for case in _unlike(None, None)]
     yield table(["design", "false findings"], rows)

@@ -80,3 +80,11 @@ def assert_same(first, second, rtol=1e-8, names=True):
 def assert_rate(events, expected):
     """Fail if so many, or so few, events would happen less than once in a thousand simulations."""
     assert stats.binomtest(int(np.sum(events)), len(events), expected).pvalue > 1e-3, np.mean(events)
+
+
+def typical_df(*samples):
+    """Welch's degrees of freedom at the two groups' mean shares of the variance."""
+    sizes = np.array(list(map(len, samples)))
+    squares = np.array([len(x) * x.var(0, ddof=1) for x in samples])
+    errors = np.mean(squares / squares.sum(axis=0), axis=1) / sizes**2
+    return errors.sum() ** 2 / np.sum(errors**2 / (sizes - 1))

@@ -8,6 +8,7 @@ import numpy as np
 
 from hdinfer._linalg import COLLINEAR, extend_basis, orthonormal_basis
 from hdinfer._typing import Array
+from hdinfer.data.sources import DenseSource
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.reading import Transform
 from hdinfer.design.relations import renumbered
@@ -149,3 +150,35 @@ def as_groups(variables: Candidates, labels: Array, covariates: Array, units: Ar
     contrasts = Contrasts(variables, labels, covariates, units)
     contrasts.check_estimable()
     return contrasts
+
+
+def averaged(groups: Groups, purpose: str) -> Groups:
+    """A row for each cluster and group, with its means in the user's units. Clusters that span groups are covariates.
+
+    With few clusters of unequal size, the sandwich's degrees of freedom are too many. Those of the averages are right.
+    """
+    if not (isinstance(groups, Contrasts) and groups.nuisance.has_clusters):
+        return groups
+    n_groups = len(groups.sizes)
+    keys, cells = np.unique(groups.units * n_groups + groups.labels, return_inverse=True)
+    (units, labels), means = np.divmod(keys, n_groups), Nuisance(np.empty((groups.n, 0)), cells)
+    covariates = means.summing @ groups.covariates / np.bincount(cells)[:, None]
+    if n_groups > 1:
+        # The averages of a covariate that is balanced in every cluster differ only by rounding.
+        covariates = covariates[:, np.ptp(covariates, axis=0) > COLLINEAR * np.ptp(groups.covariates, axis=0)]
+    if len(keys) > groups.nuisance.n_units:
+        covariates = np.hstack([covariates, units[:, None] == np.arange(units.max())])
+    values = groups.variables.scan(partial(_cell_means, means)) * groups.scales
+    variables = Candidates(DenseSource(values), centred=n_groups > 1)
+    try:
+        return as_groups(variables, labels, covariates, np.arange(len(keys)), may_relabel=True)
+    except ValueError:
+        raise ValueError(
+            f"{purpose} compares the averages of each cluster and group, within the clusters if some span groups. "
+            "Here that leaves a difference without an estimate, or without an error. Keep fewer covariates, or leave "
+            "out the groups that share no cluster with the others."
+        ) from None
+
+
+def _cell_means(cells: Nuisance, block: Array) -> Array:
+    return cells.summing @ block[:, 0] / np.bincount(cells.units)[:, None]

@@ -14,7 +14,7 @@ from hdinfer.design.reading import Transform
 from hdinfer.design.relations import renumbered
 from hdinfer.design.rows import Rows
 from hdinfer.means.nuisance import Nuisance
-from hdinfer.means.sandwich import Clearest, Sandwich, members
+from hdinfer.means.sandwich import Clearest, Sandwich, members, pair_df
 from hdinfer.means.shapes import Shapes
 from hdinfer.means.skew import VARIANCE_FLOOR
 
@@ -213,12 +213,6 @@ class Groups:
 def contrast_of(labels: Array) -> Array:
     """Weights for mean 1 - mean 2, or for the mean of a single group."""
     return np.where(labels == 0, 1.0, -1.0) / np.bincount(labels)[labels]
-
-
-def pair_df(sizes: Array) -> Array:
-    """Welch's degrees of freedom for each pair of groups of one variance."""
-    first, second = (sizes[places].astype(np.float64) for places in np.triu_indices(len(sizes), 1))
-    return (1 / first + 1 / second) ** 2 / (first**-2 / (first - 1) + second**-2 / (second - 1))
 
 
 def centre_groups(labels: Array, values: Array) -> Array:

@@ -1,11 +1,9 @@
 """Tests of single variables whose variances are borrowed from each other, for a few rows a group."""
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
 
 from hdinfer._typing import Array
+from hdinfer.means.contrasts import averaged
 from hdinfer.means.groups import Groups
 from hdinfer.means.post_hoc import f_ratios
 from hdinfer.means.skew import VARIANCE_FLOOR
@@ -13,51 +11,33 @@ from hdinfer.means.variance_prior import variance_prior
 from hdinfer.pvalues.table import Tests
 
 
-class Moderated(NamedTuple):
-    """For the variables that are not constant."""
-
-    statistic: Array
-    pvalue: Array
-    #: In the user's units, of a single contrast.
-    se: Array
-
-
-def can_moderate(groups: Groups) -> bool:
-    return len(groups.sizes) <= 2 or not groups.nuisance.has_clusters
-
-
-def moderated_tests(groups: Groups, levels: Array | None, robust: bool) -> Moderated:
-    """`levels` are the variables' means, for a trend. With clusters it is the sandwich that is moderated."""
-    if not can_moderate(groups):
-        raise ValueError(
-            "With clusters, moderated=True compares two groups at a time. Name two in groups=, "
-            "or average the rows of each cluster and group, and fit those."
-        )
-    usable, q, has_clusters = groups.variables.usable, groups.tested.shape[1], groups.nuisance.has_clusters
-    length = groups.sandwich.pair_lengths[0][0]
-    if has_clusters:
-        variances, df = groups.squared_errors(equal_cov=False)[0][0, usable] / length, groups.sandwich.typical_df
-    else:
-        variances, df = groups.pooled_variances[usable], float(groups.df)
-    # A common unit cancels, and keeps the squares of very large or small values finite.
-    unit = np.median(groups.scales[usable])
-    squared_scales, varies = (groups.scales[usable] / unit) ** 2, variances > 2 * VARIANCE_FLOOR
+def moderated_tests(groups: Groups, levels: Array | None, robust: bool) -> dict[str, Array]:
+    """`mean_diff` and `se` of a single contrast, `statistic` and `pvalue`. `levels` are the means, for a trend."""
+    has_clusters, groups = groups.nuisance.has_clusters, averaged(groups, "With clusters, moderated=True")
+    if levels is not None and has_clusters and len(groups.sizes) > 1:
+        levels = levels + groups.variables.moments.mean
+    usable, q, df = groups.variables.usable, groups.tested.shape[1], float(groups.df)
+    variances, scales = groups.pooled_variances[usable], groups.scales[usable]
+    varies = variances > 2 * VARIANCE_FLOOR
     if 2 * varies.sum() <= len(varies):
         raise ValueError(
             "Half of the variables or more do not vary within the groups, so they have no variance to lend. "
             "Filter out those that are mostly zero, or leave out moderated=True."
         )
-    prior = variance_prior(variances * squared_scales * varies, df, None if levels is None else levels[usable], robust)
-    posterior = prior.posterior(variances * squared_scales, df) / squared_scales
-    ratio = f_ratios(groups, equal_cov=not has_clusters)[0][usable] * variances / posterior
-    total_df = np.broadcast_to(df + prior.df, ratio.shape)
+    # A common unit cancels, and keeps the squares of very large or small values finite.
+    squares = (scales / np.median(scales)) ** 2
+    prior = variance_prior(variances * squares * varies, df, None if levels is None else levels[usable], robust)
+    posterior = prior.posterior(variances * squares, df) / squares
+    ratio, total_df = f_ratios(groups, equal_cov=True)[0][usable] * variances / posterior, df + prior.df
     if q == 1:
+        difference, se = groups.difference[usable], np.sqrt(posterior * groups.contrast_variance)
         # The prior cannot know more than all variables together.
-        tests = Tests.f(ratio, 1, np.minimum(total_df, df * len(ratio)))
-        tests = replace(tests, statistic=np.sign(groups.difference[usable]) * np.sqrt(ratio))
-        return Moderated(tests.statistic, tests.pvalue, np.sqrt(posterior * length) * groups.scales[usable])
-    is_known = np.isinf(total_df)
-    pvalue = np.where(
-        is_known, Tests.chi2(q * ratio, q).pvalue, Tests.f(ratio, q, np.where(is_known, 1, total_df)).pvalue
-    )
-    return Moderated(ratio, pvalue, np.full(len(ratio), np.nan))
+        pvalue = Tests.f(ratio, 1, np.minimum(total_df, df * len(ratio))).pvalue
+        columns = {"mean_diff": difference * scales, "se": se * scales, "statistic": difference / se, "pvalue": pvalue}
+    else:
+        is_known = np.isinf(total_df)
+        estimated = Tests.f(ratio, q, np.where(is_known, 1, total_df)).pvalue
+        columns = {"statistic": ratio, "pvalue": np.where(is_known, Tests.chi2(q * ratio, q).pvalue, estimated)}
+    table = np.full((len(columns), len(usable)), np.nan)
+    table[:, usable] = list(columns.values())
+    return dict(zip(columns, table, strict=True))

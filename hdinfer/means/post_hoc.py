@@ -27,7 +27,7 @@ from hdinfer.means.resampling.references import (
     relabelled_tests,
 )
 from hdinfer.means.skew import Skew
-from hdinfer.pvalues.student import critical_value
+from hdinfer.pvalues.student import critical_value, two_sided
 from hdinfer.pvalues.table import Tests
 
 #: Larger p-values are left alone: they are accurate enough, and too large to become discoveries.
@@ -70,20 +70,24 @@ def robust_pvalues(groups: Groups, settings: Settings, textbook: Array) -> Array
     return np.where(textbook < _CHECKED_BELOW, pvalues, textbook)
 
 
-def guarded_tests(groups: Groups, settings: Settings) -> tuple[Array, Resamples | None]:
-    """Each variable's t or F tail with the allowance for skew; and the resamples that are exact for it, if any."""
+def guarded_tests(groups: Groups, settings: Settings, like: Groups | None = None) -> tuple[Array, Resamples | None]:
+    """Each variable's t or F tail as `guarded_t` corrects it; and the resamples that are exact for it, if any."""
     q, equal_cov = groups.tested.shape[1], settings.equal_cov and len(groups.sizes) > 1
     ratio, df = f_ratios(groups, equal_cov)
-    guarded = ratio
+    pvalues = special.fdtrc(q, df, ratio)
     if not equal_cov:
-        t, clearest_df = guarded_t(groups, settings)
-        guarded, df = ratio * t**2 / np.maximum(groups.clearest.t**2, TINY), clearest_df if q == 1 else df
+        t, pair_df = guarded_t(groups, settings, like)
+        guarded, a = ratio * t**2 / np.maximum(groups.clearest.t**2, TINY), q * (q + 2) / (3 * df)
+        # Far out, Wald's statistic is one pair's t^2 and a unit for each other contrast. If a small group is wide, that
+        # tail is far longer than Welch's F, whose degrees of freedom average over the groups.
+        alone = np.sqrt(np.maximum(guarded * (q + 2 * a - 6 * a / (q + 2)) - (q - 1), 0.0))
+        pvalues = np.maximum(special.fdtrc(q, df, guarded), q * two_sided(alone, pair_df) * (pvalues < _CHECKED_BELOW))
     resamples = None
     if groups.unit_labels is not None:
         resamples = relabelled_tests(groups, settings, ratio, equal_cov)
     elif isinstance(groups, Contrasts) and not groups.nuisance.basis.size:
         resamples = flipped_units(groups, settings, ratio)
-    return special.fdtrc(q, df, guarded), resamples
+    return np.minimum(pvalues, 1.0), resamples
 
 
 def intervals(groups: Groups, settings: Settings, alpha: float, simultaneous: bool) -> dict[str, Array]:
@@ -127,11 +131,10 @@ def _simultaneous_multipliers(groups: Groups, settings: Settings, alpha: float) 
     """
     labels, place, shapes = groups.unit_labels, int(alpha * (settings.n_resamples + 1)), groups.shapes
     is_plain, df = not isinstance(groups, Contrasts), groups.squared_errors(settings.equal_cov)[1]
-    # As in `guarded_t`, no variable has more degrees of freedom than is typical.
-    least_inverse = np.mean(1 / df[..., groups.variables.usable], axis=-1, keepdims=True)
-    bound = critical_value(alpha / (groups.p * len(groups.design_df)), 1 / np.maximum(1 / df, least_inverse))
     is_pooled = is_plain and settings.equal_cov
     pairs = 0 if is_plain else np.arange(len(df))[:, None]
+    most_df = np.inf if settings.equal_cov else shapes.typical_df[pairs]
+    bound = critical_value(alpha / (groups.p * len(groups.design_df)), np.minimum(df, most_df))
     if (
         labels is None
         or not place

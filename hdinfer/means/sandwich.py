@@ -61,12 +61,6 @@ class Sandwich:
             result.append(variances.sum() ** 2 / max(variances @ variances + between, TINY))
         return np.maximum(result, 1.0)
 
-    @property
-    def typical_df(self) -> float:
-        """Of a single contrast's variance, if all rows were alike."""
-        shares = np.bincount(self.strata[self.fitted.units], self.effects[0] ** 2)
-        return float(shares.sum() ** 2 / np.sum(shares**2 / self.strata_df))
-
     @cached_property
     def pair_lengths(self) -> list[Array]:
         """The squared lengths of the pairs' weights, in the runs of `by_pairs`."""
@@ -130,6 +124,13 @@ def by_pairs(effects: Array) -> Iterator[Array]:
         np.subtract(own, effects[first + 1 :], out=run[:-1])
         run[-1] = own
         yield run
+
+
+def pair_df(sizes: Array, variances: Array | float = 1.0) -> Array:
+    """Welch's degrees of freedom for each pair of groups."""
+    (first, second), errors = np.triu_indices(len(sizes), 1), variances / sizes
+    squares = errors**2 / (sizes - 1)
+    return (errors[first] + errors[second]) ** 2 / (squares[first] + squares[second])
 
 
 def squared_deviates(squared_t: Array, df: Array | float) -> Array:

@@ -11,7 +11,7 @@ from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.design.reading import Transform
 from hdinfer.means.nuisance import Nuisance
-from hdinfer.means.sandwich import Sandwich, members
+from hdinfer.means.sandwich import Sandwich, members, pair_df
 from hdinfer.means.skew import VARIANCE_FLOOR, Skew, skewness_moments
 
 
@@ -34,6 +34,17 @@ class Shapes:
         """
         ratios = self._scan(partial(_spread_ratios, self.tested, self.without_nuisance))
         return bool(ratios.mean() > 1 + np.sqrt(2 / len(ratios) / self.tested.shape[1]))
+
+    @cached_property
+    def typical_df(self) -> Array:
+        """Each pair's degrees of freedom at the groups' typical variances.
+
+        A small group whose variance falls short by chance gains both in t and in its own degrees of freedom, so those
+        are held to these.
+        """
+        if self.unit_labels is None:
+            return np.full(sum(map(len, self.sandwich.pair_lengths)), np.inf)
+        return pair_df(np.bincount(self.unit_labels), np.maximum(self._variances, VARIANCE_FLOOR))
 
     @cached_property
     def skew(self) -> Skew:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdinfer._linalg import TINY
+from hdinfer._linalg import NEGLIGIBLE
 from hdinfer._typing import Array
 
 #: Stands in for the variance of a standardised variable that is constant within each group.
@@ -49,15 +49,17 @@ class Skew(NamedTuple):
         """The |t| that would be as rare for symmetric data.
 
         It starts as the Cornish-Fisher expansion does, but keeps rising, like the logarithm that steadies a gamma
-        variable's variance.
+        variable's variance. Far out, the tail of t is a power whatever the data, so the discount is a bounded factor.
         """
-        bend, size = _bend(df) * np.where(t > 0, self.above, self.below), np.abs(t)
-        return np.divide(np.log1p(bend * size), bend, out=size, where=bend > 0)
+        skewness, size = np.where(t > 0, self.above, self.below), np.abs(t)
+        bend = np.maximum(skewness * _bend(df), NEGLIGIBLE)
+        return np.maximum(np.where(skewness > 0, np.log1p(bend * size) / bend, size), size / _most(skewness, df))
 
     def margins(self, t: Array, df: Array) -> list[Array]:
         """The inverse of `corrected`: the standard errors that an interval reaches below its estimate, and above."""
-        bends = (np.maximum(own * _bend(df), TINY) for own in self)
-        return [np.expm1(np.minimum(bend * t, _LARGEST_EXPONENT)) / bend for bend in bends]
+        bends = (np.maximum(own * _bend(df), NEGLIGIBLE) for own in self)
+        stretched = (np.expm1(np.minimum(bend * t, _LARGEST_EXPONENT)) / bend for bend in bends)
+        return [np.minimum(margin, t * _most(own, df)) for margin, own in zip(stretched, self, strict=True)]
 
 
 def skewness_moments(strata: list[Array]) -> Array:
@@ -80,6 +82,11 @@ def skewness_moments(strata: list[Array]) -> Array:
 
 def _bend(df: Array | float) -> Array:
     return 2 / 3 * (np.minimum(df, _MOST_DF) / _PLAIN_DF) ** 0.25
+
+
+def _most(skewness: Array | float, df: Array | float) -> Array:
+    """The exponential of a single value's skewness. The limit is 1.6 for gamma(4) data, and 4 for exponential data."""
+    return np.exp(np.minimum(skewness * np.sqrt(df + 1), _LARGEST_EXPONENT))
 
 
 def _third_and_jackknife(scores: Array) -> tuple[Array, Array, Array]:

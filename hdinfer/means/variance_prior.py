@@ -11,8 +11,8 @@ import scipy
 from scipy import special
 
 from hdinfer._linalg import NEGLIGIBLE, TINY, orthonormal_basis, residualize
-from hdinfer._statsmodels import from_statsmodels
 from hdinfer._typing import Array
+from hdinfer.means.lowess import lowess
 from hdinfer.pvalues.log_tails import log_chi2_tail, log_f_tail
 
 #: The smallest variance that counts, as a share of the median, in the plain fit and in the robust one.
@@ -21,9 +21,7 @@ _PLAIN_FLOOR, _ROBUST_FLOOR = 1e-5, 1e-12
 _KNOTS_FROM = 3, 6, 30
 #: The shares that the robust fit pulls in from below and from above; and the share in each window of its trend.
 _LOWER_TAIL, _UPPER_TAIL, _SPAN = 0.05, 0.1, 0.4
-#: The trend is interpolated between points that are this share of the range apart.
-_RESOLUTION = 0.01
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(128)
 
 
 class Prior(NamedTuple):
@@ -62,10 +60,7 @@ def _plain_prior(variances: Array, df: float, levels: Array | None) -> Prior:
 def _robust_prior(variances: Array, df: float, levels: Array | None, plain: Prior) -> Prior:
     """Match the moments of Winsorised logarithms, and trust the prior less for a variance that is too large for it."""
     logs = np.log(np.maximum(variances, _ROBUST_FLOOR * np.median(variances)))
-    trend = np.zeros(len(logs))
-    if levels is not None:
-        lowess = from_statsmodels("nonparametric.smoothers_lowess").lowess
-        trend = lowess(logs, levels, frac=_SPAN, delta=_RESOLUTION, return_sorted=False)
+    trend = 0.0 if levels is None else lowess(levels, logs, _SPAN)
     pulled = np.clip(logs - trend, *np.quantile(logs - trend, [_LOWER_TAIL, 1 - _UPPER_TAIL]))
 
     def excess(inverse_df: float) -> float:
@@ -102,11 +97,17 @@ def _df_with_outliers(ratios: Array, df: float, prior_df: float) -> Array:
 
 
 def _winsorised_moments(df: float, prior_df: float) -> tuple[float, float]:
-    """The mean and variance of log F with its tails pulled in, as integrals over its quantiles."""
-    half = (1 - _LOWER_TAIL - _UPPER_TAIL) / 2
-    shares = np.r_[_LOWER_TAIL, _LOWER_TAIL + half * (1 + _NODES), 1 - _UPPER_TAIL]
-    weights = np.r_[_LOWER_TAIL, half * _WEIGHTS, _UPPER_TAIL]
-    logs = np.log(special.chdtri(df, 1 - shares) / df if np.isinf(prior_df) else special.fdtri(df, prior_df, shares))
+    """The mean and variance of log F with its tails pulled in, by a quadrature over F / (1 + F)."""
+    shares, a, b = np.array([_LOWER_TAIL, 1 - _UPPER_TAIL]), df / 2, prior_df / 2
+    ends = special.chdtri(df, 1 - shares) / df if np.isinf(b) else special.fdtri(df, prior_df, shares)
+    low, high = ends / (1 + ends)
+    ratios = 1 / (1 - low - (high - low) * (1 + _NODES) / 2) - 1
+    if np.isinf(b):
+        log_densities = a * (np.log(a * ratios) - ratios) - special.gammaln(a)
+    else:
+        log_densities = a * np.log(a * ratios / b) - (a + b) * np.log1p(a * ratios / b) - special.betaln(a, b)
+    inner = _WEIGHTS * (high - low) / 2 * np.exp(log_densities) * (1 + ratios) ** 2 / ratios
+    logs, weights = np.log(np.r_[ends, ratios]), np.r_[_LOWER_TAIL, _UPPER_TAIL, inner]
     return weights @ logs, weights @ (logs - weights @ logs) ** 2
 
 

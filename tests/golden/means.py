@@ -33,6 +33,15 @@ def compared(model, formula, members, data=samples, build=None, n_resamples=199,
     return case
 
 
+def followed_up(model, formula, data):
+    def case():
+        results = model.from_formula(formula, data()).fit(n_resamples=199)
+        sets = {start: [f"x{j}" for j in range(start, start + 8)] for start in (1, 3, 20)}
+        return {"moderated": results.variable_tests(moderated=True), "sets": results.set_tests(sets)}
+
+    return case
+
+
 def all_tests(model, formula, data):
     return lambda: {"compare": model.from_formula(formula, data()).compare(n_resamples=49)}
 
@@ -64,6 +73,9 @@ CASES = {
         hd.KSampleMean, "x* ~ group + keep(age)", VARIABLES, three_groups, build={"cluster": "pair"}
     ),
     "several_compare": all_tests(hd.KSampleMean, "x* ~ group", partial(three_groups, p=8)),
+    "two_sets": followed_up(hd.TwoSampleMean, "x* ~ group", partial(samples, spread=2, skewed=True)),
+    "tiny_sets": followed_up(hd.TwoSampleMean, "x* ~ group + keep(age)", partial(samples, 8)),
+    "several_sets": followed_up(hd.KSampleMean, "x* ~ group", three_groups),
     "hotelling": two(POWER, narrow, method="hotelling"),
     "sd_uncorrected": two(TEST, method="sd", correction=False),
     "cq_equal_cov": two(TEST, method="cq", equal_cov=True),

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from cases import typical_df
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 from statsmodels.stats import multitest, multivariate
@@ -197,8 +198,14 @@ def shared_skew(*samples):
     return np.maximum([spread - own.mean(), spread + own.mean()], 0)
 
 
-def bends(skew, df):
-    return 1e-12 + np.outer(skew, 2 / 3 * (df / 10) ** 0.25)
+def discounted(t, skew, df):
+    bend = 1e-12 + 2 / 3 * (df / 10) ** 0.25 * skew
+    return np.maximum(np.log1p(bend * t) / bend, t / np.exp(skew * np.sqrt(df + 1)))
+
+
+def stretched(t, skew, df):
+    bend = 1e-12 + 2 / 3 * (df / 10) ** 0.25 * skew
+    return np.minimum(np.expm1(bend * t) / bend, t * np.exp(skew * np.sqrt(df + 1)))
 
 
 def unmatched_skew(x1, x2):
@@ -227,16 +234,16 @@ def test_single_variables_must_beat_both_relabelling_and_sign_flips(rng, equal_c
     res = hd.TwoSampleMean(x1, x2).fit(method="max", calibration="permutation", equal_cov=equal_cov, n_resamples=99)
     t, relabelled, of_residuals, flipped = resampled_t(x1, x2, equal_cov, 99)
     df = stats.ttest_ind(x1, x2, equal_var=equal_cov).df
-    above, below = bends(unmatched_skew(x1, x2) * (not equal_cov), df)
-    references, bend = [(relabelled, np.abs(t))], np.where(t > 0, above, below)
+    above, below = unmatched_skew(x1, x2) * (not equal_cov)
+    references = [(relabelled, np.abs(t))]
     if not equal_cov and spreads_differ(x1, x2):
-        references.append((flipped, np.log1p(bend * np.abs(t)) / bend))
+        references.append((flipped, discounted(np.abs(t), np.where(t > 0, above, below), df)))
     stepped = np.max([step_down(*reference) for reference in references], axis=0)
     assert_allclose(res.variable_tests()["pvalue_maxt"], stepped)
     null, overall = relabelled.max(axis=1) ** 2, max(step_down(*reference).min() for reference in references)
     assert_allclose((res.pvalue, res.null_mean, res.null_var), (overall, null.mean(), null.var()))
 
-    tails = 2 * stats.t.sf(references[-1][1], np.minimum(df, stats.hmean(df)))
+    tails = 2 * stats.t.sf(references[-1][1], np.minimum(df, np.inf if equal_cov else typical_df(x1, x2)))
     pooled = (1 + np.sum(relabelled.reshape(-1, 1) >= np.abs(t), axis=0)) / (1 + relabelled.size)
     textbook = 2 * stats.t.sf(np.abs(t), df)
     robust = np.where(textbook < 0.2, np.maximum(tails, pooled), textbook)
@@ -244,7 +251,7 @@ def test_single_variables_must_beat_both_relabelling_and_sign_flips(rng, equal_c
 
     difference = x1.mean(0) - x2.mean(0)
     *both, quantile = (np.sort(draws.max(axis=1))[89] for draws in (relabelled, of_residuals, flipped))
-    down, up = (np.maximum(max(both), np.expm1(own * quantile) / own) * difference / t for own in (above, below))
+    down, up = (np.maximum(max(both), stretched(quantile, own, df)) * difference / t for own in (above, below))
     assert_allclose(res.conf_int(0.1)[["lower", "upper"]], np.c_[difference - down, difference + up], rtol=1e-4)
 
 
@@ -278,8 +285,9 @@ def test_single_variables_get_t_tests_and_tiny_groups_get_bonferroni_intervals(r
     assert_allclose(res.mean_diff, difference)
     assert_allclose(res.variable_tests()[["mean_diff", "se", "statistic", "pvalue"]], expected)
     assert_allclose(res.conf_int(0.1, simultaneous=False), np.transpose(t.confidence_interval(0.9)))
-    bound, skew = stats.t.isf(0.1 / 16, np.minimum(t.df, stats.hmean(t.df))), shared_skew(x1, -x2) * (not equal_cov)
-    down, up = (np.expm1(bend * bound) / bend * expected[:, 1] for bend in bends(skew, t.df))
+    bound = stats.t.isf(0.1 / 16, np.minimum(t.df, np.inf if equal_cov else typical_df(x1, x2)))
+    skew = shared_skew(x1, -x2) * (not equal_cov)
+    down, up = (stretched(bound, own, t.df) * expected[:, 1] for own in skew)
     assert_allclose(res.conf_int(0.1), np.c_[difference - down, difference + up])
 
 

@@ -37,6 +37,9 @@ NULLS = {
     "counts with a covariate": lambda rng: hd.TwoSampleMean(*np.split(counts(rng, 60), [5]), keep=rng.random(60)),
     "counts in three groups": lambda rng: hd.KSampleMean(counts(rng, 50), np.repeat([0, 1, 2], [5, 5, 40])),
     "counts in clusters": lambda rng: hd.TwoSampleMean(*np.split(counts(rng, 90), [10]), cluster=np.arange(90) // 2),
+    "three groups, the smallest wide": lambda rng: hd.KSampleMean(
+        rng.standard_normal((24, 200)) * np.repeat([3, 1], [4, 20])[:, None], np.repeat([0, 1, 2], [4, 10, 10])
+    ),
     "lognormal groups of unlike spread": lambda rng: hd.TwoSampleMean(lognormal(rng, 6), 3 * lognormal(rng, 6)),
 }
 
@@ -75,6 +78,12 @@ def test_the_short_tail_of_a_skewed_sample_is_not_discounted(rng):
     res, bound = hd.OneSampleMean(x).fit(method="max"), stats.t.isf(0.025 / 400, 29) * stats.sem(x)
     assert_allclose(x.mean(0) - res.conf_int()["lower"], bound)
     assert (res.conf_int()["upper"] - x.mean(0) > 2 * bound).all()
+
+
+def test_a_little_skew_does_not_blow_up_the_intervals_of_four_rows(rng):
+    x = rng.gamma(9, size=(4, 5000))
+    band = hd.OneSampleMean(x).fit(method="max").conf_int()
+    assert ((band["upper"] - band["lower"]) < 3 * stats.t.isf(0.025 / 5000, 3) * stats.sem(x)).all()
 
 
 def test_a_small_group_with_a_covariate_can_show_a_difference(rng):

@@ -18,7 +18,18 @@ from statsmodels.stats.multitest import multipletests
 import hdinfer as hd
 
 OPTIONS = list(itertools.product((True, False), repeat=2))
-DESIGNS = "two", "kept", "pairs", "one", "three", "three alike", "alike", "eight variables", "some constant within"
+DESIGNS = (
+    "two",
+    "kept",
+    "pairs",
+    "one",
+    "three",
+    "three alike",
+    "alike",
+    "eight variables",
+    "some constant within",
+    "unlogged",
+)
 PROBES = np.log2(hd.datasets.load_head_neck().filter(like="probe_").to_numpy())
 
 
@@ -28,6 +39,8 @@ def case(name):
     first, labels = (np.arange(9) < 4)[:, None], np.arange(9) % 3
     if "alike" in name:  # Variances that differ less than chance allows give the prior infinite degrees of freedom.
         x = (x - x.mean(0)) / x.std(0) + x.mean(0)
+    if name == "unlogged":
+        x = 4**x
     if name == "eight variables":
         x = x[:, :8]
     if name == "some constant within":
@@ -71,11 +84,15 @@ def test_the_table_is_consistent_and_has_the_usual_columns():
         assert_allclose(table[column], multipletests(table["pvalue"], method=method)[1])
 
 
-def test_equal_clusters_are_moderated_as_their_averages():
-    cells = PROBES[:24, :300]
-    averages = cells.reshape(6, 4, -1).mean(axis=1)
-    clustered = hd.TwoSampleMean(cells[:12], cells[12:], cluster=np.arange(24) // 4)
-    assert_allclose(moderated(clustered), moderated(hd.TwoSampleMean(averages[:3], averages[3:])), rtol=1e-6)
+def test_clusters_are_moderated_as_their_averages():
+    cells, donors = PROBES[:24, :300], np.repeat(range(6), [1, 3, 8, 2, 4, 6])
+    averages = np.array([cells[donors == donor].mean(axis=0) for donor in range(6)])
+    nested = hd.TwoSampleMean(cells[:12], cells[12:], cluster=donors)
+    assert_allclose(moderated(nested), moderated(hd.TwoSampleMean(averages[:3], averages[3:])), rtol=1e-6)
+    spanning = hd.TwoSampleMean(cells[:12], cells[12:], cluster=donors % 3)
+    assert_allclose(moderated(spanning), moderated(hd.TwoSampleMean(averages[:3], averages[3:], paired=True)), 1e-6)
+    three = moderated(hd.KSampleMean(cells, donors // 2, cluster=donors))
+    assert_allclose(three, moderated(hd.KSampleMean(averages, np.arange(6) // 2)), rtol=1e-6)
 
 
 @settings(max_examples=5)
@@ -115,8 +132,8 @@ def test_the_summary_points_to_it_for_small_groups(n, is_pointed_to):
 def test_what_cannot_be_moderated_is_refused():
     with pytest.raises(ValueError, match="apply to moderated=True"):
         case("two")[3].fit().variable_tests(trend=False)
-    with pytest.raises(ValueError, match="two groups at a time"):
-        moderated(hd.KSampleMean(PROBES[:24, :30], np.arange(24) // 8, cluster=np.arange(24) // 2))
+    with pytest.raises(ValueError, match="share no cluster"):
+        moderated(hd.KSampleMean(PROBES[:24, :30], np.arange(24) // 8, cluster=np.r_[0:8, 0:8, 8:16]))
     x = np.c_[PROBES[:6, :4], np.repeat(PROBES[:2, :5], 3, axis=0)]
     with pytest.raises(ValueError, match="do not vary within the groups"):
         moderated(hd.TwoSampleMean(x[:3], x[3:]))

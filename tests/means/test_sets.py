@@ -19,6 +19,9 @@ DESIGNS = {
     "tiny": lambda x: hd.TwoSampleMean(x[7:10], x[10:13]),
     "kept": lambda x: hd.TwoSampleMean(x[:10], x[10:], keep=np.arange(30) % 7),
     "pairs": lambda x: hd.TwoSampleMean(x[:8], x[10:18], paired=True),
+    "small, kept": lambda x: hd.TwoSampleMean(x[6:10], x[10:14], keep=np.arange(8) % 2),
+    "small three": lambda x: hd.KSampleMean(x[7:16], np.arange(9) // 3),
+    "few donors": lambda x: hd.TwoSampleMean(x[:10], x[10:], cluster=np.repeat(range(6), [1, 2, 7, 2, 3, 15])),
     "three": lambda x: hd.KSampleMean(x, np.arange(30) // 10),
     "clusters": lambda x: hd.TwoSampleMean(x[:10], x[10:], cluster=np.arange(30) // 2),
 }
@@ -142,6 +145,13 @@ def test_containers_give_the_same_table(rng, convert):
     assert_allclose(first, second, rtol=1e-6)
 
 
+@pytest.mark.parametrize("design", ["pairs", "kept", "three"])
+def test_a_sets_pvalues_do_not_depend_on_the_other_sets(rng, design):
+    res, sets = DESIGNS[design](np.exp(modules(rng, 20))).fit(method="max"), runs_of(10, 20)
+    alone = pd.concat([res.set_tests({name: members}) for name, members in list(sets.items())[:4]])
+    assert_allclose(alone.drop(columns="qvalue"), res.set_tests(sets).drop(columns="qvalue")[:4], rtol=1e-5)
+
+
 @pytest.fixture
 def res(rng):
     x = pd.DataFrame(rng.standard_normal((20, 6)), columns=["TP53", "MYC", "EGFR", "KRAS", "BRCA1", "7157"])
@@ -153,7 +163,7 @@ def res(rng):
 def test_a_gmt_file_is_read_as_the_dict(res, tmp_path, name):
     text = b"\xef\xbb\xbfa b\tcaf\xe9\tTP53\tMYC\t\r\n\r\nc\t\tEGFR\t7157 \n"
     (tmp_path / name).write_bytes(gzip.compress(text) if name.endswith("gz") else text)
-    expected = res.set_tests({"a b": {"TP53", "MYC"}, "c": ["EGFR", 7157]})
+    expected = res.set_tests({"a b": {"TP53", "MYC"}, "c": ["EGFR", 7157.0, np.nan]})
     assert expected["size"].tolist() == [2, 2]
     for path in (tmp_path / name, str(tmp_path / name)):
         pd.testing.assert_frame_equal(res.set_tests(path), expected)
@@ -180,7 +190,8 @@ def test_a_set_of_all_variables_has_nothing_to_compete_with(res):
         ({"a": ["Tp53", "Myc"]}, ValueError, "differ in case"),
         ({"a": ["gene_TP53", "gene_MYC"]}, ValueError, "prefix"),
         ({"a": ["TP53.4", "MYC.1"]}, ValueError, "versions"),
-        ({"a": ["ENSG00000141510"]}, ValueError, "0 of the sets' 1 name .* different kinds of ID"),
+        ({"a": ["ENSG00000141510"]}, ValueError, "0 of the sets' 1 name.* different kinds of ID"),
+        ({"a": [0, 1]}, ValueError, "not a mask or their positions"),
         ({"a": ["FLAT"]}, ValueError, "constant"),
         ({}, ValueError, "names no variables"),
         ({"a": "TP53"}, TypeError, "must be a list"),
@@ -193,7 +204,10 @@ def test_sets_that_cannot_be_meant_are_refused_with_the_cause(res, sets, error, 
         res.set_tests(sets)
 
 
-@pytest.mark.parametrize(("text", "message"), [("a,,TP53\n", "Line 1 .* no tabs"), ("a\t\tMYC\na\t\tTP53", "line 2")])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("a,,TP53\n", "Line 1 .* no tabs"), ("a\t\tMYC\na\t\tTP53", "line 2"), ("a\tMYC\tTP53", "description there")],
+)
 def test_a_malformed_file_is_refused_with_the_line(res, tmp_path, text, message):
     (tmp_path / "sets.gmt").write_text(text, "utf-8")
     with pytest.raises(ValueError, match=message):

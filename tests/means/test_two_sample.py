@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from cases import assert_rate
+from cases import assert_rate, typical_df
 from scipy import linalg, sparse, stats
 from statsmodels.stats import multitest, multivariate
 
@@ -228,7 +228,7 @@ def test_tiny_groups_are_enumerated_and_step_down_matches_a_loop(equal_cov):
     assert "all 56 relabellings" in str(res.summary())
     np.testing.assert_allclose(table["pvalue_maxt"].iloc[order], stepped)
     pooled = (1 + np.sum(t[1:].reshape(-1, 1) >= t[0], axis=0)) / (1 + t[1:].size)
-    tails = 2 * stats.t.sf(t[0], np.minimum(plain.df, stats.hmean(plain.df)))
+    tails = 2 * stats.t.sf(t[0], np.minimum(plain.df, np.inf if equal_cov else typical_df(x1, x2)))
     robust = np.where(plain.pvalue < 0.2, np.maximum(pooled, tails), plain.pvalue)
     np.testing.assert_allclose(table["pvalue_bh"], multitest.fdrcorrection(robust)[1], rtol=0.02)
     np.testing.assert_allclose(res.conf_int(simultaneous=False), np.transpose(plain.confidence_interval()))

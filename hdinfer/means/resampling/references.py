@@ -22,7 +22,7 @@ from hdinfer.means.method import Settings
 from hdinfer.means.nuisance import Nuisance
 from hdinfer.means.resampling.flipped import flipped_scores, flipped_squared_t
 from hdinfer.means.resampling.relabelled import Relabelled, RelabelledGroups, clearest_pair, pooled_f, welch_f
-from hdinfer.means.sandwich import squared_deviates
+from hdinfer.means.sandwich import members, squared_deviates
 from hdinfer.means.skew import Skew
 from hdinfer.pvalues.student import two_sided
 
@@ -55,11 +55,10 @@ class Resamples:
     numerators: Callable[[Array, Array], Array] | None = None
 
     def batches_of(self, most: int | None = None, *, only_new: bool = False) -> Iterator[Array]:
-        """With `only_new`, without the draws that just rename the groups, and so repeat the true differences."""
-        first_rows = np.unique(self.labels, return_index=True)[1][self.labels]
+        """With `only_new`, without the draws that leave a group as it is, and so repeat its true differences."""
         for batch in self.batches():
             if only_new:
-                batch = batch[(batch != batch[:, first_rows]).any(axis=1)]
+                batch = batch[~np.any([_is_one_group(batch, rows) for rows in members(self.labels)], axis=0)]
             size = most or max(len(batch), 1)
             yield from (batch[start : start + size] for start in range(0, len(batch), size))
 
@@ -67,11 +66,11 @@ class Resamples:
         return map(self.statistic, self.batches_of(only_new=only_new))
 
 
-def references(groups: Groups, settings: Settings) -> list[Resamples]:
-    """The first is the one that the overall test draws from."""
+def references(groups: Groups, settings: Settings, *, flip_fitted: bool = False) -> list[Resamples]:
+    """The first is the one that the overall test draws from. `flip_fitted` is for `flipped_units`, if it is inexact."""
     if isinstance(groups, Contrasts):
         guards = [] if groups.unit_labels is None else [relabelled_pairs(groups, settings)]
-        return [flipped_units(groups, settings), *guards]
+        return [flipped_units(groups, settings, fitted=flip_fitted and groups.nuisance.basis.size > 0), *guards]
     guards = [flipped_residuals(groups, settings)] if is_guarded(groups, settings) else []
     return [relabelled_pairs(groups, settings), *guards]
 
@@ -83,17 +82,14 @@ def is_guarded(groups: Groups, settings: Settings) -> bool:
     return not settings.equal_cov and min(groups.sizes) >= MIN_STUDENTISED_ROWS and groups.shapes.spreads_may_differ
 
 
-def guarded_t(groups: Groups, settings: Settings) -> tuple[Array, Array]:
+def guarded_t(groups: Groups, settings: Settings, like: Groups | None = None) -> tuple[Array, Array]:
     """The clearest pair's |t|, corrected for skew, and its degrees of freedom.
 
-    A small group whose variance falls short by chance gains both in t and in Welch's degrees of freedom, so those are
-    held to the pair's harmonic mean over the variables.
+    The skew and the most degrees of freedom may be taken from other variables, `like`.
     """
-    t, df, pair = groups.clearest
-    skew = groups.shapes.unmatched_skew.at(pair) if is_guarded(groups, settings) else Skew()
-    usable = groups.variables.usable
-    mean_inverse = np.bincount(pair, usable / df) / np.maximum(np.bincount(pair, usable), 1)
-    return skew.corrected(t, df), 1 / np.maximum(1 / df, mean_inverse[pair])
+    (t, df, pair), like = groups.clearest, like or groups
+    skew = like.shapes.unmatched_skew.at(pair) if is_guarded(like, settings) else Skew()
+    return skew.corrected(t, df), np.minimum(df, like.shapes.typical_df[pair])
 
 
 def relabelled_pairs(groups: Groups, settings: Settings) -> Resamples:
@@ -140,13 +136,17 @@ def flipped_residuals(groups: Groups, settings: Settings) -> Resamples:
     return Resamples(observed, statistic, batches, np.zeros(groups.n, dtype=int), df=df, numerators=numerators)
 
 
-def flipped_units(contrasts: Contrasts, settings: Settings, observed: Array | None = None) -> Resamples:
+def flipped_units(
+    contrasts: Contrasts, settings: Settings, observed: Array | None = None, *, fitted: bool = False
+) -> Resamples:
     """On the bounded scale of a sum over its own length, to which the clearest pair's t^2 is brought.
 
     A small group leaves that scale little room above the draws, and is drowned by the pairs of large ones. So unless
-    the flips are exact, the t tails may speak in their place.
+    the flips are exact, the t tails may speak in their place. With `fitted`, the residuals are those of the groups'
+    own means, which are free of the true differences.
     """
     rows, (t, df) = Rows(contrasts.nuisance.n_units), guarded_t(contrasts, settings)
+    nuisance = contrasts.fitted if fitted else contrasts.nuisance
 
     def batches() -> Iterator[Array]:
         rng = settings.rng()
@@ -155,12 +155,12 @@ def flipped_units(contrasts: Contrasts, settings: Settings, observed: Array | No
         return (rows.signs(rng, count) for count in batch_sizes(contrasts, settings))
 
     def numerators(signs: Array, values: Array) -> Array:
-        return signs @ contrasts.nuisance.scores(contrasts.effects, values)[0]
+        return signs @ nuisance.scores(contrasts.effects, values)[0]
 
     squared = t**2 if observed is None else observed
     # Rounding must not lift a difference of zero above the flips that tie with it.
     squared = squared * (squared >= NEGLIGIBLE)
-    statistic = partial(partial, flipped_scores, contrasts.nuisance, contrasts.sandwich)
+    statistic = partial(partial, flipped_scores, nuisance, contrasts.sandwich)
     tails = len(contrasts.design_df) * two_sided(t, df) if contrasts.nuisance.basis.size else None
     resamples = Resamples((df + 1) * squared / (df + squared), statistic, batches, np.zeros(rows.n, dtype=int))
     return replace(resamples, tails=tails, numerators=numerators if len(contrasts.effects) == 1 else None)
@@ -188,6 +188,12 @@ def _relabelled(
 
     prepare = np.asarray if is_plain else partial(_centred_unit_means, groups.nuisance)
     return Resamples(observed, statistic, batches, labels, prepare)
+
+
+def _is_one_group(batch: Array, rows: Array | slice) -> Array:
+    """In each draw, whether these rows and no others share a label."""
+    own = batch[:, rows]
+    return (own == own[:, :1]).all(axis=1) & (np.sum(batch == own[:, :1], axis=1) == own.shape[1])
 
 
 def _two_groups(equal_cov: bool, labels: Array) -> Relabelled:

@@ -8,8 +8,7 @@ import numpy as np
 from hdinfer._sizes import batches
 from hdinfer._typing import Array
 from hdinfer.design.reading import Transform
-from hdinfer.means.groups import pair_df
-from hdinfer.means.sandwich import squared_deviates
+from hdinfer.means.sandwich import pair_df, squared_deviates
 from hdinfer.means.skew import VARIANCE_FLOOR
 
 #: Columns whose draws are all held at once.

@@ -41,7 +41,7 @@ def competitive_pvalues(groups: Groups, settings: Settings, sets: Sets, scale: T
     variance = np.sum(differences**2, axis=0) / q / np.maximum(ratio, NEGLIGIBLE)
     inflation = np.maximum(variance / np.maximum(noise * weight, NEGLIGIBLE), 1.0)
     pvalues = special.fdtrc(q, np.minimum(df, p - q - 1), sampled / inflation)
-    return np.where(sets.sizes < p, np.maximum(pvalues, own_pvalues(as_one, settings)), np.nan)
+    return np.where(sets.sizes < p, np.maximum(pvalues, own_pvalues(as_one, settings, groups)), np.nan)
 
 
 def _row_totals(scale: Transform, block: Array) -> Array:

@@ -22,7 +22,7 @@ _MEMBERS_AT_ONCE = 2048
 @dataclass(frozen=True)
 class Sets:
     variables: Candidates
-    #: A sparse matrix of ones, (sets, variables). No set is empty, and no member is constant.
+    #: A sparse matrix of ones, (sets, variables). No set is empty.
     membership: Any
 
     @cached_property

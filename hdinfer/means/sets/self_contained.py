@@ -18,7 +18,7 @@ from hdinfer.design.rows import Rows
 from hdinfer.means.groups import Groups
 from hdinfer.means.method import Settings
 from hdinfer.means.post_hoc import f_ratios, guarded_tests
-from hdinfer.means.resampling.references import LARGEST_STATISTIC, Resamples, batch_sizes, references
+from hdinfer.means.resampling.references import LARGEST_STATISTIC, Resamples, batch_sizes, references, relabelled_tests
 from hdinfer.means.resampling.relabelled import pieces
 from hdinfer.means.sandwich import squared_deviates
 from hdinfer.means.sets.members import Sets
@@ -44,21 +44,23 @@ class _Tally(NamedTuple):
 
 
 def has_few_arrangements(groups: Groups) -> bool:
+    """Whether the units have few flips, or the smallest group few ways to be chosen from them."""
     rows, labels = Rows(groups.nuisance.n_units), groups.unit_labels
-    return (
-        rows.has_few_flips(_FEW_ARRANGEMENTS)
-        if labels is None
-        else rows.has_few_relabellings(labels, _FEW_ARRANGEMENTS)
-    )
+    if labels is None:
+        return rows.has_few_flips(_FEW_ARRANGEMENTS)
+    return rows.has_few_relabellings((labels == np.bincount(labels).argmin()).astype(int), _FEW_ARRANGEMENTS)
 
 
 def combined_pvalues(averages: Array, scatters: Array) -> Array:
     return np.minimum(np.minimum(averages / _AVERAGE_SHARE, scatters / (1 - _AVERAGE_SHARE)), 1.0)
 
 
-def own_pvalues(groups: Groups, settings: Settings) -> Array:
-    """Each variable's t or F test, unless more of its own resamples reach it."""
-    pvalues, resamples = guarded_tests(groups, settings)
+def own_pvalues(groups: Groups, settings: Settings, members: Groups) -> Array:
+    """Each average's t or F test, unless more of its own resamples reach it.
+
+    It takes the skew of the `members`, so that a set's p-value does not depend on which others are tested.
+    """
+    pvalues, resamples = guarded_tests(groups, settings, members)
     if resamples is not None:
         counts, n_draws = np.zeros(len(pvalues)), 0
         observed = least_tied(np.minimum(resamples.observed, LARGEST_STATISTIC))
@@ -71,17 +73,18 @@ def own_pvalues(groups: Groups, settings: Settings) -> Array:
     return np.where(groups.variables.usable, pvalues, 1.0)
 
 
-def scatter_pvalues(groups: Groups, settings: Settings, sets: Sets) -> Array:
-    """It must beat each of the design's references. Rotations resolve what few independent rows cannot."""
+def scatter_pvalues(groups: Groups, settings: Settings, sets: Sets, is_small: bool) -> Array:
+    """It must beat each of the design's references. Rotations resolve what those of a small one cannot."""
     tally = partial(_tally, sets, np.sign(groups.clearest.t) * (len(groups.sizes) <= 2))
-    if not has_few_arrangements(groups):
-        return np.max([_fitted_tail(*tally(own, only_new=True)) for own in references(groups, settings)], axis=0)
-    is_rotated = not groups.nuisance.has_clusters
-    pvalues = [_fitted_tail(*tally(_rotations(groups, settings), only_new=False))] if is_rotated else []
-    for resamples in references(groups, settings):
-        _, counts, n_draws, _ = tally(resamples, only_new=is_rotated)
-        pvalues.append(counts / max(n_draws, 1) if is_rotated else (1 + counts) / (1 + n_draws))
-    return np.max(pvalues, axis=0)
+    if settings.equal_cov and groups.unit_labels is not None:
+        drawn = [relabelled_tests(groups, settings, f_ratios(groups, equal_cov=True)[0], equal_cov=True)]
+    else:
+        drawn = references(groups, settings, flip_fitted=True)
+    tallies = [tally(resamples, only_new=True) for resamples in drawn]
+    if not is_small:
+        return np.max([_fitted_tail(*own) for own in tallies], axis=0)
+    rotated = _fitted_tail(*tally(_rotations(groups, settings), only_new=False))
+    return np.max([rotated, *(own.counts / max(own.n_draws, 1) for own in tallies)], axis=0)
 
 
 def _tally(sets: Sets, signs: Array, resamples: Resamples, only_new: bool) -> _Tally:

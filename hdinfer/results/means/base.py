@@ -25,7 +25,6 @@ from hdinfer.means.post_hoc import (
 )
 from hdinfer.means.power import PowerFunction, power_function
 from hdinfer.means.precision.estimate import Jackknife, Precision, inverse_covariance, jackknife
-from hdinfer.means.sets.members import Sets
 from hdinfer.means.sets.table import set_tests
 from hdinfer.pvalues.adjustment import benjamini_hochberg, holm
 from hdinfer.pvalues.table import Tests
@@ -227,10 +226,9 @@ class MeanResults:
                 raise ValueError("trend= and robust= apply to moderated=True.")
             return self._variable_tests.copy()
         tests = moderated_tests(self._groups, self._samples.average_values() if trend else None, bool(robust))
-        table = self._per_variable(self._single_estimates())
-        table = table.assign(se=tests.se) if "se" in table else table
-        adjusted = {"pvalue_maxt": holm(tests.pvalue), "pvalue_bh": benjamini_hochberg(tests.pvalue)}
-        return table.assign(statistic=tests.statistic, pvalue=tests.pvalue, **adjusted)
+        table = self._per_variable(tests)[[*self._single_estimates(), "statistic", "pvalue"]]
+        pvalues = table["pvalue"].to_numpy()
+        return table.assign(pvalue_maxt=holm(pvalues), pvalue_bh=benjamini_hochberg(pvalues))
 
     def set_tests(self, sets: Any) -> pd.DataFrame:
         """Which sets of variables differ, such as pathways. All share the fit's resamples.
@@ -258,7 +256,7 @@ class MeanResults:
         sizes = named.membership.sum(axis=1).astype(int)
         if not len(tested := np.flatnonzero(sizes)):
             raise ValueError("Every member of the sets is constant, or was set aside for the reason in `excluded`.")
-        columns = set_tests(self._groups, self._settings, Sets(variables, named.membership[tested]))
+        columns = set_tests(self._groups, self._settings, named.membership[tested])
         table = pd.DataFrame(columns, tested).reindex(range(len(sizes))).set_axis(named.names)
         table.insert(0, "size", sizes)
         table.insert(3, "qvalue", benjamini_hochberg(table["pvalue"].to_numpy()))
@@ -286,7 +284,8 @@ class MeanResults:
         if self._samples.n_imputed:
             warn(
                 "Imputing a mean that the groups share keeps the tests valid, but pulls the differences of variables "
-                "with gaps toward zero, so their intervals undercover. Use missing='drop' for intervals."
+                "with gaps toward zero, so their intervals undercover. For intervals, leave out those variables, or "
+                "use missing='drop' if enough rows are complete."
             )
         return self._per_difference(intervals(self._groups, self._settings, alpha, simultaneous))
 

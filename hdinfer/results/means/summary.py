@@ -12,7 +12,6 @@ from hdinfer.inputs.means.grouped import Samples
 from hdinfer.means.contrasts import Contrasts
 from hdinfer.means.groups import LIKE_SPREADS, MIN_STUDENTISED_ROWS, Groups
 from hdinfer.means.method import Fit, MeanTest
-from hdinfer.means.moderated import can_moderate
 from hdinfer.report.summary import Section, build_summary, format_pvalue, is_at_floor
 
 #: Fewer independent units than this have too few flips to show a difference, or to be trusted.
@@ -88,7 +87,7 @@ def _design_notes(samples: Samples, groups: Groups) -> list[str]:
     if groups.nuisance.has_clusters and groups.nuisance.n_units < _FEW_UNITS:
         notes.append(f"With fewer than {_FEW_UNITS} clusters, the p-value is rough and the test has little power.")
     sizes = [groups.nuisance.n_units] if groups.unit_labels is None else np.bincount(groups.unit_labels)
-    if max(sizes) <= _SMALL_GROUP and groups.p >= _FEWEST_LENDERS and can_moderate(groups):
+    if max(sizes) <= _SMALL_GROUP and groups.p >= _FEWEST_LENDERS:
         notes.append("With groups this small, variable_tests(moderated=True) finds more, by borrowing variances.")
     return notes
 
