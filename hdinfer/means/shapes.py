@@ -83,7 +83,8 @@ class Shapes:
         """A difference is the more skewed the more one group dominates it, so these bound those of all pairs."""
         effects = np.vstack([self.sandwich.effects, np.zeros(len(self.labels))])
         weights = np.delete(effects - effects[self._best], self._best, axis=0)
-        return Skew.shared(self._scan(partial(_contrast_skewness, self.sandwich, weights)))
+        moments = self._scan(partial(_contrast_skewness, self.sandwich, weights))
+        return Skew.shared(moments, is_alone=not self.labels.any())
 
     def _by_pairs(self, against_best: Array) -> Skew:
         above, below = np.insert(against_best, self._best, 0.0, axis=1)

@@ -32,11 +32,15 @@ class Skew(NamedTuple):
     below: Array | float = 0.0
 
     @classmethod
-    def shared(cls, moments: Array) -> "Skew":
-        """From all variables' `skewness_moments`: their mean, and one standard deviation toward either tail."""
+    def shared(cls, moments: Array, *, is_alone: bool = False) -> "Skew":
+        """From all variables' `skewness_moments`: their mean, and one standard deviation toward either tail.
+
+        Skewnesses that share a sign have a long tail of their own, and the most skewed variables make the false
+        findings. For a sample that `is_alone`, with no relabelling to show those, that side gets up to one more.
+        """
         mean, square = np.moveaxis(moments.mean(axis=-1), -1, 0)
         spread = np.sqrt(np.maximum(square - mean**2, 0.0))
-        return cls(np.maximum(spread - mean, 0.0), np.maximum(spread + mean, 0.0))
+        return cls(*(np.maximum(own + spread + is_alone * np.clip(own, 0, spread), 0.0) for own in (-mean, mean)))
 
     @property
     def largest(self) -> float:
