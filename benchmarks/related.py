@@ -6,7 +6,6 @@ from scipy import special, stats
 import hdinfer as hd
 from benchmarks.harness import confirmed, judged, seconds_in_turns, table
 from benchmarks.planted import covariates, plant
-from hdinfer.inference.marginal import marginal_tests
 
 RUNS = 400
 SIZES = {
@@ -148,8 +147,8 @@ def _traits(rng, name, x, kinship, precision):
     score = y.T[~np.isnan(y.T)] @ weights
     exact = stats.chi2.sf(score @ np.linalg.solve(information, score), len(origin))
     # This is what results report, without the time of a search.
-    ours = marginal_tests(hd.MultivariateLinear(y, x[:, [term]], kinship=kinship, missing="available")._problem, None)
-    return null.genetic_correlation.iloc[0, 1], ours.pvalue[0] < 0.05 / p, exact < 0.05 / p, *pvalues
+    ours = hd.MultivariateLinear(y, x[:, [term]], kinship=kinship, missing="available").scan()
+    return null.genetic_correlation.iloc[0, 1], ours["pvalue_robust"].iloc[0] < 0.05 / p, exact < 0.05 / p, *pvalues
 
 
 def _true_precision(name, kinship):

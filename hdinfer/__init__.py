@@ -14,7 +14,8 @@ from hdinfer.models.linear import MultivariateLinear
 
 if TYPE_CHECKING:
     from hdinfer import datasets, simulate
-    from hdinfer.inputs.genotypes import genotypes
+    from hdinfer.inputs.genotypes.kinship import kinship
+    from hdinfer.inputs.genotypes.opening import genotypes
     from hdinfer.models.additive import MultivariateAdditive
     from hdinfer.models.k_sample import KSampleMean
     from hdinfer.models.one_sample import OneSampleMean
@@ -37,6 +38,7 @@ __all__ = [
     "VariableRanking",
     "datasets",
     "genotypes",
+    "kinship",
     "layer",
     "simulate",
 ]
@@ -51,7 +53,8 @@ _ON_DEMAND = {
     "TwoSampleMean": "hdinfer.models.two_sample",
     "VariableRanking": "hdinfer.models.ranking",
     "datasets": "hdinfer.datasets",
-    "genotypes": "hdinfer.inputs.genotypes",
+    "genotypes": "hdinfer.inputs.genotypes.opening",
+    "kinship": "hdinfer.inputs.genotypes.kinship",
     "simulate": "hdinfer.simulate",
 }
 

@@ -7,7 +7,7 @@ from types import ModuleType
 
 #: Each old module, with its public class and where that is now. A model's own module still offers its results class.
 MOVED = {
-    "hdinfer.design.genotypes": ("Genotypes", "hdinfer.inputs.genotypes"),
+    "hdinfer.design.genotypes": ("Genotypes", "hdinfer.inputs.genotypes.opening"),
     "hdinfer.models.cross_validated": ("CrossValidatedResults", "hdinfer.results.cross_validated"),
     "hdinfer.models.prediction": ("PredictionResults", "hdinfer.results.prediction"),
     "hdinfer.models.two_sample_results": ("TwoSampleResults", "hdinfer.results.means.two_sample"),

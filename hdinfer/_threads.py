@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -107,6 +107,18 @@ def borrowed_cores() -> Iterator[int]:
         yield _CORES.lend(borrower)
     finally:
         _CORES.take_back(borrower)
+
+
+@contextmanager
+def at_least_threads(n_jobs: int) -> Iterator[None]:
+    """Raise BLAS's count of threads, and so that of a pass. A negative number counts back from all cores."""
+    if not isinstance(n_jobs, int | np.integer) or isinstance(n_jobs, bool) or n_jobs == 0:
+        raise ValueError(f"n_jobs must be a number of threads, or -1 for all cores; got {n_jobs!r}.")
+    n_cores = os.cpu_count() or 1
+    wanted = int(min(n_jobs, n_cores) if n_jobs > 0 else n_cores + 1 + n_jobs)
+    is_more = wanted > min((library.get_num_threads() for library in _blas()), default=wanted)
+    with _controller().limit(limits=wanted, user_api="blas") if is_more else nullcontext():
+        yield
 
 
 def map_on_threads(

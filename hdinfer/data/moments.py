@@ -9,7 +9,8 @@ import numpy as np
 from hdinfer._linalg import EXACT_IN_SINGLE
 from hdinfer._missing_code import MISSING_CODE, are_coded
 from hdinfer._typing import Array
-from hdinfer.data.sources import Source, block_width
+from hdinfer.data.genotypes.packed import Packed
+from hdinfer.data.sources import Source
 
 #: A spread this small beside the mean is rounding error, as between 0.3 and 0.1 + 0.2.
 _ROUNDING = 2 * np.finfo(float).eps
@@ -27,7 +28,7 @@ class Moments:
     infinite: Array
     #: 1 where -9 seems to mark a gap, and -1 where -8 shows that such numbers are values.
     missing_code: Array
-    #: See `order_checksum`.
+    #: See `order_checksum`. NaN for packed genotypes, which are not decoded for it.
     checksum: Array
     #: Per row: whether a column that varies has a gap there.
     incomplete: Array
@@ -50,15 +51,16 @@ class Moments:
 
 def column_moments(source: Source, rows: Array | None = None, ignored: Array | None = None) -> Moments:
     """Moments of the given rows. `ignored` columns count as constant."""
-    n_rows = source.shape[0] if rows is None else len(rows)
     if source.shape[1] == 0:
         return _block_moments(rows, np.empty((source.shape[0], 0)), 0, np.empty(0, dtype=bool))
     ignored = np.zeros(source.shape[1], dtype=bool) if ignored is None else ignored
-    return source.map(partial(_block_moments, rows), _join, block_width(n_rows), (ignored,))
+    return source.map_packed(partial(_block_moments, rows), _join, source.counting_width, (ignored,))
 
 
-def _block_moments(rows: Array | None, raw: Array, start: int, ignored: Array) -> Moments:
+def _block_moments(rows: Array | None, raw: Array | Packed, start: int, ignored: Array) -> Moments:
     raw = raw if rows is None else raw[rows]
+    if isinstance(raw, Packed):
+        return _packed_moments(raw, ignored)
     if raw.dtype.itemsize == 1:
         raw = raw.copy(order="K")  # Rows this short are read several times faster once they lie together.
     n_rows, width = raw.shape
@@ -93,6 +95,17 @@ def _block_moments(rows: Array | None, raw: Array, start: int, ignored: Array) -
         order_checksum(raw),
         incomplete,
     )
+
+
+def _packed_moments(packed: Packed, ignored: Array) -> Moments:
+    (n_rows, width), (none, one, two) = packed.shape, packed.counts().astype(np.float64)
+    called = np.maximum(none + one + two, 1)
+    spread = np.sqrt((none * one + one * two + 4 * none * two) / called / n_rows) * ~ignored
+    n_missing = (n_rows - none - one - two).astype(np.int32)
+    gappy = (n_missing > 0) & (spread > 0)
+    incomplete = packed.incomplete(gappy) if gappy.any() else np.zeros(n_rows, dtype=bool)
+    nowhere, unknown = np.zeros(width, dtype=bool), np.full(width, np.nan)
+    return Moments((one + 2 * two) / called, spread, n_missing, nowhere, nowhere.view(np.int8), unknown, incomplete)
 
 
 def _missing_code(raw: Array) -> Array:

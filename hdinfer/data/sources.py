@@ -56,6 +56,11 @@ class Source(ABC):
     #: From this share of the columns on, reading all `blocks` beats seeking those that are wanted.
     share_to_read_in_order = math.inf
 
+    @property
+    def counting_width(self) -> int:
+        """Columns per block for a job that only counts packed genotypes, and decodes none."""
+        return block_width(self.shape[0])
+
     def checked(self) -> "Source":
         """A source that refuses columns which have changed since it first read them."""
         return CheckedSource(self, Checksums.unread(self.shape, self.maps.name or self.name))
@@ -68,6 +73,10 @@ class Source(ABC):
         """A source of some rows, if it can save work by never reading the others."""
         return None
 
+    def of_columns(self, columns: Array) -> "Source | None":
+        """The same for some columns."""
+        return None
+
     def column_numbers(self, columns: Array | slice) -> Array:
         return np.arange(*columns.indices(self.shape[1])) if isinstance(columns, slice) else np.asarray(columns)
 
@@ -78,6 +87,10 @@ class Source(ABC):
     def map(self, job: Job, combine: Combine, width: int, aligned: tuple[Array, ...] = ()) -> Any:
         calls = (_arguments(block, start, aligned) for start, block in self._quickest_blocks(width))
         return map_on_threads(lambda arguments: job(*arguments), calls, math.ceil(self.shape[1] / width), combine)
+
+    def map_packed(self, job: Job, combine: Combine, width: int, aligned: tuple[Array, ...] = ()) -> Any:
+        """As `map`, for a job that also takes a block as `Packed` genotypes."""
+        return self.map(job, combine, width, aligned)
 
     def map_pairs(self, job: Job, combine: Combine, width: int, reach: int, aligned: tuple[Array, ...]) -> Any:
         """Call job(left arguments, right arguments) on all pairs of blocks at most `reach` columns apart."""

@@ -26,16 +26,16 @@ def picked(source: Source, rows: Array | None = None, columns: Array | None = No
         return picked(source.whole, _within(source.rows, rows), _within(source.columns, columns))
     if rows is not None and (shorter := source.of_rows(rows)) is not None:
         return picked(shorter, None, columns)
+    if columns is not None and (narrower := source.of_columns(columns)) is not None:
+        return picked(narrower, rows, None)
     if isinstance(source, DaskSource):
         source = source if columns is None else source.on(_as_slice(columns))
         return source if rows is None else DerivedSource(source, partial(_take_rows, rows), len(rows))
     return _Picked(source, rows, columns)
 
 
-def beside(left: Source, right: Source) -> Source:
-    if left.shape[1] and right.shape[1]:
-        return _Beside(left, right)
-    return right if right.shape[1] else left
+def beside(*sources: Source) -> Source:
+    return _Beside(filled) if len(filled := [own for own in sources if own.shape[1]]) > 1 else (filled or sources)[0]
 
 
 def frame_source(frame: pd.DataFrame) -> Source:
@@ -90,24 +90,42 @@ class _Picked(Source):
 
 
 class _Beside(Source):
-    def __init__(self, left: Source, right: Source) -> None:
-        self._left, self._right = left, right
-        self.shape, self.in_memory = (left.shape[0], left.shape[1] + right.shape[1]), left.in_memory and right.in_memory
+    def __init__(self, parts: list[Source]) -> None:
+        edges = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
+        self._parts = list(zip(parts, edges[:-1], edges[1:], strict=True))
+        self.shape, self.in_memory = (parts[0].shape[0], edges[-1]), all(part.in_memory for part in parts)
+
+    @property
+    def counting_width(self) -> int:
+        return min(part.counting_width for part, _, _ in self._parts)
+
+    def of_rows(self, rows: Array) -> Source:
+        return beside(*(picked(part, rows) for part, _, _ in self._parts))
+
+    def of_columns(self, columns: Array) -> Source | None:
+        if (np.diff(columns) <= 0).any():
+            return None
+        shares = ((part, columns[(start <= columns) & (columns < stop)] - start) for part, start, stop in self._parts)
+        return beside(*(picked(part, None, own) for part, own in shares))
 
     def take(self, columns: Array | slice) -> Array:
         own = self.column_numbers(columns)
-        edge, values = self._left.shape[1], np.empty((self.shape[0], len(own)))
-        for source, mask, offset in ((self._left, own < edge, 0), (self._right, own >= edge, edge)):
-            if mask.any():
-                values[:, mask] = source.take(_as_slice(own[mask] - offset))
+        values = np.empty((self.shape[0], len(own)))
+        for part, start, stop in self._parts:
+            if (mask := (start <= own) & (own < stop)).any():
+                values[:, mask] = part.take(_as_slice(own[mask] - start))
         return values
 
     def map(self, job: Job, combine: Combine, width: int, aligned: tuple[Array, ...] = ()) -> Any:
-        """Each side runs its jobs in its own way."""
-        edge = self._left.shape[1]
-        left = self._left.map(job, combine, width, tuple(array[:edge] for array in aligned))
-        shifted = partial(_shifted_job, job, edge)
-        return combine([left, self._right.map(shifted, combine, width, tuple(array[edge:] for array in aligned))])
+        """Each part runs its jobs in its own way."""
+        return combine([part.map(own, combine, width, shares) for part, own, shares in self._jobs(job, aligned)])
+
+    def map_packed(self, job: Job, combine: Combine, width: int, aligned: tuple[Array, ...] = ()) -> Any:
+        return combine([part.map_packed(own, combine, width, shares) for part, own, shares in self._jobs(job, aligned)])
+
+    def _jobs(self, job: Job, aligned: tuple[Array, ...]) -> Iterator[tuple[Source, Job, tuple[Array, ...]]]:
+        for part, start, stop in self._parts:
+            yield part, partial(_shifted_job, job, start), tuple(array[start:stop] for array in aligned)
 
 
 def _shifted_job(job: Job, offset: int, block: Array, start: int, *shares: Array) -> Any:

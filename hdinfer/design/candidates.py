@@ -99,6 +99,21 @@ class Candidates:
         return int(self.moments.n_missing[self.moments.spread > 0].sum() + in_groups)
 
     @property
+    def gains(self) -> Array:
+        """What standardising multiplied each term by; NaN for one of several columns."""
+        gains = np.full(self.n_terms, np.nan)
+        gains[self.singles] = self._scaling[1]
+        return gains
+
+    @property
+    def n_observed(self) -> Array:
+        """The rows in which each term has no gap."""
+        n_missing = np.zeros(self.n_terms, dtype=int)
+        n_missing[self.singles] = self.moments.n_missing
+        n_missing[list(self._groups)] = [self._group_gaps(term).sum() for term in self._groups]
+        return self.n_rows - n_missing
+
+    @property
     def fits_in_memory(self) -> bool:
         """Whether a pass costs no reading, since a view's blocks are kept or can be."""
         return self._cache is not None or (self._source.in_memory and self._has_room(self.n_columns))
@@ -172,7 +187,8 @@ class Candidates:
         view._group_blocks = {
             term: whiten(block[:, :, None], labels[[term]])[:, :, 0] for term, block in self._group_blocks.items()
         }
-        if len(self.singles) and (is_dense or self._source.in_memory) and self._has_room(width, is_dense):
+        is_worth_keeping = not whiten.for_one_pass and len(self.singles) and (is_dense or self._source.in_memory)
+        if is_worth_keeping and self._has_room(width, is_dense):
             split = partial(_split, block_width(self.n_rows * width))
             view._cache = view._map_singles(split, _chained, KERNEL_WIDTH if is_dense else None)
         return view
@@ -252,6 +268,10 @@ class Candidates:
     def fold_singles(self, job: Callable[[Array], Any], merge: Callable[[Any, Any], Any], width: int | None) -> Any:
         return self._map_singles(job, partial(reduce, merge), width)
 
+    def kinship(self) -> Array:
+        """Z Z' / p over the terms of one column."""
+        return self.fold_singles(row_kernel, np.add, KERNEL_WIDTH) / self.usable[self.singles].sum()
+
     def fold_pairs(self, job: Callable[..., Any], merge: Callable[[Any, Any], Any], reach: int) -> Any:
         """Merge job(left, its first column, right, its first column) over pairs of blocks of `singles`.
 
@@ -324,7 +344,8 @@ class Candidates:
         else:
             width = width or block_width(self.n_rows * self.n_columns)
             reading = partial(read_stored if as_stored else read_block, self._reader, job)
-            result = self._source.map(reading, combine, width, self._scaling)
+            run = self._source.map if as_stored else self._source.map_packed
+            result = run(reading, combine, width, self._scaling)
         if self._tick:
             self._tick()
         return result

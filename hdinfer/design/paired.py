@@ -56,6 +56,10 @@ class PairedCandidates(Candidates):
     def n_imputed(self) -> int:
         return self._counted.n_imputed
 
+    @property
+    def n_observed(self) -> Array:
+        return self._counted.n_observed
+
     def is_group(self, term: int) -> bool:
         return term >= self._first or super().is_group(term)
 
@@ -81,7 +85,7 @@ class PairedCandidates(Candidates):
     def whitened(self, whiten: BlockWhitener, labels: Array | None, width: int, is_dense: bool) -> Self:
         view = super().whitened(whiten, labels, width, is_dense)
         view._whitening = whiten, np.zeros(self.n_terms, dtype=np.intp) if labels is None else labels
-        if is_dense:
+        if is_dense and not whiten.for_one_pass:
             view._keep_pairs(_WIDTH * width, is_dense)
         return view
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from hdinfer._typing import Array
+from hdinfer.data.genotypes.packed import Packed
 from hdinfer.design.whitening import BlockWhitener
 
 Transform: TypeAlias = Callable[[Array], Array]
@@ -32,15 +33,19 @@ class Reader:
     def own_rows(self, raw: Array) -> Array:
         return raw if self.rows is None else raw[self.rows]
 
-    def __call__(self, raw: Array, centre: Array, gain: Array, fill: Array, *labels: Array) -> Array:
-        raw = self.own_rows(raw)
-        is_small = self.is_rough and raw.dtype.itemsize == 1 and self.whiten is None and self.transform is None
+    def __call__(self, raw: Array | Packed, centre: Array, gain: Array, fill: Array, *labels: Array) -> Array:
+        raw = raw if self.rows is None else raw[self.rows]
+        is_whole = isinstance(raw, Packed) or raw.dtype.itemsize == 1
+        is_small = self.is_rough and is_whole and self.whiten is None and self.transform is None
         dtype = np.float32 if is_small and np.abs(centre * gain).max(initial=0) < _NEAR_ZERO else np.float64
-        block: Array = raw.astype(dtype, order="C")
-        if self.has_gaps:
-            np.copyto(block, fill, where=~np.isfinite(block))
-        block -= centre.astype(dtype, copy=False)
-        block *= gain.astype(dtype, copy=False)
+        if isinstance(raw, Packed):
+            block = raw.standardised(centre, gain, fill, dtype)
+        else:
+            block = raw.astype(dtype, order="C")
+            if self.has_gaps:
+                np.copyto(block, fill, where=~np.isfinite(block))
+            block -= centre.astype(dtype, copy=False)
+            block *= gain.astype(dtype, copy=False)
         block = block[:, None, :] if self.whiten is None else self.whiten(block[:, None, :], *labels)
         block = block if self.transform is None else self.transform(block)
         return block.astype(np.float32, copy=False) if self.is_rough else block
@@ -55,7 +60,7 @@ class Stored(NamedTuple):
     block: Callable[[], Array]
 
 
-def read_block(reader: Reader, job: Callable[[Array], Any], raw: Array, start: int, *scaling: Array) -> Any:
+def read_block(reader: Reader, job: Callable[[Array], Any], raw: Array | Packed, start: int, *scaling: Array) -> Any:
     return job(reader(raw, *scaling))
 
 

@@ -50,6 +50,11 @@ class Sample:
             relations=self.relations and self.relations.subset(rows),
         )
 
+    def of_response(self, number: int, is_related: bool) -> "Sample":
+        """One response, on the rows that have it."""
+        own = replace(self, endog=self.endog[:, [number]], relations=self.relations if is_related else None)
+        return own.subset(np.flatnonzero(~gaps)) if (gaps := np.isnan(own.endog[:, 0])).any() else own
+
     def centred(self, values: Array) -> Array:
         """Subtract column means if the model has an intercept; a constant column becomes exactly zero."""
         if not self.intercept:

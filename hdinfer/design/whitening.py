@@ -73,6 +73,8 @@ class BlockWhitener:
     #: What a term of one column goes through first, and the functions of the index that any term is multiplied by.
     transform: Callable[[Array], Array] | None = None
     factors: Array | None = None
+    #: A scan keeps no blocks, and needs single columns at the length that whitening gives them, for its estimates.
+    for_one_pass: bool = False
 
     def __call__(self, block: Array, labels: Array) -> Array:
         if self.transform is not None and block.shape[1] == 1:
@@ -80,11 +82,12 @@ class BlockWhitener:
         if self.factors is not None:
             block = times_basis(block, self.factors)
         if (labels == labels[:1]).all():
-            return orthonormalised(self._mapped(block, labels[0] if len(labels) else 0))
-        result = np.empty(block.shape)
-        for label in np.unique(labels):
-            result[..., labels == label] = self._mapped(block[..., labels == label], label)
-        return orthonormalised(result)
+            result = self._mapped(block, labels[0] if len(labels) else 0)
+        else:
+            result = np.empty(block.shape)
+            for label in np.unique(labels):
+                result[..., labels == label] = self._mapped(block[..., labels == label], label)
+        return result if self.for_one_pass and block.shape[1] == 1 else orthonormalised(result)
 
     def _mapped(self, block: Array, label: int) -> Array:
         return self.maps[label](block.reshape(len(block), -1)).reshape(block.shape)

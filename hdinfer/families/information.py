@@ -11,6 +11,8 @@ from hdinfer._typing import Array
 #: This share of the largest diagonal entry keeps a system solvable when rows have lost their weight to separation. A
 #: Cholesky factor needs `NEGLIGIBLE`.
 _SOLVABLE = 1e-14
+#: With up to so many predictors, sums over them are quicker than a matrix product for each row.
+_FEW_PREDICTORS = 3
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,19 @@ class Information:
         return self.diagonal[:, None] * columns
 
     def hessian(self, columns: Array, ridge: Array | float = 0.0, jitter: float = _SOLVABLE) -> Array:
-        """C'WC plus the ridge, and the share `jitter` of its largest diagonal entry."""
+        """C'WC plus the ridge, and the share `jitter` of its largest diagonal entry.
+
+        With several predictors, the columns may be stacked, or given once for all.
+        """
+        count, _, n_rows = self.blocks.shape
         if type(self) is Information and self.diagonal.min(initial=0.0) >= 0:
             # BLAS multiplies a matrix by its own transpose in half of the time.
             weighted = np.sqrt(self.diagonal)[:, None] * columns
             hessian = weighted.T @ weighted
+        elif count > 1 and len(columns) == n_rows:
+            width = columns.shape[1]
+            parts = [self.blocks.reshape(-1, n_rows) @ (columns * column[:, None]) for column in columns.T]
+            hessian = np.reshape(parts, (width, count, count, width)).transpose(1, 0, 2, 3).reshape([count * width] * 2)
         else:
             hessian = columns.T @ self.times(columns)
         diagonal = np.einsum("ii->i", hessian)
@@ -85,6 +95,9 @@ def mix(blocks: Array, values: Array) -> Array:
     """Multiply each row's predictors, stacked along the first axis of `values`, by the row's matrix in `blocks`."""
     count, _, n_rows = blocks.shape
     parts = values.reshape(count, n_rows, *values.shape[1:])
+    if count > _FEW_PREDICTORS:
+        mixed = np.ascontiguousarray(blocks.transpose(2, 0, 1)) @ parts.reshape(count, n_rows, -1).swapaxes(0, 1)
+        return mixed.swapaxes(0, 1).reshape(values.shape)
     blocks = blocks.reshape(*blocks.shape, *[1] * (values.ndim - 1))
     return reduce(np.add, (blocks[:, k] * parts[k] for k in range(count))).reshape(values.shape)
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import combinations_with_replacement
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, gram, inverse_root, project, row_products, times_basis
+from hdinfer._linalg import COLLINEAR, TINY, gram, inverse_root, project, row_products, times_basis
 from hdinfer._typing import Array
 from hdinfer.families.base import Family, Fit
 from hdinfer.families.information import Information
@@ -23,14 +23,34 @@ _TOLERANCE = 1e-6
 _RETREAT = 0.25
 #: A batch's arrays stay in cache, unless so few models would not outweigh the calls.
 _BATCH_ELEMENTS, _SMALLEST_BATCH = 2**16, 32
+#: For up to so many columns of the base, the products of each two are held: 1,600 values a row.
+_NARROW_BASE = 40
+
+
+class LocalFits(NamedTuple):
+    """A value for each term."""
+
+    drop: Array
+    #: Of its coefficients; and their number, less those that are determined.
+    length: Array
+    rank: Array
+    #: Its last coefficient, and the standard error of that at a dispersion of one.
+    estimate: Array
+    error: Array
+    #: Of use only where the family has a variance function.
+    pearson: Array
 
 
 def local_fits(family: Family, base: Array, base_fit: Fit, block: Array, index_basis: Array | None = None) -> Array:
     """Per term of the block, as three rows: the drop in deviance, the coefficients' length, and its rank."""
+    return np.array(local_estimates(family, base, base_fit, block, index_basis)[:3])
+
+
+def local_estimates(family: Family, base: Array, base_fit: Fit, block: Array, index_basis: Array | None) -> LocalFits:
     block = block if index_basis is None else times_basis(block, index_basis)
     batch = max(_SMALLEST_BATCH, _BATCH_ELEMENTS // len(block))
     pieces = (block[:, :, start : start + batch] for start in range(0, block.shape[2], batch))
-    return np.hstack([_fit_batch(family, base, base_fit, np.ascontiguousarray(piece)) for piece in pieces])
+    return LocalFits(*np.hstack([_fit_batch(family, base, base_fit, np.ascontiguousarray(own)) for own in pieces]))
 
 
 def _fit_batch(family: Family, base: Array, base_fit: Fit, block: Array) -> Array:
@@ -51,24 +71,25 @@ def newton_batch(
     unit: float,
     is_quadratic: bool,
 ) -> Array:
-    """The rows of `local_fits`. Coefficients are (columns, predictors, models), and those of `base` begin at `shared`.
+    """The fields of `LocalFits`. Coefficients are (columns, predictors, models), and those of `base` begin at `shared`.
 
     `evaluate` takes predictors and the numbers of their models; `start` is what it gives at the beginning.
     """
     (n_base, count), n_models = shared.shape, block.shape[2]
-    steps_at = partial(_newton_steps, base, row_products(base, base))
+    steps_at = partial(_newton_steps, base, row_products(base, base) if n_base <= _NARROW_BASE else None)
     coefficients = np.zeros((n_base + block.shape[1], count, n_models))
     coefficients[:n_base] = shared[..., None]
     deviance = first_deviance = np.full(n_models, start[0])
-    result, open_models = np.empty((3, n_models)), np.arange(n_models)
-    step, promised, rank = steps_at(block, *start[1:])
-    result[2] = rank - count * n_base
+    result, open_models = np.empty((len(LocalFits._fields), n_models)), np.arange(n_models)
+    step, promised, rank, error = steps_at(block, *start[1:])
+    result[2], result[4], result[5] = rank - count * n_base, error, _pearson(*start[1:])
 
     for _ in range(_MAX_ITERATIONS):
         # Once a step is negligible, the drop that it promises is exact enough to stand in for taking it.
         done = (promised < _TOLERANCE * unit) | is_quadratic
         result[0, open_models] = first_deviance[open_models] - deviance + promised * done
-        result[1, open_models] = np.linalg.norm((coefficients + step * done)[n_base:], axis=(0, 1))
+        own = (coefficients + step * done)[n_base:]
+        result[1, open_models], result[3, open_models] = np.linalg.norm(own, axis=(0, 1)), own[-1, -1]
         if done.all():
             break
         if done.any():
@@ -78,17 +99,25 @@ def newton_batch(
         trial = coefficients + step
         predictor = base @ trial[:n_base].swapaxes(0, 1) + np.einsum("nib,ikb->knb", block, trial[n_base:])
         new_deviance, score, information = evaluate(predictor.reshape(-1, len(open_models)), open_models)
-        onward, further, _ = steps_at(block, score, information)
+        onward, further, _, error = steps_at(block, score, information)
         worse = ~(new_deviance <= deviance)
+        result[4:, open_models] = np.where(worse, result[4:, open_models], [error, _pearson(score, information)])
         coefficients, deviance = np.where(worse, coefficients, trial), np.where(worse, deviance, new_deviance)
         step, promised = np.where(worse, _RETREAT * step, onward), np.where(worse, promised, further)
     return result
 
 
+def _pearson(score: Array, information: Information) -> Array:
+    return np.einsum("n...,n...->...", score, score / np.maximum(information.diagonal, TINY))
+
+
 def _newton_steps(
-    base: Array, base_pairs: Array, block: Array, score: Array, information: Information
-) -> tuple[Array, Array, Array]:
-    """The score and the information are those of each model, or of one that all start from."""
+    base: Array, base_pairs: Array | None, block: Array, score: Array, information: Information
+) -> tuple[Array, Array, Array, Array]:
+    """Each model's step, the drop that it promises, the rank, and the last coefficient's standard error.
+
+    The score and the information are those of each model, or of one that all start from.
+    """
     n_base, (n_rows, width, n_models), count = base.shape[1], block.shape, len(information.blocks)
     blocks, size = information.blocks.reshape(count, count, n_rows, -1), (n_base + width) * count
     # Only the upper triangle is read.
@@ -96,7 +125,10 @@ def _newton_steps(
     for first, second in combinations_with_replacement(range(count), 2):
         curvature, part = blocks[first, second], parts[:, first, :, second]
         weighted = block * curvature[:, None, :]
-        part[:n_base, :n_base] = (base_pairs.T @ curvature).reshape(n_base, n_base, curvature.shape[1])
+        if base_pairs is None:
+            part[:n_base, :n_base] = np.stack([base.T @ (base * own[:, None]) for own in curvature.T], axis=-1)
+        else:
+            part[:n_base, :n_base] = (base_pairs.T @ curvature).reshape(n_base, n_base, curvature.shape[1])
         part[:n_base, n_base:] = project(base.T, weighted)
         part[n_base:, n_base:] = gram(weighted, block)
         parts[:, second, :, first] = part
@@ -110,4 +142,4 @@ def _newton_steps(
     root, rank = inverse_root(hessian, floor)
     whitened = np.einsum("ijb,jb->ib", root, gradient.reshape(size, n_models))
     step = np.einsum("ijb,ib->jb", root, whitened).reshape(gradient.shape)
-    return step, np.einsum("ib,ib->b", whitened, whitened), rank
+    return step, np.einsum("ib,ib->b", whitened, whitened), rank, root[-1, -1]

@@ -31,26 +31,26 @@ def newton(
 
     A search that only wants an objective below `give_up_above` gets an early answer when that is hopeless.
     """
-    design = family.stacked(columns)
-    ridge = ridge + np.zeros(design.shape[1])
+    count = family.n_predictors
+    ridge = ridge + np.zeros(count * columns.shape[1])
 
     def at(coefficients: Array) -> Fit:
-        predictor = design @ coefficients
+        predictor = (coefficients.reshape(count, columns.shape[1]) @ columns.T).ravel()
         deviance, score, information = family.evaluate(predictor)
         return Fit(
             coefficients, predictor, float(deviance), float(deviance + ridge @ coefficients**2), score, information
         )
 
     def descent(fit: Fit) -> Array:
-        return fit.score @ design - ridge * fit.coefficients
+        return (fit.score.reshape(count, -1) @ columns).ravel() - ridge * fit.coefficients
 
     fit = None if start is None else at(start)
     if fit is None or not np.isfinite(fit.objective):
         fit = at(family.starting_coefficients(columns))
-    if not design.shape[1]:
+    if not columns.shape[1]:
         return replace(fit, converged=True)
     for _ in range(_MAX_ITERATIONS):
-        gradient, hessian = descent(fit), fit.information.hessian(design, ridge)
+        gradient, hessian = descent(fit), fit.information.hessian(columns, ridge)
         step = np.linalg.solve(hessian, gradient)
         promised, unit = gradient @ step, family.unit(fit.objective)
         if family.is_least_squares or promised <= tolerance * max(unit, _RESOLUTION * fit.objective):

@@ -30,6 +30,7 @@ class CandidateTerms:
     #: How many of the last terms are genotypes, whose gaps cost no rows, and whether each becomes two columns.
     n_genotypes: int = 0
     is_paired: bool = False
+    coding: str | None = None
     #: Where the variants lie that the model reads in any role, if that is known.
     variants: pd.DataFrame | None = None
     #: Sentences for a summary, about how rows were matched and what was left out on the way here.

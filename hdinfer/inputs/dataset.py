@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from hdinfer.data.table import Table
 from hdinfer.design.paired import PairedCandidates
 from hdinfer.design.sample import Sample
 from hdinfer.formula.coding import CodedTerm
+from hdinfer.formula.terms import variable_of
 from hdinfer.inputs.candidate_terms import variants_among, with_places
 from hdinfer.inputs.intake import takes_user_data
 from hdinfer.inputs.leaks import copied_columns, separating_columns
@@ -48,7 +50,7 @@ class Dataset:
         self.markers = candidates
         if terms.is_paired:
             candidates = PairedCandidates(candidates, terms.n_genotypes)
-        self._variants, self._hidden = terms.variants, terms.hidden
+        self._variants, self._hidden, self.coding = terms.variants, terms.hidden, terms.coding
         self.has_own_kinship = related.is_auto
         #: The sources of likeness between rows, in the order of the relations.
         self.sources = [*([] if related.kinship is None else ["kinship"]), *(one.name for one in self.clusterings)]
@@ -116,6 +118,20 @@ class Dataset:
     def located(self, table: pd.DataFrame, terms: Sequence[str]) -> pd.DataFrame:
         """The table with the place and allele of each row's term, if variants are known."""
         return with_places(table, self._variants, terms)
+
+    def margins(self) -> dict[int, list[int]]:
+        """For each interaction that has some, the candidates that are its main effects and lower interactions."""
+        factors = {own.name: frozenset(map(variable_of, own.factors)) for own in self.computed_terms}
+        if all(len(own) == 1 for own in factors.values()):
+            return {}
+        variables = [factors.get(name) or frozenset([name]) for name in self.names]
+        numbers = {own: term for term, own in enumerate(variables) if self.sample.candidates.usable[term]}
+        margins = {}
+        for term, own in enumerate(variables):
+            parts = (frozenset(part) for size in range(1, len(own)) for part in combinations(sorted(own), size))
+            if found := [numbers[part] for part in parts if part in numbers]:
+                margins[term] = found
+        return margins
 
     def coded(self, term: int) -> CodedTerm:
         return self._reader.coded(term)

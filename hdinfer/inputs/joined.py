@@ -64,6 +64,7 @@ def described(terms: CandidateTerms, matrix: Matrix, count: int) -> CandidateTer
         terms,
         n_genotypes=0 if matrix.coding is None else count,
         is_paired=matrix.coding == "both" and count > 0,
+        coding=matrix.coding,
         variants=matrix.variants,
         notes=matrix.notes,
     )

@@ -11,12 +11,14 @@ from hdinfer.data.frames import as_frame, is_table
 from hdinfer.data.labels import as_text, column_labels, row_coordinates, row_labels
 from hdinfer.data.table import Table
 from hdinfer.inputs.arguments import default_names, named_table
+from hdinfer.inputs.genotypes.kinship import MAX_KINSHIP_ROWS
+from hdinfer.inputs.genotypes.kinship import kinship as genotype_kinship
 from hdinfer.inputs.intake import takes_user_data
+from hdinfer.inputs.matrices import Wrapped
 from hdinfer.matching.identity import Identity, Key, Rank, are_row_numbers, id_places, is_default, is_numbering
 from hdinfer.matching.linkage import Link
 from hdinfer.matching.rows import FROM_ANOTHER_FILE, FROM_SAME_TABLE, Match, match_rows
 
-_MAX_KINSHIP_ROWS = 12_000
 #: Asymmetry, and a negative eigenvalue, up to these shares of the mean diagonal entry are taken for rounding.
 _ROUNDED_ENTRY, _ROUNDED_EIGENVALUE = 1e-4, 0.1
 
@@ -31,10 +33,10 @@ def read_kinship(
         return None, []
     if isinstance(kinship, str) and kinship != "auto":
         raise ValueError(f"kinship must be a matrix or 'auto'; got {kinship!r}. For a column of labels use cluster=.")
-    check_limit("A kinship", len(rows), _MAX_KINSHIP_ROWS, "rows", "Use cluster=, or keep() principal components.")
+    check_limit("A kinship", len(rows), MAX_KINSHIP_ROWS, "rows", "Use cluster=, or keep() principal components.")
     if isinstance(kinship, str):
         return kinship, []
-    kinship = _indexed(kinship)
+    kinship = genotype_kinship(kinship) if isinstance(kinship, Wrapped) else _indexed(kinship)
     shape = kinship.shape if hasattr(kinship, "shape") else np.shape(kinship)
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(_not_square(shape, data.n_rows))

@@ -1,6 +1,7 @@
 """Find copies and recodings of a column, as of the response among the columns that are meant to explain it."""
 
 from collections.abc import Callable
+from itertools import permutations
 
 import numpy as np
 
@@ -33,11 +34,25 @@ def _columns_where(
     """Only the columns that rise and fall with a response, or against it, are read."""
     responses = responses[rows]
     checksums = np.array([order_checksum(responses), order_checksum(-responses)])
-    suspects = np.flatnonzero(np.isin(moments.checksum, checksums) & (moments.spread > 0))
-    if not suspects.size:
+    is_suspect = np.isin(moments.checksum, checksums) | _could_be_genotypes_of(responses, moments)
+    if not (suspects := np.flatnonzero(is_suspect & (moments.spread > 0))).size:
         return suspects
-    pairs = zip(source.take(suspects)[rows].astype(np.float64).T, moments.checksum[suspects], strict=True)
+    columns = source.take(suspects)[rows].astype(np.float64)
+    pairs = zip(columns.T, order_checksum(columns), strict=True)
     return suspects[[any(holds(column, y) for y in responses.T[(checksums == own).any(0)]) for column, own in pairs]]
+
+
+def _could_be_genotypes_of(responses: Array, moments: Moments) -> Array:
+    """Among the columns without a checksum, those whose mean and spread a response has when it is coded as 0, 1, 2."""
+    is_unknown = np.isnan(moments.checksum)
+    result = np.zeros(len(is_unknown), dtype=bool)
+    for response in responses.T if is_unknown.any() else ():
+        counts = np.unique(response[~np.isnan(response)], return_counts=True)[1]
+        for codes in permutations(range(3), len(counts)) if len(counts) > 1 else ():
+            mean = counts @ codes / counts.sum()
+            spread = np.sqrt(counts @ (codes - mean) ** 2 / len(response))
+            result |= np.isclose(moments.mean, mean) & np.isclose(moments.spread, spread)
+    return result & is_unknown
 
 
 def check_not_response(name: str, values: Array, responses: Array, response_names: list[str]) -> None:

@@ -15,7 +15,6 @@ from hdinfer.data.backed import annotated_source
 from hdinfer.data.derived import DerivedSource
 from hdinfer.data.frames import is_table
 from hdinfer.data.genotypes.calls import coded_block
-from hdinfer.data.genotypes.plink import BedSource
 from hdinfer.data.genotypes.variants import places_of_names, places_of_variants
 from hdinfer.data.labels import as_text, column_labels, is_anndata, row_coordinates, row_labels, term_index
 from hdinfer.data.sources import Source, as_source
@@ -87,8 +86,8 @@ class Matrix:
 
     def read(self, rows: Array | None = None, columns: Array | None = None) -> Source:
         source = picked(self.source, rows, columns)
-        whole = (self.unfiltered or self).source
-        if self.coding is None or (isinstance(whole, BedSource) and self.coding in ("additive", "both")):
+        # PLINK's files already give counts with NaN for a gap.
+        if self.coding is None or (self.family_labels is not None and self.coding in ("additive", "both")):
             return source
         return DerivedSource(source, partial(coded_block, self.coding, self.missing_value), source.shape[0])
 

@@ -8,7 +8,7 @@ from itertools import combinations, compress
 import numpy as np
 import pandas as pd
 
-from hdinfer._messages import check_limit, counted, listing
+from hdinfer._messages import check_limit, counted, listing, warn
 from hdinfer._typing import Array, Data
 from hdinfer.data.labels import as_text, positions_by_name, row_labels
 from hdinfer.data.levels import warn_of_slips
@@ -25,6 +25,8 @@ from hdinfer.matching.spellings import object_index, with_one_type
 _MAX_FURTHER_LEVELS = 4000
 #: A share of a response's variance that counts as none, and the share of the rows that must repeat to matter.
 _NO_VARIANCE, _MATERIAL_REPEATS = 1e-9, 0.05
+#: A kinship is that of one window if this share of it lies in so small a share of the rows' directions.
+_BULK, _FEW_DIRECTIONS = 0.9, 0.1
 _MAX_BLOCK_VALUES = 5 * 10**8
 
 
@@ -118,6 +120,8 @@ def build_relations(
     if related.is_auto:
         blocks = _read_blocks(related.blocks, terms.names, terms.hidden) if has_blocks else None
         relations = _with_own_kinship(relations, candidates, blocks)
+        if blocks is None:
+            _warn_of_one_window(relations, candidates)
     elif related.kinship is not None:
         relations = replace(relations, kinship=checked_kinship(related.kinship[np.ix_(rows, rows)]))
     return relations, clusterings
@@ -180,13 +184,24 @@ def _read_blocks(blocks: Data, names: list[str], hidden: Sequence[int]) -> Array
     return codes
 
 
+def _warn_of_one_window(relations: Relations, candidates: Candidates) -> None:
+    """A genome's kinship spreads over all directions, even in families. A window's holds little but its own effects."""
+    values = np.sort(relations.spectrum(np.ones(relations.n_rows)).values)[::-1]
+    if (count := np.searchsorted(np.cumsum(values), _BULK * values.sum()) + 1) <= _FEW_DIRECTIONS * relations.n_rows:
+        warn(
+            f"kinship='auto' comes from {counted(candidates.n_usable, 'candidate')} that are worth about {count} "
+            "independent ones, as in one window of linked variants. Such a kinship takes a true effect for background, "
+            "and hides it. Give kinship= the genotypes of the rest of the genome, or leave it out."
+        )
+
+
 def _with_own_kinship(relations: Relations, candidates: Candidates, blocks: Array | None) -> Relations:
     """ZZ' / p over the standardised candidates of one column."""
     usable = candidates.usable[candidates.singles]
     if usable.sum() < 2:
         raise ValueError("kinship='auto' is computed from the numeric candidates, and there are too few of them.")
     if blocks is None:
-        return replace(relations, kinship=candidates.fold_singles(row_kernel, np.add, KERNEL_WIDTH) / usable.sum())
+        return replace(relations, kinship=candidates.kinship())
     blocks = renumbered(blocks)
     n_blocks, labels = blocks.max() + 1, blocks[candidates.singles]
     size = n_blocks * relations.n_rows**2

@@ -8,6 +8,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from hdinfer._messages import check_choice
+from hdinfer._threads import at_least_threads
 from hdinfer._typing import Data
 from hdinfer.design.term_bases import TermBasis
 from hdinfer.families import recoded
@@ -16,6 +18,7 @@ from hdinfer.inputs.dataset import Dataset
 from hdinfer.inputs.readers import Inputs, read_arrays, read_formula
 from hdinfer.inputs.related import Related
 from hdinfer.problem import Problem
+from hdinfer.results.scan import scan_table
 
 
 class Model(ABC):
@@ -104,6 +107,33 @@ class Model(ABC):
             f"{type(self).__name__} has no fit_cv(). For the best prediction, give the same data to GeneralizedLinear "
             "or, with several responses, to MultivariateLinear."
         )
+
+    def scan(self, *, response: str | None = None, n_jobs: int = 1) -> pd.DataFrame:
+        """Estimate and test each candidate alone, given the kept terms and how the rows relate. Nothing is selected.
+
+        Args:
+            response: One of several responses to test; by default the test is of all at once.
+            n_jobs: The fewest threads to use, with -1 for all cores. The pass takes as many as BLAS has in any case.
+
+        Returns:
+            A row per candidate. `estimate` and `se` are NaN for one with several coefficients. `statistic`, `pvalue`
+            and `minus_log10_pvalue` are those of the textbook `test`. `pvalue_robust` also holds with outliers, rare
+            columns and overdispersion, and `qvalue` is its false discovery rate. `nobs` counts the rows without a gap
+            in the candidate. Known variants add their `chromosome`, `position` and counted `allele`.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> csf = hd.datasets.load_alzheimer_csf()
+            >>> hd.GeneralizedLinear.from_formula("Class ~ .", csf, family="binomial").scan()["pvalue"].idxmin()
+            'tau'
+        """
+        problem, names = self._problem, self._dataset.outcome_names
+        if response is not None and check_choice("response", response, names) and len(names) > 1:
+            problem = problem.on(problem.sample.of_response(names.index(response), bool(self._dataset.sources)))
+        if problem.family is not None and problem.sample.relations is not None:
+            problem = problem.with_cov_type(problem.family.related_cov_type("nonrobust"))
+        with at_least_threads(n_jobs):
+            return scan_table(self._dataset, problem)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.nobs:,} rows, {self._dataset.sample.candidates.n_usable:,} candidates>"

@@ -48,33 +48,42 @@ class Tails:
     def named(self, test: str) -> str:
         return test if self.look_normal else f"saddlepoint {test}"
 
-    def credited_wilks(self, wilks: Array, rank: Array, columns: Callable[[Array], Array]) -> Array:
+    def credited_wilks(
+        self, wilks: Array, rank: Array, columns: Callable[[Array], Array], *, alone: bool = False
+    ) -> Array:
         """Each term's Wilks' lambda, raised to the one that would be as unlikely for normal errors.
 
-        `columns` gives some of the terms as a block, with the base removed.
+        `columns` gives some of the terms as a block, with the base removed. A term that is tested `alone` may be a huge
+        effect, which is itself what makes the residuals look odd. Unless it is rare, they are then judged without it.
         """
         n_rows, n_responses = self.residuals.shape
         statistic = -n_rows * np.log(np.maximum(wilks, TINY))
-        checked = np.flatnonzero(special.chdtrc(np.maximum(rank, 1) * n_responses, statistic) < CHECKED_BELOW)
+        bounds = special.chdtri(np.arange(1, rank.max(initial=1) + 1) * n_responses, CHECKED_BELOW)
+        checked = np.flatnonzero(statistic > bounds[np.maximum(rank, 1).astype(np.intp) - 1])
         credited = wilks.copy()
         for start in range(0, len(checked), _BATCH):
             batch = checked[start : start + _BATCH]
-            credited[batch] = np.maximum(wilks[batch], self._wilks_as_if_normal(columns(batch)))
+            credited[batch] = np.maximum(wilks[batch], self._wilks_as_if_normal(columns(batch), alone))
         return credited
 
-    def _wilks_as_if_normal(self, columns: Array) -> Array:
+    def _wilks_as_if_normal(self, columns: Array, alone: bool) -> Array:
         """Zero for a term that needs no change. Only the leading canonical correlation falls: outliers gather there."""
         n_rows, wilks = len(columns), np.zeros(columns.shape[2])
         terms, responses, correlations = _leading_pairs(columns, self.residuals)
-        is_rare = np.sum(terms**4, axis=0) * min(_FEW_ROWS, _SMALL_SHARE * n_rows) > 1
+        is_rare = np.sum(np.square(terms * terms), axis=0) * min(_FEW_ROWS, _SMALL_SHARE * n_rows) > 1
+        # The share of the residuals' spread that is left once the term is out. A rare term could fit an outlier.
+        doubted, left = is_rare | (not self.look_normal), np.ones(len(is_rare))
+        if alone and (is_fitted := doubted & ~is_rare).any():
+            left = np.sqrt(np.maximum(1 - is_fitted * correlations[:, 0] ** 2, COLLINEAR))
+            responses = (responses - is_fitted * correlations[:, 0] * terms) / left
+            doubted[is_fitted] = ~_each_looks_normal(responses[:, is_fitted])
         # A residual is not really drawn twice. With no weight on the rows that lack a rare flag, that does no harm.
         terms[:, is_rare] -= np.median(terms[:, is_rare], axis=0)
-        doubted = is_rare | (not self.look_normal)
         if doubted.any():
-            root_n, correlations = np.sqrt(n_rows), correlations[doubted]
+            root_n, correlations, left = np.sqrt(n_rows), correlations[doubted], left[doubted]
             errors = root_n * (responses - responses.mean(axis=0))[:, doubted]
-            deviates = normal_deviates(terms[:, doubted], errors, root_n * correlations[:, 0])
-            correlations[:, 0] = np.minimum(correlations[:, 0], deviates / root_n)
+            allowed = normal_deviates(terms[:, doubted], errors, root_n * correlations[:, 0] / left) / root_n
+            correlations[:, 0] = np.minimum(correlations[:, 0], allowed / np.sqrt(1 + allowed**2 * (left < 1)))
             wilks[doubted] = np.prod(1 - correlations**2, axis=1)
         return wilks
 
@@ -116,6 +125,14 @@ def _look_normal(residuals: Array) -> bool:
     skew = np.sum((squares @ values) ** 2) / (2 * (width + 2) * n_rows)
     kurtosis = n_rows * max(np.mean(squares**2) - normal_kurtosis, 0.0) ** 2 / (8 * normal_kurtosis)
     return bool(special.chdtrc(width + 1, skew + kurtosis) > _NORMALITY_LEVEL)
+
+
+def _each_looks_normal(residuals: Array) -> Array:
+    """`_look_normal` of each column by itself."""
+    n_rows, values = len(residuals), (residuals - residuals.mean(axis=0)) * np.sqrt(len(residuals))
+    squares = values * values
+    skew, kurtosis = np.mean(squares * values, axis=0), np.maximum(np.mean(squares * squares, axis=0) - 3, 0.0)
+    return special.chdtrc(2, n_rows * (skew**2 / 6 + kurtosis**2 / 24)) > _NORMALITY_LEVEL
 
 
 def normal_deviates(weights: Array, errors: Array, sums: Array) -> Array:

@@ -55,6 +55,30 @@ def plot_manhattan(
     return ax.figure
 
 
+def plot_locus(
+    heights: pd.Series, test: str, variants: pd.DataFrame, linkage: np.ndarray, term: str, marks: Marks, ax: Any
+) -> Any:
+    """`linkage` is each variant's squared correlation with the `term`."""
+    ax, x, order = axes(ax, (7.5, 4.2)), variants["position"].to_numpy(dtype=float), np.argsort(linkage)
+    if heights.isna().all():
+        return say(ax, _NOTHING)
+    style = {"cmap": "viridis", "vmin": 0, "vmax": 1, "s": 16, "rasterized": len(x) > _ALWAYS_DRAWN}
+    points = ax.scatter(x[order], heights.to_numpy()[order], c=linkage[order], **style)
+    ax.figure.colorbar(points, ax=ax, label=f"$r^2$ with {plain(term, 22)}")
+    # Rings leave the colours to be seen.
+    for names, label, size in ((marks.leads, marks.lead_label, 11), (marks.others, marks.other_label, 7.5)):
+        if (own := heights.index.isin(names)).any():
+            ring = {"color": ORANGE, "markerfacecolor": "none", "markersize": size, "label": label}
+            _draw(x[own], heights.to_numpy()[own], ax, **ring)
+    _annotate(x, heights, max(heights.max(), 1.0), test, Marks(), ax)
+    named, places = heights.index.isin([term, *marks.leads]) & heights.notna(), np.column_stack([x, heights])
+    name_points(places[named], [plain(name, 22) for name in heights.index[named]], places[heights.notna()], ax)
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.locator_params(axis="x", nbins=5)
+    ax.set_xlabel(f"position on chromosome {plain(variants['chromosome'].iloc[0], 12)}")
+    return ax.figure
+
+
 def plot_volcano(heights: pd.Series, test: str, differences: pd.Series, label: str, marks: Marks, ax: Any) -> Any:
     ax, x = axes(ax, (6.4, 4.8)), differences.to_numpy()
     scale_differences(x, label, ax)

@@ -11,6 +11,7 @@ from hdinfer._typing import Array, Data, Summary
 from hdinfer.inputs.new_rows.matrices import with_candidates
 from hdinfer.report.summary import MAX_RESPONSES, Section, build_summary
 from hdinfer.report.validation_plots import plot_cv
+from hdinfer.results.genetics import one_response, scoring_table
 from hdinfer.results.notes import interaction_notes, response_facts
 from hdinfer.results.penalized_fit import PenalizedFit
 from hdinfer.selection.lasso.penalty import Penalty
@@ -133,6 +134,22 @@ class CrossValidatedResults:
             (2, 2)
         """
         return self._fit.survival(with_candidates(exog, candidates), times, {"offset": offset, "strata": strata})
+
+    def scoring_weights(self, *, response: str | None = None) -> pd.DataFrame:
+        """The weight of each allele in a polygenic score, which is the linear predictor less its kept terms.
+
+        Write it with `to_csv(path, sep="\\t", index=False)`, for `plink2 --score path header cols=+scoresums`.
+
+        Args:
+            response: Which of several responses to score.
+
+        Returns:
+            A row per variant with a weight: its `id`, the counted `allele`, the `weight` of each copy, and what else is
+            known of it.
+        """
+        fit = self._fit
+        params = pd.DataFrame(fit.params()).iloc[:, one_response(fit.responses, response)]
+        return scoring_table(fit.dataset, params, list(fit.terms))
 
     def plot_cv(self, *, ax: Any = None) -> Any:
         """Plot the held-out error along each path, with its standard error and the chosen fit.

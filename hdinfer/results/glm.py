@@ -9,7 +9,6 @@ from hdinfer._statsmodels import convergence_warning
 from hdinfer._typing import Summary
 from hdinfer.families.base import Family
 from hdinfer.fitting.cov_types import ESTIMATORS
-from hdinfer.fitting.terms import regression
 from hdinfer.results.prediction import by_response
 from hdinfer.results.selected_fit import SelectedFit
 from hdinfer.results.selection_summary import summarise
@@ -27,8 +26,7 @@ def warn_of_trouble(fit: SelectedFit) -> None:
     if fit.problem.family is None or fit.problem.family.is_least_squares:
         return
     with fit.search.problem.cores():
-        check = regression(fit.problem, fit.chosen)
-        failure, cautions = check.failure, check.cautions
+        failure, cautions = fit.unpenalized.failure, fit.unpenalized.cautions
     # A penalised refit often exists where the unpenalised one does not.
     if failure and fit.refit.failure:
         fit.caution(fit.refit.failure, convergence_warning())

@@ -12,7 +12,6 @@ from hdinfer._progress import progress_bar
 from hdinfer._ties import best_first
 from hdinfer._typing import Array, Seed, Summary
 from hdinfer.design.rows import Rows
-from hdinfer.inference.marginal import marginal_tests
 from hdinfer.inference.ranks import bootstrap_ranks, family_wise_pvalues, ranks_of
 from hdinfer.inference.relatedness import fits_beside, score_form
 from hdinfer.inference.resampling import repeat
@@ -23,6 +22,7 @@ from hdinfer.report.pvalue_plots import Marks
 from hdinfer.report.summary import Section, build_summary
 from hdinfer.results.notes import interaction_notes, relatedness_notes, response_facts, shares_note, variance_shares
 from hdinfer.results.pvalues import PValues
+from hdinfer.results.scan import scanned
 from hdinfer.selection.ranking.factors import principal_components
 from hdinfer.selection.ranking.search import Ranking, RankingSettings
 
@@ -284,10 +284,8 @@ class RankingResults:
     @cached_property
     def _marginal(self) -> PValues:
         factors = [counted(self.n_factors, "factor")] if self.n_factors else []
-        with progress_bar("auto", "Testing", "passes") as tick:
-            return PValues.of_candidates(
-                self._dataset, marginal_tests(self._problem, tick, self._ranking.base), factors
-            )
+        tests = scanned(self._dataset, self._problem, self._ranking.base).robust
+        return PValues.of_candidates(self._dataset, tests, factors)
 
     @cached_property
     def _order(self) -> Array:

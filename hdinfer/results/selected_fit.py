@@ -8,18 +8,16 @@ import numpy as np
 import pandas as pd
 
 from hdinfer._messages import check_fraction, counted, listing, nearest, warn
-from hdinfer._progress import progress_bar
 from hdinfer._statsmodels import convergence_warning
 from hdinfer._typing import Array, Data, Seed
 from hdinfer.design.effects import INTERCEPT
 from hdinfer.design.splines import Basis
 from hdinfer.fitting.by_response import either_pvalue
 from hdinfer.fitting.mixed.prediction import RandomPart, fitted_covariances
-from hdinfer.fitting.refit import Refit
+from hdinfer.fitting.refit import Refit, Regression
 from hdinfer.fitting.terms import refit_terms, regression
 from hdinfer.inference.criteria import CRITERIA, path_criteria
 from hdinfer.inference.findings import Findings
-from hdinfer.inference.marginal import marginal_tests
 from hdinfer.inference.relatedness import fits_beside
 from hdinfer.inference.selective.qvalues import pair_qvalues
 from hdinfer.inference.selective.selection import Selection
@@ -33,6 +31,7 @@ from hdinfer.results.cross_covariances import new_covariances
 from hdinfer.results.notes import variance_shares
 from hdinfer.results.prediction import PredictionResults, by_response
 from hdinfer.results.pvalues import PValues
+from hdinfer.results.scan import scanned
 from hdinfer.selection.posterior.sampling import Posterior
 from hdinfer.selection.search import Search
 
@@ -69,10 +68,16 @@ class SelectedFit:
         return self
 
     @cached_property
+    def unpenalized(self) -> Regression:
+        """Of the terms, with the search's own splines."""
+        return regression(self.problem, self.chosen)
+
+    @cached_property
     def plain(self) -> Refit:
         """The ordinary refit, which takes its terms as given."""
         with self.search.problem.cores():
-            return refit_terms(self.problem, self.chosen)
+            is_penalized = self.problem.basis.is_penalized
+            return refit_terms(self.problem, self.chosen) if is_penalized else self.unpenalized.refit()
 
     @cached_property
     def selection(self) -> Selection:
@@ -120,8 +125,7 @@ class SelectedFit:
 
     @cached_property
     def marginal(self) -> PValues:
-        with progress_bar("auto", "Testing", "passes") as tick:
-            return PValues.of_candidates(self.dataset, marginal_tests(self.search.problem, tick))
+        return PValues.of_candidates(self.dataset, scanned(self.dataset, self.search.problem).robust)
 
     @cached_property
     def path(self) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from hdinfer._typing import Data, Seed, Summary
 from hdinfer.inference.splitting import Splits
 from hdinfer.report import selection_plots
 from hdinfer.report.pvalue_plots import Marks
+from hdinfer.results import genetics
 from hdinfer.results.debiased import debiased_table
 from hdinfer.results.glm import warn_of_trouble
 from hdinfer.results.pvalues import finding_marks
@@ -82,6 +83,11 @@ class SelectionResults(RegressionResults, ABC):
     def inclusion(self) -> pd.Series:
         """Every candidate's posterior probability of being active; NaN for one that was set aside."""
         return self._fit.inclusion()
+
+    @cached_property
+    def heritability(self) -> pd.DataFrame:
+        """The kinship's share of each response's variance, given the kept terms alone: its REML `estimate` and `se`."""
+        return genetics.heritability(self._fit)
 
     def findings(
         self, *, alpha: float = 0.05, fdr: float | None = None, prior: Data = None, rng: Seed = None
@@ -312,6 +318,26 @@ class SelectionResults(RegressionResults, ABC):
         """
         return selection_plots.plot_findings(self._fit.inclusion(), self.findings(alpha=alpha), ax)
 
+    def scoring_weights(self, *, response: str | None = None) -> pd.DataFrame:
+        """The weight of each allele in a polygenic score, which is the linear predictor less its kept terms.
+
+        Write it with `to_csv(path, sep="\\t", index=False)`, for `plink2 --score path header cols=+scoresums`.
+        Under `kinship="auto"` it holds the kinship's effect too, so every variant has a weight.
+
+        Args:
+            response: Which of several responses to score.
+
+        Returns:
+            A row per variant with a weight: its `id`, the counted `allele`, the `weight` of each copy, and what else is
+            known of it.
+        """
+        fit = self._fit
+        if fit.problem.basis.width > 1:
+            raise ValueError("A score needs one weight for each variant, and this model has curves.")
+        place = genetics.one_response(fit.responses, response)
+        params = pd.Series(fit.refit.params.value[:, place], fit.labels)
+        return genetics.scoring_table(fit.dataset, params, list(fit.terms), genetics.kinship_weights(fit, place))
+
     def marginal_tests(self) -> pd.DataFrame:
         """Test each candidate alone, given the kept terms, on all rows and whatever this fit selected.
 
@@ -336,6 +362,24 @@ class SelectionResults(RegressionResults, ABC):
         """
         marks = finding_marks(self.findings(alpha=alpha)) if findings else Marks()
         return self._fit.origin.marginal.plot_manhattan(self, marks, alpha, ax)
+
+    def plot_locus(
+        self, term: str, *, window: float = 250_000, alpha: float = 0.05, findings: bool = True, ax: Any = None
+    ) -> Any:
+        """Plot the p-values of `marginal_tests()` around a variant, coloured by their linkage with it.
+
+        Args:
+            term: The variant's name.
+            window: How far to go on either side, in the units of its position.
+            alpha: The level of the findings.
+            findings: Whether to ring the findings' members, which takes further passes over the data the first time.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure.
+        """
+        marks = finding_marks(self.findings(alpha=alpha)) if findings else Marks()
+        return genetics.plot_locus(self._fit, term, window, marks, ax)
 
     def plot_qq(self, *, ax: Any = None) -> Any:
         """Plot the p-values of `marginal_tests()` against those of pure noise, with their inflation factor.

@@ -38,7 +38,7 @@ class Curvature:
         parts = np.zeros((n_own, n_effects, n_own, n_effects, n_terms), block.dtype)
         for j in range(n_own):
             for i in range(j + 1):
-                parts[i, :, j] = parts[j, :, i] = (self.weights @ (block[:, i] * block[:, j]))[_triangle(n_effects)[1]]
+                parts[i, :, j] = parts[j, :, i] = self._products(block[:, i], block[:, j])[_triangle(n_effects)[1]]
         hessian = parts.reshape(n_own * n_effects, n_own * n_effects, n_terms)
         if self.coupled is not None:
             # A basis of one column is constant.
@@ -50,6 +50,12 @@ class Curvature:
             is_seen = np.einsum("iib->ib", hessian) > floor
             hessian *= is_seen[:, None] & is_seen
         return hessian
+
+    def _products(self, first: Array, second: Array) -> Array:
+        """Even weights spare an array of the block's size."""
+        if len(self.weights) == 1 and (self.weights == self.weights[0, 0]).all() and first.dtype == np.float64:
+            return self.weights[:, :1] * np.einsum("nb,nb->b", first, second)
+        return self.weights @ (first * second)
 
     def directions(self, vectors: Array) -> Array:
         """From vectors over the stacked rows to (vectors, effects, rows), whose products with a block are theirs."""

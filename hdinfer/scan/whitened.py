@@ -68,12 +68,12 @@ class Whitened:
 class Whitening:
     """Whitens a problem by the shares of variance that are estimated beside any columns."""
 
-    def __init__(self, problem: Problem, relations: Relations | None = None) -> None:
+    def __init__(self, problem: Problem, relations: Relations | None = None, *, for_one_pass: bool = False) -> None:
         self._relations = relations or problem.sample.relations
         self._problem, self.sample, self.width = problem, problem.sample, problem.basis.width
         factors = problem.base.index_basis if problem.base.baseline is not None and self.width > 1 else None
         #: What makes a candidate's columns, with no map of the rows yet.
-        self._expansion = BlockWhitener((), problem.basis.transform, factors)
+        self._expansion = BlockWhitener((), problem.basis.transform, factors, for_one_pass)
         self._latest: Whitened | None = None
 
     def at(self, basis: Array, *, without_blocks: bool = False) -> Whitened:
@@ -84,7 +84,7 @@ class Whitening:
         whiten, labels, parts = common_whitener(relations, fits), None, _Parts.of(relations, basis, fits)
         if without_blocks and relations.without_blocks:
             common, labels = parts.frame(whiten(basis)), relations.blocks
-            maps = tuple(self._aligned(one, basis, common) for one in relations.without_blocks)
+            maps = tuple(self._aligned(one, basis, common, parts.length) for one in relations.without_blocks)
         elif self._latest is not None and _are_alike(whiten, self._latest.whiten):
             return replace(self._latest, responses=parts.responses(self._latest.whiten(basis)))
         else:
@@ -99,10 +99,10 @@ class Whitening:
     def _fits(self, relations: Relations, basis: Array) -> list[MixedFit]:
         return [fit.with_free_scale() for fit in fit_mixed(self._problem, basis, relations)]
 
-    def _aligned(self, relations: Relations, basis: Array, common: Array) -> Callable[[Array], Array]:
+    def _aligned(self, relations: Relations, basis: Array, common: Array, length: float) -> Callable[[Array], Array]:
         fits = self._fits(relations, basis)
-        own = common_whitener(relations, fits)
-        return Aligned.between(own, _Parts.of(relations, basis, fits).frame(own(basis)), common)
+        own, parts = common_whitener(relations, fits), _Parts.of(relations, basis, fits)
+        return Aligned.between(own, parts.frame(own(basis)), common, length / max(parts.length, TINY))
 
 
 def _are_alike(first: Whitener, second: Whitener) -> bool:
@@ -129,6 +129,10 @@ class _Parts:
             return cls(coefficients, residuals)
         return cls(coefficients + traits.coefficients, traits.residuals())
 
+    @property
+    def length(self) -> float:
+        return float(np.linalg.norm(self.residuals))
+
     def responses(self, whitened_basis: Array) -> Array:
         return whitened_basis @ self.coefficients + residualize(self.residuals, orthonormal_basis(whitened_basis)[0])
 
@@ -148,15 +152,17 @@ class Aligned:
     whiten: Callable[[Array], Array]
     span: Array
     turn: Array
+    #: The common residuals' length over that of its own, which makes the candidate's coefficient its own too.
+    gain: float
 
     @classmethod
-    def between(cls, own: Whitener, own_frame: Array, common_frame: Array) -> "Aligned":
+    def between(cls, own: Whitener, own_frame: Array, common_frame: Array, gain: float) -> "Aligned":
         span = orthonormal_basis(np.hstack([common_frame, own_frame]))[0]
         # Of the rotations that fit best, the identity's small share picks the one that turns least.
         overlap = span.T @ common_frame @ (own_frame.T @ span) + np.sqrt(COLLINEAR) * np.eye(span.shape[1])
         left, _, right = np.linalg.svd(overlap)
-        return cls(own, span, left @ right - np.eye(len(left)))
+        return cls(own, span, left @ right - np.eye(len(left)), gain)
 
     def __call__(self, values: Array) -> Array:
-        whitened = self.whiten(values)
+        whitened = self.whiten(values) * self.gain
         return whitened + self.span @ (self.turn @ (self.span.T @ whitened))

@@ -1,7 +1,6 @@
 """Genotypes, from files that bed-reader wrote and from matrices, against plain tables of the same counts."""
 
 import pickle
-import sys
 import tracemalloc
 
 import dask.array as da
@@ -316,14 +315,11 @@ def test_a_line_too_many_in_the_fam_is_noticed(rng, tmp_path):
         hd.genotypes(tmp_path / "a.bed")
 
 
-def test_what_is_absent_or_replaced_is_named(bed, counts, monkeypatch):
+def test_what_is_absent_or_replaced_is_named(bed, counts):
     geno = hd.genotypes(bed)
     write(bed, counts[:50])
     with pytest.raises(OSError, match="has changed"):
         geno.to_frame("rs1")
-    monkeypatch.setitem(sys.modules, "bed_reader", None)
-    with pytest.raises(ImportError, match=r"hdinfer\[plink\]"):
-        hd.genotypes(bed)
     bed.with_suffix(".fam").unlink()
     with pytest.raises(FileNotFoundError, match=r"study\.fam"):
         hd.genotypes(bed)

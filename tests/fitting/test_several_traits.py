@@ -8,7 +8,6 @@ import pytest
 from scipy import linalg, optimize, stats
 
 import hdinfer as hd
-from hdinfer.inference.marginal import marginal_tests
 from hdinfer.scan.whitened import Whitening
 
 
@@ -160,7 +159,7 @@ def test_joint_marginal_tests_hold_their_level(large, kind):
     rng, (x, root), pvalues = np.random.default_rng(4), large, []
     for _ in range(4):
         y, options = null_data(rng, root, kind)
-        pvalues.append(marginal_tests(hd.MultivariateLinear(y, x, **options)._problem, None).pvalue)
+        pvalues.append(hd.MultivariateLinear(y, x, **options).scan()["pvalue_robust"])
     # About four standard errors of 2,400 independent tests.
     assert np.mean(np.array(pvalues) < 0.05) == pytest.approx(0.05, abs=0.02)
 

@@ -105,6 +105,17 @@ class Reml:
         slopes = np.array([slope.coefficients for slope in self._slopes]).reshape(len(self._slopes), len(self._start))
         return self.solution.covariance + slopes.T @ slopes
 
+    @property
+    def share_errors(self) -> Array:
+        """The standard error of each source's share of the variance; NaN if the likelihood has no curvature."""
+        places = np.maximum(self.places, 2 * _STEP)
+        hessian = self._curvature(places, _STEP * np.eye(len(places))) / _STEP**2
+        if np.linalg.eigvalsh(hessian)[0] <= self._flat / _STEP:
+            return np.full(len(places), np.nan)
+        total = 1 + np.expm1(places).sum()
+        slopes = (np.eye(len(places)) - np.expm1(places)[:, None] / total) * np.exp(places) / total
+        return np.sqrt(2 * np.diag(slopes @ np.linalg.solve(hessian, slopes.T)))
+
     def degrees_of_freedom(self, functions: Array) -> Array:
         """Satterthwaite's, for each row of `functions`: few clusters say little about a term that is theirs."""
 
@@ -242,16 +253,19 @@ class Reml:
             slopes.append(Solution(0.0, moves, share * scale, scale * change[:-1, :-1]))
         return slopes
 
+    def _curvature(self, places: Array, moves: Array) -> Array:
+        """The criterion's second differences along each two of the `moves`."""
+
+        def difference(first: Array, second: Array) -> float:
+            signs = (1, 1), (-1, -1), (1, -1), (-1, 1)
+            return sum(a * b * self.at(places + a * first + b * second).criterion for a, b in signs) / 4
+
+        return np.reshape([[difference(first, second) for first in moves] for second in moves], (len(moves),) * 2)
+
     def _along_places(self) -> list[Solution]:
         is_inner = (self.places > 2 * _STEP) & (self.places < _GRID[-1] - 2 * _STEP)
         moves = _STEP * np.eye(len(self.places))[is_inner & (self._held == 0)]
-
-        def curvature(first: Array, second: Array) -> float:
-            signs = (1, 1), (-1, -1), (1, -1), (-1, 1)
-            return sum(a * b * self.at(self.places + a * first + b * second).criterion for a, b in signs) / 4
-
-        hessian = np.array([[curvature(first, second) for first in moves] for second in moves])
-        values, vectors = np.linalg.eigh(hessian.reshape(len(moves), len(moves)))
+        values, vectors = np.linalg.eigh(self._curvature(self.places, moves))
         slopes = []
         for value, vector in zip(values, vectors.T, strict=True):
             if value > COLLINEAR:

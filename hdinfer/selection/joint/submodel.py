@@ -168,15 +168,19 @@ class Submodel:
         ridges = np.concatenate([np.zeros(self.space.base.shape[1]), np.tile(self.ridge, n_raw)])
         return np.tile(ridges, self.space.family.n_predictors)
 
-    @cached_property
-    def _design(self) -> Array:
-        return self.space.family.stacked(self.columns)
+    def _weighted_design(self) -> Array:
+        """W times the stacked columns, as (predictors, rows, coefficients). Most of the stack is zeros."""
+        information = self.fit.information
+        if len(information.blocks) == 1:
+            return information.times(self.columns)[None]
+        products = information.blocks.swapaxes(1, 2)[..., None] * self.columns[:, None]
+        return products.reshape(len(products), len(self.columns), -1)
 
     @cached_property
     def _covariance(self) -> Array:
         hessian = self.fit.hessian
         if hessian is None:
-            hessian = self.fit.information.hessian(self._design, self._ridges(self.raw.shape[1]))
+            hessian = self.fit.information.hessian(self.columns, self._ridges(self.raw.shape[1]))
         return np.linalg.inv(hessian)
 
     def _conditional_gains(self, block: Array) -> Array:
@@ -189,8 +193,8 @@ class Submodel:
         It is `NullModel.scan` in another order of operations. Among near-identical columns the rounding of these very
         products steers the search, so any other order would change what a default fit selects.
         """
-        width, (n_rows, _, n_terms), size = self.space.n_effects, block.shape, self._design.shape[1]
-        weighted = self.fit.information.times(self._design).reshape(-1, n_rows, size)
+        width, n_terms, weighted = self.space.n_effects, block.shape[2], self._weighted_design()
+        size = weighted.shape[2]
         overlap = (row_products(block[:, 0], self.space.basis).T @ weighted).swapaxes(0, 1).reshape(-1, size)
         solved = (overlap @ self._covariance).reshape(n_terms, width, -1)
         hessian = self.probe.curvature.hessians(block).transpose(2, 0, 1)

@@ -44,7 +44,7 @@ def _block_fits(family: Family, base: Array, base_fit: Fit, values: Array, total
 
     x, level = standardised_values(values, stored.fill, counts) * stored.usable, base_fit.predictor[0]
     start, unit = family.evaluate_pooled(weights, means, np.full(x.shape, level)), family.unit(base_fit.deviance)
-    return newton_batch(evaluate, np.ones((len(x), 1)), np.array([[level]]), start, x[:, None], unit, False)
+    return newton_batch(evaluate, np.ones((len(x), 1)), np.array([[level]]), start, x[:, None], unit, False)[:3]
 
 
 def _tables(values: Array, totals: Array, raw: Array) -> Array:

@@ -1,7 +1,6 @@
 """Genotypes from a PLINK file or any matrix of allele counts: their names, filters and coding."""
 
 import numbers
-import os
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -13,13 +12,15 @@ from hdinfer._messages import check_choice, counted, listing
 from hdinfer._progress import progress_bar
 from hdinfer._typing import Array, Data, Tick
 from hdinfer.data.genotypes.calls import CODINGS, check_counts, with_gaps
-from hdinfer.data.genotypes.plink import read_plink
+from hdinfer.data.genotypes.files import Location, as_locations, read_files
+from hdinfer.data.genotypes.packed import Packed
 from hdinfer.data.genotypes.variants import are_on_y, unique_names
 from hdinfer.data.labels import as_text, row_labels, term_index
-from hdinfer.data.sources import DaskSource, block_width, joined
+from hdinfer.data.sources import DaskSource, joined
 from hdinfer.data.table import unknown_column
 from hdinfer.data.views import picked
 from hdinfer.inputs.arguments import as_table
+from hdinfer.inputs.genotypes.subsets import sample_rows, variant_mask
 from hdinfer.inputs.intake import takes_user_data
 from hdinfer.inputs.matrices import Matrix, Wrapped, as_matrix
 from hdinfer.matching.identity import are_row_numbers, id_places
@@ -31,9 +32,9 @@ _PLACE = ["chromosome", "position", "allele"]
 class Genotypes(Wrapped):
     """What `genotypes` returns. Pass it as `candidates=` or as `exog`."""
 
-    def __init__(self, matrix: Matrix, variants: pd.DataFrame, removed: dict[str, int]) -> None:
+    def __init__(self, matrix: Matrix, variants: pd.DataFrame, removed: dict[str, int], males: Array) -> None:
         super().__init__(matrix)
-        self._variants, self._removed = variants, removed
+        self._variants, self._removed, self._males = variants, removed, males
 
     @property
     def samples(self) -> pd.Index | None:
@@ -73,6 +74,44 @@ class Genotypes(Wrapped):
                 raise ValueError(unknown_column(name, matrix.names))
         return matrix.frame(names, np.arange(matrix.n_rows)).set_axis(matrix.row_table.index)
 
+    def select(
+        self,
+        *,
+        chromosome: Data = None,
+        start: float | None = None,
+        stop: float | None = None,
+        variants: Data = None,
+        samples: Data = None,
+    ) -> "Genotypes":
+        """A region, some variants or some people. Nothing is copied, and all conditions must hold.
+
+        Args:
+            chromosome: One, or a list. 23, "X" and "chrX" are the same.
+            start: The first position, in one chromosome.
+            stop: The last position, which is included.
+            variants: Their names. They keep the order of the file.
+            samples: Their labels, or pairs of FID and IID, in the wanted order; or a mask. Where rows have no labels,
+                their numbers.
+
+        Returns:
+            Genotypes with the same coding. For `samples`, `frequency` and `missing` are counted again, and the filters
+            are not applied again.
+
+        Examples:
+            >>> import hdinfer as hd
+            >>> places = {"chromosome": [1, 1, 2], "position": [100, 900, 100]}
+            >>> hd.genotypes([[0, 1, 2], [1, 0, 2], [2, 0, 1]], variants=places).select(chromosome=1, stop=500)
+            <Genotypes: 3 samples, 1 variant, coding='additive'>
+        """
+        kept = np.flatnonzero(variant_mask(self._matrix, self._variants, chromosome, start, stop, variants))
+        matrix, table, males = _of_variants(self._matrix, kept), self._variants.iloc[kept], self._males
+        if samples is not None:
+            rows = sample_rows(matrix, samples)
+            matrix, males = _of_samples(matrix, rows), males[rows] if len(males) else males
+            table = _counted(matrix, table, males)[0]
+            matrix = replace(matrix, variants=None if matrix.variants is None else table)
+        return Genotypes(matrix, table, self._removed, males)
+
     def __repr__(self) -> str:
         sizes = f"{counted(self.shape[0], 'sample')}, {counted(self.shape[1], 'variant')}"
         removed = "".join(f"; {option} removed {count:,}" for option, count in self._removed.items() if count)
@@ -95,7 +134,8 @@ def genotypes(
     that matter from other variants.
 
     Args:
-        source: The path of a PLINK .bed file, whose first allele (A1) is counted; or any matrix of 0, 1 and 2.
+        source: The path of a PLINK .bed file, whose first allele (A1) is counted, or of a .pgen, whose ALT allele is;
+            a list of such paths, with the same samples; or any matrix of 0, 1 and 2.
         coding: "additive" (the count), "dominant" (at least one copy), "recessive" (two copies), or "both": a term of
             two columns, the count and an indicator of heterozygotes.
         min_maf: Remove variants whose rarer allele has a lower frequency, among all samples.
@@ -117,26 +157,57 @@ def genotypes(
     _check_share("max_missing", max_missing, 1)
     if missing_value is not None and (not isinstance(missing_value, numbers.Real) or missing_value in (0, 1, 2)):
         raise ValueError(f"missing_value must be a number other than 0, 1 and 2; got {missing_value!r}.")
-    if isinstance(source, str | os.PathLike):
+    if locations := as_locations(source):
         if variants is not None or missing_value is not None:
             raise ValueError("variants= and missing_value= describe a matrix. A PLINK file has its own.")
-        whole, table, males = _from_plink(source)
+        whole, table, males = _from_plink(locations)
     else:
         (whole, table), males = _from_matrix(source, variants), np.zeros(0, dtype=bool)
+    whole = replace(whole, coding=coding, missing_value=missing_value)
+    table, maf = _counted(whole, table.set_axis(term_index(whole.names)), males)
+    whole = replace(whole, variants=table if "position" in table else None)
+    return Genotypes(*_filtered(whole, table, maf, min_maf, max_missing), males)
+
+
+def _counted(matrix: Matrix, table: pd.DataFrame, males: Array) -> tuple[pd.DataFrame, Array]:
+    """The table with each variant's `frequency` and `missing`; and the frequency of its rarer allele."""
     # As in PLINK, only men can lack a call on Y.
-    on_y = are_on_y(table["chromosome"]) if males.any() else np.zeros(len(table), dtype=bool)
-    with progress_bar(False if isinstance(whole.source, DaskSource) else "auto", "Counting alleles", "blocks") as tick:
-        job = partial(_block_totals, coding, missing_value, males, tick)
-        copies, n_called = whole.source.map(job, partial(joined, len(table)), block_width(whole.n_rows), (on_y,))
-    table = table.set_axis(term_index(whole.names))
-    alleles, n_due = np.maximum(2 * n_called, 1), np.where(on_y, males.sum(), whole.n_rows)
+    source, on_y = matrix.source, are_on_y(table["chromosome"]) if males.any() else np.zeros(len(table), dtype=bool)
+    with progress_bar(False if isinstance(source, DaskSource) else "auto", "Counting alleles", "blocks") as tick:
+        job = partial(_block_totals, str(matrix.coding), matrix.missing_value, males, tick)
+        copies, n_called = source.map_packed(job, partial(joined, len(table)), source.counting_width, (on_y,))
+    alleles, n_due = np.maximum(2 * n_called, 1), np.where(on_y, males.sum(), matrix.n_rows)
     frequency, missing = np.where(n_called > 0, copies / alleles, np.nan), (n_due - n_called) / n_due
-    table = table.assign(frequency=frequency, missing=missing)
-    whole = replace(whole, coding=coding, missing_value=missing_value, variants=table if "position" in table else None)
-    return _filtered(whole, table, np.minimum(copies, 2 * n_called - copies) / alleles, min_maf, max_missing)
+    return table.assign(frequency=frequency, missing=missing), np.minimum(copies, 2 * n_called - copies) / alleles
 
 
-def _filtered(whole: Matrix, table: pd.DataFrame, maf: Array, min_maf: float, max_missing: float) -> Genotypes:
+def _of_variants(matrix: Matrix, kept: Array) -> Matrix:
+    if len(kept) == len(matrix.names):
+        return matrix
+    return replace(
+        matrix,
+        source=picked(matrix.source, None, kept),
+        names=[matrix.names[column] for column in kept.tolist()],
+        variants=None if matrix.variants is None else matrix.variants.iloc[kept],
+        unfiltered=matrix.unfiltered or matrix,
+    )
+
+
+def _of_samples(matrix: Matrix, rows: Array) -> Matrix:
+    return replace(
+        matrix,
+        source=picked(matrix.source, rows),
+        labels=pd.Index(rows) if matrix.labels is None else matrix.labels[rows],
+        family_labels=None if matrix.family_labels is None else matrix.family_labels[rows],
+        coordinates=None if matrix.coordinates is None else matrix.coordinates.iloc[rows],
+        obs=None if matrix.obs is None else matrix.obs.iloc[rows],
+        unfiltered=matrix.unfiltered and _of_samples(matrix.unfiltered, rows),
+    )
+
+
+def _filtered(
+    whole: Matrix, table: pd.DataFrame, maf: Array, min_maf: float, max_missing: float
+) -> tuple[Matrix, pd.DataFrame, dict[str, int]]:
     """The variants that pass the filters. `maf` is the frequency of each one's rarer allele."""
     # A negative position is how a .bim says that a variant is to be ignored.
     is_ignored = (table["position"] < 0).to_numpy() if whole.family_labels is not None else np.zeros(len(table), bool)
@@ -151,18 +222,8 @@ def _filtered(whole: Matrix, table: pd.DataFrame, maf: Array, min_maf: float, ma
         counts += f", {is_ignored.sum():,} for a negative position"
     if not len(kept):
         raise ValueError(f"The filters remove every variant: {counts}. Loosen them.")
-    if len(kept) == len(table):
-        return Genotypes(whole, table, removed)
-    table = table.iloc[kept]
-    matrix = replace(
-        whole,
-        source=picked(whole.source, None, kept),
-        names=[whole.names[column] for column in kept.tolist()],
-        variants=None if whole.variants is None else table,
-        unfiltered=whole,
-        notes=(f"Variants filtered out: {counts}.",),
-    )
-    return Genotypes(matrix, table, removed)
+    notes = (f"Variants filtered out: {counts}.",) if len(kept) < len(table) else ()
+    return replace(_of_variants(whole, kept), notes=notes), table.iloc[kept], removed
 
 
 def _check_share(option: str, value: float, largest: float) -> None:
@@ -170,9 +231,9 @@ def _check_share(option: str, value: float, largest: float) -> None:
         raise ValueError(f"{option} must be a number from 0 to {largest:g}; got {value!r}.")
 
 
-def _from_plink(path: str | os.PathLike[str]) -> tuple[Matrix, pd.DataFrame, Array]:
+def _from_plink(locations: list[Location]) -> tuple[Matrix, pd.DataFrame, Array]:
     """The calls, the variants, and which samples are male."""
-    source, samples, variants = read_plink(path)
+    source, samples, variants = read_files(locations)
     families = pd.MultiIndex.from_frame(samples[["FID", "IID"]])
     names = unique_names(variants["id"].tolist(), variants)
     matrix = Matrix(source, names, True, pd.Index(samples["IID"]), family_labels=families)
@@ -240,15 +301,18 @@ def _block_totals(
     missing_value: float | None,
     males: Array,
     tick: Tick,
-    raw: Array,
+    raw: Array | Packed,
     start: int,
     on_y: Array,
 ) -> Array:
     """Per variant, the copies of the counted allele and the number of calls."""
-    counts = with_gaps(raw, missing_value)
-    check_counts(counts, coding)
     if tick:
         tick()
+    if isinstance(raw, Packed):
+        counts = np.where(on_y, raw[np.flatnonzero(males)].counts(), raw.counts()) if on_y.any() else raw.counts()
+        return np.array([counts[1] + 2 * counts[2], counts.sum(axis=0)], dtype=np.float64)
+    counts = with_gaps(raw, missing_value)
+    check_counts(counts, coding)
     is_called = ~np.isnan(counts)
     if on_y.any():
         is_called[np.ix_(~males, on_y)] = False

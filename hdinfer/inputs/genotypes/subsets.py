@@ -1,0 +1,78 @@
+"""Find the variants and the samples that `Genotypes.select` is asked for."""
+
+import numbers
+
+import numpy as np
+import pandas as pd
+
+from hdinfer._messages import counted, listing
+from hdinfer._typing import Array, Data
+from hdinfer.data.genotypes.variants import chromosome_key
+from hdinfer.inputs.matrices import Matrix
+from hdinfer.matching.spellings import spelling
+
+
+def variant_mask(matrix: Matrix, table: pd.DataFrame, chromosome: Data, start: Data, stop: Data, names: Data) -> Array:
+    mask = np.ones(len(table), dtype=bool)
+    if any(option is not None for option in (chromosome, start, stop)):
+        if "position" not in table:
+            raise ValueError("These variants have no places. Give genotypes() variants=, or select them by name.")
+        mask = _in_region(table, chromosome, start, stop)
+    if names is not None:
+        wanted = list(map(str, _listed(names)))
+        positions = matrix.answering_to(wanted).positions
+        if absent := [name for name in wanted if name not in positions]:
+            raise ValueError(
+                f"The genotypes lack {counted(len(absent), 'variant')}: {listing(absent)}. They may have been filtered "
+                "out. To take those that are there, pass geno.variants.index.intersection(names)."
+            )
+        mask &= np.isin(np.arange(len(table)), [positions[name] for name in wanted])
+    if not mask.any():
+        raise ValueError("No variant meets all of the conditions.")
+    return mask
+
+
+def sample_rows(matrix: Matrix, samples: Data) -> Array:
+    labels = pd.RangeIndex(matrix.n_rows) if matrix.labels is None else matrix.labels
+    wanted = _listed(samples)
+    if wanted and all(isinstance(own, bool | np.bool_) for own in wanted):
+        if isinstance(samples, pd.Series) and not isinstance(samples.index, pd.RangeIndex):
+            return sample_rows(matrix, samples.index[samples.to_numpy(dtype=bool)])
+        if len(wanted) != matrix.n_rows:
+            raise ValueError(
+                f"A mask must have a value for each of the {matrix.n_rows:,} samples; got {len(wanted):,}."
+            )
+        rows = np.flatnonzero(wanted)
+    else:
+        if wanted and isinstance(wanted[0], tuple) and matrix.family_labels is not None:
+            labels = matrix.family_labels
+        own, asked = (pd.Index(list(map(spelling, side)), dtype=object) for side in (labels, wanted))
+        if len(absent := asked.difference(own, sort=False)):
+            raise ValueError(f"The genotypes lack {counted(len(absent), 'sample')}: {listing(absent)}.")
+        if len(rows := own.get_indexer_for(asked)) > len(asked) or asked.has_duplicates:
+            raise ValueError("Each sample must be named once, by a label that only it has, or by its FID and IID.")
+    if not len(rows):
+        raise ValueError("samples selects nobody.")
+    return rows
+
+
+def _in_region(table: pd.DataFrame, chromosome: Data, start: Data, stop: Data) -> Array:
+    keys = {label: chromosome_key(label) for label in table["chromosome"].unique()}
+    wanted = (
+        set(keys.values()) if chromosome is None else {chromosome_key(spelling(one)) for one in _listed(chromosome)}
+    )
+    if absent := sorted(wanted.difference(keys.values())):
+        raise ValueError(f"There is no chromosome {listing(absent)}. The genotypes have {listing(keys, 30)}.")
+    mask = table["chromosome"].isin([label for label, key in keys.items() if key in wanted]).to_numpy()
+    for name, bound, sign in (("start", start, 1), ("stop", stop, -1)):
+        if bound is not None:
+            if not isinstance(bound, numbers.Real):
+                raise ValueError(f"{name} must be a position; got {bound!r}.")
+            if len(wanted) > 1:
+                raise ValueError("start= and stop= are positions in one chromosome. Name it with chromosome=.")
+            mask = mask & (sign * (table["position"].to_numpy() - float(bound)) >= 0)
+    return mask.copy()
+
+
+def _listed(values: Data) -> list[Data]:
+    return [values] if isinstance(values, str) or not np.iterable(values) else list(values)
