@@ -24,6 +24,7 @@ from benchmarks import (
     findings,
     gaps,
     generalized,
+    genome_scans,
     marginal,
     mean_designs,
     mean_levels,
@@ -71,6 +72,7 @@ MODULES = (
     marginal,
     prediction,
     speed,
+    genome_scans,
     scale,
 )
 SECTIONS = {section.__name__: section for module in MODULES for section in module.SECTIONS}

@@ -20,7 +20,7 @@ _LINEAR_MODELS = ("GeneralizedLinear", "MultivariateLinear, J=4")
 
 
 @contextmanager
-def _genotype_file(run, n, p, fortran_order=False):
+def genotype_file(run, n, p, fortran_order=False):
     if not Path("/proc/self/status").exists():
         raise Unavailable("memory is read from /proc")
     with tempfile.TemporaryDirectory() as folder:
@@ -66,7 +66,7 @@ def million_columns(run):
     time of 15 plain passes.
     """
     rows = []
-    with _genotype_file(run, 500, 1_000_000) as (path, planted):
+    with genotype_file(run, 500, 1_000_000) as (path, planted):
         x = np.load(path, mmap_mode="r")
         plain = seconds(partial(_plain_pass, x, np.ones(500)), 3)
         for name in wide_tasks.tasks(np.random.default_rng(0), x):
@@ -95,7 +95,7 @@ def multisplit_speed(run):
     planted columns; one run each. Target: 5 times faster than the first release, which did not test terms beside their
     correlates.
     """
-    with _genotype_file(run, 1800, 10_000) as (path, planted):
+    with genotype_file(run, 1800, 10_000) as (path, planted):
         ours, first = _both(run, path, "multisplit")
     times = [
         f"{ours['seconds']:.0f}",
@@ -120,23 +120,31 @@ def _read_strip(path, armed, n_to_loss, block_info=None):
     return np.asarray(matrix[:, start:stop])
 
 
-def _on_a_cluster(run, path):
+def losing_a_worker(path, n_to_loss):
     import dask.array as da
+
+    shape, read = np.load(path, mmap_mode="r").shape, partial(_read_strip, path, path.with_name("reads"), n_to_loss)
+    chunks = da.core.normalize_chunks((shape[0], 4096), shape)
+    return da.map_blocks(read, chunks=chunks, dtype=np.int8, meta=np.empty((0, 0), np.int8))
+
+
+@contextmanager
+def dask_cluster():
+    """Two workers. It yields a way to count how many of them have been lost."""
     from distributed import Client, LocalCluster
 
-    (n, p), armed, n_to_loss = np.load(path, mmap_mode="r").shape, path.with_name("reads"), 3
-    chunks = da.core.normalize_chunks((n, 4096), (n, p))
-    read = partial(_read_strip, path, armed, n_to_loss)
-    x = da.map_blocks(read, chunks=chunks, dtype=np.int8, meta=np.empty((0, 0), np.int8))
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client:
-        task, workers = (
-            wide_tasks.findings_task(np.random.default_rng(run.seed), x),
-            set(client.run(os.getpid).values()),
-        )
+        workers = set(client.run(os.getpid).values())
+        yield lambda: len(workers - set(client.run(os.getpid).values()))
+
+
+def _on_a_cluster(run, path):
+    with dask_cluster() as count_lost:
+        task = wide_tasks.findings_task(np.random.default_rng(run.seed), losing_a_worker(path, 3))
         start = time.perf_counter()
         found = task()
-        return found, time.perf_counter() - start, len(workers - set(client.run(os.getpid).values()))
+        return found, time.perf_counter() - start, count_lost()
 
 
 def _agree(first, second):
@@ -155,7 +163,7 @@ def ten_billion(run):
     workers on the same cores, one of which is killed during the search. Target: the same selection and findings, with
     estimates, probabilities and p-values equal to 1e-9.
     """
-    with _genotype_file(run, 2000, 5_000_000, fortran_order=True) as (path, planted):
+    with genotype_file(run, 2000, 5_000_000, fortran_order=True) as (path, planted):
         alone, size = _measured(sys.executable, path, "findings", run.seed), np.load(path, mmap_mode="r").size
         # Dask leaves its workers' limit of one thread in this process's environment, which later runs would inherit.
         with mock.patch.dict(os.environ):
