@@ -269,6 +269,10 @@ class Family(ABC):
         """Whether the responses vary clearly more than a fixed dispersion allows."""
         return False
 
+    def describes_tails(self, fit: Fit) -> bool:
+        """Whether the likelihood can be trusted to say how rare a row's residual is."""
+        return self.has_known_dispersion
+
     def cautions(self, fit: Fit) -> list[str]:
         """What a fit that takes the dispersion as fixed should warn of."""
         return []

@@ -144,6 +144,13 @@ class Exponential(Family):
         pearson, df = self.pearson(fit), self.expected_pearson(len(fit.predictor) - len(fit.coefficients))
         return not (pearson <= _MATERIAL_DISPERSION * df or special.chdtrc(df, pearson) >= _CLEAR_PVALUE)
 
+    def describes_tails(self, fit: Fit) -> bool:
+        """One stray count among many leaves the dispersion as it is, but makes a peak of a rare column."""
+        if not (self.has_known_dispersion and self.overdispersion_remedy):
+            return self.has_known_dispersion
+        deviances = self.weights * self.per_row(self.response, fit.predictor + self.offset)[0]
+        return bool(special.chdtrc(1, deviances.max()) * len(deviances) >= _CLEAR_PVALUE)
+
     def cautions(self, fit: Fit) -> list[str]:
         if self.quasi or not self.is_overdispersed(fit):
             return []

@@ -46,24 +46,18 @@ class Information:
         return self.diagonal[:, None] * columns
 
     def hessian(self, columns: Array, ridge: Array | float = 0.0, jitter: float = _SOLVABLE) -> Array:
-        """C'WC plus the ridge, and the share `jitter` of its largest diagonal entry.
-
-        With several predictors, the columns may be stacked, or given once for all.
-        """
-        count, _, n_rows = self.blocks.shape
+        """C'WC plus the ridge, and the share `jitter` of its largest diagonal entry."""
         if type(self) is Information and self.diagonal.min(initial=0.0) >= 0:
             # BLAS multiplies a matrix by its own transpose in half of the time.
             weighted = np.sqrt(self.diagonal)[:, None] * columns
             hessian = weighted.T @ weighted
-        elif count > 1 and len(columns) == n_rows:
-            width = columns.shape[1]
-            parts = [self.blocks.reshape(-1, n_rows) @ (columns * column[:, None]) for column in columns.T]
-            hessian = np.reshape(parts, (width, count, count, width)).transpose(1, 0, 2, 3).reshape([count * width] * 2)
         else:
             hessian = columns.T @ self.times(columns)
-        diagonal = np.einsum("ii->i", hessian)
-        diagonal += ridge + jitter * diagonal.max(initial=0.0) + TINY
-        return hessian
+        return ridged(hessian, ridge, jitter)
+
+    def repeated_hessian(self, columns: Array, count: int, ridge: Array | float) -> Array:
+        """The `hessian` of columns that each of `count` predictors has."""
+        return self.hessian(columns if count == 1 else np.kron(np.eye(count), columns), ridge)
 
     def hessians(self, designs: Array) -> Array:
         """For an information of several models, D W D' of each one's stacked design: (models, columns, rows)."""
@@ -89,6 +83,12 @@ class Information:
         first = np.linalg.inv(np.linalg.cholesky(self.hessian(columns, ridge, NEGLIGIBLE))).T
         remainder = self.hessian(columns @ first, jitter=NEGLIGIBLE) + ridge * first.T @ first
         return first @ np.linalg.inv(np.linalg.cholesky(remainder)).T
+
+
+def ridged(hessian: Array, ridge: Array | float, jitter: float = _SOLVABLE) -> Array:
+    diagonal = np.einsum("ii->i", hessian)
+    diagonal += ridge + jitter * diagonal.max(initial=0.0) + TINY
+    return hessian
 
 
 def mix(blocks: Array, values: Array) -> Array:

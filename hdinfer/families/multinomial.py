@@ -17,7 +17,7 @@ from hdinfer._typing import Array
 from hdinfer.design.responses import Responses
 from hdinfer.families.base import EVENTS_PER_COLUMN, Family, Fit
 from hdinfer.families.counterpart import Counterpart, no_counterpart
-from hdinfer.families.information import Information, mix
+from hdinfer.families.information import Information, mix, ridged
 from hdinfer.families.separation import is_separated
 
 #: A response with more values is more likely a measurement, and each row's information grows with their square.
@@ -47,6 +47,12 @@ class ClassInformation(Information):
 
     def times(self, columns: Array) -> Array:
         return mix(self.matrices, columns)
+
+    def repeated_hessian(self, columns: Array, count: int, ridge: Array | float) -> Array:
+        """Stacked columns would be mostly zeros, which cost the cube of the classes."""
+        width, pairs = columns.shape[1], self.matrices.reshape(-1, len(columns))
+        parts = np.reshape([pairs @ (columns * own[:, None]) for own in columns.T], (width, count, count, width))
+        return ridged(parts.transpose(1, 0, 2, 3).reshape(count * width, -1), ridge)
 
 
 class Multinomial(Family):

@@ -50,7 +50,7 @@ def newton(
     if not columns.shape[1]:
         return replace(fit, converged=True)
     for _ in range(_MAX_ITERATIONS):
-        gradient, hessian = descent(fit), fit.information.hessian(columns, ridge)
+        gradient, hessian = descent(fit), fit.information.repeated_hessian(columns, count, ridge)
         step = np.linalg.solve(hessian, gradient)
         promised, unit = gradient @ step, family.unit(fit.objective)
         if family.is_least_squares or promised <= tolerance * max(unit, _RESOLUTION * fit.objective):

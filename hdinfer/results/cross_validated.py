@@ -11,9 +11,9 @@ from hdinfer._typing import Array, Data, Summary
 from hdinfer.inputs.new_rows.matrices import with_candidates
 from hdinfer.report.summary import MAX_RESPONSES, Section, build_summary
 from hdinfer.report.validation_plots import plot_cv
-from hdinfer.results.genetics import one_response, scoring_table
 from hdinfer.results.notes import interaction_notes, response_facts
 from hdinfer.results.penalized_fit import PenalizedFit
+from hdinfer.results.regression.variants import one_response, scoring_table
 from hdinfer.selection.lasso.penalty import Penalty
 
 

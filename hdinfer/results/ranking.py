@@ -21,8 +21,8 @@ from hdinfer.report import ranking_plots
 from hdinfer.report.pvalue_plots import Marks
 from hdinfer.report.summary import Section, build_summary
 from hdinfer.results.notes import interaction_notes, relatedness_notes, response_facts, shares_note, variance_shares
-from hdinfer.results.pvalues import PValues
-from hdinfer.results.scan import scanned
+from hdinfer.results.univariate.pvalues import PValues
+from hdinfer.results.univariate.scan import scanned
 from hdinfer.selection.ranking.factors import principal_components
 from hdinfer.selection.ranking.search import Ranking, RankingSettings
 

@@ -30,8 +30,8 @@ from hdinfer.report.findings import DISAGREEMENT
 from hdinfer.results.cross_covariances import new_covariances
 from hdinfer.results.notes import variance_shares
 from hdinfer.results.prediction import PredictionResults, by_response
-from hdinfer.results.pvalues import PValues
-from hdinfer.results.scan import scanned
+from hdinfer.results.univariate.pvalues import PValues
+from hdinfer.results.univariate.scan import scanned
 from hdinfer.selection.posterior.sampling import Posterior
 from hdinfer.selection.search import Search
 

@@ -13,15 +13,14 @@ from hdinfer._typing import Data, Seed, Summary
 from hdinfer.inference.splitting import Splits
 from hdinfer.report import selection_plots
 from hdinfer.report.pvalue_plots import Marks
-from hdinfer.results import genetics
 from hdinfer.results.debiased import debiased_table
 from hdinfer.results.glm import warn_of_trouble
-from hdinfer.results.pvalues import finding_marks
-from hdinfer.results.regression import effects
+from hdinfer.results.regression import effects, variants
 from hdinfer.results.regression.base import RegressionResults
 from hdinfer.results.regression.findings import finding_terms_table, findings_table, read_rule
 from hdinfer.results.selected_fit import SelectedFit
 from hdinfer.results.selective_fit import of_findings, of_terms
+from hdinfer.results.univariate.pvalues import finding_marks
 
 
 class SelectionResults(RegressionResults, ABC):
@@ -87,7 +86,7 @@ class SelectionResults(RegressionResults, ABC):
     @cached_property
     def heritability(self) -> pd.DataFrame:
         """The kinship's share of each response's variance, given the kept terms alone: its REML `estimate` and `se`."""
-        return genetics.heritability(self._fit)
+        return variants.heritability(self._fit)
 
     def findings(
         self, *, alpha: float = 0.05, fdr: float | None = None, prior: Data = None, rng: Seed = None
@@ -334,9 +333,9 @@ class SelectionResults(RegressionResults, ABC):
         fit = self._fit
         if fit.problem.basis.width > 1:
             raise ValueError("A score needs one weight for each variant, and this model has curves.")
-        place = genetics.one_response(fit.responses, response)
+        place = variants.one_response(fit.responses, response)
         params = pd.Series(fit.refit.params.value[:, place], fit.labels)
-        return genetics.scoring_table(fit.dataset, params, list(fit.terms), genetics.kinship_weights(fit, place))
+        return variants.scoring_table(fit.dataset, params, list(fit.terms), variants.kinship_weights(fit, place))
 
     def marginal_tests(self) -> pd.DataFrame:
         """Test each candidate alone, given the kept terms, on all rows and whatever this fit selected.
@@ -379,7 +378,7 @@ class SelectionResults(RegressionResults, ABC):
             The figure.
         """
         marks = finding_marks(self.findings(alpha=alpha)) if findings else Marks()
-        return genetics.plot_locus(self._fit, term, window, marks, ax)
+        return variants.plot_locus(self._fit, term, window, marks, ax)
 
     def plot_qq(self, *, ax: Any = None) -> Any:
         """Plot the p-values of `marginal_tests()` against those of pure noise, with their inflation factor.

@@ -36,6 +36,8 @@ class Whitened:
     responses: Array
     sample: Sample
     count_weights: Array | None
+    #: Whether the responses are the real ones, and not a family's working response.
+    is_exact: bool
 
     def ticking(self, tick: Tick) -> "Whitened":
         return replace(self, candidates=self.candidates.prepared(tick=tick))
@@ -93,7 +95,8 @@ class Whitening:
         candidates = self.sample.candidates.whitened(
             replace(self._expansion, maps=maps), labels, self.width, whiten.spectrum.is_dense
         )
-        self._latest = Whitened(whiten, candidates, parts.responses(whiten(basis)), self.sample, fits[0].count_weights)
+        responses = parts.responses(whiten(basis))
+        self._latest = Whitened(whiten, candidates, responses, self.sample, fits[0].count_weights, fits[0].is_exact)
         return self._latest
 
     def _fits(self, relations: Relations, basis: Array) -> list[MixedFit]:

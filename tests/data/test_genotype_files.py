@@ -167,6 +167,7 @@ def test_a_selection_is_the_genotypes_of_that_part(geno, calls, people, is_file)
         ({"chromosome": 1, "start": 1e9}, "No variant"),
         ({"variants": ["rs1", "rs0x"]}, "lack 1 variant"),
         ({"samples": ["p1", "q"]}, "lack 1 sample"),
+        ({"samples": pd.Series(np.arange(N) < 9)}, "no sample IDs"),
         ({"samples": ["p1", "p1"]}, "named once"),
         ({"samples": [True, False]}, "each of the 121"),
     ],
@@ -201,6 +202,8 @@ def test_the_heritability_maximises_the_restricted_likelihood_and_has_its_curvat
     best = optimize.minimize_scalar(criterion, bounds=(0, 0.999)).x
     curvature = (criterion(best + 1e-3) - 2 * criterion(best) + criterion(best - 1e-3)) / 1e-6
     assert_allclose(model(people, geno, kinship="auto").fit().heritability, [[best, np.sqrt(2 / curvature)]], rtol=2e-3)
+    shifted = model(people, geno, kinship=hd.kinship(geno) + 3).fit().heritability
+    assert_allclose(shifted, [[best, np.sqrt(2 / curvature)]], rtol=2e-3)
     assert not hasattr(model(people, geno).fit(), "heritability")
 
 

@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 from scipy import sparse
 
 import hdinfer as hd
-from hdinfer.data import moments
+from hdinfer.data import sources
 from hdinfer.design import candidates
 from hdinfer.means import groups
 from hdinfer.means.precision import bases
@@ -27,7 +27,7 @@ def case(request):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    for module in (candidates, moments):
+    for module in (candidates, sources):
         monkeypatch.setattr(module, "block_width", lambda n_rows: 7)
     monkeypatch.setattr(bases, "_WIDTH", 7)
     monkeypatch.setattr(groups, "KERNEL_WIDTH", 7)

@@ -152,6 +152,20 @@ def test_the_guard_leaves_a_true_peak_and_flattens_an_outliers(rng, model):
     assert false["pvalue"] < 1e-20 < 1e-4 < false["pvalue_robust"]
 
 
+def test_one_stray_count_makes_no_peak_of_its_carrier(rng):
+    y, x = np.r_[25, rng.poisson(2, 1999)], np.c_[np.arange(2000) < 2, rng.standard_normal(2000)]
+    row = GL(y, x, family="poisson").scan().loc["x1"]
+    assert row["pvalue"] < 1e-12 < 1e-4 < row["pvalue_robust"]
+
+
+def test_related_rows_that_are_not_normal_get_a_signed_test_and_no_size(rng):
+    x, cage = rng.standard_normal((400, 2)), np.arange(400) // 4
+    y = 1.0 * (x @ [-1.5, 0] + rng.standard_normal(100)[cage] + rng.logistic(size=400) > 0)
+    table = GL(y, x, family="binomial", cluster=cage).scan()
+    assert table[["estimate", "se"]].isna().all(axis=None)
+    assert table.loc["x1", "statistic"] < -5
+
+
 def test_zero_inflated_counts_make_no_false_peaks(rng):
     def smallest():
         y, x = rng.poisson(8, 500) * (rng.random(500) < 0.3), rng.binomial(2, 0.015, (500, 300))

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import hdinfer as hd
-from hdinfer.data import moments
+from hdinfer.data import sources
 from hdinfer.design import candidates
 
 X = [f"x{j}" for j in range(1, 13)]
@@ -74,7 +74,7 @@ def mapped(x, path):
 def test_every_container_gives_the_formulas_result(design, tmp_path, monkeypatch):
     table = make_table()
     expected, x = numbers(from_formula(design, table)), table[X].to_numpy()
-    for module in (candidates, moments):
+    for module in (candidates, sources):
         monkeypatch.setattr(module, "block_width", lambda n_rows: 5)
     labelled = xr.DataArray(x, {"sample": table.index.to_numpy(), "gene": X})
     for matrix in (x, mapped(x, tmp_path), sparse.csr_array(x), da.from_array(x, chunks=(12, 7)), np.ma.array(x)):

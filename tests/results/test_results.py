@@ -19,7 +19,7 @@ def case(request):
 
 
 def _plots(res):
-    elsewhere = "plot_stability", "plot_survival"
+    elsewhere = "plot_locus", "plot_stability", "plot_survival"
     return [getattr(res, name) for name in dir(res) if name.startswith("plot_") and name not in elsewhere]
 
 

@@ -1,11 +1,12 @@
 """The scan of least squares, for any number of responses, and for related rows once they are whitened."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from hdinfer._linalg import gram, inverse_root
+from hdinfer._linalg import TINY, gram, inverse_root
 from hdinfer._typing import Array
 from hdinfer.inference.marginal.passes import ROUNDING, Marginal, Margins, Scores, excess_variance, inflation, one_pass
 from hdinfer.pvalues.saddlepoint import Tails
@@ -14,14 +15,15 @@ from hdinfer.scan.linearized import Linearized
 from hdinfer.scan.null_model import NullModel
 
 
-def least_squares_scan(linear: Linearized, responses: Array, margins: Margins, model: str = "") -> Marginal:
-    """`responses` are in the units that an estimate should have. `model` goes before the tests' names."""
+def least_squares_scan(linear: Linearized, responses: Array, margins: Margins, is_whitened: bool = False) -> Marginal:
+    """`responses` are in the units that an estimate should have."""
     n_responses = linear.responses.shape[1]
     if not (n_responses and linear.candidates.n_usable):
         return Marginal.untested(linear.candidates.n_terms)
     excess = None if linear.count_weights is None else excess_variance(linear.count_weights, linear.responses[:, 0])
     tails, name = Tails.of(linear.responses), "F test" if n_responses == 1 else "Wilks' test"
     job = partial(_block_tests, linear.null_model(linear.responses), tails, excess)
+    job, model = (partial(_at_mean_square_one, job), "mixed-model ") if is_whitened else (job, "")
     wilks, credited, unexplained, rank, n_fitted, z, error = one_pass(linear.candidates, job, margins)
     rank, df = rank * (linear.df - n_fitted >= n_responses), linear.df - n_fitted
     textbook = Tests.wilks(wilks, rank, n_responses, df, model + name)
@@ -49,6 +51,15 @@ def _block_tests(null: NullModel, tails: Tails, excess: Array | None, n_given: i
         # This divides the F statistic by the inflation.
         credited = credited / (credited + (1 - credited) / inflation(excess, columns(slice(None)) ** 2))
     return np.array([wilks, credited, unexplained, rank, n_fitted, scores.z[0, -1], scores.errors[-1]])
+
+
+def _at_mean_square_one(job: Callable[[int, Array], Array], n_given: int, block: Array) -> Array:
+    """Whitening by a large variance leaves columns so short that they would pass for rounding."""
+    lengths = np.sqrt(np.einsum("nib,nib->ib", block, block) / len(block))
+    gains = (lengths > 0) / np.maximum(lengths, TINY)
+    result = job(n_given, block * gains)
+    result[-1] *= gains[-1]
+    return result
 
 
 def _wilks(z: Array) -> Array:

@@ -30,7 +30,7 @@ class _Statistics(NamedTuple):
     guarded: Array
     #: The drop in deviance, or NaN if the term was only scored.
     drop: Array
-    #: Pearson's statistic beside the term, by its score; and by its full fit, where it has one.
+    #: Pearson's statistic beside the term, by its credited score; and by its full fit, where it has one.
     left: Array
     pearson: Array
     rank: Array
@@ -68,7 +68,8 @@ class _Null:
             if n_given:
                 # A strong main effect is too far from the null model for one step to reach.
                 score, left = np.nan_to_num(fits[0]), fits[1]
-        guarded = self._guarded(scores, score, block)
+        credited, guarded = self._guarded(scores, score, block)
+        left = left + score - credited
         return np.array([score, guarded, fits[0], left, fits[1], rank, n_fitted, *fits[2:]])
 
     def _fits(self, n_given: int, block: Array) -> list[Array]:
@@ -79,24 +80,25 @@ class _Null:
         drop = np.maximum(whole.drop - fitted(block[:, :n_given]).drop, 0.0) if n_given else whole.drop
         return [drop, whole.pearson, whole.estimate, whole.error]
 
-    def _guarded(self, scores: Scores, score: Array, block: Array) -> Array:
+    def _guarded(self, scores: Scores, score: Array, block: Array) -> tuple[Array, Array]:
+        """The part of Pearson's statistic that each term is credited with, and its guarded statistic."""
         if self.guard is None:
-            return score
+            return score, score
         if isinstance(self.guard, Sandwich):
             columns = self.model.columns(block)
             guarded = self.guard.score_statistics(self.family, self.fit, columns)
             if scores.n_given:
                 guarded -= self.guard.score_statistics(self.family, self.fit, columns[:, : scores.n_given])
-            return np.maximum(guarded, 0.0)
+            return score, np.maximum(guarded, 0.0)
         root = np.sqrt(np.maximum(self.fit.information.diagonal, TINY))[:, None, None]
 
         def weighted(terms: Array | slice) -> Array:
             return scores.own_columns(root * self.model.columns(block[..., terms]))
 
         wilks = 1 - score / self.pearson
-        credited = self.guard.credited_wilks(wilks, scores.ranks[0], weighted, alone=True)
-        guarded = score - self.pearson * (credited - wilks)
-        return guarded if self.excess is None else guarded / inflation(self.excess, weighted(slice(None)) ** 2)
+        raised = self.guard.credited_wilks(wilks, scores.ranks[0], weighted, alone=True)
+        credited = score - self.pearson * (raised - wilks)
+        return credited, credited / (1.0 if self.excess is None else inflation(self.excess, weighted(slice(None)) ** 2))
 
 
 def likelihood_scan(
@@ -117,7 +119,7 @@ def likelihood_scan(
     model = NullModel.of(score[:, None], nuisance, fit.information, index_basis)
     guard, excess = estimator if isinstance(estimator, Sandwich) else None, None
     null = _Null(family, fit, columns, model, None, guard, None, family.pearson(fit))
-    if guard is None and not family.has_known_dispersion:
+    if guard is None and not family.describes_tails(fit):
         weights = np.maximum(fit.information.diagonal, TINY)
         residuals = fit.score / np.sqrt(weights)
         excess = excess_variance(weights, residuals) if is_overdispersed else None

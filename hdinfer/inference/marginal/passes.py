@@ -36,6 +36,8 @@ class Marginal:
     is_scored: Array | bool = False
     #: Whether the response varies more than its family allows, which only the robust test heeds.
     is_overdispersed: bool = False
+    #: False if the estimates only give the effects' signs, since one step from a mixed model can miss a size by far.
+    has_sizes: bool = True
 
     @classmethod
     def untested(cls, count: int) -> "Marginal":

@@ -1,5 +1,7 @@
 """Choose the scan that suits a problem."""
 
+from dataclasses import replace
+
 from hdinfer._typing import Array, Tick
 from hdinfer.fitting.cov_types import covariance_estimator, is_mixed
 from hdinfer.inference.marginal.least_squares import least_squares_scan
@@ -21,7 +23,8 @@ def marginal_scan(problem: Problem, margins: Margins, tick: Tick, base: Array | 
         rows = Whitening(problem, for_one_pass=True).at(kept, without_blocks=True).ticking(tick)
         base = rows.basis(kept) if base is None else base
         linear = linearize_least_squares(rows.candidates, base, rows.responses, rows.count_weights)
-        return least_squares_scan(linear, rows.responses, margins, "mixed-model ")
+        found = least_squares_scan(linear, rows.responses, margins, is_whitened=True)
+        return replace(found, has_sizes=rows.is_exact)
     if family is None:
         space = least_squares_space(problem, tick)
         linear = linearize_least_squares(space.candidates, space.base, space.responses)

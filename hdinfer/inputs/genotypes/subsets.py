@@ -9,6 +9,7 @@ from hdinfer._messages import counted, listing
 from hdinfer._typing import Array, Data
 from hdinfer.data.genotypes.variants import chromosome_key
 from hdinfer.inputs.matrices import Matrix
+from hdinfer.matching.identity import are_row_numbers
 from hdinfer.matching.spellings import spelling
 
 
@@ -38,6 +39,11 @@ def sample_rows(matrix: Matrix, samples: Data) -> Array:
     if wanted and all(isinstance(own, bool | np.bool_) for own in wanted):
         if isinstance(samples, pd.Series) and not isinstance(samples.index, pd.RangeIndex):
             return sample_rows(matrix, samples.index[samples.to_numpy(dtype=bool)])
+        if isinstance(samples, pd.Series) and matrix.labels is not None and not are_row_numbers(labels):
+            raise ValueError(
+                "The mask has no sample IDs, and its table may be in another order than the genotypes. Pass the IDs "
+                "that it picks, or mask.to_numpy() to go by position."
+            )
         if len(wanted) != matrix.n_rows:
             raise ValueError(
                 f"A mask must have a value for each of the {matrix.n_rows:,} samples; got {len(wanted):,}."
@@ -75,4 +81,6 @@ def _in_region(table: pd.DataFrame, chromosome: Data, start: Data, stop: Data) -
 
 
 def _listed(values: Data) -> list[Data]:
+    if isinstance(values, pd.DataFrame):
+        return list(values.itertuples(index=False, name=None)) if values.shape[1] > 1 else values.iloc[:, 0].tolist()
     return [values] if isinstance(values, str) or not np.iterable(values) else list(values)

@@ -31,7 +31,7 @@ from hdinfer.pvalues.table import Tests
 from hdinfer.report import mean_plots
 from hdinfer.report.pvalue_plots import Marks
 from hdinfer.results.means.summary import shown_pvalue, summarise
-from hdinfer.results.pvalues import PValues
+from hdinfer.results.univariate.pvalues import PValues
 
 
 class MeanResults:

@@ -180,7 +180,8 @@ class Submodel:
     def _covariance(self) -> Array:
         hessian = self.fit.hessian
         if hessian is None:
-            hessian = self.fit.information.hessian(self.columns, self._ridges(self.raw.shape[1]))
+            ridges = self._ridges(self.raw.shape[1])
+            hessian = self.fit.information.repeated_hessian(self.columns, self.space.family.n_predictors, ridges)
         return np.linalg.inv(hessian)
 
     def _conditional_gains(self, block: Array) -> Array:

@@ -35,8 +35,8 @@ def scan_table(dataset: Dataset, problem: Problem) -> pd.DataFrame:
     names = np.array([textbook.name, textbook.name.replace("Wald", "likelihood ratio"), "score test"], dtype=object)
     kinds = np.where(found.is_scored, 2, np.isnan(estimate).astype(int))
     columns = {
-        "estimate": estimate,
-        "se": se,
+        "estimate": np.where(found.has_sizes, estimate, np.nan),
+        "se": np.where(found.has_sizes, se, np.nan),
         "statistic": np.where(np.isnan(estimate), textbook.statistic, _signed_root(textbook.statistic, estimate)),
         "pvalue": textbook.pvalue,
         "minus_log10_pvalue": np.abs(textbook.log_pvalue) / np.log(10),

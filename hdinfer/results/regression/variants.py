@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdinfer._linalg import TINY
 from hdinfer._messages import check_choice, check_nonnegative, counted, listing, nearest, warn
 from hdinfer._typing import Array
 from hdinfer.fitting.mixed.fit import fit_mixed
@@ -29,7 +30,7 @@ def plot_locus(fit: SelectedFit, term: str, window: float, marks: Marks, ax: Any
     numbers = fit.dataset.labelled({"number": np.arange(len(fit.dataset.names))})["number"]
     terms, markers = numbers[near.index].to_numpy(), fit.dataset.markers
     (lead,), (order, own) = markers.take(fit.dataset.numbers_of([term])), markers.only(np.sort(terms))
-    linkage = own.scan(partial(_products, lead[:, 0]))[np.searchsorted(order, terms)] ** 2 / len(lead) ** 2
+    linkage = own.scan(partial(_squared_correlations, lead[:, 0] - lead.mean()))[np.searchsorted(order, terms)]
     heights = marginal.heights[near.index]
     return pvalue_plots.plot_locus(heights, marginal.description, near, linkage, term, marks, ax)
 
@@ -41,8 +42,15 @@ def heritability(fit: SelectedFit) -> pd.DataFrame:
     fits = fit_mixed(problem, problem.base.basis)
     if not fits[0].is_exact:
         raise AttributeError("Only a normal response has a heritability. row_variance has shares on the link's scale.")
-    rows = [(own.variances[0] / own.variances.sum(), own.reml.share_errors[0]) for own in fits]
-    return pd.DataFrame(rows, pd.Index(dataset.outcome_names, name="response"), ["estimate", "se"])
+    shares, errors = np.array([(own.variances[0] / own.variances.sum(), own.reml.share_errors[0]) for own in fits]).T
+    # What a kinship gives all rows alike goes to the intercept, and is no variance among them.
+    relations = problem.sample.relations
+    assert relations is not None
+    assert relations.kinship is not None
+    spread = 1 - relations.kinship.mean() / relations.kinship.diagonal().mean()
+    total = 1 - shares + spread * shares
+    columns = {"estimate": spread * shares / total, "se": spread * errors / total**2}
+    return pd.DataFrame(columns, pd.Index(dataset.outcome_names, name="response"))
 
 
 def one_response(responses: list[Any], response: str | None) -> int:
@@ -83,7 +91,15 @@ def scoring_table(
     weights[[selected[name] for name in own]] += coefficients.reindex(own).fillna(0.0).to_numpy()
     table = variants.assign(id=variants.get("id", variants.index), weight=dataset.labelled({"own": weights})["own"])
     columns = ["id", "allele", "weight", "other_allele", "frequency", "chromosome", "position"]
-    return table.loc[table["weight"] != 0, [name for name in columns if name in table]]
+    is_used = table["weight"] != 0
+    if len(vague := table.index[is_used & (table["id"].duplicated(keep=False) | (table["id"] == "."))]):
+        warn(f"The file has no ID of its own for {listing(vague)}, so a score by ID may take another variant or none.")
+    return table.loc[is_used, [name for name in columns if name in table]]
+
+
+def _squared_correlations(centred: Array, block: Array) -> Array:
+    squares = (centred @ centred) * len(block) * block[:, 0].var(axis=0)
+    return _products(centred, block) ** 2 / np.maximum(squares, TINY)
 
 
 def _products(vector: Array, block: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Tests of one candidate or variable at a time: their tables and their plots."""
