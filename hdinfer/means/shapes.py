@@ -62,11 +62,13 @@ class Shapes:
         if self.unit_labels is None:
             return self.skew
         sizes, best = np.bincount(self.unit_labels).astype(np.float64), self._best
-        pooled = Skew.shared(self._scan(partial(_pooled_skewness, self.sandwich.fitted)))
         factors = np.sqrt(sizes.sum()) * (sizes**-2 - sizes[best] ** -2) / (1 / sizes + 1 / sizes[best]) ** 1.5
         if self.spreads_may_differ:
             factors *= (sizes - sizes[best]) * (self._variances - self._variances[best]) > 0
         own, factors = np.array(self._against_best), np.delete(factors, best)
+        if not factors.any():
+            return self.skew
+        pooled = Skew.shared(self._scan(partial(_pooled_skewness, self.sandwich.fitted)))
         is_other_side = np.outer([1, -1], factors) * (pooled.below - pooled.above) > 0
         left = np.maximum(own - pooled.largest * np.abs(factors), (own - own[::-1]) * is_other_side)
         return self._by_pairs(np.maximum(left, 0.0))
