@@ -73,6 +73,10 @@ class Nuisance:
     def unit_sums(self, values: Array) -> Array:
         return self.summing @ values if self.has_clusters else values
 
+    def unit_shares(self, standardised: Array) -> Array:
+        """Each unit's share of the squares of some `standardised` columns, adjusted for the fit."""
+        return self.unit_sums(self.adjusted(standardised) ** 2) / len(standardised)
+
     def unit_means(self, values: Array) -> Array:
         return self.summing @ values / np.bincount(self.units)[:, None] if self.has_clusters else values
 

@@ -56,16 +56,19 @@ class NullModel:
         return Scores(score, own - gram(along, along), np.einsum("iib->ib", own))
 
     def z_scores(self, block: Array) -> tuple[Array, Array]:
-        """Independent scores of unit information, as (residuals, coefficients, terms), and how many each term has."""
+        """Independent scores of unit information, as (residuals, coefficients, terms), and their standard errors.
+
+        Each coefficient is given those before it. One that they determine has an error of zero.
+        """
         score, information, _ = self.scan(block)
-        root, rank = inverse_root(information, self.floor, is_downdated=True)
-        return np.einsum("ijb,rjb->rib", root, score), rank
+        root, _ = inverse_root(information, self.floor, is_downdated=True)
+        return np.einsum("ijb,rjb->rib", root, score), np.einsum("iib->ib", root)
 
     def statistics(self, block: Array) -> tuple[Array, Array]:
         """Score statistics, as (residuals, terms), and their degrees of freedom. For least squares, drops in RSS."""
-        z, rank = self.z_scores(block)
+        z, errors = self.z_scores(block)
         statistics = np.einsum("rib,rib->rb", z, z)
-        return statistics, np.broadcast_to(rank, statistics.shape)
+        return statistics, np.broadcast_to(np.count_nonzero(errors, axis=0), statistics.shape)
 
     def columns(self, block: Array) -> Array:
         """What the model leaves of each term's stacked columns, for those who need every row's part in a score."""

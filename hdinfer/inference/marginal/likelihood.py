@@ -117,7 +117,7 @@ def likelihood_scan(
     # A ridge leaves some score along the base.
     score = fit.score - fit.information.times(nuisance) @ (fit.score @ nuisance)
     model = NullModel.of(score[:, None], nuisance, fit.information, index_basis)
-    guard, excess = estimator if isinstance(estimator, Sandwich) else None, None
+    guard = estimator if isinstance(estimator, Sandwich) else None
     null = _Null(family, fit, columns, model, None, guard, None, family.pearson(fit))
     if guard is None and not family.describes_tails(fit):
         weights = np.maximum(fit.information.diagonal, TINY)

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, TINY, inverse_root, orthonormalised, side_by_side
+from hdinfer._linalg import COLLINEAR, TINY, orthonormalised, side_by_side
 from hdinfer._sizes import batches
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
@@ -56,10 +56,7 @@ class Scores(NamedTuple):
 
     @classmethod
     def of(cls, null: NullModel, block: Array, n_given: int) -> "Scores":
-        score, information, _ = null.scan(block)
-        root, _ = inverse_root(information, null.floor, is_downdated=True)
-        z, errors = np.einsum("ijb,rjb->rib", root, score), np.einsum("iib->ib", root)
-        return cls(z, errors, n_given * null.curvature.n_effects)
+        return cls(*null.z_scores(block), n_given * null.curvature.n_effects)
 
     @property
     def ranks(self) -> tuple[Array, Array]:

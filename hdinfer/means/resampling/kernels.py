@@ -110,7 +110,7 @@ def _half_kernels(nuisance: Nuisance, block: Array) -> Array:
 
 def _half_outlier_kernel(nuisance: Nuisance, block: Array) -> Array:
     residuals = nuisance.standardised(block[:, 0])
-    n, shares = len(residuals), nuisance.unit_sums(nuisance.adjusted(residuals) ** 2) / len(residuals)
+    n, shares = len(residuals), nuisance.unit_shares(residuals)
     is_top = shares >= least_tied(shares.max(axis=0))
     # Two units that tie are no outliers, and neither could be preferred.
     is_top, shares = (is_top & (is_top.sum(axis=0) == 1))[nuisance.units], shares[nuisance.units]

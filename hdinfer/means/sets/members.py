@@ -54,7 +54,7 @@ def left_out_scaled(nuisance: Nuisance, values: Array) -> Array:
     variables would keep that bias and lose the noise.
     """
     residuals = nuisance.standardised(values)
-    shares = nuisance.unit_sums(nuisance.adjusted(residuals) ** 2)[nuisance.units] / len(values)
+    shares = nuisance.unit_shares(residuals)[nuisance.units]
     return residuals / np.sqrt(np.maximum(1 - shares, 1 / MOST_GAIN))
 
 
