@@ -9,6 +9,8 @@ import sys
 import numpy as np
 import scipy
 
+from hdinfer._deferred import Block, Deferred
+from hdinfer._threads import unlocked_product
 from hdinfer._typing import Array, Data
 
 #: A column with less than this share of its squared length outside a span counts as inside it.
@@ -137,10 +139,16 @@ def unit_columns(values: Array) -> Array:
     return values / np.maximum(np.linalg.norm(values, axis=0), TINY)
 
 
-def project(directions: Array, block: Array) -> Array:
+def project(directions: Array, block: Block) -> Array:
     """One matrix product of directions, (..., rows), with a block: the result is (..., width, terms)."""
     rows = directions.reshape(-1, len(block))
-    product = (rows[:, None] if len(rows) <= _FEW_DIRECTIONS else rows) @ block.reshape(len(block), -1)
+    if isinstance(block, Deferred):
+        product = block.products(rows)
+    elif 0 < len(rows) <= _FEW_DIRECTIONS:
+        flat = block.reshape(len(block), -1)
+        product = np.array([unlocked_product(row, flat) for row in rows])
+    else:
+        product = unlocked_product(rows, block.reshape(len(block), -1))
     return product.reshape(*directions.shape[:-1], *block.shape[1:])
 
 

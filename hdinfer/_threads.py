@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hdinfer._typing import Array
+
 Item = TypeVar("Item")
 
 #: More threads than this only queue for Python's lock.
@@ -20,10 +22,17 @@ _FEWEST_SHARED = 4
 _LEAD = 3
 #: Handing over a block, and starting the threads, cost about a tenth of these.
 _SLOW_BLOCK_SECONDS, _SLOW_PASS_SECONDS = 1e-4, 8e-3
+#: NumPy's `@` lets other threads run only if its result has more values than this.
+_LOCKED_RESULT = 500
 
 # Once glibc has seen so large an array freed, it reuses the memory of each block's temporaries. Until then it hands
 # that back to the system after every block, and the page faults cost several times the arithmetic.
 np.empty(30 * 2**20, dtype=np.uint8)
+
+
+def unlocked_product(left: Array, right: Array) -> Array:
+    """left @ right, of vectors or matrices. For a small result `@` keeps Python's lock, however long its sums are."""
+    return left.dot(right) if left.size * right.size <= _LOCKED_RESULT * len(right) ** 2 else left @ right
 
 
 @cache

@@ -17,16 +17,18 @@ def least_tied(values: Array | float) -> Array:
 
 def best_first(scores: Array, limit: int | None = None) -> Array:
     """Positions of the finite scores from largest to smallest. Of tied scores, the earlier comes first."""
-    order = np.flatnonzero(np.isfinite(scores))
-    if limit == 0 or not len(order):
-        return order[:0]
-    if limit is not None and limit < len(order):
-        cutoff = np.partition(scores[order], -limit)[-limit]
-        order = order[scores[order] >= least_tied(cutoff)]
+    is_ranked = np.isfinite(scores)
+    if limit and limit < len(finite := scores[is_ranked]):
+        finite.partition(-limit)
+        is_ranked &= scores >= least_tied(finite[-limit])
+    order = is_ranked.nonzero()[0]
+    if limit == 0 or len(order) < 2:
+        return order[:limit]
     order = order[np.argsort(-scores[order], kind="stable")]
     ordered = scores[order]
-    tie_group = np.concatenate([[0], np.cumsum(ordered[1:] < least_tied(ordered[:-1]))])
-    return order[np.lexsort((order, tie_group))][:limit]
+    if (is_lower := ordered[1:] < least_tied(ordered[:-1])).all():
+        return order[:limit]
+    return order[np.lexsort((order, np.concatenate([[0], np.cumsum(is_lower)])))][:limit]
 
 
 def count_at_least(null: Array, observed: Array) -> Array:

@@ -62,6 +62,8 @@ class Checksums:
 
     def _tolerance(self, block: Array) -> Array:
         """How far the sums of the same columns can lie apart, since the order of adding depends on the layout."""
+        if block.dtype.itemsize == 1:
+            return np.zeros(block.shape[1])
         values, weights = np.where(np.isfinite(block), block, 0).astype(np.float64), _weights(self.n_rows)
         tolerance = self.n_rows * _EPSILON * (np.abs(weights) @ np.abs(values)) + TINY
         if self.is_computed and block.dtype.kind == "f":
@@ -73,7 +75,7 @@ class Checksums:
 
 def _sums(block: Array) -> Array:
     sums = np.zeros((block.shape[1], 2))
-    sums[:, 0] = _weighted(block)
+    sums[:, 0] = _wrapped(block) if block.dtype.itemsize == 1 else _weighted(block)
     if block.dtype.kind == "f" and not np.isfinite(sums[:, 0]).all():
         gaps = ~np.isfinite(block)
         sums[:, 0], sums[:, 1] = _weighted(np.where(gaps, 0, block)), _weighted(gaps)
@@ -83,6 +85,17 @@ def _sums(block: Array) -> Array:
 def _weighted(block: Array) -> Array:
     """One call that converts as it goes. BLAS would need a copy, or many calls that queue for Python's lock."""
     return np.einsum("i,ij->j", _weights(len(block)), block, dtype=np.float64, casting="same_kind")
+
+
+def _wrapped(block: Array) -> Array:
+    """Bytes add up exactly in 16 bits, which wrap round, in a third of the time."""
+    return np.einsum("i,ij->j", _odd_weights(len(block)), block.view(np.uint8).astype(np.uint16))
+
+
+@lru_cache(maxsize=4)
+def _odd_weights(n_rows: int) -> Array:
+    """Odd, so that no change to one value is lost; and all different, as far as 16 bits go."""
+    return np.resize(np.random.default_rng(0).permutation(np.arange(1, 2**16, 2, dtype=np.uint16)), n_rows)
 
 
 @lru_cache(maxsize=4)

@@ -8,6 +8,7 @@ import numpy as np
 
 from hdinfer._linalg import EXACT_IN_SINGLE
 from hdinfer._missing_code import MISSING_CODE, are_coded
+from hdinfer._threads import unlocked_product
 from hdinfer._typing import Array
 from hdinfer.data.genotypes.packed import Packed
 from hdinfer.data.sources import Source
@@ -61,7 +62,7 @@ def _block_moments(rows: Array | None, raw: Array | Packed, start: int, ignored:
     raw = raw if rows is None else raw[rows]
     if isinstance(raw, Packed):
         return _packed_moments(raw, ignored)
-    if raw.dtype.itemsize == 1:
+    if raw.dtype.itemsize == 1 and not raw.flags.forc:
         raw = raw.copy(order="K")  # Rows this short are read several times faster once they lie together.
     n_rows, width = raw.shape
     # Measuring from a value of the column makes a constant exactly zero, whatever its size.
@@ -69,7 +70,7 @@ def _block_moments(rows: Array | None, raw: Array | Packed, start: int, ignored:
     with np.errstate(invalid="ignore"):
         block: Array = raw.astype(_summing_type(raw))
         block -= origin.astype(block.dtype)
-        total = (np.ones(n_rows, block.dtype) @ block).astype(np.float64)
+        total = unlocked_product(np.ones(n_rows, block.dtype), block).astype(np.float64)
     gaps, infinite = np.zeros((n_rows, 0), dtype=bool), np.zeros(width, dtype=bool)
     n_missing = np.zeros(width, dtype=np.int32)
     suspect = np.flatnonzero(~np.isfinite(total))
@@ -124,7 +125,8 @@ def _summing_type(raw: Array) -> type:
 
 def order_checksum(values: Array) -> Array:
     """A number that each column shares with every rising function of it, which finds those without reading them."""
-    return _checksum_weights(len(values)) @ (values[1:] > values[:-1]).view(np.int8).astype(np.float64)
+    rises = (values[1:] > values[:-1]).view(np.int8).astype(np.float64)
+    return unlocked_product(_checksum_weights(len(values)), rises)
 
 
 @lru_cache(maxsize=1)

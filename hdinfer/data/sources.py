@@ -40,6 +40,11 @@ def block_width(n_rows: int) -> int:
     return min(max(CACHE_VALUES // max(n_rows, 1), narrowest), _MAX_WIDTH)
 
 
+def deferred_width(n_rows: int) -> int:
+    """The same for a job that decodes a few columns at a time. Wide blocks spare its threads Python's lock."""
+    return max(block_width(n_rows), min(4 * _MAX_WIDTH, widest_read(n_rows) // 2))
+
+
 def widest_read(n_rows: int) -> int:
     """The most columns to make dense at once."""
     return max(1, BATCH_VALUES // max(n_rows, 1))
@@ -51,6 +56,8 @@ class Source(ABC):
     shape: tuple[int, int]
     #: Whether the matrix is a plain array, of which a standardised copy may be kept.
     in_memory = False
+    #: Whether its jobs get values of one byte at most, as far as it knows.
+    holds_bytes = False
     #: The memory maps that it reads, and what errors call it otherwise.
     maps, name = Maps(), "The matrix"
     #: From this share of the columns on, reading all `blocks` beats seeking those that are wanted.
@@ -58,8 +65,8 @@ class Source(ABC):
 
     @property
     def counting_width(self) -> int:
-        """Columns per block for a job that only counts packed genotypes, and decodes none."""
-        return block_width(self.shape[0])
+        """Columns per block for a job that only counts and sums, which bytes allow in less room."""
+        return block_width(self.shape[0]) * (1 + self.holds_bytes)
 
     def checked(self) -> "Source":
         """A source that refuses columns which have changed since it first read them."""
@@ -138,7 +145,7 @@ class CheckedSource(Source):
     def __init__(self, source: Source, checksums: Checksums) -> None:
         self._source, self._checksums = source, checksums
         self.shape, self.in_memory = source.shape, source.in_memory
-        self.share_to_read_in_order = source.share_to_read_in_order
+        self.share_to_read_in_order, self.holds_bytes = source.share_to_read_in_order, source.holds_bytes
 
     def take(self, columns: Array | slice) -> Array:
         self._source.maps.check()
@@ -153,6 +160,8 @@ class CheckedSource(Source):
         """Each thread checks its own blocks, which brings them into cache for the job."""
 
         def checked_job(block: Array, start: int, *shares: Array) -> Any:
+            # Rows this short are read several times faster once they lie together.
+            block = block.copy() if block.dtype.itemsize == 1 and block.strides[1] == 1 else block
             return job(self._checksums.verified(block, slice(start, start + width)), start, *shares)
 
         self._source.maps.check()
@@ -172,7 +181,7 @@ class DenseSource(ArraySource):
     def __init__(self, matrix: Array) -> None:
         self.maps = Maps([matrix])
         self._matrix, self.shape = matrix, matrix.shape
-        self.in_memory = not self.maps
+        self.in_memory, self.holds_bytes = not self.maps, matrix.dtype.itemsize == 1
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_matrix": safe_for_joblib(self._matrix)}
@@ -269,7 +278,7 @@ class DaskSource(Source):
 
     def __init__(self, matrix: Any, checksums: Checksums | None = None) -> None:
         self.maps = maps_within(matrix)
-        self.matrix, self.shape = matrix, matrix.shape
+        self.matrix, self.shape, self.holds_bytes = matrix, matrix.shape, matrix.dtype.itemsize == 1
         columns_per_task = max(1, min(max(matrix.chunks[1]), widest_read(matrix.shape[0])))
         self._strips = matrix.rechunk((-1, columns_per_task))
         self._checksums = checksums or Checksums.unread(self.shape, "The data behind the Dask array", is_computed=True)

@@ -65,7 +65,7 @@ class _Picked(Source):
         self.whole, self.rows = whole, rows
         self.columns = np.arange(whole.shape[1]) if columns is None else columns
         self.shape = (whole.shape[0] if rows is None else len(rows), len(self.columns))
-        self.in_memory = whole.in_memory
+        self.in_memory, self.holds_bytes = whole.in_memory, whole.holds_bytes
         self._widest = widest_read(whole.shape[0])
 
     def take(self, columns: Array | slice) -> Array:
@@ -94,6 +94,7 @@ class _Beside(Source):
         edges = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
         self._parts = list(zip(parts, edges[:-1], edges[1:], strict=True))
         self.shape, self.in_memory = (parts[0].shape[0], edges[-1]), all(part.in_memory for part in parts)
+        self.holds_bytes = max(parts, key=lambda part: part.shape[1]).holds_bytes
 
     @property
     def counting_width(self) -> int:

@@ -18,7 +18,7 @@ from hdinfer._threads import map_on_threads
 from hdinfer._typing import Array, Tick
 from hdinfer.data.derived import patched
 from hdinfer.data.moments import Moments, column_moments
-from hdinfer.data.sources import Combine, DenseSource, Source, block_width, joined
+from hdinfer.data.sources import Combine, DenseSource, Source, block_width, deferred_width, joined
 from hdinfer.design.filling import Group, blanked
 from hdinfer.design.reading import Reader, Stored, Transform, read_block, read_pair, read_stored
 from hdinfer.design.whitening import BlockWhitener
@@ -84,6 +84,7 @@ class Candidates:
         self.usable[self.singles] = varies
         self.usable[list(self._groups)] = [block.any() for block in self._group_blocks.values()]
         self._cache: list[Array] | None = None
+        self._is_standardised = True
 
     def __getstate__(self) -> dict[str, Any]:
         # Copies start without the cache too, so a view never inherits blocks made for another.
@@ -203,6 +204,16 @@ class Candidates:
             view._cache = view._map_singles(_listed, _chained, width)
         return view
 
+    def deferred(self) -> Self:
+        """A view for one pass whose job takes `Deferred` blocks, which it gets where they save work."""
+        reader = self._reader
+        is_plain = reader.transform is None and reader.whiten is None and self._is_standardised
+        if self._cache is not None or not is_plain or not self._source.holds_bytes:
+            return self
+        view = copy.copy(self)
+        view._reader, view._tick = replace(reader, defers=True), self._tick
+        return view
+
     def only(self, terms: Array) -> WorkingSet:
         """The given terms, in ascending order, read into memory; or all terms, if that would be too much."""
         if 2 * len(terms) > self.n_terms or len(terms) * self._source.shape[0] > _SUBSET_ELEMENTS:
@@ -240,7 +251,7 @@ class Candidates:
 
     def _scaled_by(self, centre: Array, gain: Array, fill: Array) -> Self:
         view = copy.copy(self)
-        view._scaling, view._tick = (centre, gain, fill), self._tick
+        view._scaling, view._tick, view._is_standardised = (centre, gain, fill), self._tick, False
         return view
 
     def scan(self, job: Callable[[Array], Array], width: int | None = None) -> Array:
@@ -342,6 +353,7 @@ class Candidates:
         if self._cache is not None and not as_stored:
             result = map_on_threads(job, self._cache, len(self._cache), combine)
         else:
+            width = deferred_width(self.n_rows) if self._reader.defers else width
             width = width or block_width(self.n_rows * self.n_columns)
             reading = partial(read_stored if as_stored else read_block, self._reader, job)
             run = self._source.map if as_stored else self._source.map_packed

@@ -159,7 +159,8 @@ class Operands:
             pattern = re.compile(token.text if token.kind == "matches" else "^" + re.escape(token.text))
         except re.error as problem:
             raise self.error(token, f"Invalid regular expression: {problem}.") from None
-        for column in [column for column in columns if column != column.strip(PADDING)]:
+        text = "".join(columns)
+        for column in columns if any(character in text for character in PADDING) else ():
             if pattern.search(column.strip(PADDING)) and not pattern.search(column):
                 message = f"Column {column!r} misses this pattern only because its name is padded. Try {STRIP_NAMES}."
                 raise self.error(token, message)

@@ -154,9 +154,10 @@ def read_arrays(
     result_labels = next((part.index for part in parts if is_pandas(part)), own_labels)
 
     kept, passed_as_values = _read_kept(named, given, others, paired)
-    hidden = set(candidates.hidden)
-    visible = [name for term, name in enumerate(candidates.names) if term not in hidden]
-    check_unique([*visible, *(term.coded.name for term in kept)])
+    if kept:
+        hidden = set(candidates.hidden)
+        visible = [name for term, name in enumerate(candidates.names) if term not in hidden]
+        check_unique([*visible, *(term.coded.name for term in kept)])
     responses, entry, response_names = _read_endog(endog, timed)
     for term in kept:
         check_not_response(term.coded.name, term.values, responses.values, response_names)

@@ -6,12 +6,15 @@ information couples rows, its share is taken off one block at a time.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
+from hdinfer._deferred import Block, Deferred
 from hdinfer._linalg import COLLINEAR, gram, times_basis
+from hdinfer._threads import unlocked_product
 from hdinfer._typing import Array
+from hdinfer.design.candidates import Candidates
 from hdinfer.families.information import Information
 
 
@@ -32,8 +35,20 @@ class Curvature:
         weights = basis.T[functions[0]] * basis.T[functions[1]] * information.blocks[predictors[0], predictors[1]]
         return cls(basis, weights, basis.shape[1] * count, information if information.couples_rows else None)
 
-    def hessians(self, block: Array) -> Array:
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether a column's information is a multiple of its squared length."""
+        return self.coupled is None and len(self.weights) == 1 and bool((self.weights == self.weights[0, 0]).all())
+
+    def cheapest(self, candidates: Candidates) -> Candidates:
+        """The view for a pass that needs only products and `hessians`."""
+        return candidates.deferred() if self.is_even else candidates
+
+    def hessians(self, block: Block) -> Array:
         """A stack, with each term's effects side by side, before anything is projected out."""
+        if isinstance(block, Deferred):
+            assert self.is_even
+            return self.weights[0, 0] * block.squared_lengths[None]
         (_, n_own, n_terms), n_effects = block.shape, self.n_effects
         parts = np.zeros((n_own, n_effects, n_own, n_effects, n_terms), block.dtype)
         for j in range(n_own):
@@ -53,9 +68,9 @@ class Curvature:
 
     def _products(self, first: Array, second: Array) -> Array:
         """Even weights spare an array of the block's size."""
-        if len(self.weights) == 1 and (self.weights == self.weights[0, 0]).all() and first.dtype == np.float64:
+        if self.is_even and first.dtype == np.float64:
             return self.weights[:, :1] * np.einsum("nb,nb->b", first, second)
-        return self.weights @ (first * second)
+        return unlocked_product(self.weights, first * second)
 
     def directions(self, vectors: Array) -> Array:
         """From vectors over the stacked rows to (vectors, effects, rows), whose products with a block are theirs."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdinfer._deferred import Block
 from hdinfer._linalg import COLLINEAR, gram, inverse_root, project, times_basis
 from hdinfer._typing import Array
 from hdinfer.families.information import Information
@@ -48,14 +49,14 @@ class NullModel:
         directions = curvature.directions(np.hstack([residuals, weighted]).T)
         return cls(base, weighted, curvature, directions, COLLINEAR * information.diagonal.sum())
 
-    def scan(self, block: Array) -> Scores:
+    def scan(self, block: Block) -> Scores:
         products = project(self.directions, block).swapaxes(1, 2)
         products = products.reshape(len(products), -1, block.shape[2])
         score, along = np.split(products, [len(products) - self.base.shape[1]])
         own = self.curvature.hessians(block)
         return Scores(score, own - gram(along, along), np.einsum("iib->ib", own))
 
-    def z_scores(self, block: Array) -> tuple[Array, Array]:
+    def z_scores(self, block: Block) -> tuple[Array, Array]:
         """Independent scores of unit information, as (residuals, coefficients, terms), and their standard errors.
 
         Each coefficient is given those before it. One that they determine has an error of zero.
@@ -64,7 +65,7 @@ class NullModel:
         root, _ = inverse_root(information, self.floor, is_downdated=True)
         return np.einsum("ijb,rjb->rib", root, score), np.einsum("iib->ib", root)
 
-    def statistics(self, block: Array) -> tuple[Array, Array]:
+    def statistics(self, block: Block) -> tuple[Array, Array]:
         """Score statistics, as (residuals, terms), and their degrees of freedom. For least squares, drops in RSS."""
         z, errors = self.z_scores(block)
         statistics = np.einsum("rib,rib->rb", z, z)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from hdinfer._deferred import Block
 from hdinfer._linalg import TINY, project
 from hdinfer._ties import best_first
 from hdinfer._typing import Array
@@ -103,7 +104,7 @@ def _critical_statistics(candidates: Candidates, shuffled: Array) -> Array:
 
     if candidates.n_columns > 1 or len(candidates.singles) <= 2 * _LEADERS * len(shuffled):
         return among(np.arange(candidates.n_terms))
-    bounds = candidates.rough().scan(partial(_bound_on_statistics, shuffled.astype(np.float32)))
+    bounds = candidates.rough().deferred().scan(partial(_bound_on_statistics, shuffled.astype(np.float32)))
     singles = bounds[:, candidates.singles]
     leaders = candidates.singles[np.unique([best_first(own, _LEADERS) for own in singles])]
     floors = among(leaders)
@@ -111,7 +112,7 @@ def _critical_statistics(candidates: Candidates, shuffled: Array) -> Array:
     return floors if np.isin(rivals, leaders).all() else among(rivals)
 
 
-def _bound_on_statistics(residuals: Array, block: Array) -> Array:
+def _bound_on_statistics(residuals: Array, block: Block) -> Array:
     """At least each term's largest statistic for each model, from a rough block."""
     if block.shape[1] > 1:
         return np.full((len(residuals), block.shape[2]), np.inf)

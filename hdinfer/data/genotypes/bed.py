@@ -24,6 +24,8 @@ _SKIPPED_BYTES = 2**13
 class BedSource(Source):
     """Counts of the .bim's first allele, with NaN for a missing call. A pickle holds none of them."""
 
+    holds_bytes = True
+
     def __init__(self, path: Path, n_samples: int, n_variants: int) -> None:
         self._path = path
         #: Of each variant's hashes, which are the same for any choice of samples.

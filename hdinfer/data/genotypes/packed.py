@@ -1,7 +1,7 @@
 """Genotypes as a .bed file stores them, four to a byte. They are counted as bits, or decoded to any values."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -39,16 +39,24 @@ class Packed:
     def __getitem__(self, rows: Array) -> "Packed":
         return Packed(self.stored, self.n_samples, rows if self.rows is None else self.rows[rows])
 
-    def values(self) -> Array:
+    @property
+    def has_gaps(self) -> bool:
+        """Whether a call is missing, if only for a sample that has no row."""
+        return bool(self._gaps.any())
+
+    def of_variants(self, variants: Array | slice) -> "Packed":
+        return Packed(self.stored[variants], self.n_samples, self.rows)
+
+    def values(self, dtype: type = np.float32) -> Array:
         """The counts, with NaN for a missing call."""
-        return self._in_rows(CALLS.astype(np.float32)[_CODES].take(self.stored, axis=0, mode="clip"))
+        return self._in_rows(_calls_of_bytes(dtype).take(self.stored, axis=0, mode="clip"))
 
     def standardised(self, centre: Array, gain: Array, fill: Array, dtype: type) -> Array:
         """The counts, or `fill` for a missing call, less `centre` and times `gain`. Each has a value per variant."""
         count = len(self.stored)
         if self.n_samples < _MANY_SAMPLES:
-            block: Array = self._in_rows(CALLS.astype(dtype)[_CODES].take(self.stored, axis=0, mode="clip"))
-            if self._gaps.any():
+            block = self.values(dtype)
+            if self.has_gaps:
                 np.copyto(block, fill.astype(dtype), where=np.isnan(block))
             block -= centre.astype(dtype)
             block *= gain.astype(dtype)
@@ -97,6 +105,11 @@ class Packed:
         """From (variants, bytes, 4) to (rows, variants), with each variant's values side by side in memory."""
         flat = decoded.reshape(len(decoded), 4 * decoded.shape[1])
         return (flat[:, : self.n_samples] if self.rows is None else flat.take(self.rows, axis=1, mode="clip")).T
+
+
+@cache
+def _calls_of_bytes(dtype: type) -> Array:
+    return CALLS.astype(dtype)[_CODES]
 
 
 def _ones(words: Array) -> Array:

@@ -43,6 +43,8 @@ def are_on_y(chromosomes: pd.Series) -> Array:
 
 def unique_names(names: list[str], variants: pd.DataFrame) -> list[str]:
     """Tell variants apart by where they lie, so that another file gives the same variant the same name."""
+    if len(distinct := set(names)) == len(names) and _UNNAMED not in distinct:
+        return names
     own = pd.Series(names, dtype=object)
     is_unnamed = (own == _UNNAMED).to_numpy()
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from hdinfer._deferred import Block
 from hdinfer._linalg import TINY, gram, inverse_root
 from hdinfer._typing import Array
 from hdinfer.inference.marginal.passes import ROUNDING, Marginal, Margins, Scores, excess_variance, inflation, one_pass
@@ -22,9 +23,10 @@ def least_squares_scan(linear: Linearized, responses: Array, margins: Margins, i
         return Marginal.untested(linear.candidates.n_terms)
     excess = None if linear.count_weights is None else excess_variance(linear.count_weights, linear.responses[:, 0])
     tails, name = Tails.of(linear.responses), "F test" if n_responses == 1 else "Wilks' test"
-    job = partial(_block_tests, linear.null_model(linear.responses), tails, excess)
+    null = linear.null_model(linear.responses)
+    job, candidates = partial(_block_tests, null, tails, excess), null.curvature.cheapest(linear.candidates)
     job, model = (partial(_at_mean_square_one, job), "mixed-model ") if is_whitened else (job, "")
-    wilks, credited, unexplained, rank, n_fitted, z, error = one_pass(linear.candidates, job, margins)
+    wilks, credited, unexplained, rank, n_fitted, z, error = one_pass(candidates, job, margins)
     rank, df = rank * (linear.df - n_fitted >= n_responses), linear.df - n_fitted
     textbook = Tests.wilks(wilks, rank, n_responses, df, model + name)
     robust = replace(textbook, log_pvalue=textbook.log_pvalue.copy(), name=model + tails.named(name))
@@ -37,7 +39,7 @@ def least_squares_scan(linear: Linearized, responses: Array, margins: Margins, i
     return Marginal(z * error * length, se, replace(textbook, statistic=np.where(rank > 0, ratio, np.nan)), robust)
 
 
-def _block_tests(null: NullModel, tails: Tails, excess: Array | None, n_given: int, block: Array) -> Array:
+def _block_tests(null: NullModel, tails: Tails, excess: Array | None, n_given: int, block: Block) -> Array:
     """Wilks' lambda of each term, plain and guarded, and with its margins; the ranks; and its last z and error."""
     scores = Scores.of(null, block, n_given)
     (rank, n_fitted), unexplained = scores.ranks, _wilks(scores.z)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from hdinfer._deferred import Block, formed
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
@@ -55,7 +56,7 @@ class _Null:
     excess: Array | None
     pearson: float
 
-    def __call__(self, n_given: int, block: Array) -> Array:
+    def __call__(self, n_given: int, block: Block) -> Array:
         scores = Scores.of(self.model, block, n_given)
         (rank, n_fitted), squares = scores.ranks, scores.z[0] ** 2
         score, left = squares[scores.n_given :].sum(axis=0), self.pearson - squares.sum(axis=0)
@@ -64,7 +65,7 @@ class _Null:
             bounds = special.chdtri(np.arange(1, len(squares) + 1), self.fitted_below)[np.maximum(rank, 1) - 1]
             scale = self.family.dispersion(self.pearson, len(block) - self.columns.shape[1])
             if (chosen := np.flatnonzero((rank > 0) & ((score >= bounds * scale) | (n_given > 0)))).size:
-                fits[:, chosen] = self._fits(n_given, block if len(chosen) == len(rank) else block[..., chosen])
+                fits[:, chosen] = self._fits(n_given, formed(block) if len(chosen) == len(rank) else block[..., chosen])
             if n_given:
                 # A strong main effect is too far from the null model for one step to reach.
                 score, left = np.nan_to_num(fits[0]), fits[1]
@@ -80,12 +81,12 @@ class _Null:
         drop = np.maximum(whole.drop - fitted(block[:, :n_given]).drop, 0.0) if n_given else whole.drop
         return [drop, whole.pearson, whole.estimate, whole.error]
 
-    def _guarded(self, scores: Scores, score: Array, block: Array) -> tuple[Array, Array]:
+    def _guarded(self, scores: Scores, score: Array, block: Block) -> tuple[Array, Array]:
         """The part of Pearson's statistic that each term is credited with, and its guarded statistic."""
         if self.guard is None:
             return score, score
         if isinstance(self.guard, Sandwich):
-            columns = self.model.columns(block)
+            columns = self.model.columns(formed(block))
             guarded = self.guard.score_statistics(self.family, self.fit, columns)
             if scores.n_given:
                 guarded -= self.guard.score_statistics(self.family, self.fit, columns[:, : scores.n_given])
@@ -128,7 +129,8 @@ def likelihood_scan(
     if not family.is_least_squares:
         work = len(base) * candidates.n_usable * ((base.shape[1] + width) * family.n_predictors) ** 2
         null = replace(null, fitted_below=1.0 if work <= _MOST_FITTED_WORK else CHECKED_BELOW)
-    found, df_null = _Statistics(*one_pass(candidates, null, margins)), len(base) - base.shape[1]
+    found = _Statistics(*one_pass(model.curvature.cheapest(candidates), null, margins))
+    df_null = len(base) - base.shape[1]
     found = found._replace(rank=found.rank * (found.n_fitted < df_null))
     robust = _robust_tests(null, found, df_null, is_curve=width > 1)
     return replace(_with_estimates(null, stated, found, df_null, robust), is_overdispersed=is_overdispersed)

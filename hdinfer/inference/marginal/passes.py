@@ -5,10 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from hdinfer._deferred import Block
 from hdinfer._linalg import COLLINEAR, TINY, orthonormalised, side_by_side
 from hdinfer._sizes import batches
 from hdinfer._typing import Array
@@ -55,7 +56,7 @@ class Scores(NamedTuple):
     n_given: int
 
     @classmethod
-    def of(cls, null: NullModel, block: Array, n_given: int) -> "Scores":
+    def of(cls, null: NullModel, block: Block, n_given: int) -> "Scores":
         return cls(*null.z_scores(block), n_given * null.curvature.n_effects)
 
     @property
@@ -68,7 +69,7 @@ class Scores(NamedTuple):
         return orthonormalised(columns)[:, self.n_given :] if self.n_given else columns
 
 
-def one_pass(candidates: Candidates, job: Callable[[int, Array], Array], margins: Margins) -> Array:
+def one_pass(candidates: Candidates, job: Callable[[int, Any], Array], margins: Margins) -> Array:
     """job(n_given, block) for all terms. An interaction's block starts with the `n_given` columns of its margins."""
     result, terms = candidates.scan(partial(job, 0)), list(margins)
     for batch in batches(len(terms), candidates.n_rows):

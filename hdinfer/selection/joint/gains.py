@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hdinfer._deferred import Block
 from hdinfer._linalg import COLLINEAR, inverse_root, project
 from hdinfer._typing import Array
 from hdinfer.scan.curvature import Curvature
@@ -40,7 +41,7 @@ class Probe:
         weights, ridge = (curvature.weights / size).astype(np.float32), (self.ridge / size).astype(np.float32)
         return Probe(directions.astype(np.float32), replace(curvature, weights=weights), ridge, 1.0, self.n_left)
 
-    def roots(self, block: Array) -> Array:
+    def roots(self, block: Block) -> Array:
         """The inverse Cholesky factor of each term's W, with zero rows for the columns that it lacks.
 
         One more row holds the pooled information on the term's first column. A doubtful rough factor is NaN.
@@ -50,13 +51,13 @@ class Probe:
         length = diagonal[: len(self.ridge) // self.curvature.basis.shape[1]].sum(axis=0)
         diagonal += np.tile(self.ridge, block.shape[1])[:, None] * (diagonal > 0)
         root = inverse_root(hessian, self.ridge.min() / 2)[0]
-        if block.dtype == np.float32 and len(root) > 1:
+        if hessian.dtype == np.float32 and len(root) > 1:
             inflation = np.einsum("kib,kib,ib->ib", root, root, diagonal)
             is_lost = (np.einsum("iib->ib", root) == 0) & (diagonal > 0)
             root[0, 0, np.flatnonzero((is_lost | (inflation > 1 / DOUBTFUL)).any(axis=0))] = np.nan
         return np.vstack([root, np.broadcast_to(length, hessian[:1].shape)])
 
-    def products(self, block: Array) -> Array:
+    def products(self, block: Block) -> Array:
         """Each term's gradient, and then its squared length inside the model."""
         return self.condensed(project(self.directions, block))
 
@@ -68,7 +69,7 @@ class Probe:
             length -= np.einsum("kib,kib->ib", left, left)
         return np.concatenate([products[:n_effects], length[None]])
 
-    def gains(self, block: Array) -> Array:
+    def gains(self, block: Block) -> Array:
         return self.gains_from(self.roots(block), self.products(block))
 
     def gains_from(self, roots: Array, products: Array) -> Array:

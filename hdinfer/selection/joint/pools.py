@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdinfer._deferred import Block
 from hdinfer._linalg import TINY, project
 from hdinfer._sizes import BATCH_VALUES
 from hdinfer._typing import Array
@@ -119,7 +120,8 @@ class Rehearsed(Screened):
             return True
         claims, held = list(self._claims.values()), self._working.terms
         job = partial(_nearness, claims, np.vstack([claim.probe.directions for claim in claims]))
-        nearness = self._all.rough().scan(job, _rough_width(self._all))
+        rough, is_even = self._all.rough(), all(claim.probe.curvature.is_even for claim in claims)
+        nearness = (rough.deferred() if is_even else rough).scan(job, _rough_width(self._all))
         nearness[held] = 0.0
         if not (n_missed := int(np.sum(nearness >= _MARGIN))):
             return True
@@ -160,7 +162,7 @@ def _gain_and_promise(statistics: Array) -> Array:
     return both
 
 
-def _nearness(claims: list[_Claim], directions: Array, block: Array) -> Array:
+def _nearness(claims: list[_Claim], directions: Array, block: Block) -> Array:
     """The largest share of a cutoff that each term of a rough block reaches."""
     nearness, start, weights, roots = np.zeros(block.shape[2]), 0, np.empty(0), np.empty(0)
     if block.shape[1] > 1:

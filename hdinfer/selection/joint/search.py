@@ -29,7 +29,8 @@ _SINGLE_STEPS = 6
 
 def select_jointly(space: GlmSpace, settings: Settings) -> Path:
     empty, everything = Submodel.empty(space), WorkingSet(np.arange(space.candidates.n_terms), space.candidates)
-    first = Leaders(everything, empty.gains(everything, space.candidates.scan(empty.probe.gains)), np.inf)
+    statistics = empty.probe.curvature.cheapest(space.candidates).scan(empty.probe.gains)
+    first = Leaders(everything, empty.gains(everything, statistics), np.inf)
     pool = choose_pool(empty, first.gains, settings.size)
     if settings.size is not None:
         while True:

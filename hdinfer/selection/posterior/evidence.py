@@ -16,6 +16,7 @@ from typing import Self
 
 import numpy as np
 
+from hdinfer._deferred import Block
 from hdinfer._linalg import gram, inverse_triangles
 from hdinfer._sizes import CACHE_VALUES, batches
 from hdinfer._typing import Array
@@ -120,7 +121,8 @@ class Evidence(Working):
         null = linear.null_model(np.hstack([self.prior.columns, self._columns[:, needed], linear.responses]))
         responses = np.broadcast_to(len(needed) + np.arange(count), (len(index), count))
         bordered = np.hstack([place.reshape(index.shape), responses])
-        return linear.candidates.scan(_Scan(null, self.prior, linear.df, bordered, roots, offsets))
+        job = _Scan(null, self.prior, linear.df, bordered, roots, offsets)
+        return null.curvature.cheapest(linear.candidates).scan(job)
 
     def _log_factors(self, index: Array) -> Array:
         products, bordered = self._bordered(index)
@@ -151,7 +153,7 @@ class _Scan:
     roots: Array
     offsets: Array
 
-    def __call__(self, block: Array) -> Array:
+    def __call__(self, block: Block) -> Array:
         products, own, lengths = self.null.scan(block)
         n_prior, scaling = self.prior.columns.shape[1], unit_scaling(lengths, np.einsum("iib->ib", own))
         sizes = np.count_nonzero(scaling, axis=0)

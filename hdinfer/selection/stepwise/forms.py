@@ -15,6 +15,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from hdinfer._deferred import Block, squared_lengths
 from hdinfer._linalg import COLLINEAR, extend_basis, project, residualize, trace_of_ratio
 from hdinfer._typing import Array
 
@@ -112,7 +113,7 @@ class Forms:
         floors = COLLINEAR * self._initial_traces()
         return Scoring(kind, (floors[0], floors[1]), above / below)
 
-    def evaluate(self, block: Array) -> Array:
+    def evaluate(self, block: Block) -> Array:
         """G and H of every term in a block."""
         directions = np.hstack([self.vectors, self.u, self.t])
         along, u, t = np.split(project(directions.T, block), self.vectors.shape[1] + np.array([0, self.n_nulled]))
@@ -158,6 +159,6 @@ def downdate(forms: Array, u: Array, t: Array) -> Array:
     return forms
 
 
-def gram_of(block: Array) -> Array:
+def gram_of(block: Block) -> Array:
     # Blocks are orthogonal by construction, so only the diagonal needs computing.
-    return np.eye(block.shape[1])[:, :, None] * np.einsum("nib,nib->ib", block, block)
+    return np.eye(block.shape[1])[:, :, None] * squared_lengths(block)

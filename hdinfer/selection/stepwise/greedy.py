@@ -139,14 +139,15 @@ class Stepwise:
 
     def _catch_up(self) -> None:
         if not self._state:
-            self._state, self._n_applied = self.candidates.scan_by_width(self.forms.evaluate), self.forms.n_nulled
+            self._state = self.candidates.deferred().scan_by_width(self.forms.evaluate)
+            self._n_applied = self.forms.n_nulled
         if self._n_applied == self.forms.n_nulled:
             return
         terms = [step.term for step in self.steps]
         if self._foreseen is None or self._foreseen.terms[: len(terms)] != terms:
             self._foreseen = None  # Frees its memory for the next.
             later, directions = self._rehearse()
-            products = self.candidates.scan_by_width(partial(project, directions))
+            products = self.candidates.deferred().scan_by_width(partial(project, directions))
             self._foreseen = _Foreseen(terms + later, self._n_applied, products)
         updates = slice(self._n_applied - self._foreseen.first, self.forms.n_nulled - self._foreseen.first)
         for (_, state), (_, (u, t)) in zip(self._state, self._foreseen.products, strict=True):
