@@ -79,7 +79,7 @@ def extend_basis(basis: Array, columns: Array, tolerance: float = COLLINEAR) -> 
     lengths = np.linalg.norm(columns, axis=0)
     used = lengths > 0
     rest = columns / np.where(used, lengths, 1.0)
-    for _ in range(2):  # The second sweep removes what rounding left of the first.
+    for _ in range(2 if basis.size else 0):  # The second sweep removes what rounding left of the first.
         rest = rest - basis @ (basis.T @ rest)
     left = np.einsum("ij,ij->j", rest, rest)
     used &= left > tolerance

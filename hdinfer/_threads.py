@@ -20,8 +20,8 @@ _MAX_THREADS = 8
 _FEWEST_SHARED = 4
 #: A thread may run so many items ahead, which bounds the memory of results that wait their turn.
 _LEAD = 3
-#: Handing over a block, and starting the threads, cost about a tenth of these.
-_SLOW_BLOCK_SECONDS, _SLOW_PASS_SECONDS = 1e-4, 8e-3
+#: Handing over a block, and starting the threads, cost a small share of these.
+_SLOW_BLOCK_SECONDS, _SLOW_PASS_SECONDS = 1e-4, 2e-3
 #: NumPy's `@` lets other threads run only if its result has more values than this.
 _LOCKED_RESULT = 500
 

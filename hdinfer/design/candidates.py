@@ -38,10 +38,15 @@ _RESOLVED_MEAN = 1e10
 
 
 class WorkingSet(NamedTuple):
-    """Some terms as candidates of their own, and the number that each has among all."""
+    """Some terms as candidates of their own, and the rising numbers that they have among all."""
 
     terms: Array
     candidates: "Candidates"
+
+    def places_of(self, terms: Sequence[int]) -> Array:
+        """Where those of some terms stand that are in the set."""
+        places = self.terms.searchsorted(terms)
+        return places[places < self.terms.searchsorted(terms, "right")]
 
 
 class Candidates:

@@ -43,10 +43,10 @@ class Reader:
         if isinstance(raw, Packed):
             block = raw.standardised(centre, gain, fill, dtype)
         else:
-            block = raw.astype(dtype, order="C")
+            values = raw.astype(dtype, order="C", copy=False)
+            block = np.subtract(values, centre.astype(dtype, copy=False), out=None if values is raw else values)
             if self.has_gaps:
-                np.copyto(block, fill, where=~np.isfinite(block))
-            block -= centre.astype(dtype, copy=False)
+                np.copyto(block, fill - centre, where=~np.isfinite(block))
             block *= gain.astype(dtype, copy=False)
         block = block[:, None, :] if self.whiten is None else self.whiten(block[:, None, :], *labels)
         block = block if self.transform is None else self.transform(block)

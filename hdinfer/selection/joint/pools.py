@@ -82,7 +82,7 @@ class Screened(Pool):
             rough, self._last = _gain_and_promise(statistics), (model, statistics[2])
         if len(self._rough.singles) < self._rough.n_terms:
             rough[:, np.delete(np.arange(self._rough.n_terms), self._rough.singles)] = np.inf
-        rough[:, np.flatnonzero(np.isin(self._working.terms, model.terms))] = -np.inf
+        rough[:, self._working.places_of(model.terms)] = -np.inf
         trusted = np.where(np.isfinite(rough), rough, 0.0)
         cutoffs = np.array([_largest(trusted[0], depth), _largest(trusted[1], SHORTLIST)])
         terms, few = self._working.candidates.only(np.flatnonzero((rough >= _MARGIN * cutoffs[:, None]).any(axis=0)))

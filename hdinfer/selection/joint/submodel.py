@@ -84,7 +84,7 @@ class Submodel:
 
     def probe_since(self, earlier: "Submodel") -> Probe | None:
         """The probe with only the directions that have come and gone since an earlier model, if that saves work."""
-        has_left = ~np.isin(earlier.terms, self.terms)
+        has_left = np.array([term not in self.terms for term in earlier.terms], dtype=bool)
         n_stayed, n_base = len(has_left) - int(has_left.sum()), self.space.linear_base.shape[1]
         is_plain = all(
             model.even_root and len(model.terms) == model.raw.shape[1] == model.span.shape[1] - n_base
@@ -105,12 +105,11 @@ class Submodel:
 
     def gains(self, working: WorkingSet, statistics: Array) -> Array:
         """Some terms' score statistics, from what the probe found of them; NaN for those that cannot enter."""
-        space, (terms, candidates), width = self.space, working, self.space.n_effects
+        space, candidates, width = self.space, working.candidates, self.space.n_effects
         gains, n_columns, novelty = statistics
         too_wide = (n_columns > width) & (n_columns > width * (space.room - self.raw.shape[1]))
         gains[too_wide | (novelty <= COLLINEAR)] = np.nan
-        if self.terms:
-            gains[np.isin(terms, self.terms)] = np.nan
+        gains[working.places_of(self.terms)] = np.nan
         # A factor would otherwise beat single columns by chance alone.
         wide = np.flatnonzero(n_columns > width)
         excess = (gains[wide] - self.unit * n_columns[wide]) * np.sqrt(width / n_columns[wide])
