@@ -418,7 +418,7 @@ class Family(ABC):
 
     def coordinates(self, predictor: Array, columns: Array) -> Array:
         """The coefficients nearest to a predictor, for orthogonal columns of mean square one."""
-        return predictor @ self.stacked(columns) / len(columns)
+        return (predictor.reshape(self.n_predictors, -1) @ columns).ravel() / len(columns)
 
     def unit(self, deviance: float) -> float:
         """What one column of noise is expected to take off a deviance."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from hdinfer._linalg import NEGLIGIBLE, TINY
 from hdinfer._typing import Array
+from hdinfer.design.many_levels import Levels
 
 #: This share of the largest diagonal entry keeps a system solvable when rows have lost their weight to separation. A
 #: Cholesky factor needs `NEGLIGIBLE`.
@@ -47,7 +48,9 @@ class Information:
 
     def hessian(self, columns: Array, ridge: Array | float = 0.0, jitter: float = _SOLVABLE) -> Array:
         """C'WC plus the ridge, and the share `jitter` of its largest diagonal entry."""
-        if type(self) is Information and self.diagonal.min(initial=0.0) >= 0:
+        if (levels := self._levels(columns)) is not None:
+            hessian = levels.hessian(self.diagonal)
+        elif type(self) is Information and self.diagonal.min(initial=0.0) >= 0:
             # BLAS multiplies a matrix by its own transpose in half of the time.
             weighted = np.sqrt(self.diagonal)[:, None] * columns
             hessian = weighted.T @ weighted
@@ -83,6 +86,16 @@ class Information:
         first = np.linalg.inv(np.linalg.cholesky(self.hessian(columns, ridge, NEGLIGIBLE))).T
         remainder = self.hessian(columns @ first, jitter=NEGLIGIBLE) + ridge * first.T @ first
         return first @ np.linalg.inv(np.linalg.cholesky(remainder)).T
+
+    def whitened(self, columns: Array) -> Array:
+        """The columns times their `whitening`."""
+        if (levels := self._levels(columns)) is None:
+            return columns @ self.whitening(columns)
+        own, others = levels.orthogonalised(self.diagonal)
+        return np.hstack([own, others @ self.whitening(others)])
+
+    def _levels(self, columns: Array) -> Levels | None:
+        return Levels.of(columns) if type(self) is Information else None
 
 
 def ridged(hessian: Array, ridge: Array | float, jitter: float = _SOLVABLE) -> Array:

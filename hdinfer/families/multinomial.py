@@ -51,8 +51,11 @@ class ClassInformation(Information):
     def repeated_hessian(self, columns: Array, count: int, ridge: Array | float) -> Array:
         """Stacked columns would be mostly zeros, which cost the cube of the classes."""
         width, pairs = columns.shape[1], self.matrices.reshape(-1, len(columns))
-        parts = np.reshape([pairs @ (columns * own[:, None]) for own in columns.T], (width, count, count, width))
-        return ridged(parts.transpose(1, 0, 2, 3).reshape(count * width, -1), ridge)
+        parts = np.empty((count, width, count, width))
+        for j in range(width):
+            later = (pairs @ (columns[:, j:] * columns[:, [j]])).reshape(count, count, -1)
+            parts[:, j, :, j:], parts[:, j:, :, j] = later, later.swapaxes(1, 2)
+        return ridged(parts.reshape(count * width, count * width), ridge)
 
 
 class Multinomial(Family):
@@ -91,8 +94,10 @@ class Multinomial(Family):
         flat = probabilities.reshape(count + 1, -1)
         means = (contrasts.T @ flat).reshape(count, *totals.shape)
         score = weights * (self._observed.reshape(count, *weights.shape) - means)
-        squares = (self._contrast_products @ flat).reshape(count, *means.shape)
-        matrices = weights * (squares - means[:, None] * means)
+        matrices = (self._contrast_products @ flat).reshape(count, *means.shape)
+        for row, mean in zip(matrices, means, strict=True):  # Row by row, which stays in cache.
+            row -= mean * means
+            row *= weights
         diagonal = np.einsum("ii...->i...", matrices).reshape(predictor.shape)
         return deviance, score.reshape(predictor.shape), ClassInformation(diagonal, matrices, probabilities)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hdinfer._typing import Array
+from hdinfer.design.many_levels import levels_first, solve_hessian
 from hdinfer.families.base import Family, Fit
 
 #: Far more than a fit with a maximum takes. Under separation, each step gains only a fixed factor.
@@ -51,7 +52,7 @@ def newton(
         return replace(fit, converged=True)
     for _ in range(_MAX_ITERATIONS):
         gradient, hessian = descent(fit), fit.information.repeated_hessian(columns, count, ridge)
-        step = np.linalg.solve(hessian, gradient)
+        step = solve_hessian(hessian, gradient)
         promised, unit = gradient @ step, family.unit(fit.objective)
         if family.is_least_squares or promised <= tolerance * max(unit, _RESOLUTION * fit.objective):
             final = at(fit.coefficients + step)
@@ -74,7 +75,14 @@ def newton(
 
 def solve_glm(family: Family, basis: Array, guess: Array | None = None) -> tuple[Fit, float]:
     """The fit on the basis scaled to mean square one, and the ridge that it needed."""
-    columns = basis * np.sqrt(len(basis))
+    if (turned := levels_first(basis, family.sample.kept)) is basis:
+        return _solve(family, basis * np.sqrt(len(basis)), guess)
+    fit, ridge = _solve(family, turned * np.sqrt(len(basis)), guess)
+    coefficients = family.coordinates(fit.predictor, basis * np.sqrt(len(basis)))
+    return replace(fit, coefficients=coefficients, hessian=None), ridge
+
+
+def _solve(family: Family, columns: Array, guess: Array | None) -> tuple[Fit, float]:
     start = family.starting_coefficients(columns)
     if guess is not None:
         warm = family.coordinates(guess, columns)

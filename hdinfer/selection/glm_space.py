@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hdinfer._linalg import orthonormal_basis, row_products
+from hdinfer._linalg import extend_basis, row_products
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
 from hdinfer.families.base import Family, Fit
@@ -100,5 +100,6 @@ class GlmSpace:
         return criteria_of(comparable_misfits(models, best))
 
     def _columns(self, terms: Sequence[int]) -> Array:
-        columns = self.family.sample.within(np.hstack([self.base, *self.expand(terms)]))
-        return orthonormal_basis(columns)[0] * np.sqrt(len(self.base))
+        root, sample = np.sqrt(len(self.base)), self.family.sample
+        added, _ = extend_basis(self.base / root, sample.within(np.hstack(self.expand(terms))))
+        return np.hstack([self.base, added * root])

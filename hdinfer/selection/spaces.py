@@ -3,6 +3,7 @@
 import numpy as np
 
 from hdinfer._typing import Seed, Tick
+from hdinfer.design.many_levels import levels_first
 from hdinfer.design.rows import Rows
 from hdinfer.problem import Problem
 from hdinfer.scan.linearized import base_beside, linearize_least_squares
@@ -31,9 +32,10 @@ def glm_space(problem: Problem, rng: Seed = 0, tick: Tick = None, *, cache: bool
         basis, ones = rows.basis(base.basis), np.ones((sample.n_rows, 1))
         return GlmSpace(rows.family(), basis * np.sqrt(sample.n_rows), ones, basis, rows.candidates, None, rng)
     assert problem.family is not None
-    columns, candidates = base.basis * np.sqrt(sample.n_rows), problem.scored_candidates(tick, cache=cache)
+    basis, linear = (levels_first(own, sample.kept) for own in (base.basis, sample.kept_basis()))
+    columns, candidates = basis * np.sqrt(sample.n_rows), problem.scored_candidates(tick, cache=cache)
     family = problem.family.with_nuisance(columns)
-    return GlmSpace(family, columns, base.index_basis, sample.kept_basis(), candidates, base.index, rng)
+    return GlmSpace(family, columns, base.index_basis, linear, candidates, base.index, rng)
 
 
 def linearizer(problem: Problem, tick: Tick = None, *, cache: bool = False) -> Linearize:

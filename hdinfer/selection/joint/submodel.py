@@ -11,6 +11,7 @@ from hdinfer._linalg import COLLINEAR, NEGLIGIBLE, extend_basis, row_products, s
 from hdinfer._ties import best_first
 from hdinfer._typing import Array
 from hdinfer.design.candidates import WorkingSet
+from hdinfer.design.many_levels import solve_hessian
 from hdinfer.families.base import Fit
 from hdinfer.families.newton import newton
 from hdinfer.scan.curvature import Curvature
@@ -78,7 +79,7 @@ class Submodel:
         curvature = Curvature.of(space.basis, information)
         # Novelty is judged where the information is: large counts leave nearly all of it in a few rows.
         pooled, span = information.pooled, space.family.sample.estimable(self.span)
-        inside = span * self.even_root if self.even_root else pooled.times(span @ pooled.whitening(span))
+        inside = span * self.even_root if self.even_root else pooled.times(pooled.whitened(span))
         directions = np.vstack([curvature.directions(self.fit.score[None])[0], inside.T])
         return Probe(directions, curvature, self.ridge.repeat(space.family.n_predictors), self.unit)
 
@@ -172,7 +173,7 @@ class Submodel:
         information = self.fit.information
         if len(information.blocks) == 1:
             return information.times(self.columns)[None]
-        products = information.blocks.swapaxes(1, 2)[..., None] * self.columns[:, None]
+        products = np.multiply(information.blocks.swapaxes(1, 2)[..., None], self.columns[:, None], order="C")
         return products.reshape(len(products), len(self.columns), -1)
 
     @cached_property
@@ -181,7 +182,7 @@ class Submodel:
         if hessian is None:
             ridges = self._ridges(self.raw.shape[1])
             hessian = self.fit.information.repeated_hessian(self.columns, self.space.family.n_predictors, ridges)
-        return np.linalg.inv(hessian)
+        return solve_hessian(hessian, np.eye(len(hessian)))
 
     def _conditional_gains(self, block: Array) -> Array:
         """The gains with the model's own columns projected out of W.
