@@ -8,14 +8,17 @@ import tempfile
 import time
 import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import hdinfer as hd
 from benchmarks.harness import Unavailable, confirmed, judged, seconds, table
+from benchmarks.planted import covariates
 from benchmarks.scale import dask_cluster, genotype_file, losing_a_worker
 
 #: Variants that are drawn. The others are these, with the samples in other orders.
@@ -130,6 +133,31 @@ def scan_on_a_cluster(run):
     yield table(["workers lost", "same table"], [[n_lost, confirmed(is_same, str(is_same))]])
 
 
+def _related_estimate(rng, x, root, family, size):
+    """Whether the interval covers, the estimate over the effect, and whether the marker was fitted in full."""
+    column = rng.integers(x.shape[1])
+    eta = size * x[:, column] + 0.6 * root @ rng.standard_normal(root.shape[1])
+    y = rng.poisson(np.exp(eta + 0.5)) if family == "poisson" else 1 * (eta + rng.logistic(size=len(x)) > 0)
+    row = hd.GeneralizedLinear(y, x[:, [column]], family=family, kinship=root @ root.T).scan().iloc[0]
+    return abs(row["estimate"] - size) <= 1.96 * row["se"], row["estimate"] / size, row["test"] != "score test"
+
+
+def related_scan_sizes(run):
+    """A scan's estimates for related rows that are not normal.
+
+    One effect on a random standardised marker of the first 300 wheat lines, among those whose rarer allele has a share
+    of 5%. The lines' own effects have a standard deviation of 0.6 and covary as the markers' kinship. 200 runs a row.
+    Target: 1.96 standard errors cover the effect in at least 0.92 of the runs.
+    """
+    x = covariates(run, "wheat")[:300]
+    x = stats.zscore(x[:, np.abs(np.mean(x > 0, axis=0) - 0.5) <= 0.45])
+    rows, root = [], x / np.sqrt(x.shape[1])
+    for family, size in product(("binomial", "poisson"), (0.2, 0.8)):
+        covered, ratios, fitted = run.replicate(_related_estimate, 200, x, root, family, size).T
+        rows.append([family, size, f"{fitted.mean():.2f}", f"{np.median(ratios):.2f}", judged(covered.mean(), 0.92)])
+    yield table(["family", "effect", "fitted in full", "median estimate over effect", "coverage"], rows)
+
+
 def _classes(rng, count):
     x = rng.standard_normal((1500, 200))
     y = np.argmax(0.5 * (x[:, [0]] - x[:, [1]]) * rng.standard_normal(count) + rng.gumbel(size=(1500, count)), axis=1)
@@ -158,4 +186,4 @@ def growth_in_levels(run):
     yield table(["growing", "counts", "seconds", "power"], rows)
 
 
-SECTIONS = scan_speed, mixed_scan_speed, scan_on_a_cluster, growth_in_levels
+SECTIONS = scan_speed, mixed_scan_speed, scan_on_a_cluster, related_scan_sizes, growth_in_levels

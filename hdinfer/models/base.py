@@ -116,11 +116,10 @@ class Model(ABC):
             n_jobs: The fewest threads to use, with -1 for all cores. The pass takes as many as BLAS has in any case.
 
         Returns:
-            A row per candidate. `estimate` and `se` are NaN for one with several coefficients, and for all if
-            related rows have a response that is not normal. `statistic`, `pvalue` and `minus_log10_pvalue` are those
-            of the textbook `test`. `pvalue_robust` also holds with outliers, rare columns and overdispersion, and
-            `qvalue` is its false discovery rate. `nobs` counts the rows without a gap in the candidate. Known variants
-            add their `chromosome`, `position` and counted `allele`.
+            A row per candidate. `estimate` and `se` are NaN for one with several coefficients. `statistic`, `pvalue`
+            and `minus_log10_pvalue` are those of the textbook `test`. `pvalue_robust` also holds with outliers, rare
+            columns and overdispersion, and `qvalue` is its false discovery rate. `nobs` counts the rows without a gap
+            in the candidate. Known variants add their `chromosome`, `position` and counted `allele`.
 
         Examples:
             >>> import hdinfer as hd

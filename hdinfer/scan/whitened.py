@@ -35,9 +35,9 @@ class Whitened:
     candidates: Candidates
     responses: Array
     sample: Sample
+    #: The first response's fit; or one for each block of the kinship, without that block.
+    fits: Sequence[MixedFit]
     count_weights: Array | None
-    #: Whether the responses are the real ones, and not a family's working response.
-    is_exact: bool
 
     def ticking(self, tick: Tick) -> "Whitened":
         return replace(self, candidates=self.candidates.prepared(tick=tick))
@@ -86,26 +86,27 @@ class Whitening:
         whiten, labels, parts = common_whitener(relations, fits), None, _Parts.of(relations, basis, fits)
         if without_blocks and relations.without_blocks:
             common, labels = parts.frame(whiten(basis)), relations.blocks
-            maps = tuple(self._aligned(one, basis, common, parts.length) for one in relations.without_blocks)
+            aligned = [self._aligned(one, basis, common, parts.length) for one in relations.without_blocks]
+            maps, own_fits = zip(*aligned, strict=True)
         elif self._latest is not None and _are_alike(whiten, self._latest.whiten):
             return replace(self._latest, responses=parts.responses(self._latest.whiten(basis)))
         else:
-            maps = (whiten.for_many_columns(),)
+            maps, own_fits = (whiten.for_many_columns(),), (fits[0],)
         self._latest = None  # Its whitened copy must go before the next is made.
         candidates = self.sample.candidates.whitened(
             replace(self._expansion, maps=maps), labels, self.width, whiten.spectrum.is_dense
         )
         responses = parts.responses(whiten(basis))
-        self._latest = Whitened(whiten, candidates, responses, self.sample, fits[0].count_weights, fits[0].is_exact)
+        self._latest = Whitened(whiten, candidates, responses, self.sample, own_fits, fits[0].count_weights)
         return self._latest
 
     def _fits(self, relations: Relations, basis: Array) -> list[MixedFit]:
         return [fit.with_free_scale() for fit in fit_mixed(self._problem, basis, relations)]
 
-    def _aligned(self, relations: Relations, basis: Array, common: Array, length: float) -> Callable[[Array], Array]:
+    def _aligned(self, relations: Relations, basis: Array, common: Array, length: float) -> tuple["Aligned", MixedFit]:
         fits = self._fits(relations, basis)
         own, parts = common_whitener(relations, fits), _Parts.of(relations, basis, fits)
-        return Aligned.between(own, parts.frame(own(basis)), common, length / max(parts.length, TINY))
+        return Aligned.between(own, parts.frame(own(basis)), common, length / max(parts.length, TINY)), fits[0]
 
 
 def _are_alike(first: Whitener, second: Whitener) -> bool:

@@ -14,6 +14,7 @@ from statsmodels.regression.linear_model import GLS, OLS
 from statsmodels.stats.multitest import fdrcorrection
 
 import hdinfer as hd
+from hdinfer.fitting.mixed.fit import fit_mixed
 from hdinfer.inference.marginal import likelihood
 
 COLUMNS = ["estimate", "se", "statistic", "pvalue"]
@@ -158,12 +159,61 @@ def test_one_stray_count_makes_no_peak_of_its_carrier(rng):
     assert row["pvalue"] < 1e-12 < 1e-4 < row["pvalue_robust"]
 
 
-def test_related_rows_that_are_not_normal_get_a_signed_test_and_no_size(rng):
-    x, cage = rng.standard_normal((400, 2)), np.arange(400) // 4
-    y = 1.0 * (x @ [-1.5, 0] + rng.standard_normal(100)[cage] + rng.logistic(size=400) > 0)
-    table = GL(y, x, family="binomial", cluster=cage).scan()
-    assert table[["estimate", "se"]].isna().all(axis=None)
-    assert table.loc["x1", "statistic"] < -5
+def literal_pql(y, design, covariance, family):
+    """The last coefficient and its standard error, where the effects covary as `covariance` times the dispersion."""
+    eta = np.full(len(y), family.link(y.mean()))
+    for _ in range(200):
+        mean = family.link.inverse(eta)
+        working, noise = eta + (y - mean) * family.link.deriv(mean), 1 / family.weights(mean)
+        fit = GLS(working, design, np.diag(noise) + covariance).fit()
+        step = working - noise * np.linalg.solve(np.diag(noise) + covariance, fit.resid) - eta
+        eta += step / max(np.abs(step).max(), 1)
+        if np.abs(step).max() < 1e-8:
+            return fit.params[-1], fit.bse[-1]
+    raise AssertionError("no fixed point")
+
+
+def null_ratio(model):
+    """Of the effects' variance to the dispersion, which is the one thing that a scan takes from the null model."""
+    problem = model._problem
+    return fit_mixed(problem, problem.base.basis)[0].with_free_scale().reml.whitener.ratios[0]
+
+
+@pytest.mark.parametrize("source", ["cluster", "blocks"])
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_related_rows_that_are_not_normal_get_full_fits_of_the_leading_terms(rng, family, source):
+    cage, blocks, age = np.arange(200) // 4, np.arange(60) // 30, rng.standard_normal(200)
+    x = rng.binomial(1, 0.3, (50, 60))[cage] + rng.binomial(1, 0.3, (200, 60))
+    z, eta = stats.zscore(x), 1.5 * (x[:, 40] - 0.6) + 0.3 * age + 0.8 * rng.standard_normal(50)[cage]
+    y = rng.poisson(np.exp(eta)) if family == "poisson" else 1.0 * (eta + rng.logistic(size=200) > 0)
+    kinship = 1.0 * (cage[:, None] == cage) if source == "cluster" else z[:, :30] @ z[:, :30].T / 30
+    options = {"cluster": cage} if source == "cluster" else {"kinship": "auto", "blocks": blocks}
+    table = GL(y, x, keep=age, family=family, **options).scan()
+    covariance = null_ratio(GL(y, x, keep=age, family=family, kinship=kinship)) * kinship
+    spec = families.Poisson() if family == "poisson" else families.Binomial()
+    estimate, se = literal_pql(y, np.c_[np.ones(200), age, x[:, 40]], covariance, spec)
+    expected = [estimate, se, estimate / se, 2 * stats.t.sf(estimate / se, 197)]
+    assert_allclose(table.loc["x41", COLUMNS].astype(float), expected, rtol=2e-3)
+    assert table.loc["x41", "test"] == "mixed-model Wald test"
+    assert (table.loc[table["test"] != "mixed-model Wald test", "test"] == "score test").sum() > 45
+
+
+def test_an_interaction_of_related_rows_is_fitted_beside_its_main_effect(rng):
+    data = pd.DataFrame({"g": rng.binomial(2, 0.3, 200), "dose": rng.uniform(1, 2, 200), "cage": np.arange(200) // 4})
+    data["y"] = rng.poisson(np.exp(1.2 * data["g"] + 0.5 * rng.standard_normal(50)[data["cage"]]))
+    model = GL.from_formula("y ~ keep(dose) + g + g:dose + (1 | cage)", data, family="poisson")
+    design = np.c_[np.ones(200), data["dose"], data["g"], data["g"] * data["dose"]]
+    covariance = null_ratio(model) * np.kron(np.eye(50), np.ones((4, 4)))
+    expected = literal_pql(data["y"].to_numpy(), design, covariance, families.Poisson())
+    assert_allclose(model.scan().loc["g:dose", ["estimate", "se"]].astype(float), expected, rtol=2e-3)
+
+
+def test_a_variant_that_separates_related_rows_has_no_precise_estimate(rng):
+    x, cage = rng.binomial(2, 0.02, (600, 3)), np.arange(600) // 4
+    y = (rng.standard_normal(150)[cage] + rng.logistic(size=600) > 1.5) | (x[:, 0] > 0)
+    row = GL(y, x, family="binomial", cluster=cage).scan().loc["x1"]
+    assert 5 < row["estimate"] < row["se"]
+    assert row["pvalue_robust"] < 1e-6
 
 
 def test_zero_inflated_counts_make_no_false_peaks(rng):

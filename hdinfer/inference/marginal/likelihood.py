@@ -114,7 +114,7 @@ def likelihood_scan(
     # Any real effect that the null model leaves out overdisperses a count, whatever the final fit shows.
     is_overdispersed = stated.is_overdispersed(fit)
     family = stated.with_quasi() if is_overdispersed else stated
-    nuisance = family.stacked(base) @ fit.information.whitening(family.stacked(base))
+    nuisance = fit.information.whitened(family.stacked(base))
     # A ridge leaves some score along the base.
     score = fit.score - fit.information.times(nuisance) @ (fit.score @ nuisance)
     model = NullModel.of(score[:, None], nuisance, fit.information, index_basis)

@@ -1,7 +1,7 @@
 """What the scans of all kinds of response share: their result, their pass, and a block's scores."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -37,8 +37,6 @@ class Marginal:
     is_scored: Array | bool = False
     #: Whether the response varies more than its family allows, which only the robust test heeds.
     is_overdispersed: bool = False
-    #: False if the estimates only give the effects' signs, since one step from a mixed model can miss a size by far.
-    has_sizes: bool = True
 
     @classmethod
     def untested(cls, count: int) -> "Marginal":
@@ -71,17 +69,23 @@ class Scores(NamedTuple):
 
 def one_pass(candidates: Candidates, job: Callable[[int, Any], Array], margins: Margins) -> Array:
     """job(n_given, block) for all terms. An interaction's block starts with the `n_given` columns of its margins."""
-    result, terms = candidates.scan(partial(job, 0)), list(margins)
+    result = candidates.scan(partial(job, 0))
+    for terms, n_given, block in with_margins(candidates, list(margins), margins):
+        result[:, terms] = job(n_given, block)
+    return result
+
+
+def with_margins(candidates: Candidates, terms: list[int], margins: Margins) -> Iterator[tuple[list[int], int, Array]]:
+    """Some of the terms at a time, how many columns their margins have, and a block that starts with those."""
     for batch in batches(len(terms), candidates.n_rows):
-        needed = list({*terms[batch], *chain.from_iterable(margins[term] for term in terms[batch])})
+        needed = list({*terms[batch], *chain.from_iterable(margins.get(term, ()) for term in terms[batch])})
         columns = dict(zip(needed, candidates.take(needed), strict=True))
         alike: dict[tuple[int, int], dict[int, Array]] = defaultdict(dict)
         for term in terms[batch]:
-            given = side_by_side(candidates.n_rows, [columns[margin] for margin in margins[term]])
+            given = side_by_side(candidates.n_rows, [columns[margin] for margin in margins.get(term, ())])
             alike[given.shape[1], columns[term].shape[1]][term] = np.hstack([given, columns[term]])
         for (n_given, _), blocks in alike.items():
-            result[:, list(blocks)] = job(n_given, np.stack(list(blocks.values()), axis=-1))
-    return result
+            yield list(blocks), n_given, np.stack(list(blocks.values()), axis=-1)
 
 
 def excess_variance(weights: Array, residuals: Array) -> Array | None:

@@ -14,13 +14,13 @@ from hdinfer.pvalues.adjustment import benjamini_hochberg
 from hdinfer.results.notes import interaction_notes
 
 
-def scanned(dataset: Dataset, problem: Problem, base: Array | None = None) -> Marginal:
+def scanned(dataset: Dataset, problem: Problem, base: Array | None = None, *, with_sizes: bool = False) -> Marginal:
     with progress_bar("auto", "Testing", "passes") as tick:
-        return marginal_scan(problem, dataset.margins(), tick, base)
+        return marginal_scan(problem, dataset.margins(), tick, base, with_sizes=with_sizes)
 
 
 def scan_table(dataset: Dataset, problem: Problem) -> pd.DataFrame:
-    found, candidates = scanned(dataset, problem), problem.sample.candidates
+    found, candidates = scanned(dataset, problem, with_sizes=True), problem.sample.candidates
     textbook, robust = found.textbook, np.exp(found.robust.log_pvalue)
     for note in interaction_notes(dataset, []):
         warn(note)
@@ -35,8 +35,8 @@ def scan_table(dataset: Dataset, problem: Problem) -> pd.DataFrame:
     names = np.array([textbook.name, textbook.name.replace("Wald", "likelihood ratio"), "score test"], dtype=object)
     kinds = np.where(found.is_scored, 2, np.isnan(estimate).astype(int))
     columns = {
-        "estimate": np.where(found.has_sizes, estimate, np.nan),
-        "se": np.where(found.has_sizes, se, np.nan),
+        "estimate": estimate,
+        "se": se,
         "statistic": np.where(np.isnan(estimate), textbook.statistic, _signed_root(textbook.statistic, estimate)),
         "pvalue": textbook.pvalue,
         "minus_log10_pvalue": np.abs(textbook.log_pvalue) / np.log(10),
