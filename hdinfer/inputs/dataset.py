@@ -115,6 +115,11 @@ class Dataset:
         """A row for each candidate that is a variant."""
         return variants_among(self._variants, self._name_index)
 
+    @property
+    def kept_variants(self) -> list[str]:
+        known = () if self._variants is None else self._variants.index
+        return [term.name for term in self.kept if term.name in known]
+
     def located(self, table: pd.DataFrame, terms: Sequence[str]) -> pd.DataFrame:
         """The table with the place and allele of each row's term, if variants are known."""
         return with_places(table, self._variants, terms)

@@ -110,7 +110,7 @@ def test_a_file_for_each_chromosome_is_the_whole(geno, calls, people, tmp_path):
     whole = hd.genotypes(tmp_path / "all", min_maf=0.25)
     pd.testing.assert_frame_equal(split.variants, whole.variants)
     pd.testing.assert_frame_equal(*(model(people[:100], one, kinship="auto").scan() for one in (split, whole)))
-    with pytest.raises(ValueError, match="Only one has 'p0'"):
+    with pytest.raises(ValueError, match="only one has '0 p0'"):
         hd.genotypes([paths[0], write_bed(tmp_path / "4.bed", calls.iloc[1:, 200:])])
     with pytest.raises(ValueError, match="named once"):
         hd.genotypes([paths[0], tmp_path / "1.bim"])
@@ -175,6 +175,32 @@ def test_a_selection_is_the_genotypes_of_that_part(geno, calls, people, is_file)
 def test_a_selection_that_cannot_be_met_is_refused(geno, options, message):
     with pytest.raises(ValueError, match=message):
         geno.select(**options)
+
+
+def test_masks_tables_and_iterators_select_too(geno, calls, tmp_path):
+    is_common = geno.variants["frequency"] > 0.3
+    wanted = calls.columns[calls.mean() > 0.6].tolist()
+    for mask in (is_common[::-1], is_common.to_numpy()):
+        assert geno.select(variants=mask).variants.index.tolist() == wanted
+    with pytest.raises(ValueError, match="each of the 300 variants"):
+        geno.select(variants=[True, False])
+    assert geno.select(samples=pd.DataFrame({"FID": "0", "IID": ["p7", "p2"]})).samples.tolist() == ["p7", "p2"]
+    assert hd.genotypes(tmp_path.glob("*.bed")).shape == (N, P)
+
+
+def test_a_kept_variant_is_named_where_it_is_left_out(geno, people):
+    res = hd.GeneralizedLinear.from_formula("y ~ keep(rs3) + . - age", people, candidates=geno).fit()
+    with pytest.warns(UserWarning, match="kept terms, and so 'rs3'"):
+        assert "rs3" not in res.scoring_weights().index
+    with pytest.raises(ValueError, match="'rs3' is kept"):
+        res.plot_locus("rs3")
+
+
+def test_a_score_warns_of_an_id_that_two_variants_share(calls, people, tmp_path):
+    bim = write_bed(tmp_path / "twice.bed", calls).with_suffix(".bim")
+    bim.write_text(bim.read_text("utf-8").replace("rs7\t", "rs150\t"), "utf-8")
+    with pytest.warns(UserWarning, match="no ID of its own"):
+        assert "rs150" in model(people, hd.genotypes(bim)).fit().scoring_weights()["id"].tolist()
 
 
 def test_a_kinship_can_come_from_other_genotypes(geno, calls, people):

@@ -1,7 +1,7 @@
 """Open one set of PLINK files of either kind, or several that hold the same samples, such as one per chromosome."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -19,7 +19,7 @@ _PLINK_1, _PLINK_2 = (".bed", ".bim", ".fam"), (".pgen", ".pvar", ".psam")
 
 def as_locations(source: Any) -> list[Location]:
     """The paths that `source` is, if any."""
-    paths = list(source) if isinstance(source, list | tuple) else [source]
+    paths = list(source) if isinstance(source, list | tuple | Iterator) else [source]
     return paths if all(isinstance(path, str | os.PathLike) for path in paths) else []
 
 
@@ -36,10 +36,11 @@ def read_files(locations: Sequence[Location]) -> tuple[Source, pd.DataFrame, pd.
     for source, own, location in zip(sources[1:], others, locations[1:], strict=True):
         if not own.equals(first):
             if not (own.is_unique and first.is_unique) or len(own.symmetric_difference(first)):
-                lacking = listing(iid for _, iid in own.symmetric_difference(first))
+                lacking = listing(map(" ".join, own.symmetric_difference(first)))
                 raise ValueError(
                     f"{location} and {locations[0]} must hold the same samples, and name each once or in one order. "
-                    f"{lacking and f'Only one has {lacking}. '}Keep those that all have, with plink2 --keep."
+                    f"{lacking and f'By FID and IID, only one has {lacking}. '}"
+                    "Keep those that all have, with plink2 --keep."
                 )
             source = picked(source, own.get_indexer(first))
         parts.append(source)

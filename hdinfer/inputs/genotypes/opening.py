@@ -89,7 +89,7 @@ class Genotypes(Wrapped):
             chromosome: One, or a list. 23, "X" and "chrX" are the same.
             start: The first position, in one chromosome.
             stop: The last position, which is included.
-            variants: Their names. They keep the order of the file.
+            variants: Their names, or a mask such as `geno.variants["missing"] == 0`. They keep the order of the file.
             samples: Their labels, or pairs of FID and IID, in the wanted order; or a mask. Where rows have no labels,
                 their numbers.
 

@@ -20,7 +20,7 @@ def variant_mask(matrix: Matrix, table: pd.DataFrame, chromosome: Data, start: D
             raise ValueError("These variants have no places. Give genotypes() variants=, or select them by name.")
         mask = _in_region(table, chromosome, start, stop)
     if names is not None:
-        wanted = list(map(str, _listed(names)))
+        wanted = list(map(str, _variant_names(names, table.index)))
         positions = matrix.answering_to(wanted).positions
         if absent := [name for name in wanted if name not in positions]:
             raise ValueError(
@@ -36,7 +36,7 @@ def variant_mask(matrix: Matrix, table: pd.DataFrame, chromosome: Data, start: D
 def sample_rows(matrix: Matrix, samples: Data) -> Array:
     labels = pd.RangeIndex(matrix.n_rows) if matrix.labels is None else matrix.labels
     wanted = _listed(samples)
-    if wanted and all(isinstance(own, bool | np.bool_) for own in wanted):
+    if _is_mask(wanted):
         if isinstance(samples, pd.Series) and not isinstance(samples.index, pd.RangeIndex):
             return sample_rows(matrix, samples.index[samples.to_numpy(dtype=bool)])
         if isinstance(samples, pd.Series) and matrix.labels is not None and not are_row_numbers(labels):
@@ -78,6 +78,20 @@ def _in_region(table: pd.DataFrame, chromosome: Data, start: Data, stop: Data) -
                 raise ValueError("start= and stop= are positions in one chromosome. Name it with chromosome=.")
             mask = mask & (sign * (table["position"].to_numpy() - float(bound)) >= 0)
     return mask.copy()
+
+
+def _variant_names(variants: Data, known: pd.Index) -> list[Data]:
+    if not _is_mask(wanted := _listed(variants)):
+        return wanted
+    if isinstance(variants, pd.Series):
+        return variants.index[np.array(wanted)].tolist()
+    if len(wanted) != len(known):
+        raise ValueError(f"A mask must have a value for each of the {len(known):,} variants; got {len(wanted):,}.")
+    return known[np.array(wanted)].tolist()
+
+
+def _is_mask(values: list[Data]) -> bool:
+    return bool(values) and all(isinstance(own, bool | np.bool_) for own in values)
 
 
 def _listed(values: Data) -> list[Data]:

@@ -22,6 +22,8 @@ def plot_locus(fit: SelectedFit, term: str, window: float, marks: Marks, ax: Any
         raise ValueError(
             "plot_locus() needs to know where the variants lie. Use a PLINK file, or give genotypes() variants=."
         )
+    if term in fit.dataset.kept_variants:
+        raise ValueError(f"{term!r} is kept, so it has no test of its own here. Name a candidate that lies near it.")
     if term not in variants.index:
         raise ValueError(f"{term!r} is not a variant among the candidates. {nearest(term, variants.index)}")
     centre = variants.loc[term]
@@ -87,6 +89,8 @@ def scoring_table(
     weights, selected = np.zeros(len(dataset.names)) + background, {dataset.names[term]: term for term in terms}
     if others := [name for name in selected if name not in variants.index]:
         warn(f"The score leaves out {counted(len(others), 'selected term')} without an allele: {listing(others)}.")
+    if kept := dataset.kept_variants:
+        warn(f"The score leaves out all kept terms, and so {listing(kept)}. Their weights are in params.")
     own = [name for name in selected if name not in others]
     weights[[selected[name] for name in own]] += coefficients.reindex(own).fillna(0.0).to_numpy()
     table = variants.assign(id=variants.get("id", variants.index), weight=dataset.labelled({"own": weights})["own"])
