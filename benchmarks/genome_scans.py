@@ -105,7 +105,7 @@ def mixed_scan_speed(run):
     Targets: twice GEMMA's speed, in at most twice its memory.
     """
     rows = []
-    for p in (10_000, 100_000):
+    for p in (10_000, 100_000, 400_000):
         with tempfile.TemporaryDirectory() as folder:
             _write_study(np.random.default_rng(run.seed), Path(folder, "study"), 2000, p, family_size=4)
             steps = "-gk 2 -o kin", "-k output/kin.sXX.txt -lmm 1 -o scan"

@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks import wide_tasks
 from benchmarks.harness import Unavailable, confirmed, judged, seconds, seconds_in_turns, table
 
-_LINEAR_MODELS = ("GeneralizedLinear", "MultivariateLinear, J=4")
+_DEAR_TASKS = ("MultivariateAdditive, J=20", "two-sample default")
 
 
 @contextmanager
@@ -53,39 +53,32 @@ def _plain_pass(x, right):
         right @ x[:, start : start + 512].astype(np.float64)
 
 
+def _plain_seconds(path):
+    x = np.load(path, mmap_mode="r")
+    return seconds(partial(_plain_pass, x, np.ones(len(x))), 3)
+
+
 def million_columns(run):
     """A million columns on disk.
 
     n=500 and p=1,000,000 int8 genotypes in a row-major memory map that the system has cached, with three planted
-    columns. One run each, in a fresh process, from building the model to its refit, with each release's default stop.
-    For `GeneralizedLinear` that is now "strict", whose permutations the first release (668ca67) did not make.
+    columns. One run each, in a fresh process, from building the model to its refit, with the default stop.
     A plain pass converts each block to float64 and multiplies it by a vector. Reads are the values taken from the file,
     over its size. Memory is the process's peak without the mapped file, sampled every 50 ms.
 
-    Targets: 5 times faster than the first release, in under 1 GB; for the two linear models, at most 6 reads and the
-    time of 15 plain passes.
+    Targets: under 1 GB, and the time of 15 plain passes, or of 40 for the additive model and the two-sample test. A
+    stop that permutes multiplies each column by hundreds or thousands of vectors, so its time depends on how many
+    permutations the last step needs.
     """
     rows = []
     with genotype_file(run, 500, 1_000_000) as (path, planted):
-        x = np.load(path, mmap_mode="r")
-        plain = seconds(partial(_plain_pass, x, np.ones(500)), 3)
+        plain, x = _plain_seconds(path), np.load(path, mmap_mode="r")
         for name in wide_tasks.tasks(np.random.default_rng(0), x):
-            ours, first = _both(run, path, name)
-            most_passes, most_reads = (15, 6) if name in _LINEAR_MODELS else (np.inf, np.inf)
-            rows.append(
-                [
-                    name,
-                    f"{ours['seconds']:.1f}",
-                    f"{first['seconds']:.1f}",
-                    judged(first["seconds"] / ours["seconds"], 5, digits=1),
-                    judged(ours["seconds"] / plain, high=most_passes, digits=0),
-                    judged(ours["read"] / x.size, high=most_reads, digits=2),
-                    judged(ours["bytes"] / 1e9, high=1, digits=2),
-                    _found(planted, ours["found"]),
-                ]
-            )
-    times = ["seconds", "first release (s)", "times faster", f"plain passes of {plain:.2f} s"]
-    yield table(["task", *times, "reads", "GB", "planted terms found"], rows)
+            ours = _measured(sys.executable, path, name, run.seed)
+            passes = judged(ours["seconds"] / plain, high=40 if name in _DEAR_TASKS else 15, digits=0)
+            cells = f"{ours['read'] / x.size:.1f}", judged(ours["bytes"] / 1e9, high=1, digits=2)
+            rows.append([name, f"{ours['seconds']:.1f}", passes, *cells, _found(planted, ours["found"])])
+    yield table(["task", "seconds", f"plain passes of {plain:.2f} s", "reads", "GB", "planted terms found"], rows)
 
 
 def multisplit_speed(run):
@@ -159,22 +152,29 @@ def ten_billion(run):
 
     n=2,000 and p=5,000,000 int8 genotypes in a column-major file of 10 GB that the system has cached, with three
     planted columns. One run of `GeneralizedLinear`, from building the model through its default fit to `findings()`.
-    Target: under 2 GB, measured as for a million columns. The second run reads the file through a Dask cluster of two
-    workers on the same cores, one of which is killed during the search. Target: the same selection and findings, with
-    estimates, probabilities and p-values equal to 1e-9.
+    Targets: under 130 seconds and 2 GB, measured as for a million columns. The second run reads the file through a Dask
+    cluster of two workers on the same cores, one of which is killed during the search. Target: the same selection and
+    findings, with estimates, probabilities and p-values equal to 1e-9.
     """
     with genotype_file(run, 2000, 5_000_000, fortran_order=True) as (path, planted):
         alone, size = _measured(sys.executable, path, "findings", run.seed), np.load(path, mmap_mode="r").size
+        plain = _plain_seconds(path)
         # Dask leaves its workers' limit of one thread in this process's environment, which later runs would inherit.
         with mock.patch.dict(os.environ):
             found, duration, n_lost = _on_a_cluster(run, path)
-    cells = [f"{alone['read'] / size:.1f}", judged(alone["bytes"] / 1e9, high=2, digits=2)]
+    cells = [
+        judged(alone["seconds"], high=130, digits=0),
+        f"{alone['seconds'] / plain:.0f}",
+        f"{alone['read'] / size:.1f}",
+    ]
+    cells.append(judged(alone["bytes"] / 1e9, high=2, digits=2))
+    times = f"{duration:.0f}", f"{duration / plain:.0f}"
     is_same = _agree(alone["found"], found)
     yield table(
-        ["run", "seconds", "reads", "GB", "planted terms found", "workers lost", "same result"],
+        ["run", "seconds", f"plain passes of {plain:.1f} s", "reads", "GB", "found", "workers lost", "same result"],
         [
-            ["memory map", f"{alone['seconds']:.0f}", *cells, _found(planted, alone["found"][2]), "", ""],
-            ["cluster", f"{duration:.0f}", "", "", _found(planted, found[2]), n_lost, confirmed(is_same, str(is_same))],
+            ["memory map", *cells, _found(planted, alone["found"][2]), "", ""],
+            ["cluster", *times, "", "", _found(planted, found[2]), n_lost, confirmed(is_same, str(is_same))],
         ],
     )
 

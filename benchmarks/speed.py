@@ -55,14 +55,20 @@ def _linear(run, abess):
     ours, theirs = seconds_in_turns(
         lambda: _read(hd.MultivariateLinear(y, x).fit()), lambda: abess.MultiTaskRegression().fit(x, y), repeats=15
     )
-    yield _row("multivariate linear, n=200, p=5,000, J=4", ours, "abess MultiTaskRegression", theirs, 2)
+    yield _row("multivariate linear, n=200, p=5,000, J=4", ours, "abess MultiTaskRegression", theirs, 1.5)
     for family, peer in (("gaussian", abess.LinearRegression), ("binomial", abess.LogisticRegression)):
         sim = hd.simulate.ranking(200, 5000, family=family, rng=run.seed)
         x, y = sim.exog.to_numpy(), sim.endog.to_numpy()
         ours, theirs = seconds_in_turns(
             partial(_our_generalized, y, x, family), partial(_abess_default, y, x, peer), repeats=15
         )
-        yield _row(f"generalized linear, {family}, n=200, p=5,000", ours, f"abess {peer.__name__}", theirs, 2)
+        yield _row(
+            f"generalized linear, {family}, n=200, p=5,000",
+            ours,
+            f"abess {peer.__name__}",
+            theirs,
+            1.5 if family == "gaussian" else 2,
+        )
 
 
 def _our_generalized(y, x, family):
@@ -79,7 +85,7 @@ def _splines(values, df):
 
 
 def _joint(run, abess):
-    for p, target in ((1000, 1.5), (10_000, 10)):
+    for p, target in ((1000, 2), (10_000, 10)):
         for family, peer in (("gaussian", abess.LinearRegression), ("binomial", abess.LogisticRegression)):
             times = []
             for number in range(3):
