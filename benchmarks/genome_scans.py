@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from functools import partial
 from itertools import product
@@ -45,15 +44,21 @@ def _write_study(rng, stem, n, p, missing=0.0, family_size=1):
     people.to_csv(stem.with_suffix(".tsv"), **options)
 
 
+#: A process starts with its parent's peak memory as its own, so a small one stands in between.
+_LAUNCHER = """
+import os, subprocess, sys, time
+start, process = time.perf_counter(), subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL)
+_, status, usage = os.wait4(process.pid, 0)
+print(time.perf_counter() - start, 1024 * usage.ru_maxrss)
+sys.exit(status != 0)
+"""
+
+
 def _measured(folder, *command):
     """The seconds that a program takes, and its peak memory."""
     if shutil.which(command[0]) is None:
         raise Unavailable(f"{command[0]} is not installed")
-    start, process = time.perf_counter(), subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{command[0]} failed")
-    return time.perf_counter() - start, 1024 * usage.ru_maxrss
+    return tuple(map(float, subprocess.check_output([sys.executable, "-c", _LAUNCHER, *command], cwd=folder).split()))
 
 
 def _scan(stem, trait):

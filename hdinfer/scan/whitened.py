@@ -82,7 +82,7 @@ class Whitening:
         relations = self._relations
         assert relations is not None
         basis = self.sample.with_baselines(basis)
-        fits = self._fits(relations, basis)
+        first, fits = self._fits(relations, basis)
         whiten, labels, parts = common_whitener(relations, fits), None, _Parts.of(relations, basis, fits)
         if without_blocks and relations.without_blocks:
             common, labels = parts.frame(whiten(basis)), relations.blocks
@@ -91,7 +91,7 @@ class Whitening:
         elif self._latest is not None and _are_alike(whiten, self._latest.whiten):
             return replace(self._latest, responses=parts.responses(self._latest.whiten(basis)))
         else:
-            maps, own_fits = (whiten.for_many_columns(),), (fits[0],)
+            maps, own_fits = (whiten.for_many_columns(),), (first,)
         self._latest = None  # Its whitened copy must go before the next is made.
         candidates = self.sample.candidates.whitened(
             replace(self._expansion, maps=maps), labels, self.width, whiten.spectrum.is_dense
@@ -100,13 +100,15 @@ class Whitening:
         self._latest = Whitened(whiten, candidates, responses, self.sample, own_fits, fits[0].count_weights)
         return self._latest
 
-    def _fits(self, relations: Relations, basis: Array) -> list[MixedFit]:
-        return [fit.with_free_scale() for fit in fit_mixed(self._problem, basis, relations)]
+    def _fits(self, relations: Relations, basis: Array) -> tuple[MixedFit, list[MixedFit]]:
+        """The first response's fit as it is, and all with a free scale."""
+        fits = fit_mixed(self._problem, basis, relations)
+        return fits[0], [fit.with_free_scale() for fit in fits]
 
     def _aligned(self, relations: Relations, basis: Array, common: Array, length: float) -> tuple["Aligned", MixedFit]:
-        fits = self._fits(relations, basis)
+        first, fits = self._fits(relations, basis)
         own, parts = common_whitener(relations, fits), _Parts.of(relations, basis, fits)
-        return Aligned.between(own, parts.frame(own(basis)), common, length / max(parts.length, TINY)), fits[0]
+        return Aligned.between(own, parts.frame(own(basis)), common, length / max(parts.length, TINY)), first
 
 
 def _are_alike(first: Whitener, second: Whitener) -> bool:

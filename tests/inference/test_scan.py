@@ -160,7 +160,7 @@ def test_one_stray_count_makes_no_peak_of_its_carrier(rng):
 
 
 def literal_pql(y, design, covariance, family):
-    """The last coefficient and its standard error, where the effects covary as `covariance` times the dispersion."""
+    """The last coefficient and its standard error, for effects of that `covariance` and a scale of at least one."""
     eta = np.full(len(y), family.link(y.mean()))
     for _ in range(200):
         mean = family.link.inverse(eta)
@@ -169,14 +169,14 @@ def literal_pql(y, design, covariance, family):
         step = working - noise * np.linalg.solve(np.diag(noise) + covariance, fit.resid) - eta
         eta += step / max(np.abs(step).max(), 1)
         if np.abs(step).max() < 1e-8:
-            return fit.params[-1], fit.bse[-1]
+            return fit.params[-1], fit.bse[-1] / np.sqrt(min(fit.scale, 1))
     raise AssertionError("no fixed point")
 
 
 def null_ratio(model):
-    """Of the effects' variance to the dispersion, which is the one thing that a scan takes from the null model."""
+    """The effects' variance, which is the one thing that a scan takes from the null model."""
     problem = model._problem
-    return fit_mixed(problem, problem.base.basis)[0].with_free_scale().reml.whitener.ratios[0]
+    return fit_mixed(problem, problem.base.basis)[0].reml.whitener.ratios[0]
 
 
 @pytest.mark.parametrize("source", ["cluster", "blocks"])
@@ -206,6 +206,16 @@ def test_an_interaction_of_related_rows_is_fitted_beside_its_main_effect(rng):
     covariance = null_ratio(model) * np.kron(np.eye(50), np.ones((4, 4)))
     expected = literal_pql(data["y"].to_numpy(), design, covariance, families.Poisson())
     assert_allclose(model.scan().loc["g:dose", ["estimate", "se"]].astype(float), expected, rtol=2e-3)
+
+
+def test_clusters_without_a_variance_leave_the_fits_of_independent_rows(rng):
+    x = rng.standard_normal((400, 40)) * 0.3 + rng.standard_normal((400, 1))
+    y = 1.0 * (x[:, 0] + rng.logistic(size=400) > 0)
+    # Rows that share a cluster disagree as often as they can.
+    cage = np.argsort(np.argsort(y, kind="stable")) % 100
+    related, plain = (GL(y, x, family="binomial", cluster=own).scan() for own in (cage, None))
+    assert_allclose(related["estimate"], plain["estimate"], rtol=1e-4)
+    assert (related["se"] / plain["se"]).between(0.999, 1.1).all()
 
 
 def test_a_variant_that_separates_related_rows_has_no_precise_estimate(rng):

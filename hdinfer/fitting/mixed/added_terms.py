@@ -19,8 +19,10 @@ Misfit: TypeAlias = Callable[[Array], tuple[Array, Array, Array]]
 
 #: Only a term that separates the rows takes so many. It then has a large estimate, and a larger standard error.
 _MAX_ITERATIONS = 200
-#: Steps end once they gain this share of what a column of noise does.
+#: Steps end once they promise this share of what a column of noise does.
 _TOLERANCE = 1e-9
+#: So much of each row's noise counts as a random effect. A pull that no effect feels could otherwise grow for ever.
+_NUGGET = 1e-8
 
 
 class AddedTerms(NamedTuple):
@@ -44,7 +46,7 @@ class _Point(NamedTuple):
 
 
 def fit_added_terms(null: MixedFit, block: Array) -> AddedTerms:
-    """A term's columns are fitted together. The scale is estimated beside each."""
+    """A term's columns are fitted together. The scale is estimated beside each, and is at least a known one."""
     family, (n_rows, width, count) = null.family, block.shape
     assert family is not None
     models, nothing = _Models(null, block), np.zeros((width, count))
@@ -53,7 +55,8 @@ def fit_added_terms(null: MixedFit, block: Array) -> AddedTerms:
         deviance, score, information = family.evaluate(predictor)
         return deviance, score, information.diagonal
 
-    start = _Point(np.tile(null.predictor[:, None], count), np.tile(null.pull[:, None], count), nothing)
+    pull = np.tile(null.pull[:, None], count)
+    start = _Point(null.response[:, None] - pull / models.weights, pull, nothing)
     fit = models.minimum(likelihood, start, nothing, null.scale)
     _, score, weights = likelihood(fit.predictor)
 
@@ -66,13 +69,14 @@ def fit_added_terms(null: MixedFit, block: Array) -> AddedTerms:
     variance = models.minimum(expansion, rest, force, models.root[-1, -1] ** 2).coefficients[-1]
     df = null.reml.df - models.rank
     squares = np.sum(score**2 / np.maximum(weights, TINY), axis=0) + models.penalty(fit, fit)
-    return AddedTerms(fit.coefficients[-1], np.sqrt(variance * squares / df), df)
+    scale = np.maximum(squares / df, 0.0 if null.reml.free_scale else 1.0)
+    return AddedTerms(fit.coefficients[-1], np.sqrt(variance * scale), df)
 
 
 class _Models:
     def __init__(self, null: MixedFit, block: Array) -> None:
         self._block, self._whiten = block, null.reml.whitener
-        self._weights = self._whiten.spectrum.root[:, None] ** 2
+        self.weights = self._whiten.spectrum.root[:, None] ** 2 / (1 - _NUGGET)
         self._base = orthonormal_basis(self._whiten(null.columns), TINY)[0]
         whitened = self._whiten(block)
         self._rest, lengths = residualize(whitened, self._base), np.einsum("nib,nib->b", whitened, whitened)
@@ -102,12 +106,12 @@ class _Models:
                 direction = step.plus(share * is_open, old_direction)
             last, slope = (step, descent.along(step), direction), descent.along(direction)
             curvature = np.sum(weights * direction.predictor**2, axis=0) + self.penalty(direction, direction)
-            length = slope / np.maximum(curvature, TINY)
-            is_open &= length * slope > _TOLERANCE * unit
+            is_open &= (last[1] > _TOLERANCE * unit) & (curvature > 0)
+            length = slope * is_open / np.where(is_open, curvature, 1.0)
             if not is_open.any():
                 break
             for _ in range(MAX_HALVINGS):
-                trial = point.plus(length * is_open, direction)
+                trial = point.plus(length, direction)
                 lower, score, weights = evaluated(trial)
                 if not (is_worse := is_open & ~(lower <= objective + _TOLERANCE * unit)).any():
                     break
@@ -117,12 +121,12 @@ class _Models:
 
     def _step(self, descent: "_Descent") -> _Point:
         """Newton's, were the weights still those of the null model."""
-        working = descent.rows / self._weights
+        working = descent.rows / self.weights
         whitened = residualize(self._whiten(working), self._base)
         gradient = np.einsum("nib,nb->ib", self._rest, whitened) + descent.coefficients
         change = np.einsum("ijb,ikb,kb->jb", self.root, self.root, gradient)
         pull = self._whiten.transposed(whitened - np.einsum("nib,ib->nb", self._rest, change))
-        return _Point(working - pull / self._weights, pull, change)
+        return _Point(working - pull / self.weights, pull, change)
 
 
 class _Descent(NamedTuple):
