@@ -1,5 +1,6 @@
 """Speed as a ratio to a peer in the same run. Every time includes building the model from its data."""
 
+import os
 import subprocess
 import sys
 import timeit
@@ -158,7 +159,9 @@ def _start_up(formulaic):
         "`y ~ .` on 5,000 columns", ours, "formulaic", seconds(lambda: formulaic.model_matrix("y ~ .", frame), 1), 20
     )
     commands = ([sys.executable, "-c", f"import {name}"] for name in ("hdinfer", _FOUNDATIONS))
-    ours, theirs = seconds_in_turns(*(partial(subprocess.run, command, check=True) for command in commands))
+    # An installed package has its bytecode, which a clone may be told not to write.
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    ours, theirs = seconds_in_turns(*(partial(subprocess.run, own, check=True, env=environment) for own in commands))
     yield _row("import", ours, _FOUNDATIONS, theirs, 1 / 1.3)
 
 
