@@ -15,7 +15,7 @@ from hdinfer.data.table import Table
 from hdinfer.design.paired import PairedCandidates
 from hdinfer.design.sample import Sample
 from hdinfer.formula.coding import CodedTerm
-from hdinfer.formula.terms import variable_of
+from hdinfer.formula.terms import columns_of, variable_of
 from hdinfer.inputs.candidate_terms import variants_among, with_places
 from hdinfer.inputs.intake import takes_user_data
 from hdinfer.inputs.leaks import copied_columns, separating_columns
@@ -118,7 +118,7 @@ class Dataset:
     @property
     def kept_variants(self) -> list[str]:
         known = () if self._variants is None else self._variants.index
-        return [term.name for term in self.kept if term.name in known]
+        return [name for name in dict.fromkeys(columns_of(term.factors for term in self.kept)) if name in known]
 
     def located(self, table: pd.DataFrame, terms: Sequence[str]) -> pd.DataFrame:
         """The table with the place and allele of each row's term, if variants are known."""

@@ -166,6 +166,8 @@ def test_a_selection_is_the_genotypes_of_that_part(geno, calls, people, is_file)
         ({"start": 5}, "one chromosome"),
         ({"chromosome": 1, "start": 1e9}, "No variant"),
         ({"variants": ["rs1", "rs0x"]}, "lack 1 variant"),
+        ({"variants": pd.Series(np.arange(P) < 9)}, "no names of variants"),
+        ({"variants": pd.Series([True, None], ["rs1", "rs2"], dtype="boolean")}, "only True and False"),
         ({"samples": ["p1", "q"]}, "lack 1 sample"),
         ({"samples": pd.Series(np.arange(N) < 9)}, "no sample IDs"),
         ({"samples": ["p1", "p1"]}, "named once"),
@@ -180,16 +182,19 @@ def test_a_selection_that_cannot_be_met_is_refused(geno, options, message):
 def test_masks_tables_and_iterators_select_too(geno, calls, tmp_path):
     is_common = geno.variants["frequency"] > 0.3
     wanted = calls.columns[calls.mean() > 0.6].tolist()
-    for mask in (is_common[::-1], is_common.to_numpy()):
+    for mask in (is_common[::-1], is_common[::-1].to_frame(), is_common.to_numpy()):
         assert geno.select(variants=mask).variants.index.tolist() == wanted
     with pytest.raises(ValueError, match="each of the 300 variants"):
         geno.select(variants=[True, False])
     assert geno.select(samples=pd.DataFrame({"FID": "0", "IID": ["p7", "p2"]})).samples.tolist() == ["p7", "p2"]
     assert hd.genotypes(tmp_path.glob("*.bed")).shape == (N, P)
+    with pytest.raises(ValueError, match="matches none"):
+        hd.genotypes(tmp_path.glob("chr*.bed"))
 
 
-def test_a_kept_variant_is_named_where_it_is_left_out(geno, people):
-    res = hd.GeneralizedLinear.from_formula("y ~ keep(rs3) + . - age", people, candidates=geno).fit()
+@pytest.mark.parametrize("term", ["rs3", "np.sqrt(rs3)"])
+def test_a_kept_variant_is_named_where_it_is_left_out(geno, people, term):
+    res = hd.GeneralizedLinear.from_formula(f"y ~ keep({term}) + . - age", people, candidates=geno).fit()
     with pytest.warns(UserWarning, match="kept terms, and so 'rs3'"):
         assert "rs3" not in res.scoring_weights().index
     with pytest.raises(ValueError, match="'rs3' is kept"):

@@ -226,6 +226,20 @@ def test_a_variant_that_separates_related_rows_has_no_precise_estimate(rng):
     assert row["pvalue_robust"] < 1e-6
 
 
+def test_a_large_effect_does_not_inflate_its_own_error(rng):
+    data = pd.DataFrame(rng.standard_normal((300, 2)) * 3, columns=["x", "z"]).assign(g=rng.integers(40, size=300), e=1)
+    mean = np.exp(data["x"] / 3)
+    data = data.assign(t=rng.exponential(1 / mean), y=rng.negative_binomial(5, 5 / (5 + 3 * mean)))
+    cox = PHReg(data["t"], data[["x"]]).fit(groups=data["g"])
+    row = GL.from_formula("Surv(t, e) ~ x + z", data, cluster="g").scan().loc["x"]
+    assert_allclose([row["estimate"], row["se"]], [cox.params[0], cox.bse[0]], rtol=0.1)
+    counts = smf.negativebinomial("y ~ x", data).fit(disp=False)
+    row = GL.from_formula("y ~ x + z", data, family="negative_binomial").scan().loc["x"]
+    assert_allclose(
+        row[COLUMNS[:3]].astype(float), [counts.params["x"], counts.bse["x"], counts.tvalues["x"]], rtol=0.1
+    )
+
+
 def test_zero_inflated_counts_make_no_false_peaks(rng):
     def smallest():
         y, x = rng.poisson(8, 500) * (rng.random(500) < 0.3), rng.binomial(2, 0.015, (500, 300))

@@ -19,8 +19,12 @@ _PLINK_1, _PLINK_2 = (".bed", ".bim", ".fam"), (".pgen", ".pvar", ".psam")
 
 def as_locations(source: Any) -> list[Location]:
     """The paths that `source` is, if any."""
-    paths = list(source) if isinstance(source, list | tuple | Iterator) else [source]
-    return paths if all(isinstance(path, str | os.PathLike) for path in paths) else []
+    paths = list(source) if isinstance(source, list | tuple | Iterator | set) else [source]
+    if not paths and isinstance(source, Iterator | set):
+        raise ValueError("There are no files to read. If they come from a pattern, it matches none.")
+    if not all(isinstance(path, str | os.PathLike) for path in paths):
+        return []
+    return sorted(paths, key=str) if isinstance(source, set) else paths
 
 
 def read_files(locations: Sequence[Location]) -> tuple[Source, pd.DataFrame, pd.DataFrame]:

@@ -107,7 +107,7 @@ def likelihood_scan(
 ) -> Marginal:
     """`base` is orthonormal, and each candidate enters times every column of `index_basis`."""
     columns = base * np.sqrt(len(base))
-    stated = stated.with_nuisance(columns)
+    stated, given = stated.with_nuisance(columns), stated
     fit, _ = solve_glm(stated, base)
     if not candidates.n_usable or fit.deviance <= max(stated.exact_deviance, stated.separating_deviance):
         return Marginal.untested(candidates.n_terms)
@@ -133,7 +133,8 @@ def likelihood_scan(
     df_null = len(base) - base.shape[1]
     found = found._replace(rank=found.rank * (found.n_fitted < df_null))
     robust = _robust_tests(null, found, df_null, is_curve=width > 1)
-    return replace(_with_estimates(null, stated, found, df_null, robust), is_overdispersed=is_overdispersed)
+    marginal, has_null_errors = _with_estimates(null, stated, found, df_null, robust), guard or stated is not given
+    return replace(marginal, is_overdispersed=is_overdispersed, has_null_errors=bool(has_null_errors))
 
 
 def _robust_tests(null: _Null, found: _Statistics, df_null: int, is_curve: bool) -> Tests:

@@ -37,6 +37,8 @@ class Marginal:
     is_scored: Array | bool = False
     #: Whether the response varies more than its family allows, which only the robust test heeds.
     is_overdispersed: bool = False
+    #: Whether the errors rest on the null model's scores or shape, which a large effect inflates.
+    has_null_errors: bool = False
 
     @classmethod
     def untested(cls, count: int) -> "Marginal":

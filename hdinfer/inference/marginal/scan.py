@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdinfer._ties import best_first
 from hdinfer._typing import Array, Tick
 from hdinfer.fitting.cov_types import covariance_estimator, is_mixed
 from hdinfer.fitting.mixed.added_terms import fit_added_terms
+from hdinfer.fitting.terms import regression
 from hdinfer.inference.marginal.least_squares import least_squares_scan
 from hdinfer.inference.marginal.likelihood import likelihood_scan
 from hdinfer.inference.marginal.passes import Marginal, Margins, with_margins
@@ -16,6 +18,9 @@ from hdinfer.pvalues.table import Tests
 from hdinfer.scan.linearized import linearize_least_squares
 from hdinfer.scan.whitened import Whitened, Whitening
 from hdinfer.selection.spaces import least_squares_space
+
+#: Each of these takes a fit of its own.
+_MOST_REFITTED = 100
 
 
 def marginal_scan(
@@ -40,7 +45,25 @@ def marginal_scan(
         return least_squares_scan(linear, sample.centred(sample.endog), margins)
     candidates = problem.scored_candidates(tick, cache=False)
     base = kept if base is None else sample.estimable(base)
-    return likelihood_scan(candidates, family, base, problem.base.index_basis, covariance_estimator(problem), margins)
+    found = likelihood_scan(candidates, family, base, problem.base.index_basis, covariance_estimator(problem), margins)
+    needs_refits = with_sizes and found.has_null_errors and problem.basis.width == family.n_predictors == 1
+    return _with_refits(found, problem, margins) if needs_refits else found
+
+
+def _with_refits(found: Marginal, problem: Problem, margins: Margins) -> Marginal:
+    """The leading terms get the errors that they would have if they were kept."""
+    candidates, tests, gains = problem.sample.candidates, found.textbook, problem.sample.candidates.gains
+    is_leading = (found.robust.pvalue < CHECKED_BELOW) & (tests.df == 1) & ~np.isnan(gains)
+    estimate, se, statistic, log_pvalue = np.array([found.estimate, found.se, tests.statistic, tests.log_pvalue])
+    for term in best_first(np.where(is_leading, -found.robust.log_pvalue, np.nan), _MOST_REFITTED).tolist():
+        refit = regression(problem, candidates.values([*margins.get(term, ()), term])).refit()
+        if refit.failure is None and refit.layout.used[-1]:
+            estimate[term], se[term] = (own[-1, 0] / gains[term] for own in (refit.params.value, refit.params.se))
+            wald = Tests.of_scaled((estimate[term] / se[term]) ** 2, 1, refit.covariance.df)
+            statistic[term], log_pvalue[term] = wald.statistic, wald.log_pvalue
+    # With few clusters, a sandwich's score test is the sounder one.
+    textbook = tests if tests is found.robust else replace(tests, statistic=statistic, log_pvalue=log_pvalue)
+    return replace(found, estimate=estimate, se=se, textbook=textbook)
 
 
 def _with_full_fits(found: Marginal, rows: Whitened, margins: Margins) -> Marginal:

@@ -35,7 +35,7 @@ def variant_mask(matrix: Matrix, table: pd.DataFrame, chromosome: Data, start: D
 
 def sample_rows(matrix: Matrix, samples: Data) -> Array:
     labels = pd.RangeIndex(matrix.n_rows) if matrix.labels is None else matrix.labels
-    wanted = _listed(samples)
+    wanted = _listed(samples := _as_series(samples))
     if _is_mask(wanted):
         if isinstance(samples, pd.Series) and not isinstance(samples.index, pd.RangeIndex):
             return sample_rows(matrix, samples.index[samples.to_numpy(dtype=bool)])
@@ -65,7 +65,9 @@ def sample_rows(matrix: Matrix, samples: Data) -> Array:
 def _in_region(table: pd.DataFrame, chromosome: Data, start: Data, stop: Data) -> Array:
     keys = {label: chromosome_key(label) for label in table["chromosome"].unique()}
     wanted = (
-        set(keys.values()) if chromosome is None else {chromosome_key(spelling(one)) for one in _listed(chromosome)}
+        set(keys.values())
+        if chromosome is None
+        else {chromosome_key(spelling(one)) for one in _listed(_as_series(chromosome))}
     )
     if absent := sorted(wanted.difference(keys.values())):
         raise ValueError(f"There is no chromosome {listing(absent)}. The genotypes have {listing(keys, 30)}.")
@@ -81,20 +83,32 @@ def _in_region(table: pd.DataFrame, chromosome: Data, start: Data, stop: Data) -
 
 
 def _variant_names(variants: Data, known: pd.Index) -> list[Data]:
-    if not _is_mask(wanted := _listed(variants)):
+    if not _is_mask(wanted := _listed(variants := _as_series(variants))):
         return wanted
     if isinstance(variants, pd.Series):
+        if variants.index.dtype.kind in "iu":
+            raise ValueError(
+                "The mask has no names of variants, and its table may be in another order than the genotypes. Pass the "
+                "names that it picks, or mask.to_numpy() to go by position."
+            )
         return variants.index[np.array(wanted)].tolist()
     if len(wanted) != len(known):
         raise ValueError(f"A mask must have a value for each of the {len(known):,} variants; got {len(wanted):,}.")
     return known[np.array(wanted)].tolist()
 
 
+def _as_series(values: Data) -> Data:
+    return values.iloc[:, 0] if isinstance(values, pd.DataFrame) and values.shape[1] == 1 else values
+
+
 def _is_mask(values: list[Data]) -> bool:
-    return bool(values) and all(isinstance(own, bool | np.bool_) for own in values)
+    are_flags = [isinstance(own, bool | np.bool_) for own in values]
+    if any(are_flags) and not all(are_flags):
+        raise ValueError("A mask must hold only True and False. Fill its gaps, as with .fillna(False).")
+    return any(are_flags)
 
 
 def _listed(values: Data) -> list[Data]:
     if isinstance(values, pd.DataFrame):
-        return list(values.itertuples(index=False, name=None)) if values.shape[1] > 1 else values.iloc[:, 0].tolist()
+        return list(values.itertuples(index=False, name=None))
     return [values] if isinstance(values, str) or not np.iterable(values) else list(values)

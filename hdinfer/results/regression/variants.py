@@ -22,7 +22,7 @@ def plot_locus(fit: SelectedFit, term: str, window: float, marks: Marks, ax: Any
         raise ValueError(
             "plot_locus() needs to know where the variants lie. Use a PLINK file, or give genotypes() variants=."
         )
-    if term in fit.dataset.kept_variants:
+    if term in fit.dataset.kept_variants and term not in variants.index:
         raise ValueError(f"{term!r} is kept, so it has no test of its own here. Name a candidate that lies near it.")
     if term not in variants.index:
         raise ValueError(f"{term!r} is not a variant among the candidates. {nearest(term, variants.index)}")
@@ -90,7 +90,7 @@ def scoring_table(
     if others := [name for name in selected if name not in variants.index]:
         warn(f"The score leaves out {counted(len(others), 'selected term')} without an allele: {listing(others)}.")
     if kept := dataset.kept_variants:
-        warn(f"The score leaves out all kept terms, and so {listing(kept)}. Their weights are in params.")
+        warn(f"The score leaves out all kept terms, and so {listing(kept)}. Their coefficients are in params.")
     own = [name for name in selected if name not in others]
     weights[[selected[name] for name in own]] += coefficients.reindex(own).fillna(0.0).to_numpy()
     table = variants.assign(id=variants.get("id", variants.index), weight=dataset.labelled({"own": weights})["own"])
