@@ -50,6 +50,7 @@ nav:
       - Inference: inference.md
       - Many responses: responses.md
       - Prediction: prediction.md
+      - Saving: saving.md
       - scikit-learn: scikit-learn.md
   - Reference:
       - API: api.md

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from hdinfer import datasets, simulate
     from hdinfer.inputs.genotypes.kinship import kinship
     from hdinfer.inputs.genotypes.opening import genotypes
+    from hdinfer.loading import load
     from hdinfer.models.additive import MultivariateAdditive
     from hdinfer.models.k_sample import KSampleMean
     from hdinfer.models.one_sample import OneSampleMean
@@ -40,6 +41,7 @@ __all__ = [
     "genotypes",
     "kinship",
     "layer",
+    "load",
     "simulate",
 ]
 
@@ -55,6 +57,7 @@ _ON_DEMAND = {
     "datasets": "hdinfer.datasets",
     "genotypes": "hdinfer.inputs.genotypes.opening",
     "kinship": "hdinfer.inputs.genotypes.kinship",
+    "load": "hdinfer.loading",
     "simulate": "hdinfer.simulate",
 }
 

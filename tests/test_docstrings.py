@@ -12,12 +12,15 @@ from examples import ROOT
 import hdinfer as hd
 from hdinfer import sklearn
 from hdinfer.results.regression.base import RegressionResults
+from hdinfer.results.saving.savable import Savable
 from hdinfer.results.selection import SelectionResults
 
 MAIN_METHODS = {"from_formula", "fit", "fit_regularized", "summary", "predict", "conf_int", "tidy", "term_tests"}
 MAIN_METHODS |= {"multisplit", "stability", "conf_band", "compare", "variable_tests", "power", "pvalues"}
 MODELS = [getattr(hd, name) for name in hd.__all__ if name[0].isupper()]
 RESULTS = [pkgutil.resolve_name(name) for name in re.findall(r"::: (\S+Results)", (ROOT / "docs/api.md").read_text())]
+#: The part of SelectionResults that has statsmodels' members, and no other child; and what gives every result `save`.
+PARTS = RegressionResults, Savable
 ESTIMATORS = [getattr(sklearn, name) for name in sklearn.__all__]
 CALLABLES = {
     **{
@@ -27,6 +30,7 @@ CALLABLES = {
     },
     "genotypes": hd.genotypes,
     "layer": hd.layer,
+    "load": hd.load,
     **{model.__name__: model for model in MODELS + ESTIMATORS},
     **{
         f"{owner.__name__}.{name}": member
@@ -63,8 +67,7 @@ def test_attributes_are_documented(owner):
 
 @pytest.mark.parametrize("owner", RESULTS, ids=lambda owner: owner.__name__)
 def test_results_have_at_most_one_parent(owner):
-    # RegressionResults is the part of SelectionResults that has statsmodels' members, and has no other child.
-    own = [base for base in owner.__mro__ if base.__module__.startswith("hdinfer") and base is not RegressionResults]
+    own = [base for base in owner.__mro__ if base.__module__.startswith("hdinfer") and base not in PARTS]
     assert len(own) <= 2
     assert RegressionResults.__subclasses__() == [SelectionResults]
 

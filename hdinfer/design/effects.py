@@ -3,11 +3,12 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import zip_longest
 
 import numpy as np
 
-from hdinfer._linalg import COLLINEAR, orthonormal_basis, row_products, side_by_side, unit_columns
+from hdinfer._linalg import COLLINEAR, extend_basis, orthonormal_basis, row_products, side_by_side, unit_columns
 from hdinfer._typing import Array
 from hdinfer.design.sample import Sample
 from hdinfer.design.splines import Basis, bspline_basis, natural_basis
@@ -20,6 +21,8 @@ ALIASED = 1e-14
 _WELL_SUPPORTED = 1e-6
 #: The columns of a cubic, the largest polynomial among the splines.
 _CUBIC_DF = 4
+#: A curve of a variable with so few values is shown at those. Any other has a grid of so many points.
+FEW_VALUES, FINE_POINTS = 8, 500
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,7 @@ class Layout:
         """The same terms with a `basis` for whitened rows, reflected so that its first column is as it was."""
         other, basis = copy.copy(self), np.linalg.qr(whitened := whiten(self.basis))[0]
         basis *= np.sign(np.einsum("ij,ij->j", basis, whitened))
+        other.__dict__.pop("aliases", None)
         other.to_centred = self.to_centred @ np.linalg.inv(basis.T @ whitened)
         mirror = orthonormal_basis(basis[:, :1] - self.basis[:, :1])[0]
         other.basis = basis if np.allclose(basis[:, :1], self.basis[:, :1]) else basis - 2 * mirror @ (mirror.T @ basis)
@@ -165,21 +169,53 @@ class Layout:
 
         The fit says nothing about those: a level that it never saw is the usual case.
         """
-        basis, broken = self._coded_rows(n_rows, values, index)
+        (basis, aliased), (implied, tolerance) = self._coded_rows(n_rows, values, index), self.aliases
+        return basis, (np.abs(aliased - basis @ implied) > tolerance).any(axis=1)
+
+    @cached_property
+    def aliases(self) -> tuple[Array, Array]:
+        """How each aliased column follows from `basis`, and by how much a row may depart from that."""
+        implied, tolerance = self._relations()
         if self._is_timed:
             # What a baseline absorbed follows no relation, even in the fitted rows.
-            broken &= ~self._coded_rows(len(self.basis), self.values, self.index)[1].any(axis=0)
-        return basis, np.logical_or.reduce(broken, axis=1)
+            basis, aliased = self._coded_rows(len(self.basis), self.values, self.index)
+            tolerance[(np.abs(aliased - basis @ implied) > tolerance).any(axis=0)] = np.inf
+        return implied, tolerance
+
+    def _relations(self) -> tuple[Array, Array]:
+        return self.basis.T @ self._aliased, np.sqrt(COLLINEAR) * np.linalg.norm(self._aliased, axis=0)
 
     def _coded_rows(self, n_rows: int, values: Sequence[Array], index: Array | None) -> tuple[Array, Array]:
+        """Some rows of `basis`, and of the aliased columns."""
         matrix = side_by_side(n_rows, self._parts(n_rows, values, index))
-        basis = matrix[:, self.used] @ self.to_centred
-        surprise = self._surprise(matrix[:, ~self.used], basis)
-        return basis, surprise > np.sqrt(COLLINEAR) * np.linalg.norm(self._aliased, axis=0)
+        return matrix[:, self.used] @ self.to_centred, matrix[:, ~self.used]
 
-    def _surprise(self, aliased: Array, basis: Array) -> Array:
-        """How far new rows' aliased columns are from what their basis implies."""
-        return np.abs(aliased - basis @ (self.basis.T @ self._aliased))
+    def is_penalized(self, term: int) -> bool:
+        return False
+
+    @property
+    def mean_row(self) -> Array:
+        """The function of the coefficients that gives the level about which additive curves are centred."""
+        return self.constant / len(self.basis) * (self.baseline is None)
+
+    @property
+    def hidden_constant(self) -> tuple[Array, Array] | None:
+        """Where a model without an intercept spans one anyway: its coefficients, and the mean row of `basis`."""
+        ones = np.ones((len(self.basis), 1))
+        if self.intercept or extend_basis(orthonormal_basis(self.basis)[0], ones)[0].size:
+            return None
+        return np.linalg.lstsq(self.basis, ones[:, 0], rcond=None)[0], self.basis.mean(axis=0)
+
+    def argument(self, term: int) -> Array:
+        """Where a curve was seen, in rising order: the values of the index, or of the term itself.
+
+        Many values are rounded to a fine grid, so that a saved result has their histogram and not the rows.
+        """
+        values = np.sort(self.values[term][:, 0] if self.index is None else self.index)
+        if len(np.unique(values)) <= FEW_VALUES:
+            return values
+        places = np.rint((values - values[0]) / np.ptp(values) * (FINE_POINTS - 1)).astype(np.intp)
+        return np.linspace(values[0], values[-1], FINE_POINTS)[places]
 
     def labels(self, terms: Sequence[tuple[str, list[str]]]) -> list[str]:
         """Labels of all columns, aliased ones too, from each term's name and the labels of its values."""

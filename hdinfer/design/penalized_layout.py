@@ -87,11 +87,13 @@ class PenalizedLayout(Layout):
         # A baseline hazard absorbs the constant, and with it that part of the shift.
         return side_by_side(len(identity), shifts)[np.ix_(self.used[own], self.used[~own])]
 
-    def _surprise(self, aliased: Array, basis: Array) -> Array:
-        # Waves are only dropped with their line, which then shows the surprise.
-        free = self._is_free[self.used]
-        implied = basis[:, free] @ (self.basis[:, free].T @ self._aliased)
-        return np.abs(aliased - implied) * self._is_free[~self.used]
+    def _relations(self) -> tuple[Array, Array]:
+        # Waves are only dropped with their line, which then shows the departure.
+        implied, tolerance = super()._relations()
+        return implied * self._is_free[self.used, None], np.where(self._is_free[~self.used], tolerance, np.inf)
+
+    def is_penalized(self, term: int) -> bool:
+        return bool(self.penalties[term - INTERCEPT].any())
 
 
 def _adds_to(earlier: Array, columns: Array) -> bool:

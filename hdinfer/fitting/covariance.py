@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from hdinfer._linalg import COLLINEAR, variances_of
 from hdinfer._messages import check_limit
 from hdinfer._sizes import MAX_DENSE_SIDE
 from hdinfer._typing import Array
-from hdinfer.fitting.mixed.fit import MixedFit
+from hdinfer.fitting.mixed.reml import Uncertainty
 
 
 class Covariance(ABC):
@@ -18,6 +20,8 @@ class Covariance(ABC):
 
     #: The degrees of freedom of t statistics; infinite for z statistics.
     df: float
+    #: Whether a NaN among the errors means that the estimate cannot be told either.
+    may_lack_estimates = False
 
     @abstractmethod
     def of(self, response: int) -> Array:
@@ -44,17 +48,23 @@ class Kronecker(Covariance):
     residuals: Array
     df: float
 
+    @cached_property
+    def scale(self) -> Array:
+        return np.sum(self.residuals**2, axis=0) / self.df
+
+    def between_responses(self) -> Array:
+        return self.residuals.T @ self.residuals / self.df
+
     def of(self, response: int) -> Array:
-        return self.unscaled * np.sum(self.residuals[:, response] ** 2) / self.df
+        return self.unscaled * self.scale[response]
 
     def errors(self, functions: Array) -> tuple[Array, float]:
-        scale = np.sum(self.residuals**2, axis=0) / self.df
-        return np.sqrt(np.outer(variances_of(functions, self.unscaled), scale)), self.df
+        return np.sqrt(np.outer(variances_of(functions, self.unscaled), self.scale)), self.df
 
     def joint(self, functions: Array) -> Array:
-        side = self.residuals.shape[1] * len(functions)
+        side = len(self.scale) * len(functions)
         check_limit("The joint covariance", side, MAX_DENSE_SIDE, "coefficients", "Pass response= for one block.")
-        return np.kron(self.residuals.T @ self.residuals / self.df, functions @ self.unscaled @ functions.T)
+        return np.kron(self.between_responses(), functions @ self.unscaled @ functions.T)
 
 
 @dataclass(frozen=True)
@@ -78,12 +88,26 @@ class Stacked(Covariance):
         return stacked @ self.matrix @ stacked.T
 
 
+class MixedErrors(Protocol):
+    """As in `MixedFit`."""
+
+    @property
+    def covariance(self) -> Array: ...
+
+    @property
+    def unseen(self) -> Array: ...
+
+    @property
+    def uncertainty(self) -> Uncertainty: ...
+
+
 @dataclass(frozen=True)
 class PerResponse(Covariance):
     """Mixed models: each response has its own, and each function has Satterthwaite's degrees of freedom."""
 
-    fits: Sequence[MixedFit]
+    fits: Sequence[MixedErrors]
     df: float
+    may_lack_estimates = True
 
     def of(self, response: int) -> Array:
         return self.fits[response].covariance
@@ -92,7 +116,7 @@ class PerResponse(Covariance):
         least = np.sqrt(COLLINEAR) * np.linalg.norm(functions, axis=1)
         unseen = [np.linalg.norm(functions @ fit.unseen, axis=1) > least for fit in self.fits]
         se = np.sqrt([variances_of(functions, fit.covariance) for fit in self.fits])
-        df = [fit.reml.degrees_of_freedom(functions @ fit.to_basis) for fit in self.fits]
+        df = [fit.uncertainty.degrees_of_freedom(functions) for fit in self.fits]
         return np.where(unseen, np.nan, se).T, np.transpose(df)
 
     def joint(self, functions: Array) -> Array:
@@ -104,6 +128,7 @@ class Widened(Covariance):
 
     def __init__(self, plain: Covariance, parts: Sequence[Array], factors: Sequence[float]) -> None:
         self._plain, self._parts, self._factors, self.df = plain, parts, factors, plain.df
+        self.may_lack_estimates = plain.may_lack_estimates
 
     def of(self, response: int) -> Array:
         return widened(self._plain.of(response), self._parts, self._factors)

@@ -10,6 +10,7 @@ import numpy as np
 
 from hdinfer._linalg import TINY, extend_basis, orthonormal_basis, row_products, unit_columns, variances_of
 from hdinfer._typing import Array
+from hdinfer.design.drift import Drift
 from hdinfer.design.effects import INTERCEPT, Layout
 from hdinfer.families.base import Family
 from hdinfer.fitting.covariance import Covariance
@@ -50,6 +51,24 @@ class Likelihood(NamedTuple):
         """Of independent responses, each at its most likely variance."""
         misfit = float(np.sum(n_rows * (np.log(2 * np.pi * np.maximum(variances, TINY / n_rows)) + 1)))
         return cls(-misfit / 2, misfit, variances)
+
+
+class Noise(NamedTuple):
+    """How a new observation varies about its predicted mean."""
+
+    scale: Array
+    #: For each response's mixed model: the variance of each source and of the residual, and any random curves.
+    variances: Sequence[Array]
+    drifts: Sequence[Drift | None]
+
+    def variance(self, index: Array | None, *, with_random_effects: bool) -> Array:
+        if with_random_effects or not self.variances:
+            return self.scale
+        totals = [
+            own.sum() + (0.0 if drift is None or index is None else own[drift.source] * (drift.variances(index) - 1))
+            for own, drift in zip(self.variances, self.drifts, strict=True)
+        ]
+        return np.transpose(totals)
 
 
 class BandFit(NamedTuple):
@@ -167,21 +186,19 @@ class Refit:
     def _band_fits(self) -> dict[int, list[BandFit]]:
         return {}
 
-    def noise_variance(self, index: Array | None, *, with_random_effects: bool) -> Array | None:
-        """Of a new observation about its predicted mean, if all have the same normal errors."""
-        if self.is_robust:
+    @property
+    def noise(self) -> Noise | None:
+        """None unless all rows have the same normal errors."""
+        if self.is_robust or (self.family is not None and self.family.noise_variance(self.scale) is None):
             return None
-        is_total = self.mixed and not with_random_effects
-        scale = np.transpose([fit.total_variance(index) for fit in self.mixed]) if is_total else self.scale
-        return scale if self.family is None else self.family.noise_variance(scale)
+        return Noise(self.scale, [fit.variances for fit in self.mixed], [fit.relations.drift for fit in self.mixed])
 
     def estimate(self, functions: Array) -> Estimate:
         """`functions` has a row of weights on the basis coefficients for each function."""
         se, df = self.covariance.errors(functions)
         value = functions @ self.coefficients
-        return Estimate(
-            np.where(np.isnan(se), np.nan, value) if self.mixed else value, se, np.broadcast_to(df, se.shape)
-        )
+        value = np.where(np.isnan(se), np.nan, value) if self.covariance.may_lack_estimates else value
+        return Estimate(value, se, np.broadcast_to(df, se.shape))
 
     def predictor(self, functions: Array) -> Estimate:
         """What `mean` turns into each expected response."""

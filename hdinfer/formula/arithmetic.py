@@ -23,7 +23,7 @@ def kind_of(value: Any) -> str:
     return np.asarray(value).dtype.kind if hasattr(value, "astype") else "O"
 
 
-def _operate(name: str, *operands: Any) -> Any:
+def operate(name: str, *operands: Any) -> Any:
     """Truth values are counted, and whole numbers become floats where they would overflow."""
     operation: Callable[..., Any] = getattr(operator, name, None) or getattr(np, name)
     # On anything but truth values, a caret was almost surely meant as a power.
@@ -43,7 +43,7 @@ def _widened(value: Any, whole: type) -> Any:
     return value.astype(np.float64 if kind == "f" else whole) if kind in "biuf" else value
 
 
-GUARDS = {"_operate_": _operate}
+GUARDS = {"_operate_": operate}
 
 
 class _Guard(ast.NodeTransformer):

@@ -22,8 +22,9 @@ from hdinfer.formula.terms import Factor, Formula, Term, columns_of, term_key, t
 from hdinfer.matching.spellings import object_index
 
 
-class _Coder(Protocol):
-    labels: list[str]
+class Coder(Protocol):
+    @property
+    def labels(self) -> list[str]: ...
 
     def encode(self, table: Table) -> Array: ...
 
@@ -34,16 +35,16 @@ class CodedTerm:
 
     name: str
     labels: list[str]
-    coders: tuple[_Coder, ...]
+    coders: tuple[Coder, ...]
     factors: Term
 
     @classmethod
     def plain(cls, column: str) -> "CodedTerm":
-        return cls(column, [column], (_Numbers([column]),), (column,))
+        return cls(column, [column], (Numbers([column]),), (column,))
 
     @classmethod
     def pair(cls, column: str) -> "CodedTerm":
-        coder = _Pair(column)
+        coder = Pair(column)
         return cls(column, coder.labels, (coder,), (column,))
 
     def lacks_reference(self, values: Array) -> bool:
@@ -63,7 +64,7 @@ class TermCoder:
         self._table = table
         self._formula = formula
         self._spans_constant = formula.intercept
-        self._coded: dict[tuple[Factor, bool], tuple[_Coder, Array]] = {}
+        self._coded: dict[tuple[Factor, bool], tuple[Coder, Array]] = {}
 
     def code(self, term: Term, *, kept: bool = False) -> tuple[CodedTerm, Array]:
         """Code a factor by contrasts where the model already has the term without it, as R does."""
@@ -87,16 +88,16 @@ class TermCoder:
     def _terms(self) -> set[Hashable]:
         return set(map(term_key, self._formula.candidates + self._formula.kept + self._formula.constant))
 
-    def _learn(self, factor: Factor, full_rank: bool) -> tuple[_Coder, Array]:
+    def _learn(self, factor: Factor, full_rank: bool) -> tuple[Coder, Array]:
         # Code that mentions -9 is taken to deal with it.
         self._table.check_not_coded([] if str(MISSING_CODE) in str(factor) else columns_of([(factor,)]))
         if isinstance(factor, Expression):
             computed = Computed(factor, self._table, full_rank)
             return computed, computed.fitted()
-        coder: _Coder = _Pair(factor) if factor in self._formula.paired else _Numbers([factor])
+        coder: Coder = Pair(factor) if factor in self._formula.paired else Numbers([factor])
         if not self._table.is_numeric(factor):
             self._table.check_categories(factor, declared=factor not in self._formula.swept)
-            coder = _Dummies(factor, self._table.levels(factor), full_rank)
+            coder = Dummies(factor, self._table.levels(factor), full_rank)
         return coder, coder.encode(self._table)
 
 
@@ -119,30 +120,37 @@ def _product(matrices: list[Array]) -> Array:
 
 
 @dataclass
-class _Numbers:
+class Numbers:
     labels: list[str]
 
     def encode(self, table: Table) -> Array:
         return table.numbers(self.labels)
 
 
-class _Pair:
-    def __init__(self, column: str) -> None:
-        self._column, self.labels = column, [f"{column}[additive]", f"{column}[dominance]"]
+@dataclass
+class Pair:
+    column: str
+
+    def __post_init__(self) -> None:
+        self.labels = [f"{self.column}[additive]", f"{self.column}[dominance]"]
 
     def encode(self, table: Table) -> Array:
-        return count_and_heterozygote(table.numbers([self._column]))[:, :, 0]
+        return count_and_heterozygote(table.numbers([self.column]))[:, :, 0]
 
 
-class _Dummies:
-    def __init__(self, column: str, levels: list[Any], full_rank: bool) -> None:
-        self._column, self._levels = column, levels
+@dataclass
+class Dummies:
+    column: str
+    levels: list[Any]
+    full_rank: bool
+
+    def __post_init__(self) -> None:
         # A single level keeps its column, and is then set aside like any other constant.
-        self._first = 0 if full_rank or len(levels) == 1 else 1
+        self._first = 0 if self.full_rank or len(self.levels) == 1 else 1
         marker = "T." if self._first else ""
-        self.labels = [f"{column}[{marker}{level}]" for level in levels[self._first :]]
+        self.labels = [f"{self.column}[{marker}{level}]" for level in self.levels[self._first :]]
 
     def encode(self, table: Table) -> Array:
-        codes = level_codes(f"Column {self._column!r}", table.column(self._column), self._levels)
-        dummies = codes[:, None] == np.arange(self._first, len(self._levels))
+        codes = level_codes(f"Column {self.column!r}", table.column(self.column), self.levels)
+        dummies = codes[:, None] == np.arange(self._first, len(self.levels))
         return np.where(codes[:, None] < 0, np.nan, dummies)

@@ -15,7 +15,10 @@ from hdinfer.data.table import Table
 from hdinfer.formula.expressions import Expression, Recipe, Result, Rows, agree
 from hdinfer.formula.hints import call_hint
 from hdinfer.formula.rows import RowReader, some_rows, stacked, without_overflow
+from hdinfer.formula.syntax import gap_handling
+from hdinfer.formula.translation import translated
 from hdinfer.formula.trials import attempt
+from hdinfer.formula.written_out import WrittenOut, coded_columns, kind_of_column
 
 #: Rows, spread over the range of the result, that are computed alone to see whether they need the others.
 _LONE_ROWS = 7
@@ -68,6 +71,22 @@ class Computed:
                 "such as the edges of bins; or compute the term as a column of the table."
             )
         return self._columns(values, usable)
+
+    def written_out(self) -> WrittenOut:
+        """The same coding with none of the fitted rows. Raises ValueError with the cause if there is none."""
+        expression, rows, names = self._expression, self._rows, self._expression.aliases
+        if rows.keys() - names.keys():
+            raise ValueError("it reads rows from outside the data")
+        tree = translated(expression.tree, expression.scope(rows), rows, names)
+        handled, backups = (
+            sorted(map(names.__getitem__, own & rows.keys())) for own in gap_handling(expression.tree, rows)
+        )
+        kinds = {names[alias]: kind_of_column(own) for alias, own in self._reader.fitted.items()}
+        coder = WrittenOut(expression.name, self.labels, tree, kinds, handled, backups, self._levels, self._contrasts)
+        again = attempt(coder.encode, Table(pd.DataFrame({names[alias]: own for alias, own in rows.items()})))
+        if not self._is_rowwise or again is None or not agree(again, self.fitted()[self._reader.usable]):
+            raise ValueError("a row's value depends on the rows beside it, or on code that a file cannot hold")
+        return coder
 
     def _are_own(self, rows: Rows, values: Array) -> bool:
         """Whether `values` mean for these rows what they meant for the fitted ones."""
@@ -145,13 +164,7 @@ class Computed:
         return list(coding.column_suffixes)
 
     def _columns(self, values: Array, usable: Array) -> Array:
-        matrix = np.full((len(usable), len(self.labels)), np.nan)
-        if self._contrasts is None:
-            matrix[usable] = values.reshape(len(values), len(self.labels))
-        else:
-            codes = level_codes(self._expression.name, values.ravel(), self._levels)
-            matrix[np.flatnonzero(usable)[codes >= 0]] = self._contrasts[codes[codes >= 0]]
-        return matrix
+        return coded_columns(self._expression.name, self.labels, self._levels, self._contrasts, values, usable)
 
     @contextmanager
     def _explaining_errors(self, table: Table) -> Iterator[None]:

@@ -160,8 +160,11 @@ class Expression:
         self.__dict__.update(state, _namespace=others | imported)
 
     def learn(self, rows: Rows) -> Recipe:
-        constants = {alias: value for alias, value in self.callers_values.items() if alias not in rows}
-        return Recipe(self.tree, self._namespace | constants, rows)
+        return Recipe(self.tree, self.scope(rows), rows)
+
+    def scope(self, rows: Rows) -> dict[str, Any]:
+        """All that the code names beside some rows."""
+        return self._namespace | {alias: value for alias, value in self.callers_values.items() if alias not in rows}
 
     def _alias(self, match: re.Match[str], known: Container[str]) -> str:
         spelling, rest = match[0], ""

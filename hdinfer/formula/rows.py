@@ -52,18 +52,11 @@ class RowReader:
             elif self._recogniser:
                 inputs[alias] = self._recogniser.lookup(text, value, self._callers[alias], table)
         rows, usable = self._usable(inputs, len(table))
-        return {alias: _like(part, self.fitted[alias]) for alias, part in rows.items()}, usable
+        return {alias: like_fitted(part, self.fitted[alias]) for alias, part in rows.items()}, usable
 
     def _usable(self, inputs: Rows, n_rows: int) -> tuple[Rows, Array]:
         """A gap in an input is a gap in the result, unless the code deals with it: `x > 0` would make it False."""
-        handled, backups = gap_handling(self._expression.tree, inputs)
-
-        def any_gap(aliases: Collection[str]) -> Array:
-            gaps = [np.asarray(pd.isna(inputs[alias])) for alias in inputs if alias in aliases]
-            return np.any([np.zeros(n_rows, dtype=bool), *(mask for mask in gaps if mask.ndim == 1)], axis=0)
-
-        usable = ~(any_gap(inputs.keys() - handled - backups) | (any_gap(handled) & any_gap(backups)))
-        return {alias: _plain(part) for alias, part in some_rows(inputs, np.flatnonzero(usable)).items()}, usable
+        return usable_rows(inputs, n_rows, *gap_handling(self._expression.tree, inputs))
 
     def _per_row_values(self, columns: Rows, table: Table) -> list[str]:
         """Tell the caller's values that hold an entry per row from those, such as knots, that only might."""
@@ -112,6 +105,17 @@ def _check_not_compared(expression: Expression, table: Table) -> None:
                 f"Column {name!r} mixes numbers and text for the same labels, so the numbers in {expression} are "
                 "ambiguous. Write its labels as text there, or convert the column with pandas.to_numeric."
             )
+
+
+def usable_rows(inputs: Rows, n_rows: int, handled: set[str], backups: set[str]) -> tuple[Rows, Array]:
+    """The rows that code can be computed on, and a mask of them. The last two are as from `gap_handling`."""
+
+    def any_gap(aliases: Collection[str]) -> Array:
+        gaps = [np.asarray(pd.isna(inputs[alias])) for alias in inputs if alias in aliases]
+        return np.any([np.zeros(n_rows, dtype=bool), *(mask for mask in gaps if mask.ndim == 1)], axis=0)
+
+    usable = ~(any_gap(inputs.keys() - handled - backups) | (any_gap(handled) & any_gap(backups)))
+    return {alias: _plain(part) for alias, part in some_rows(inputs, np.flatnonzero(usable)).items()}, usable
 
 
 def some_rows(rows: Rows, positions: Array) -> Rows:
@@ -163,7 +167,7 @@ def _plain(part: Any) -> Any:
     return values if values.dtype.kind in "fiubmM" else values.astype(object)
 
 
-def _like(part: Any, fitted: Any) -> Any:
+def like_fitted(part: Any, fitted: Any) -> Any:
     """New values with the fitted ones' categories, on which codes and comparisons depend."""
     if not (isinstance(part, pd.Series) and isinstance(fitted, pd.Series)):
         return part

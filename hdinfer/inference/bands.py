@@ -9,8 +9,6 @@ from scipy import special
 
 from hdinfer._linalg import variances_of
 from hdinfer._typing import Array
-from hdinfer.design.effects import INTERCEPT
-from hdinfer.design.penalized_layout import PenalizedLayout
 from hdinfer.fitting.refit import BandFit, Estimate, Refit
 from hdinfer.inference.selective.selection import Selection
 from hdinfer.pvalues.student import critical_value, two_sided
@@ -95,14 +93,12 @@ def _band(
         )
         return Band(centre, se, *limits(Estimate(centre, se, np.broadcast_to(df, se.shape)), np.asarray(each)))
 
-    estimate, rows = plain.value[:, response], [part.term - INTERCEPT for part in parts]
-    if refit.smooth is None or not (isinstance(layout, PenalizedLayout) and layout.penalties[rows].any()):
-        return about(estimate, plain.se[:, response], fine, refit.covariance.of(response))
+    if refit.smooth is None or not any(layout.is_penalized(part.term) for part in parts):
+        return about(plain.value[:, response], plain.se[:, response], fine, refit.covariance.of(response))
 
     # A centred line is certain where it crosses zero, but a curve that was shrunk to one is not. Counting the error
     # of the mean restores the coverage there (Marra and Wood 2012).
-    level = layout.constant / len(layout.basis) if layout.index is None else 0.0
-    observed = np.sort(layout.values[parts[0].term][:, 0] if layout.index is None else layout.index)
+    level, observed = layout.mean_row, layout.argument(parts[0].term)
     typical = functions_at(np.quantile(observed, np.linspace(0, 1, _TYPICAL_POINTS)))
     # A curve that is straight where it was seen need not be so elsewhere. The cube is the penalty's own law.
     remoteness = (_distance(grid, observed) / (_REACH * np.ptp(observed))) ** 3

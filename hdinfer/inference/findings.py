@@ -72,6 +72,11 @@ class Findings:
             self._found[rule, seed] = self._find(rule, self.posterior(rule, seed))
         return self._found[rule, seed]
 
+    @property
+    def asked(self) -> list[Rule]:
+        """The rules without a prior under which findings have been given, with the fit's own seed."""
+        return [rule for rule, seed in self._found if rule.prior is None and seed == self._seed]
+
     def seed_of(self, rng: Seed) -> int:
         """A generator is asked once, so that all that one call reports comes from the same draws."""
         if rng is None:

@@ -1,36 +1,56 @@
 """What follows from a fitted Cox model: survival curves, concordance, and tests of proportional hazards."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hdinfer._linalg import COLLINEAR, NEGLIGIBLE
 from hdinfer._ties import TIE_DECIMALS
 from hdinfer._typing import Array
 from hdinfer.design.risk_sets import RiskSets
-from hdinfer.families.base import MAX_LOG_MEAN
-from hdinfer.families.cox import Hazards
+from hdinfer.families.base import MAX_LOG_MEAN, Family
 from hdinfer.fitting.glm import Glm
 from hdinfer.pvalues.table import Tests
 
 TIME_SCALES = ("km", "rank", "identity", "log")
 
 
-def survival_curves(hazards: Hazards, fitted: Array, eta: Array, strata: Array, times: Array) -> Array:
-    """exp(-cumulative hazard), as (new rows, times); NaN after a stratum's last follow-up.
+class Baseline(NamedTuple):
+    """The hazard of a row whose predictor is `level`: its rise at each time of an event, in each stratum."""
 
-    `fitted` and `eta` are the logarithms of the fitted rows' weighted risks, and of the new rows' risks.
-    """
-    comparisons, sets = hazards.comparisons, hazards.comparisons.sets
-    curves = np.full((len(eta), len(times)), np.nan)
-    # The hazards' risks are scaled by a factor of their own.
-    heaviest = np.argmax(hazards.risks * sets.is_exposed)
-    relative = eta - fitted[heaviest] + np.log(hazards.risks[heaviest])
-    for stratum in np.intersect1d(strata, sets.strata):
-        own, rows = sets.strata[sets.events] == stratum, strata == stratum
-        steps = np.r_[0.0, np.cumsum(comparisons.weights[own] / hazards.totals[own])]
-        baseline = steps[np.searchsorted(np.sort(sets.stop[sets.events[own]]), times * (1 + NEGLIGIBLE), side="right")]
-        baseline[times * (1 - NEGLIGIBLE) > sets.stop[sets.strata == stratum].max()] = np.nan
-        curves[rows] = np.exp(-np.outer(np.exp(np.minimum(relative[rows], MAX_LOG_MEAN)), baseline))
-    return curves
+    level: float
+    strata: Array
+    times: list[Array]
+    rises: list[Array]
+    #: The last follow-up in each stratum.
+    ends: Array
+
+    @classmethod
+    def of(cls, family: Family, eta: Array) -> "Baseline":
+        """From the fitted rows' full predictor. Raises AttributeError if the family has no hazards."""
+        # Strata may differ in ways that a fit took out of its columns, so its own hazards would not do.
+        hazards = family.hazards(eta - family.offset)
+        sets, steps = hazards.comparisons.sets, hazards.comparisons.weights / hazards.totals
+        # The hazards' risks are scaled by a factor of their own.
+        heaviest = np.argmax(hazards.risks * sets.is_exposed)
+        level = eta[heaviest] + np.log(family.weights[heaviest]) - np.log(hazards.risks[heaviest])
+        strata, times, rises = np.unique(sets.strata), [], []
+        for own in (sets.strata[sets.events] == stratum for stratum in strata):
+            distinct, places = np.unique(np.sort(sets.stop[sets.events[own]]), return_inverse=True)
+            times.append(distinct)
+            rises.append(np.bincount(places, steps[own]))
+        return cls(
+            float(level), strata, times, rises, np.array([sets.stop[sets.strata == one].max() for one in strata])
+        )
+
+    def survival(self, eta: Array, strata: Array, times: Array) -> Array:
+        """exp(-cumulative hazard), as (rows, times); NaN after a stratum's last follow-up."""
+        curves, risks = np.full((len(eta), len(times)), np.nan), np.exp(np.minimum(eta - self.level, MAX_LOG_MEAN))
+        for stratum, own, rises, end in zip(self.strata, self.times, self.rises, self.ends, strict=True):
+            hazard = np.r_[0.0, np.cumsum(rises)][np.searchsorted(own, times * (1 + NEGLIGIBLE), side="right")]
+            hazard[times * (1 - NEGLIGIBLE) > end] = np.nan
+            curves[strata == stratum] = np.exp(-np.outer(risks[strata == stratum], hazard))
+        return curves
 
 
 def concordance(sets: RiskSets, eta: Array, weights: Array) -> float:

@@ -50,7 +50,7 @@ class Dataset:
         self.markers = candidates
         if terms.is_paired:
             candidates = PairedCandidates(candidates, terms.n_genotypes)
-        self._variants, self._hidden, self.coding = terms.variants, terms.hidden, terms.coding
+        self.known_variants, self.hidden, self.coding = terms.variants, terms.hidden, terms.coding
         self.has_own_kinship = related.is_auto
         #: The sources of likeness between rows, in the order of the relations.
         self.sources = [*([] if related.kinship is None else ["kinship"]), *(one.name for one in self.clusterings)]
@@ -90,6 +90,10 @@ class Dataset:
                 "which stays a candidate and explains it perfectly. Remove it if one was computed from the other."
             )
 
+    @property
+    def reader(self) -> NewRowReader:
+        return self._reader
+
     @cached_property
     def _name_index(self) -> pd.Index:
         return term_index(self.names)
@@ -97,7 +101,7 @@ class Dataset:
     def labelled(self, columns: Mapping[str, Array]) -> pd.DataFrame:
         """A table with a row per candidate."""
         table = pd.DataFrame(dict(columns), index=self._name_index.copy(), copy=True)
-        return table.drop(self._name_index[self._hidden]) if self._hidden else table
+        return table.drop(self._name_index[self.hidden]) if self.hidden else table
 
     def numbers_of(self, names: Sequence[str]) -> list[int]:
         """The numbers of some candidates that can be fitted."""
@@ -113,16 +117,16 @@ class Dataset:
     @property
     def variants(self) -> pd.DataFrame | None:
         """A row for each candidate that is a variant."""
-        return variants_among(self._variants, self._name_index)
+        return variants_among(self.known_variants, self._name_index)
 
     @property
     def kept_variants(self) -> list[str]:
-        known = () if self._variants is None else self._variants.index
+        known = () if self.known_variants is None else self.known_variants.index
         return [name for name in dict.fromkeys(columns_of(term.factors for term in self.kept)) if name in known]
 
     def located(self, table: pd.DataFrame, terms: Sequence[str]) -> pd.DataFrame:
         """The table with the place and allele of each row's term, if variants are known."""
-        return with_places(table, self._variants, terms)
+        return with_places(table, self.known_variants, terms)
 
     def margins(self) -> dict[int, list[int]]:
         """For each interaction that has some, the candidates that are its main effects and lower interactions."""
@@ -139,20 +143,20 @@ class Dataset:
         return margins
 
     def coded(self, term: int) -> CodedTerm:
-        return self._reader.coded(term)
+        return self.reader.coded(term)
 
     @takes_user_data
     def new_rows(self, data: Data, terms: Sequence[int], side: Mapping[str, Data]) -> NewRows:
-        return self._reader.rows(data, terms, side)
+        return self.reader.rows(data, terms, side)
 
     def new_columns(self, data: Data, names: list[str]) -> tuple[Table, Identity]:
-        return self._reader.columns.read(data, names)
+        return self.reader.columns.read(data, names)
 
     def new_values(self, data: Data, terms: Array, width: int) -> Iterator[Array]:
-        return self._reader.values(data, terms, width)
+        return self.reader.values(data, terms, width)
 
     def new_strata(self, data: Data, labels: Data) -> Data:
-        return self._reader.strata(data, labels)
+        return self.reader.strata(data, labels)
 
     def _check_sample(self) -> None:
         sample = self.sample

@@ -58,23 +58,23 @@ def _smoothed(term: KeptTerm, df: int | None, rows: Array) -> KeptTerm:
     curve = confounder_curve(term.values[rows, 0], df)
     if curve is None:
         return replace(term, coded=replace(plain, name=name, labels=[name]))
-    coder = _Spline(name, plain, curve)
+    coder = SmoothCoder(name, plain, curve)
     return KeptTerm(CodedTerm(name, coder.labels, (coder,), plain.factors), curve(term.values), True)
 
 
-class _Spline:
+class SmoothCoder:
     def __init__(self, name: str, plain: CodedTerm, curve: ConfounderCurve) -> None:
-        self._name, self._plain, self._curve, width = name, plain, curve, len(curve.centre)
+        self.name, self.plain, self.curve, width = name, plain, curve, len(curve.centre)
         self.labels = [name] if width == 1 else [f"{name}[s{number + 1}]" for number in range(width)]
 
     def encode(self, table: Table) -> Array:
-        values, basis = self._plain.encode(table), self._curve.basis
+        values, basis = self.plain.encode(table), self.curve.basis
         if (np.isfinite(values) & ((values < basis.low) | (values > basis.high))).any():
             warn(
-                f"Some values of {self._plain.name!r} lie outside the fitted range. "
-                f"{self._name} is extrapolated by holding it at its end values."
+                f"Some values of {self.plain.name!r} lie outside the fitted range. "
+                f"{self.name} is extrapolated by holding it at its end values."
             )
-        return self._curve(values)
+        return self.curve(values)
 
 
 def code_responses(table: Table, formula: Formula) -> Responses:

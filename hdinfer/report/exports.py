@@ -18,7 +18,7 @@ _GAP = 2
 class PlainTable(SimpleTable):
     def __init__(self, rows: list[list[str]], headers: list[str] | None, title: str | None, aligns: str) -> None:
         super().__init__(rows, headers=headers, title=title)
-        self._rows, self._headers, self._aligns = rows, headers, aligns
+        self.cells, self.headings, self.aligns = rows, headers, aligns
         self._lines = [*([headers] if headers else []), *rows]
         self._widths = [max(map(len, column)) for column in zip(*self._lines, strict=True)]
 
@@ -30,18 +30,18 @@ class PlainTable(SimpleTable):
         """Spread the columns over the width of the page, or wider if names are long."""
         lines, widths, gaps = self._lines, self._widths, [_GAP] * (len(self._widths) - 1)
         # Spare room goes between a label and its value, or between all columns of numbers.
-        stretchy = [place for place, align in enumerate(self._aligns[1:]) if align == "r"]
+        stretchy = [place for place, align in enumerate(self.aligns[1:]) if align == "r"]
         for place in itertools.islice(itertools.cycle(stretchy), max(0, page - self.least_width)):
             gaps[place] += 1
         text = [
             "".join(
                 " " * gap + (cell.ljust(width) if align == "l" else cell.rjust(width))
-                for cell, width, gap, align in zip(line, widths, [0, *gaps], self._aligns, strict=True)
+                for cell, width, gap, align in zip(line, widths, [0, *gaps], self.aligns, strict=True)
             ).rstrip()
             for line in lines
         ]
         total = sum(widths) + sum(gaps)
-        if self._headers:
+        if self.headings:
             text.insert(1, "-" * total)
         return "\n".join(
             [*([self.title.center(total).rstrip(), "=" * total] if self.title else []), *text, "=" * total]
@@ -49,7 +49,7 @@ class PlainTable(SimpleTable):
 
     def as_html(self, **options: Any) -> str:
         def row(cells: list[str], tag: str) -> str:
-            sides = ["left" if align == "l" else "right" for align in self._aligns]
+            sides = ["left" if align == "l" else "right" for align in self.aligns]
             parts = (
                 f'<{tag} style="text-align:{side}">{to_html(cell)}</{tag}>'
                 for cell, side in zip(cells, sides, strict=True)
@@ -57,30 +57,30 @@ class PlainTable(SimpleTable):
             return f"<tr>{''.join(parts)}</tr>"
 
         caption = [f"<caption>{to_html(self.title)}</caption>"] if self.title else []
-        head = [f"<thead>{row(self._headers, 'th')}</thead>"] if self._headers else []
-        body = ["<tbody>", *(row(cells, "td") for cells in self._rows), "</tbody>"]
+        head = [f"<thead>{row(self.headings, 'th')}</thead>"] if self.headings else []
+        body = ["<tbody>", *(row(cells, "td") for cells in self.cells), "</tbody>"]
         return "\n".join(['<table class="simpletable">', *caption, *head, *body, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         def row(cells: list[str]) -> str:
             return " & ".join(map(to_latex, cells)) + r" \\"
 
-        title = [rf"\multicolumn{{{len(self._aligns)}}}{{c}}{{{to_latex(self.title)}}} \\"] if self.title else []
-        head = [row(self._headers), r"\midrule"] if self._headers else []
-        lines = [rf"\begin{{tabular}}{{{self._aligns}}}", *title, r"\toprule", *head, *map(row, self._rows)]
+        title = [rf"\multicolumn{{{len(self.aligns)}}}{{c}}{{{to_latex(self.title)}}} \\"] if self.title else []
+        head = [row(self.headings), r"\midrule"] if self.headings else []
+        lines = [rf"\begin{{tabular}}{{{self.aligns}}}", *title, r"\toprule", *head, *map(row, self.cells)]
         lines += [r"\bottomrule", r"\end{tabular}"]
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
     def as_csv(self, **options: Any) -> str:
         return to_csv(
-            [*([[self.title]] if self.title else []), *([self._headers] if self._headers else []), *self._rows]
+            [*([[self.title]] if self.title else []), *([self.headings] if self.headings else []), *self.cells]
         )
 
 
 class PlainSummary(Summary):
     def __init__(self, tables: list[PlainTable], notes: list[str]) -> None:
         super().__init__()
-        self.tables, self._notes = tables, notes
+        self.tables, self.notes = tables, notes
         self.extra_txt = _wrapped(notes)
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
@@ -91,7 +91,7 @@ class PlainSummary(Summary):
     def _paragraphs(self) -> list[str]:
         """`extra_txt` as it now stands, with the notes that are still in it unwrapped."""
         text = self.extra_txt or ""
-        for note in self._notes:
+        for note in self.notes:
             text = text.replace(_wrapped([note]), note)
         return list(filter(None, text.splitlines()))
 

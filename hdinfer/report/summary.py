@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from hdinfer._linalg import TINY
+from hdinfer._messages import listing
 from hdinfer._statsmodels import from_statsmodels
 from hdinfer._ties import TIE
 from hdinfer._typing import Summary
@@ -24,6 +25,18 @@ class Section(NamedTuple):
     #: Where its full version is.
     source: str
     title: str | None = None
+
+
+class NoteOnRows(str):
+    """A note that names rows, and knows how it reads without their names."""
+
+    anonymous: str
+
+    @classmethod
+    def of(cls, start: str, labels: Sequence[Any], end: str) -> "NoteOnRows":
+        note = cls(f"{start} ({listing(labels)}){end}")
+        note.anonymous = start + end
+        return note
 
 
 def build_summary(title: str, facts: Mapping[str, Any], tables: Sequence[Section], notes: Sequence[str]) -> Summary:

@@ -24,6 +24,8 @@ class AdditiveResults(SelectionResults):
     Under a family they are on the scale of its link.
     """
 
+    _kind = "additive"
+
     @cached_property
     def family(self) -> Any:
         """The statsmodels family of the refit, with any estimated alpha."""

@@ -15,6 +15,11 @@ from hdinfer.inputs.dataset import Dataset
 from hdinfer.inputs.related import cluster_argument, given_clusterings, named_clusterings
 from hdinfer.matching.spellings import places_among
 
+NO_KINSHIP = (
+    "The kinship does not describe new rows, so their predictions leave out its random effect. Use kinship='auto' to "
+    "include it, or random_effects=False to say that you want none."
+)
+
 
 def new_covariances(dataset: Dataset, rows: Array, data: Data, cluster: Data, n_new: int) -> list[CrossCovariance]:
     """Of the refit's `rows` with new ones. A source that says nothing of those leaves them unrelated."""
@@ -24,20 +29,17 @@ def new_covariances(dataset: Dataset, rows: Array, data: Data, cluster: Data, n_
     if dataset.has_own_kinship:
         sources[0] = kinship_covariance(dataset.markers, partial(dataset.new_values, data))
     elif relations.kinship is not None:
-        warn(
-            "The kinship does not describe new rows, so their predictions leave out its random effect. Use "
-            "kinship='auto' to include it, or random_effects=False to say that you want none."
-        )
+        warn(NO_KINSHIP)
     first = len(sources) - len(dataset.clusterings)
-    for place, keys in enumerate(_new_keys(dataset, data, cluster, n_new)):
+    for place, keys in enumerate(new_keys(dataset, data, cluster, n_new)):
         if keys is not None:
             levels, members = dataset.clusterings[place].keys.unique(), indicators(relations.clusters[place])[rows]
-            codes = _matched(keys, levels, dataset.clusterings[place].name)
+            codes = places_among_fitted(keys, levels, dataset.clusterings[place].name)
             sources[first + place] = CrossCovariance(members, indicators(codes, n_levels=len(levels)), np.ones(n_new))
     return sources
 
 
-def _matched(keys: pd.Index, levels: pd.Index, name: str) -> Array:
+def places_among_fitted(keys: pd.Index, levels: pd.Index, name: str) -> Array:
     """Each label's place among the fitted ones, or -1. One that is a number here and text there is the same label."""
     codes = places_among(keys, levels)
     if codes.max(initial=-1) < 0 and len(keys.dropna()) and keys.dropna().inferred_type != levels.inferred_type:
@@ -48,7 +50,7 @@ def _matched(keys: pd.Index, levels: pd.Index, name: str) -> Array:
     return codes
 
 
-def _new_keys(dataset: Dataset, data: Data, cluster: Data, n_new: int) -> Sequence[pd.Index | None]:
+def new_keys(dataset: Dataset, data: Data, cluster: Data, n_new: int) -> Sequence[pd.Index | None]:
     """The new rows' labels in each clustering. `cluster` holds labels, names of columns, or one label for all."""
     if not dataset.clusterings:
         return []

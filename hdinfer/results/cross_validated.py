@@ -14,11 +14,16 @@ from hdinfer.report.validation_plots import plot_cv
 from hdinfer.results.notes import interaction_notes, response_facts
 from hdinfer.results.penalized_fit import PenalizedFit
 from hdinfer.results.regression.variants import one_response, scoring_table
+from hdinfer.results.saving.fits import StoredPenalizedFit, penalized_record
+from hdinfer.results.saving.savable import Contents, Savable
 from hdinfer.selection.lasso.penalty import Penalty
+from hdinfer.storage.values import Record
 
 
-class CrossValidatedResults:
+class CrossValidatedResults(Savable):
     """The result of `fit_cv`: penalised coefficients for prediction, with no p-values."""
+
+    _kind = "cross_validated"
 
     def __init__(self, model: Any, fit: PenalizedFit, penalty: str, rule: str, folds: Array) -> None:
         #: The model that was fitted.
@@ -42,7 +47,7 @@ class CrossValidatedResults:
 
         MRCE and PWL add the `precision_penalty`. If no candidates are best, their row has an infinite `lambda`.
         """
-        return self._path()
+        return self._path.copy()
 
     @cached_property
     def cv_error(self) -> pd.DataFrame:
@@ -50,7 +55,7 @@ class CrossValidatedResults:
 
         It is the deviance per row; for several responses, the mean squared error of the standardised ones.
         """
-        return self._errors()
+        return self._errors.copy()
 
     @property
     def l1_ratio(self) -> float:
@@ -160,7 +165,7 @@ class CrossValidatedResults:
         Returns:
             The figure.
         """
-        return plot_cv(self._path(), self._errors().loc["no candidates", "error"], self._fit.family.loss_name, ax)
+        return plot_cv(self._path, self._errors.loc["no candidates", "error"], self._fit.loss_name, ax)
 
     def summary(self) -> Summary:
         """A one-screen report: the held-out error, and the coefficients that matter most to the predictions.
@@ -175,7 +180,7 @@ class CrossValidatedResults:
             >>> "findings()" in best.summary().as_text()
             True
         """
-        fit, dataset, errors = self._fit, self._fit.dataset, self._errors()
+        fit, dataset, errors = self._fit, self._fit.dataset, self._errors
         facts = response_facts(dataset) | fit.family.facts()
         facts |= {"Rows": self.nobs, "Candidates": dataset.sample.candidates.n_usable, "Selected": len(fit.terms)}
         facts |= {"Penalty": self._name, "L1 ratio": self.l1_ratio, "Lambda": self._validation.solution.level}
@@ -183,7 +188,7 @@ class CrossValidatedResults:
             facts["Precision penalty"] = precision
         facts |= {"Folds": len(pd.unique(self._folds)), "Rule": self._rule}
         tables = [
-            Section(errors.set_axis([self._fit.family.loss_name, "std err"], axis=1), "cv_error", "Held-out error"),
+            Section(errors.set_axis([self._fit.loss_name, "std err"], axis=1), "cv_error", "Held-out error"),
             Section(self._largest_coefficients(), "params", "Penalised coefficients, most influential first"),
         ]
         return build_summary(f"{type(self.model).__name__} cross-validation", facts, tables, self._notes(errors))
@@ -192,9 +197,15 @@ class CrossValidatedResults:
         return self.summary().as_html()
 
     def __repr__(self) -> str:
-        chosen, base = self._errors()["error"]
+        chosen, base = self._errors["error"]
         terms = counted(len(self._fit.terms), "term")
         return f"<{type(self).__name__}: {terms}, held-out error {chosen:.4g} against {base:.4g} without them>"
+
+    def _parts(self, contents: Contents) -> Record:
+        return {"fit": penalized_record(self._fit, contents), "path": self._path, "errors": self._errors}
+
+    def _restore(self, parts: Record) -> None:
+        self._fit, self._path, self._errors = StoredPenalizedFit(parts["fit"]), parts["path"], parts["errors"]
 
     @property
     def _divisor(self) -> int:
@@ -204,6 +215,7 @@ class CrossValidatedResults:
     def _ratio(self, penalty: Penalty) -> float:
         return penalty.entry if self._name == "sparse_group_lasso" else penalty.term + penalty.entry
 
+    @cached_property
     def _path(self) -> pd.DataFrame:
         tables = []
         for number, curve in enumerate(self._validation.curves):
@@ -216,6 +228,7 @@ class CrossValidatedResults:
             tables.append(pd.DataFrame(columns | {"chosen": is_chosen & (number == self._validation.curve)}))
         return pd.concat(tables, ignore_index=True)
 
+    @cached_property
     def _errors(self) -> pd.DataFrame:
         curve, level = self._curve, self._validation.level
         values = np.array([(curve.errors[level], curve.standard_errors[level]), self._validation.base_error])

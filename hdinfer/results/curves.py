@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -11,18 +10,14 @@ import pandas as pd
 
 from hdinfer._messages import check_fraction, listing, nearest, warn
 from hdinfer._typing import Array, Data
-from hdinfer.design.effects import INTERCEPT
-from hdinfer.fitting.refit import Refit
-from hdinfer.fitting.terms import refit_of_mean
+from hdinfer.design.effects import FEW_VALUES, FINE_POINTS, INTERCEPT
 from hdinfer.formula.constraints import parse_constraints
 from hdinfer.inference.bands import Part, curve_band
 from hdinfer.report import curve_plots
 from hdinfer.results.selected_fit import SelectedFit, warn_if_outside
 
-#: A curve is shown on the first grid, and a simultaneous band must hold on all of the second.
-_GRID_POINTS, _FINE_POINTS = 101, 500
-#: A variable with no more values than this is shown at those values.
-_FEW_VALUES = 8
+#: A curve is shown on so many. A simultaneous band must hold on all of the finer grid.
+_GRID_POINTS = 101
 _MAX_PANELS = 12
 
 
@@ -51,7 +46,7 @@ class Curves:
         elif refit.n_predictors > 1:
             raise ValueError(f"Each class has its own curve. Choose with response=: {listing(self._fit.responses)}.")
         else:
-            refit = self._of_mean_response
+            refit = self._fit.of_mean_response
         grid = _grid(observed, _GRID_POINTS) if at is None else np.array(at, dtype=float).ravel()
         if not np.isfinite(grid).all():
             raise ValueError("at must hold finite numbers.")
@@ -61,7 +56,7 @@ class Curves:
                 f"Too few rows carry {term!r} to tell how it changes with {name}, so it was fitted as a constant. "
                 "Its band holds only where those rows lie."
             )
-        whole = _grid(observed, _FINE_POINTS) if simultaneous else None
+        whole = _grid(observed, FINE_POINTS) if simultaneous else None
         band = curve_band(refit, self._fit.selection, parts, position, grid, whole, alpha, assume_smooth)
         return pd.DataFrame(band._asdict(), index=pd.Index(grid, name=name))
 
@@ -84,11 +79,6 @@ class Curves:
             functions = refit.curve_functions(number, self._fit.sample.side["index"], column)
             averages[name] = refit.estimate(functions.mean(axis=0, keepdims=True)).value[0, 0]
         return pd.Series(averages, dtype=float)
-
-    @cached_property
-    def _of_mean_response(self) -> Refit:
-        fit = self._fit
-        return refit_of_mean(fit.problem, fit.chosen, fit.plain) if len(fit.responses) > 1 else fit.plain
 
     def plot(
         self, terms: str | Sequence[str] | None, response: str | None, alpha: float, simultaneous: bool, ax: Any
@@ -132,7 +122,7 @@ class Curves:
         return varying is not None and layout.baseline is not None and varying.df == 1 < layout.baseline.df
 
     def _is_worth_drawing(self, number: int) -> bool:
-        constant = self._fit.dataset.sample.constant
+        constant = self._fit.are_constant
         return number != INTERCEPT and not (number < len(constant) and constant[number])
 
     def _parts(self, text: str) -> list[Part]:
@@ -156,11 +146,11 @@ class Curves:
     def _argument(self, number: int) -> tuple[str, Array]:
         """The name and observed values of the variable that a curve is a function of."""
         layout = self._fit.refit.layout
-        if layout.index is not None:
-            return self._fit.index_name, layout.index
-        return self._fit.coded[number].name, layout.values[number][:, 0]
+        return self._fit.coded[number].name if layout.baseline is None else self._fit.index_name, layout.argument(
+            number
+        )
 
 
 def _grid(observed: Array, n_points: int) -> Array:
     distinct = np.unique(observed)
-    return distinct if len(distinct) <= _FEW_VALUES else np.linspace(distinct[0], distinct[-1], n_points)
+    return distinct if len(distinct) <= FEW_VALUES else np.linspace(distinct[0], distinct[-1], n_points)

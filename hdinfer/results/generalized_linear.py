@@ -16,6 +16,8 @@ from hdinfer.results.survival import Survival
 class GeneralizedLinearResults(SelectionResults):
     """The result of `GeneralizedLinear.fit`."""
 
+    _kind = "generalized_linear"
+
     @property
     def family(self) -> Any:
         """The statsmodels family of the refit, with any estimated alpha; or Cox's `ties`, or the classes' `levels`."""

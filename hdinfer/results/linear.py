@@ -9,6 +9,8 @@ from hdinfer.results.selection_summary import coefficient_table, summarise, term
 class LinearResults(SelectionResults):
     """The result of `MultivariateLinear.fit`."""
 
+    _kind = "linear"
+
     def _summary(self, alpha: float) -> Summary:
         fit = self._fit
         if len(fit.responses) == 1:

@@ -1,6 +1,7 @@
 """The fit that cross-validation chose, with its names."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,10 @@ from hdinfer._messages import counted, listing, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.effects import Layout
 from hdinfer.design.sample import total_offset
+from hdinfer.inference.survival import Baseline
 from hdinfer.inputs.dataset import Dataset
 from hdinfer.results.prediction import by_response
-from hdinfer.results.survival import Baseline
+from hdinfer.results.survival import survival_table
 from hdinfer.selection.lasso.validation import ChosenFit, Validation
 
 
@@ -24,7 +26,7 @@ class PenalizedFit:
         #: What the summary should warn of.
         self.cautions = cautions
         self.chosen = ChosenFit(validation, layout, dataset.sample)
-        self.terms = self.chosen.terms
+        self.terms, self.predictor, self.loss_name = self.chosen.terms, self.chosen.predictor, self.family.loss_name
 
     def params(self) -> pd.Series | pd.DataFrame:
         layout, dataset = self.layout, self.dataset
@@ -34,14 +36,21 @@ class PenalizedFit:
 
     def predict(self, exog: Data, side: Mapping[str, Data]) -> pd.Series | pd.DataFrame:
         eta, _, labels = self._full_predictor(exog, side)
-        return by_response(self.family.mean(self.family.margins(eta)[0]), labels, self.means)
+        return by_response(self._mean(eta), labels, self.means)
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        return Baseline.of(self.family, self._full_predictor(None, {})[0][:, 0])
 
     def survival(self, exog: Data, times: Data, side: Mapping[str, Data]) -> pd.DataFrame:
-        baseline = Baseline(self.family, self._full_predictor(None, {})[0][:, 0])
+        baseline = self.baseline
         if exog is not None:
             side = {**side, "strata": self.dataset.new_strata(exog, side["strata"])}
         eta, vectors, labels = self._full_predictor(exog, side)
-        return baseline.curves(eta[:, 0], vectors, labels, times)
+        return survival_table(baseline, eta[:, 0], vectors, labels, times)
+
+    def _mean(self, eta: Array) -> Array:
+        return self.family.mean(self.family.margins(eta)[0])
 
     def _full_predictor(self, exog: Data, side: Mapping[str, Data]) -> tuple[Array, dict[str, Array], pd.Index]:
         """Of new rows or the fitted ones, offset included; with their per-row options and their labels."""
@@ -63,4 +72,4 @@ class PenalizedFit:
                 f"{counted(int(unknown.sum()), 'prediction')} set to NaN: the fitted rows say nothing of that "
                 f"combination of {listing(coded.name for coded in self.dataset.kept)}."
             )
-        return self.chosen.predictor(functions, new.terms[n_kept:]), new.side, new.row_labels
+        return self.predictor(functions, new.terms[n_kept:]), new.side, new.row_labels

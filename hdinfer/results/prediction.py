@@ -6,7 +6,7 @@ import pandas as pd
 from hdinfer._messages import check_fraction
 from hdinfer._typing import Array
 from hdinfer.design.sample import total_offset
-from hdinfer.fitting.mixed.prediction import RandomPart
+from hdinfer.fitting.mixed.prediction import RandomEffects
 from hdinfer.fitting.refit import Refit
 
 
@@ -26,7 +26,7 @@ class PredictionResults:
         side: dict[str, Array],
         rows: pd.Index,
         responses: list[str],
-        random: RandomPart | None,
+        random: RandomEffects | None,
     ) -> None:
         self._refit, self._rows, self._responses = refit, rows, responses
         self._functions, self._estimate, self._random = functions, refit.predictor(functions), random
@@ -62,8 +62,9 @@ class PredictionResults:
             "mean_ci_lower": np.minimum(*ends),
             "mean_ci_upper": np.maximum(*ends),
         }
-        if (noise := refit.noise_variance(self._index, with_random_effects=self._random is not None)) is not None:
-            margin = critical * np.sqrt(se**2 + noise)
+        if (noise := refit.noise) is not None:
+            variance = noise.variance(self._index, with_random_effects=self._random is not None)
+            margin = critical * np.sqrt(se**2 + variance)
             columns |= {"obs_ci_lower": predictor - margin, "obs_ci_upper": predictor + margin}
         frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
         frame.index = self._rows.repeat(len(self._responses))

@@ -25,6 +25,8 @@ from hdinfer.results.selection_summary import summarise, term_table
 class RandomEffectsResults(SelectionResults):
     """The result of `MultivariateRandomEffects.fit`."""
 
+    _kind = "random_effects"
+
     @cached_property
     def variance_components(self) -> pd.DataFrame:
         """Per term, the variance of its effect across responses: `estimate`, `se`, and a `pvalue` for zero.

@@ -21,10 +21,16 @@ from hdinfer.report import ranking_plots
 from hdinfer.report.pvalue_plots import Marks
 from hdinfer.report.summary import Section, build_summary
 from hdinfer.results.notes import interaction_notes, relatedness_notes, response_facts, shares_note, variance_shares
+from hdinfer.results.saving import members
+from hdinfer.results.saving.savable import Contents, Savable
 from hdinfer.results.univariate.pvalues import PValues
 from hdinfer.results.univariate.scan import scanned
 from hdinfer.selection.ranking.factors import principal_components
+from hdinfer.selection.ranking.graph import Graph
 from hdinfer.selection.ranking.search import Ranking, RankingSettings
+from hdinfer.storage.absent import needs_rows
+from hdinfer.storage.datasets import StoredDataset, dataset_record
+from hdinfer.storage.values import Record
 
 #: The candidates among which the summary looks for clear effects.
 _LEADERS = 40
@@ -39,8 +45,10 @@ SCORES = {
 }
 
 
-class RankingResults:
+class RankingResults(Savable):
     """The result of `VariableRanking.fit`."""
+
+    _kind, _computed = "ranking", [*members.COMPUTED, "plot_scree"]
 
     def __init__(
         self, model: Any, dataset: Dataset, problem: Problem, settings: RankingSettings, ranking: Ranking, rng: Seed
@@ -49,11 +57,13 @@ class RankingResults:
         self.model = model
         self._dataset, self._problem = dataset, problem
         self._settings, self._ranking, self._rng = settings, ranking, rng
+        self._method, self._scores, self._graph = settings.method, ranking.scores, ranking.graph
+        self._singles, self._eigenvalues = dataset.sample.candidates.singles, ranking.eigenvalues
 
     @cached_property
     def scores(self) -> pd.Series:
         """Every candidate's score, in the order of the data; NaN for one that was set aside."""
-        return self._dataset.labelled({"score": self._ranking.scores})["score"]
+        return self._dataset.labelled({"score": self._scores})["score"]
 
     @property
     def ranking(self) -> list[str]:
@@ -110,7 +120,7 @@ class RankingResults:
         Returns:
             Their names, strongest first.
         """
-        names, singles, graph = (self._dataset.names, self._dataset.sample.candidates.singles, self._ranking.graph)
+        names, singles, graph = self._dataset.names, self._singles, self._graph
         if str(name) not in names:
             raise ValueError(f"Unknown candidate {name!r}. {nearest(name, names)}")
         _, edges = graph.edges_from(np.flatnonzero(singles == names.index(str(name))))
@@ -169,7 +179,7 @@ class RankingResults:
         task = partial(bootstrap_ranks, self._problem, replace(self._settings, n_factors=self.n_factors))
         seed = self._rng if rng is None else rng
         ranks = np.array(repeat(task, check_count("n_resamples", n_resamples), seed, n_jobs, progress, "Bootstrapping"))
-        table = {"rank": ranks_of(self._ranking.scores), "lower": np.quantile(ranks, tail, axis=0, method="lower")}
+        table = {"rank": ranks_of(self._scores), "lower": np.quantile(ranks, tail, axis=0, method="lower")}
         table["upper"] = np.quantile(ranks, 1 - tail, axis=0, method="higher")
         return self._dataset.labelled(table).loc[self.ranking]
 
@@ -221,7 +231,7 @@ class RankingResults:
         Returns:
             The figure.
         """
-        return ranking_plots.plot_scores(self._best_scores(top), SCORES[self._settings.method], ax)
+        return ranking_plots.plot_scores(self._best_scores(top), SCORES[self._method], ax)
 
     def marginal_tests(self) -> pd.DataFrame:
         """Test each candidate alone, given the kept terms and the removed factors, whatever method ranked them.
@@ -266,8 +276,10 @@ class RankingResults:
         Returns:
             The figure.
         """
-        eigenvalues, sample = self._ranking.eigenvalues, self._dataset.sample
-        if not len(eigenvalues):
+        if not len(eigenvalues := self._eigenvalues):
+            if isinstance(self._dataset, StoredDataset):
+                raise needs_rows("The scree of a ranking that looked for no factors")
+            sample = self._dataset.sample
             eigenvalues, _ = principal_components(sample.candidates, sample.kept_basis(), "Plot a subset of the rows.")
         return ranking_plots.plot_scree(eigenvalues, self.n_factors, ax)
 
@@ -276,6 +288,16 @@ class RankingResults:
 
     def __repr__(self) -> str:
         return f"<RankingResults: {listing(self.top(3))} lead {len(self._order):,} candidates>"
+
+    def _parts(self, contents: Contents) -> Record:
+        parts = {"method": self._method, "scores": self._scores, "eigenvalues": self._eigenvalues}
+        parts |= {"singles": self._singles, "graph": self._graph._asdict(), "marginal": vars(self._marginal)}
+        return parts | {"dataset": dataset_record(self._dataset, None)}
+
+    def _restore(self, parts: Record) -> None:
+        self._method, self._scores, self._eigenvalues = parts["method"], parts["scores"], parts["eigenvalues"]
+        self._singles, self._graph = parts["singles"], Graph(**parts["graph"])
+        self._dataset, self._marginal = StoredDataset(parts["dataset"]), PValues(**parts["marginal"])
 
     def _relatedness_notes(self) -> list[str]:
         linear = score_form(self._problem)
@@ -289,7 +311,7 @@ class RankingResults:
 
     @cached_property
     def _order(self) -> Array:
-        return best_first(self._ranking.scores)
+        return best_first(self._scores)
 
     def _best_scores(self, k: int) -> pd.Series:
-        return self._dataset.labelled({"score": self._ranking.scores})["score"][self.top(k)]
+        return self._dataset.labelled({"score": self._scores})["score"][self.top(k)]

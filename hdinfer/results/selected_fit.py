@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,23 @@ from hdinfer._messages import check_fraction, counted, listing, nearest, warn
 from hdinfer._statsmodels import convergence_warning
 from hdinfer._typing import Array, Data, Seed
 from hdinfer.design.effects import INTERCEPT
+from hdinfer.design.sample import total_offset
 from hdinfer.design.splines import Basis
 from hdinfer.fitting.by_response import either_pvalue
-from hdinfer.fitting.mixed.prediction import RandomPart, fitted_covariances
+from hdinfer.fitting.mixed.prediction import RandomEffects, RandomPart, fitted_covariances
 from hdinfer.fitting.refit import Refit, Regression
-from hdinfer.fitting.terms import refit_terms, regression
+from hdinfer.fitting.terms import refit_of_mean, refit_terms, regression
 from hdinfer.inference.criteria import CRITERIA, path_criteria
+from hdinfer.inference.effect_sizes import are_neighbours_alike, standardised_effects
 from hdinfer.inference.findings import Findings
 from hdinfer.inference.relatedness import fits_beside
 from hdinfer.inference.selective.qvalues import pair_qvalues
 from hdinfer.inference.selective.selection import Selection
 from hdinfer.inference.sets.credible import Finding
 from hdinfer.inference.sets.rules import Rule
+from hdinfer.inference.survival import Baseline
 from hdinfer.inputs.dataset import Dataset
 from hdinfer.pvalues.table import Tests
-from hdinfer.report import selection_plots
 from hdinfer.report.findings import DISAGREEMENT
 from hdinfer.results.cross_covariances import new_covariances
 from hdinfer.results.notes import variance_shares
@@ -36,6 +38,15 @@ from hdinfer.selection.posterior.sampling import Posterior
 from hdinfer.selection.search import Search
 
 _PATH_COLUMNS = ["size", "term", "score", *CRITERIA, "strict", "pvalue", "lambda"]
+
+
+class Course(NamedTuple):
+    """What the plot of a search shows: its path, each model's terms, the column to draw, and the chosen model."""
+
+    path: pd.DataFrame
+    models: list[list[str]]
+    column: str
+    chosen: int
 
 
 class SelectedFit:
@@ -51,6 +62,7 @@ class SelectedFit:
         self.rows = search.rows if search.halves is None else search.halves[1]
         self.problem = search.problem.subset(self.rows, with_candidates=False)
         self.sample = self.problem.sample
+        self.is_timed, self.are_constant = self.sample.is_timed, self.sample.constant
         # Read now, so that the results neither need nor notice the user's matrix later.
         self._values = search.problem.sample.candidates.values(self.terms)
         self.chosen = [values[self.rows] for values in self._values]
@@ -81,12 +93,34 @@ class SelectedFit:
 
     @cached_property
     def selection(self) -> Selection:
-        return Selection(self.plain, self.plain.layout, {})
+        return Selection(self.plain, {}, {})
 
     @cached_property
     def refit(self) -> Refit:
         """The one that is reported."""
         return self.plain
+
+    @cached_property
+    def of_mean_response(self) -> Refit:
+        return refit_of_mean(self.problem, self.chosen, self.plain) if len(self.responses) > 1 else self.plain
+
+    def fitted_predictor(self) -> Array:
+        """The first, with its offset."""
+        fitted = self.refit.layout.fitted_rows @ self.refit.coefficients[:, 0]
+        return fitted + total_offset(self.sample.side, len(fitted))
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        assert self.refit.family is not None
+        return Baseline.of(self.refit.family, self.fitted_predictor())
+
+    @cached_property
+    def effect_sizes(self) -> Array:
+        return standardised_effects(self.refit, self.sample.endog)
+
+    @cached_property
+    def are_neighbours_alike(self) -> bool:
+        return are_neighbours_alike(self.sample.endog)
 
     @property
     def has_candidates(self) -> bool:
@@ -172,11 +206,11 @@ class SelectedFit:
     def criterion(self, name: str) -> float:
         return float(self.path[name].iloc[self.search.path.chosen])
 
-    def plot_path(self, ax: Any) -> Any:
+    @property
+    def course(self) -> Course:
         path, criterion = self.search.path, self.search.settings.criterion
         models = [[self.dataset.names[term] for term in support] for support in path.supports]
-        column = str(criterion) if criterion in self.path else "score"
-        return selection_plots.plot_path(self.path, models, column, path.chosen, ax)
+        return Course(self.path, models, str(criterion) if criterion in self.path else "score", path.chosen)
 
     def caution(self, message: str, category: type[Warning] = UserWarning) -> None:
         if message not in self.cautions:
@@ -247,17 +281,25 @@ class SelectedFit:
         if cluster is not None and (exog is None or not self.dataset.clusterings):
             raise ValueError("cluster= describes new rows, for a model that was fitted with clusters.")
         functions, vectors, labels = self.coded_rows(exog, side)
-        random, relations = None, self.dataset.sample.relations
-        if random_effects and relations is not None and relations.n_sources and self.plain.mixed:
-            if exog is None:
-                covariances = fitted_covariances(relations, self.rows)
-            else:
-                covariances = new_covariances(self.dataset, self.rows, exog, cluster, len(labels))
-            if (drift := self.plain.mixed[0].relations.drift) is not None:
-                own = covariances[drift.source]
-                covariances[drift.source] = own.drifting(drift, self.sample.side["index"], vectors["index"])
-            random = RandomPart(self.plain.mixed, covariances)
+        is_wanted = random_effects and self.has_random_effects
+        random = self._random_effects(exog, cluster, vectors.get("index"), len(labels)) if is_wanted else None
         return PredictionResults(refit or self.refit, functions, vectors, labels, self.means, random)
+
+    @property
+    def has_random_effects(self) -> bool:
+        relations = self.dataset.sample.relations
+        return bool(relations is not None and relations.n_sources and self.plain.mixed)
+
+    def _random_effects(self, exog: Data, cluster: Data, index: Array | None, n_rows: int) -> RandomEffects:
+        relations = self.dataset.sample.relations
+        assert relations is not None
+        if exog is None:
+            covariances = fitted_covariances(relations, self.rows)
+        else:
+            covariances = new_covariances(self.dataset, self.rows, exog, cluster, n_rows)
+        if (drift := self.plain.mixed[0].relations.drift) is not None and index is not None:
+            covariances[drift.source] = covariances[drift.source].drifting(drift, self.sample.side["index"], index)
+        return RandomPart(self.plain.mixed, covariances)
 
     def coded_rows(self, exog: Data, side: Mapping[str, Data]) -> tuple[Array, dict[str, Array], pd.Index]:
         """New rows, or the fitted ones: on the refit's basis, with their per-row options and their labels."""

@@ -1,6 +1,6 @@
 """Everything that the result of any selection model offers."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -10,6 +10,7 @@ import pandas as pd
 
 from hdinfer._messages import check_count, check_fraction, check_optional_count, listing
 from hdinfer._typing import Data, Seed, Summary
+from hdinfer.inference.sets.rules import Rule
 from hdinfer.inference.splitting import Splits
 from hdinfer.report import selection_plots
 from hdinfer.report.pvalue_plots import Marks
@@ -18,12 +19,16 @@ from hdinfer.results.glm import warn_of_trouble
 from hdinfer.results.regression import effects, variants
 from hdinfer.results.regression.base import RegressionResults
 from hdinfer.results.regression.findings import finding_terms_table, findings_table, read_rule
+from hdinfer.results.saving import members
+from hdinfer.results.saving.fits import StoredFit, selection_record
+from hdinfer.results.saving.savable import Contents, Savable
 from hdinfer.results.selected_fit import SelectedFit
 from hdinfer.results.selective_fit import of_findings, of_terms
 from hdinfer.results.univariate.pvalues import finding_marks
+from hdinfer.storage.values import Record
 
 
-class SelectionResults(RegressionResults, ABC):
+class SelectionResults(RegressionResults, Savable):
     """The result of `fit()` on any of the five selection models.
 
     Values are Series for one response, and terms x responses tables for several.
@@ -400,7 +405,7 @@ class SelectionResults(RegressionResults, ABC):
         Returns:
             The figure.
         """
-        return self._fit.origin.plot_path(ax)
+        return selection_plots.plot_path(*self._fit.origin.course, ax)
 
     def plot_stability(self, table: pd.DataFrame | None = None, *, top: int = 20, ax: Any = None) -> Any:
         """Plot how often the terms are selected on halves of the rows.
@@ -440,6 +445,21 @@ class SelectionResults(RegressionResults, ABC):
         if fit.pvalue_kind == "selective":
             return f"<{name}: selective, {listing(self.selected) or 'no finding'}>"
         return f"<{name}: selected {listing(self.selected) or 'nothing'}>"
+
+    def _calls(self) -> dict[str, list[dict[str, Any]]]:
+        """Findings are also kept under any other level that has been asked for."""
+        usual = members.CALLS["findings"]
+        known = [Rule(**options) for options in usual]
+        rules = usual + [{"alpha": own.alpha, "fdr": own.fdr} for own in self._fit.findings.asked if own not in known]
+        return members.CALLS | members.SELECTION_CALLS | {"findings": rules, "finding_terms": rules}
+
+    def _parts(self, contents: Contents) -> Record:
+        parts = selection_record(self._fit, contents, with_bands=hasattr(self, "conf_band"))
+        firm = self.refit()
+        return parts | {"of_findings": None if firm._fit is self._fit else firm._record(contents)}
+
+    def _restore(self, parts: Record) -> None:
+        self._fit = StoredFit(parts)
 
     @abstractmethod
     def _summary(self, alpha: float) -> Summary: ...

@@ -13,7 +13,7 @@ from hdinfer.inference.influence import decisive_rows
 from hdinfer.inference.relatedness import form_by_row
 from hdinfer.inference.sets.rules import LEVEL, Rule
 from hdinfer.report.findings import DISAGREEMENT, findings_note, findings_section, unplaced_note
-from hdinfer.report.summary import MAX_ROWS, Section, build_summary, format_pvalue
+from hdinfer.report.summary import MAX_ROWS, NoteOnRows, Section, build_summary, format_pvalue
 from hdinfer.results.notes import interaction_notes, relatedness_notes, response_facts, shares_note
 from hdinfer.results.regression.findings import described, findings_table
 from hdinfer.results.regression.genetic import genetic_notes
@@ -170,12 +170,12 @@ def _row_notes(fit: SelectedFit) -> list[str]:
 
 
 def _influence_notes(fit: SelectedFit) -> list[str]:
-    notes = []
+    notes: list[str] = []
     for term, rows in enumerate(decisive_rows(fit.problem, fit.chosen), len(fit.dataset.kept)):
         if len(rows):
             labels = fit.dataset.row_labels[fit.rows[rows]].tolist()
-            named = f"{counted(len(rows), 'row')} ({listing(labels)})"
-            notes.append(f"{fit.coded[term].name!r} rests on {named}, and shows no clear effect in the others.")
+            start = f"{fit.coded[term].name!r} rests on {counted(len(rows), 'row')}"
+            notes.append(NoteOnRows.of(start, labels, ", and shows no clear effect in the others."))
     return notes
 
 

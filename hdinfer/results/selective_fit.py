@@ -7,7 +7,7 @@ from functools import cached_property
 from hdinfer._messages import listing
 from hdinfer.fitting.refit import Refit
 from hdinfer.fitting.terms import refit_terms
-from hdinfer.inference.selective.selection import Selection
+from hdinfer.inference.selective.selection import Selection, own_share
 from hdinfer.inference.sets.credible import Finding, leads_of
 from hdinfer.inference.sets.rules import Rule
 from hdinfer.results.selected_fit import SelectedFit
@@ -44,7 +44,7 @@ class SelectiveFit(SelectedFit):
     def selection(self) -> Selection:
         hurdles = dict(enumerate(self.hurdles, len(self.dataset.kept)))
         searched = self.plain.layout if self.plain.smooth is None else self.problem.layout(self.chosen)
-        return Selection(self.plain, searched, hurdles)
+        return Selection(self.plain, hurdles, {term: own_share(searched, term) for term in hurdles})
 
     @cached_property
     def refit(self) -> Refit:

@@ -9,42 +9,35 @@ import pandas as pd
 from hdinfer._messages import check_choice, counted, warn
 from hdinfer._typing import Array, Data
 from hdinfer.design.sample import total_offset
-from hdinfer.families.base import Family
 from hdinfer.fitting.glm import Glm
 from hdinfer.inference import survival
+from hdinfer.inference.survival import Baseline
 from hdinfer.report import survival_plots
 from hdinfer.results.selected_fit import SelectedFit
 
 
-class Baseline:
-    """The baseline hazards at the fitted rows' full predictor. Raises AttributeError if the family has none."""
-
-    def __init__(self, family: Family, eta: Array) -> None:
-        # Strata may differ in ways that a fit took out of its columns, so its own hazards would not do.
-        self._hazards = family.hazards(eta - family.offset)
-        self._sets, self._log_risks = family.sample.risk_sets, eta + np.log(family.weights)
-
-    def curves(self, eta: Array, side: Mapping[str, Array], labels: pd.Index, times: Data) -> pd.DataFrame:
-        """The survival of some rows, from their full predictor and their per-row options."""
-        sets, strata = self._sets, side.get("strata", np.zeros(len(labels)))
-        asked = np.unique(sets.stop[sets.events]) if times is None else np.ravel(times)
-        if asked.dtype.kind not in "fiu" or not (asked >= 0).all():
-            raise ValueError("times must hold numbers of at least 0, in the units of the response.")
-        if count := int(np.sum(~np.isin(strata, sets.strata) & ~np.isnan(strata))):
-            warn(f"{counted(count, 'curve')} set to NaN: the refit has no rows in their stratum.")
-        curves = survival.survival_curves(self._hazards, self._log_risks, eta, strata, asked.astype(float))
-        return pd.DataFrame(curves, index=labels.copy(), columns=pd.Index(asked, name="time"))
+def survival_table(
+    baseline: Baseline, eta: Array, side: Mapping[str, Array], labels: pd.Index, times: Data
+) -> pd.DataFrame:
+    """The survival of some rows, from their full predictor and their per-row options."""
+    strata = side.get("strata", np.zeros(len(labels)))
+    asked = np.unique(np.concatenate(baseline.times)) if times is None else np.ravel(times)
+    if asked.dtype.kind not in "fiu" or not (asked >= 0).all():
+        raise ValueError("times must hold numbers of at least 0, in the units of the response.")
+    if count := int(np.sum(~np.isin(strata, baseline.strata) & ~np.isnan(strata))):
+        warn(f"{counted(count, 'curve')} set to NaN: the refit has no rows in their stratum.")
+    curves = baseline.survival(eta, strata, asked.astype(float))
+    return pd.DataFrame(curves, index=labels.copy(), columns=pd.Index(asked, name="time"))
 
 
 class Survival:
     """Raises AttributeError for a fit of any other response."""
 
     def __init__(self, fit: SelectedFit) -> None:
-        if not fit.sample.is_timed:
+        if not fit.is_timed:
             raise AttributeError("Only a fit of a censored time, Surv(time, event), has hazards and survival curves.")
         assert fit.refit.family is not None
         self._fit, self._glm, self._family, self._layout = fit, fit.refit, fit.refit.family, fit.refit.layout
-        self._eta = self._predictor(self._layout.fitted_rows, fit.sample.side)
 
     def hazard_ratios(self, alpha: float) -> pd.DataFrame:
         fit, layout = self._fit, self._layout
@@ -56,7 +49,7 @@ class Survival:
         return table[np.isin(layout.owners, constant)]
 
     def concordance(self) -> float:
-        return survival.concordance(self._fit.sample.risk_sets, self._eta, self._family.weights)
+        return survival.concordance(self._fit.sample.risk_sets, self._fit.fitted_predictor(), self._family.weights)
 
     def proportionality_tests(self, transform: str) -> pd.DataFrame:
         # A score test needs a fit whose own score is zero.
@@ -70,11 +63,10 @@ class Survival:
         if exog is not None:
             side = {**side, "strata": self._fit.dataset.new_strata(exog, side["strata"])}
         functions, values, labels = self._fit.coded_rows(exog, side)
-        return Baseline(self._family, self._eta).curves(self._predictor(functions, values), values, labels, times)
+        eta = functions @ self._glm.coefficients[:, 0] + total_offset(values, len(functions))
+        return survival_table(self._fit.baseline, eta, values, labels, times)
 
     def plot(self, exog: Data, side: Mapping[str, Data], ax: Any) -> Any:
-        curves = self.curves(exog, np.unique(np.r_[0.0, self._fit.sample.risk_sets.stop]), side)
+        baseline = self._fit.baseline
+        curves = self.curves(exog, np.unique(np.concatenate([[0.0], *baseline.times, baseline.ends])), side)
         return survival_plots.plot_survival(curves, self._fit.responses[0], ax)
-
-    def _predictor(self, functions: Array, side: dict[str, Array]) -> Array:
-        return functions @ self._glm.coefficients[:, 0] + total_offset(side, len(functions))

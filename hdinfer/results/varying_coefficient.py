@@ -20,6 +20,8 @@ from hdinfer.results.survival import Survival
 class VaryingCoefficientResults(SelectionResults):
     """The result of `GeneralizedVaryingCoefficient.fit`. Curves are on the scale of the link."""
 
+    _kind = "varying_coefficient"
+
     @property
     def family(self) -> Any:
         """The statsmodels family of the refit, with any estimated alpha; or Cox's `ties`, or the classes' `levels`."""

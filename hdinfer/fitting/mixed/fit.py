@@ -12,7 +12,7 @@ from hdinfer.design.relations import Relations
 from hdinfer.families.base import Family
 from hdinfer.families.newton import MAX_HALVINGS, solve_glm
 from hdinfer.fitting.mixed.drift import estimate_drift
-from hdinfer.fitting.mixed.reml import Reml
+from hdinfer.fitting.mixed.reml import Reml, Uncertainty
 from hdinfer.problem import Problem
 
 _MAX_ITERATIONS = 60
@@ -46,6 +46,12 @@ class MixedFit:
     @cached_property
     def covariance(self) -> Array:
         return self.to_basis @ self.reml.covariance @ self.to_basis.T
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        own = self.reml.uncertainty
+        covariance, *slopes = (self.to_basis @ matrix @ self.to_basis.T for matrix in (own.covariance, *own.slopes))
+        return Uncertainty(covariance, slopes, own.scale_df)
 
     @property
     def scale(self) -> float:
@@ -90,13 +96,6 @@ class MixedFit:
         """The variance at which independent rows would have this fit's ordinary, unrestricted likelihood."""
         log_determinant = self.reml.log_determinant - 2 * np.log(self.reml.whitener.spectrum.root).sum()
         return float(np.mean(self.residuals**2) * np.exp(log_determinant / len(self.residuals)))
-
-    def total_variance(self, index: Array | None) -> Array:
-        """Of a new row about its fixed part: one value, or one for each value of the index."""
-        drift, variances = self.relations.drift, self.variances
-        if drift is None or index is None:
-            return variances.sum(keepdims=True)
-        return variances.sum() + variances[drift.source] * (drift.variances(index) - 1)
 
     @property
     def variances(self) -> Array:

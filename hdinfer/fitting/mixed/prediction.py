@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import scipy
@@ -56,6 +57,14 @@ def kinship_covariance(markers: Candidates, read: Callable[[Array, int], Iterabl
         new = markers.standardised(values, part)[:, 0]
         shared, own = shared + markers.take_singles(part)[:, 0] @ new.T, own + np.sum(new**2, axis=1)
     return CrossCovariance(shared / len(columns), scipy.sparse.eye(len(own), format="csr"), own / len(columns))
+
+
+class RandomEffects(Protocol):
+    """As in `RandomPart`."""
+
+    def effects(self) -> Array: ...
+
+    def errors(self, functions: Array) -> Array: ...
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,24 @@ class Solution(NamedTuple):
     covariance: Array
 
 
+class Uncertainty(NamedTuple):
+    """The coefficients' covariance at the estimated variances, and how it moves with each of their errors."""
+
+    covariance: Array
+    slopes: list[Array]
+    scale_df: float
+
+    def degrees_of_freedom(self, functions: Array) -> Array:
+        """Satterthwaite's, for each row of `functions`: few clusters say little about a term that is theirs."""
+
+        def variances(covariance: Array) -> Array:
+            return np.einsum("ij,ij->i", functions @ covariance, functions)
+
+        own = np.maximum(variances(self.covariance), TINY)
+        noise = sum(((variances(slope) / own) ** 2 for slope in self.slopes), np.zeros(len(functions)))
+        return 1 / np.clip(noise / 2 + 1 / self.scale_df, 1 / _AS_GOOD_AS_INFINITE, 1.0)
+
+
 class Reml:
     """The scale is one unless `free_scale`. A `ridge` applies to every coefficient.
 
@@ -116,15 +134,10 @@ class Reml:
         slopes = (np.eye(len(places)) - np.expm1(places)[:, None] / total) * np.exp(places) / total
         return np.sqrt(2 * np.diag(slopes @ np.linalg.solve(hessian, slopes.T)))
 
-    def degrees_of_freedom(self, functions: Array) -> Array:
-        """Satterthwaite's, for each row of `functions`: few clusters say little about a term that is theirs."""
-
-        def variances(covariance: Array) -> Array:
-            return np.einsum("ij,ij->i", functions @ covariance, functions)
-
-        own = np.maximum(variances(self.solution.covariance), TINY)
-        noise = sum(((variances(slope.covariance) / own) ** 2 for slope in self._slopes), np.zeros(len(functions)))
-        return 1 / np.clip(noise / 2 + (1 / self.df if self.free_scale else 0.0), 1 / _AS_GOOD_AS_INFINITE, 1.0)
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        slopes = [slope.covariance for slope in self._slopes]
+        return Uncertainty(self.solution.covariance, slopes, self.df if self.free_scale else np.inf)
 
     def joint_test(self, functions: Array) -> tuple[float, float]:
         """For uncorrelated functions: a factor on their F statistic, and its denominator's degrees of freedom.
@@ -132,7 +145,7 @@ class Reml:
         A few variances err in each function alike (Fai and Cornelius 1996). A form of covariance errs in many ways.
         """
         if self._spectrum.drift is None:
-            return 1.0, 1 / np.mean(1 / self.degrees_of_freedom(functions))
+            return 1.0, 1 / np.mean(1 / self.uncertainty.degrees_of_freedom(functions))
         unit = np.linalg.solve(np.linalg.cholesky(functions @ self.solution.covariance @ functions.T), functions)
         of_scale = np.sqrt(2 * self.free_scale / self.df) * np.eye(len(unit))
         return f_approximation(np.array([of_scale, *(unit @ slope.covariance @ unit.T for slope in self._slopes)]))

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from hdinfer._linalg import extend_basis, orthonormal_basis
+from hdinfer._linalg import orthonormal_basis
 from hdinfer._typing import Array
 from hdinfer.design.effects import Layout
 from hdinfer.fitting.covariance import Widened, widened
@@ -19,16 +19,16 @@ from hdinfer.inference.selective.chosen import Chosen, sizes_of
 class Selection:
     """The chosen terms of a refit, by their number in its layout. Kept terms stay as they are.
 
-    `searched` has the same terms with the search's own splines.
+    `shares` has the `own_share` of each, with the search's own splines.
     """
 
-    def __init__(self, plain: Refit, searched: Layout, hurdles: Mapping[int, Hurdle]) -> None:
-        self._plain = plain
+    def __init__(self, plain: Refit, hurdles: Mapping[int, Hurdle], shares: Mapping[int, float]) -> None:
+        self._plain, self.shares = plain, shares
         self.chosen: dict[int, Chosen] = {}
         for term, hurdle in hurdles.items():
             own = self._coefficients(term)
             self.chosen[term] = Chosen(hurdle, sizes_of(own), own.df)
-        self.corrections = {term: chosen.correction(_own_share(searched, term)) for term, chosen in self.chosen.items()}
+        self.corrections = {term: chosen.correction(shares[term]) for term, chosen in self.chosen.items()}
         #: Its coefficients are shrunk and its covariance widened, so all that follows from them allows for the choice.
         self.refit = self.corrected(plain)
 
@@ -85,23 +85,16 @@ class Selection:
         rows = layout.to_centred / np.linalg.norm(layout.to_centred, axis=1, keepdims=True)
         inverse = np.linalg.inv(rows)
         parts = [inverse[:, layout.owners == term] @ rows[layout.owners == term] for term in self.chosen]
-        if _has_hidden_constant(layout):
-            ones = np.linalg.lstsq(layout.basis, np.ones(len(layout.basis)), rcond=None)[0]
-            parts = [part - np.outer(ones, layout.basis.mean(axis=0) @ part) for part in parts]
+        if (hidden := layout.hidden_constant) is not None:
+            parts = [part - np.outer(hidden[0], hidden[1] @ part) for part in parts]
         factors = [factor for factor, _ in self.corrections.values()]
         return np.einsum("t,tij->ij", 1 - np.array(factors), parts), parts
 
 
-def _has_hidden_constant(layout: Layout) -> bool:
-    """Whether the uncentred columns of a model without an intercept span one anyway, as a factor's levels do."""
-    ones = np.ones((len(layout.basis), 1))
-    return not layout.intercept and not extend_basis(orthonormal_basis(layout.basis)[0], ones)[0].size
-
-
-def _own_share(layout: Layout, term: int) -> float:
+def own_share(layout: Layout, term: int) -> float:
     """The share of a term's centred columns that the other terms do not supply: one over its variance inflation."""
     columns = layout.matrix[:, layout.owners == term]
-    own, _ = orthonormal_basis(columns - columns.mean(axis=0) if _has_hidden_constant(layout) else columns)
+    own, _ = orthonormal_basis(columns if layout.hidden_constant is None else columns - columns.mean(axis=0))
     return float(np.sum((layout.own_directions(term).T @ layout.basis.T @ own) ** 2) / max(own.shape[1], 1))
 
 

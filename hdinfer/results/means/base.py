@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -31,10 +31,20 @@ from hdinfer.pvalues.table import Tests
 from hdinfer.report import mean_plots
 from hdinfer.report.pvalue_plots import Marks
 from hdinfer.results.means.summary import shown_pvalue, summarise
+from hdinfer.results.saving import members
+from hdinfer.results.saving.savable import Contents, Savable
 from hdinfer.results.univariate.pvalues import PValues
+from hdinfer.storage.values import Record
+
+#: With more groups, the tests of all their pairs are too much work to do unasked.
+_FEW_GROUPS = 10
+#: The distributions of scipy.stats that a statistic may be referred to.
+_LAWS = ("f", "gumbel_r", "norm")
 
 
-class MeanResults:
+class MeanResults(Savable):
+    _attributes = "model", "statistic", "pvalue", "null_mean", "null_var"
+    _computed: ClassVar[list[str]] = [name for name in members.COMPUTED if name not in members.MEANS_CALLS]
     #: For the summary: what the p-value tests, and any closing notes.
     _hypothesis = "all means are equal"
     _own_notes: tuple[str, ...] = ()
@@ -341,12 +351,9 @@ class MeanResults:
         """
         from scipy import stats
 
-        test, pvalue = self._test, shown_pvalue(self._test)
-        law = None if test.null_law is None else getattr(stats, test.null_law[0])(*test.null_law[1])
-        if test.components and test.null_draws is not None:
-            label = "-log10 of the parts' smallest p-value"
-            return mean_plots.plot_null(-np.log10(self.statistic), -np.log10(test.null_draws), None, label, pvalue, ax)
-        return mean_plots.plot_null(self.statistic, test.null_draws, law, "statistic", pvalue, ax)
+        statistic, draws, law, label, pvalue = self._null
+        law = None if law is None else getattr(stats, law[0])(*law[1])
+        return mean_plots.plot_null(statistic, draws, law, label, pvalue, ax)
 
     def plot_difference(self, top: int = 20, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the differences with the largest t statistics, with simultaneous intervals.
@@ -359,9 +366,9 @@ class MeanResults:
         Returns:
             The figure.
         """
-        table = self.conf_int(alpha).join(self._per_difference({"estimate": self._groups.raw_differences}))
+        table = self.conf_int(alpha).join(self._differences)
         clearness = (table["estimate"].abs() / (table["upper"] - table["lower"])).nlargest(check_count("top", top))
-        return mean_plots.plot_difference(table.loc[clearness.index], self._difference_label(), 1 - alpha, ax)
+        return mean_plots.plot_difference(table.loc[clearness.index], self._label, 1 - alpha, ax)
 
     def plot_manhattan(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the unadjusted p-values of `variable_tests()` along the genome, or in the order of the data.
@@ -396,13 +403,36 @@ class MeanResults:
         Returns:
             The figure.
         """
-        return self._pvalues.plot_volcano(*self._effects(), self._marks(alpha), ax)
+        return self._pvalues.plot_volcano(*self._volcano, self._marks(alpha), ax)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._settings.method}, p-value {shown_pvalue(self._test)}>"
+
+    def _calls(self) -> dict[str, list[dict[str, Any]]]:
+        pairwise = members.CALLS["pairwise"] if len(self._groups.sizes) <= _FEW_GROUPS else []
+        return members.CALLS | members.MEANS_CALLS | {"pairwise": pairwise}
+
+    def _parts(self, contents: Contents) -> Record:
+        parts = {"null": self._null, "differences": self._differences, "label": self._label, "volcano": self._volcano}
+        return parts | {"variable_tests": self._variable_tests, "pvalues": vars(self._pvalues)}
+
+    def _restore(self, parts: Record) -> None:
+        if (law := parts["null"][2]) is not None and law[0] not in _LAWS:
+            raise ValueError(f"there is no distribution {law[0]!r}")
+        self._null, self._differences, self._label = parts["null"], parts["differences"], parts["label"]
+        self._volcano, self._variable_tests = parts["volcano"], parts["variable_tests"]
+        self._pvalues = PValues(**parts["pvalues"])
+
+    @cached_property
+    def _label(self) -> str:
+        return self._difference_label()
+
+    @cached_property
+    def _volcano(self) -> tuple[pd.Series, str]:
+        return self._effects()
 
     @property
     def _precision(self) -> Precision:
@@ -435,6 +465,19 @@ class MeanResults:
     @cached_property
     def _single_tests(self) -> Tests:
         return t_tests(self._groups, self._settings.equal_cov, "paired t test" if self._samples.paired else "t test")
+
+    @cached_property
+    def _null(self) -> tuple[float, Array | None, Any, str, str]:
+        """The statistic; draws from its null distribution, or the name and arguments of that; a label; the p-value."""
+        test, pvalue = self._test, shown_pvalue(self._test)
+        if test.components and test.null_draws is not None:
+            label = "-log10 of the parts' smallest p-value"
+            return -np.log10(self.statistic), -np.log10(test.null_draws), None, label, pvalue
+        return self.statistic, test.null_draws, test.null_law, "statistic", pvalue
+
+    @cached_property
+    def _differences(self) -> pd.DataFrame:
+        return self._per_difference({"estimate": self._groups.raw_differences})
 
     def _single_estimates(self) -> dict[str, Array]:
         groups = self._groups

@@ -27,6 +27,8 @@ class KSampleResults(MeanResults):
         model: The model that was fitted.
     """
 
+    _kind = "k_sample"
+
     _groups: Contrasts
     _hypothesis = "all groups have the same means"
     _own_notes = ("pairwise() shows which groups differ.",)

@@ -14,6 +14,8 @@ class OneSampleResults(MeanResults):
         model: The model that was fitted.
     """
 
+    _kind = "one_sample"
+
     _hypothesis = "every mean equals its given value"
 
     def _difference_label(self) -> str:

@@ -13,3 +13,5 @@ class TwoSampleResults(MeanResults):
         null_var: Its variance then.
         model: The model that was fitted.
     """
+
+    _kind = "two_sample"

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdinfer._linalg import TINY, unit_columns
 from hdinfer._messages import check_choice, check_fraction, nearest
 from hdinfer.report import effect_plots, response_plots
 from hdinfer.results.curves import Curves
@@ -50,7 +49,8 @@ def plot_effects(
     if kind == "heatmap" and numbers:
         caption = marks if fit.terms or fit.pvalue_kind != "selective" else f"No finding. Kept terms. {marks}"
         has_sign = np.array([np.sum(layout.owners == term) == 1 for term in numbers])
-        return response_plots.plot_heat_map(_sizes(fit, numbers), has_sign, fit.qvalues[numbers] < alpha, caption, ax)
+        sizes = pd.DataFrame(fit.effect_sizes[numbers], [fit.coded[term].name for term in numbers], fit.responses)
+        return response_plots.plot_heat_map(sizes, has_sign, fit.qvalues[numbers] < alpha, caption, ax)
     if has_curves:
         curves = Curves(fit)
         return curves.plot(curves.names_of(numbers, every=terms is not None), response, alpha, True, ax)
@@ -86,21 +86,7 @@ def _are_ordered(fit: SelectedFit) -> bool:
     numbers = response_plots.positions_in_names(fit.responses)
     if numbers is None or len(steps := np.diff(numbers)) < 2 or (steps <= 0).any() or (steps == 1).all():
         return False
-    if np.allclose(steps, steps[0]):
-        return True
-    unit = unit_columns(np.nan_to_num(fit.sample.endog - np.nanmean(fit.sample.endog, axis=0)))
-    of_all_pairs = (np.sum(unit.sum(axis=1) ** 2) - len(numbers)) / (len(numbers) * (len(numbers) - 1))
-    return bool(np.sum(unit[:, 1:] * unit[:, :-1], axis=0).mean() > of_all_pairs + 1 / np.sqrt(len(unit)))
-
-
-def _sizes(fit: SelectedFit, numbers: list[int]) -> pd.DataFrame:
-    """The spread of each term's part of each response, over that response's. A lone coefficient gives it its sign."""
-    layout, params, rows = fit.refit.layout, fit.refit.params.value, []
-    for own in (layout.owners == term for term in numbers):
-        part = layout.matrix[:, own] @ layout.to_centred[own] @ fit.refit.coefficients
-        sign = np.sign(params[own][0]) if own.sum() == 1 else np.where(np.isnan(params[own]).any(axis=0), np.nan, 1)
-        rows.append(sign * part.std(axis=0) / np.maximum(np.nanstd(fit.sample.endog, axis=0), TINY))
-    return pd.DataFrame(rows, [fit.coded[term].name for term in numbers], fit.responses)
+    return np.allclose(steps, steps[0]) or fit.are_neighbours_alike
 
 
 def _numbers(fit: SelectedFit, terms: str | Sequence[str] | None) -> list[int]:

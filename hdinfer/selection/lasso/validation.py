@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -77,6 +78,20 @@ class Validation:
         return self.curves[self.curve].solutions[self.level]
 
 
+class LinearPredictor(NamedTuple):
+    """The coefficients of a layout's basis, and of the chosen terms' columns about their centres."""
+
+    base: Array
+    centres: Array
+    slopes: Array
+    levels: Array
+
+    def __call__(self, functions: Array, values: list[Array]) -> Array:
+        """From new rows on the layout's basis, and their values of the chosen terms."""
+        centred = side_by_side(len(functions), values) - self.centres
+        return functions @ self.base + centred @ self.slopes + self.levels
+
+
 class ChosenFit:
     """The chosen solution in the user's units. `layout` holds the intercept and the kept terms."""
 
@@ -100,10 +115,9 @@ class ChosenFit:
         order = np.argsort(-self._chosen.influences, kind="stable")
         return np.r_[len(self._base) + order, np.arange(len(self._base))]
 
-    def predictor(self, functions: Array, values: list[Array]) -> Array:
-        """From new rows on the layout's basis, and their values of the chosen terms."""
-        centred = side_by_side(len(functions), values) - self._chosen.centres
-        return functions @ self._base + centred @ self._chosen.slopes + self._levels
+    @property
+    def predictor(self) -> LinearPredictor:
+        return LinearPredictor(self._base, self._chosen.centres, self._chosen.slopes, self._levels)
 
 
 class _HeldOut:

@@ -1,0 +1,1 @@
+"""Private: what each kind of result puts in a file. `hdinfer.loading` reads it."""
