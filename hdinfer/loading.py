@@ -46,9 +46,10 @@ def load(path: Location) -> Any:
     """
     entries = read_archive(path)
     try:
-        return _restored(from_entries(entries))
+        result = _restored(from_entries(entries))
     except Exception as cause:  # Only a file whose checksums were forged gets here, and it may hold anything.
         raise damaged(path, f"it was altered, and holds no valid result ({cause!r})") from None
+    return _with_cautions(result)
 
 
 def _restored(record: Record) -> Any:
@@ -59,6 +60,13 @@ def _restored(record: Record) -> Any:
     result._restore(record["parts"])
     if (firm := record["parts"].get("of_findings")) is not None:
         result._of_findings = _restored(firm)
+    return result
+
+
+def _with_cautions(result: Any) -> Any:
+    """Repeat what the fit warned of, such as separation."""
+    for caution in result._saved["parts"].get("cautions", ()):
+        warn(str(caution))
     return result
 
 
@@ -118,7 +126,7 @@ def _method(name: str, member: Callable[..., Any]) -> Callable[..., Any]:
     def answer(self: Any, *arguments: Any, **options: Any) -> Any:
         asked, known = settled(self, *arguments, **options), self._answered.get(name, [])
         if name == "refit" and asked["terms"] is None:
-            return getattr(self, "_of_findings", self)
+            return _with_cautions(getattr(self, "_of_findings", self))
         for own in known:
             if all(_is_same(value, asked[key]) for key, value in settled(self, **own["options"]).items()):
                 value = _given(own)

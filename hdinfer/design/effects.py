@@ -44,6 +44,14 @@ class Effect:
         return values if self.varying is None or index is None else row_products(values, self.varying(index))
 
 
+def binned(values: Array) -> Array:
+    """In rising order. Many values are rounded to a fine grid, so that a saved result has only their histogram."""
+    if len(np.unique(values := np.sort(values))) <= FEW_VALUES:
+        return values
+    places = np.rint((values - values[0]) / np.ptp(values) * (FINE_POINTS - 1)).astype(np.intp)
+    return np.linspace(values[0], values[-1], FINE_POINTS)[places]
+
+
 def linear_effect(values: Array, centred: bool) -> Effect:
     return Effect(values[0] + (values - values[0]).mean(axis=0) if centred else np.zeros(values.shape[1]))
 
@@ -207,15 +215,8 @@ class Layout:
         return np.linalg.lstsq(self.basis, ones[:, 0], rcond=None)[0], self.basis.mean(axis=0)
 
     def argument(self, term: int) -> Array:
-        """Where a curve was seen, in rising order: the values of the index, or of the term itself.
-
-        Many values are rounded to a fine grid, so that a saved result has their histogram and not the rows.
-        """
-        values = np.sort(self.values[term][:, 0] if self.index is None else self.index)
-        if len(np.unique(values)) <= FEW_VALUES:
-            return values
-        places = np.rint((values - values[0]) / np.ptp(values) * (FINE_POINTS - 1)).astype(np.intp)
-        return np.linspace(values[0], values[-1], FINE_POINTS)[places]
+        """Where a curve was seen: the values of the index, or of the term itself."""
+        return binned(self.values[term][:, 0] if self.index is None else self.index)
 
     def labels(self, terms: Sequence[tuple[str, list[str]]]) -> list[str]:
         """Labels of all columns, aliased ones too, from each term's name and the labels of its values."""

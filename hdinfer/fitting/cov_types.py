@@ -130,7 +130,7 @@ class Clustered(Sandwich):
         """
         levers, members = _levers(bread.fit, whitened), self.members.tocsr()
         moves, sizes = members @ bread.family.row_scores(whitened, bread.fit), np.diff(members.indptr)
-        for size in np.unique(sizes[sizes > 0]):
+        for size in np.unique(sizes[sizes > 0]) if moves.size else ():
             alike = np.flatnonzero(sizes == size)
             for clusters in (alike[part] for part in batches(len(alike), size * levers[0].size)):
                 rows = members.indices[members.indptr[clusters, None] + np.arange(size)]

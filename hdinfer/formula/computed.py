@@ -1,6 +1,6 @@
 """Code a formula's expression as columns, and make sure that a new row's value is its own."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -14,11 +14,11 @@ from hdinfer.data.levels import level_codes, warn_of_slips
 from hdinfer.data.table import Table
 from hdinfer.formula.expressions import Expression, Recipe, Result, Rows, agree
 from hdinfer.formula.hints import call_hint
+from hdinfer.formula.portable.translation import translated
+from hdinfer.formula.portable.written_out import WrittenOut, coded_columns, kind_of_column
 from hdinfer.formula.rows import RowReader, some_rows, stacked, without_overflow
 from hdinfer.formula.syntax import gap_handling
-from hdinfer.formula.translation import translated
 from hdinfer.formula.trials import attempt
-from hdinfer.formula.written_out import WrittenOut, coded_columns, kind_of_column
 
 #: Rows, spread over the range of the result, that are computed alone to see whether they need the others.
 _LONE_ROWS = 7
@@ -72,8 +72,8 @@ class Computed:
             )
         return self._columns(values, usable)
 
-    def written_out(self) -> WrittenOut:
-        """The same coding with none of the fitted rows. Raises ValueError with the cause if there is none."""
+    def written_out(self, reloaded: Callable[[WrittenOut], WrittenOut]) -> WrittenOut:
+        """The same coding without the fitted rows, which it gives again once `reloaded`. Else raises ValueError."""
         expression, rows, names = self._expression, self._rows, self._expression.aliases
         if rows.keys() - names.keys():
             raise ValueError("it reads rows from outside the data")
@@ -81,11 +81,13 @@ class Computed:
         handled, backups = (
             sorted(map(names.__getitem__, own & rows.keys())) for own in gap_handling(expression.tree, rows)
         )
-        kinds = {names[alias]: kind_of_column(own) for alias, own in self._reader.fitted.items()}
+        kinds = {names[alias]: kind_of_column(own, tree) for alias, own in self._reader.fitted.items()}
         coder = WrittenOut(expression.name, self.labels, tree, kinds, handled, backups, self._levels, self._contrasts)
-        again = attempt(coder.encode, Table(pd.DataFrame({names[alias]: own for alias, own in rows.items()})))
-        if not self._is_rowwise or again is None or not agree(again, self.fitted()[self._reader.usable]):
-            raise ValueError("a row's value depends on the rows beside it, or on code that a file cannot hold")
+        again = attempt(reloaded(coder).encode, Table(pd.DataFrame({names[alias]: own for alias, own in rows.items()})))
+        if not self._is_rowwise:
+            raise ValueError("a row's value depends on the rows beside it")
+        if again is None or not agree(again, self.fitted()[self._reader.usable]):
+            raise ValueError("written out, it would not give the fitted values")
         return coder
 
     def _are_own(self, rows: Rows, values: Array) -> bool:

@@ -1,4 +1,4 @@
-"""The one rule by which the rows of any two inputs are matched. docs/matching.md states it for users."""
+"""The one rule by which the rows of any two inputs are matched. docs/methods/input.md states it for users."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace

@@ -47,8 +47,8 @@ def checked_target(path: Location) -> Path:
     target = Path(os.path.realpath(_as_path(path)))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {target.parent} to save {target.name} in.")
-    if target.exists() and not target.is_file():
-        raise OSError(f"{target} is a folder or a device. Name a file, such as {target / 'fit.hdinfer'}.")
+    if os.fspath(path).endswith(("/", os.sep)) or (target.exists() and not target.is_file()):
+        raise OSError(f"{path} names a folder or a device. Name a file, such as {target / 'fit.hdinfer'}.")
     return target
 
 

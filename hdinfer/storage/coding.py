@@ -6,10 +6,10 @@ from typing import Any
 from hdinfer.design.confounders import ConfounderCurve
 from hdinfer.formula.coding import CodedTerm, Coder, Dummies, Numbers, Pair
 from hdinfer.formula.computed import Computed
-from hdinfer.formula.written_out import WrittenOut
+from hdinfer.formula.portable.written_out import WrittenOut
 from hdinfer.inputs.fixed_terms import SmoothCoder
 from hdinfer.storage.layouts import spline_record, stored_spline
-from hdinfer.storage.values import Record
+from hdinfer.storage.values import Record, from_entries, to_entries
 
 #: These are records already: their fields are part of the format.
 _KINDS: dict[str, Any] = {"numbers": Numbers, "pair": Pair, "dummies": Dummies, "code": WrittenOut}
@@ -34,9 +34,13 @@ def _coder_record(coder: Any) -> Record:
     if isinstance(coder, SmoothCoder):
         curve = {"spline": spline_record(coder.curve.basis), "centre": coder.curve.centre}
         return {"kind": "smooth", "name": coder.name, "of": term_record(coder.plain), **curve}
-    coder = coder.written_out() if isinstance(coder, Computed) else coder
+    coder = coder.written_out(_reloaded) if isinstance(coder, Computed) else coder
     kind = next(name for name, own in _KINDS.items() if isinstance(coder, own))
     return {"kind": kind} | {field.name: getattr(coder, field.name) for field in fields(coder)}
+
+
+def _reloaded(coder: WrittenOut) -> Any:
+    return _coder(from_entries(to_entries(_coder_record(coder))))
 
 
 def _coder(record: Record) -> Coder:

@@ -10,6 +10,7 @@ from hdinfer._sizes import batches
 from hdinfer._typing import Array
 from hdinfer.data.sources import DenseSource
 from hdinfer.data.table import Table
+from hdinfer.design.effects import binned
 from hdinfer.design.sample import Sample
 from hdinfer.inputs.matrices import Matrix
 from hdinfer.inputs.new_data import NewRowReader
@@ -41,7 +42,7 @@ def reader_record(reader: NewRowReader, sample: Sample, terms: Sequence[int], ot
         "side_names": reader.side_names,
         "strata": strata and {"levels": strata.levels, "columns": strata.columns},
         "passed_as_values": reader.passed_as_values,
-        "ranges": {name: [values.min(), values.max()] for name, values in passed.items()},
+        "histograms": {name: np.unique(binned(values.ravel()), return_counts=True) for name, values in passed.items()},
         "terms": np.array(terms, dtype=np.int64),
         "widths": np.array([len(mean) for mean, _ in summaries], dtype=np.int64),
         "means": np.concatenate([np.empty(0), *(mean for mean, _ in summaries)]),
@@ -62,7 +63,7 @@ class StoredReader(NewRowReader):
             record["imputes"],
         )
         self.side_names, self.stratifiers = record["side_names"], record["strata"] and Strata(**record["strata"])
-        self.passed_as_values, self._ranges = record["passed_as_values"], record["ranges"]
+        self.passed_as_values, self._histograms = record["passed_as_values"], record["histograms"]
         summarised = [*(coded.name for coded in self.kept), *(names[term] for term in record["terms"])]
         means = np.split(record["means"], np.cumsum(record["widths"]))[:-1]
         self._summaries = dict(zip(summarised, zip(means, record["codes_allowed"], strict=True), strict=True))
@@ -82,8 +83,8 @@ class StoredReader(NewRowReader):
     def _check_scales(self, table: Table, terms: Sequence[int], reads_index: bool) -> None:
         for name, role in self.passed_as_values.items():
             if role != "index" or reads_index:
-                new, ends = table.numbers([name])[:, 0], np.array(self._ranges[name])
-                check_same_scale(name, role, new, ends, np.full(len(new), -1), same_rows=False)
+                new, fitted = table.numbers([name])[:, 0], np.repeat(*self._histograms[name])
+                check_same_scale(name, role, new, fitted, np.full(len(new), -1), same_rows=False)
 
 
 def _summary(values: Array) -> tuple[Array, float]:

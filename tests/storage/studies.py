@@ -69,6 +69,7 @@ FITS = {
         cov_type="HC"
     ),
     "survival": lambda d: GL.from_formula("Surv(time, event) ~ keep(age) + strata(site) + x*", d).fit(),
+    "no_hazard": lambda d: GL.from_formula("Surv(dose, event) ~ x* + (1 | family)", d).fit(size=1),
     "classes": lambda d: GL.from_formula("kind ~ x*", d, family="multinomial").fit(),
     "clusters": lambda d: GL.from_formula("count ~ x* + (1 | family) + (1 | site)", d, family="poisson").fit(),
     "kinship": lambda d: _genetic(d, kinship="auto"),

@@ -150,7 +150,12 @@ def test_saving_keeps_a_files_permissions_and_links_and_gives_the_same_bytes(tmp
     (tmp_path / "link").symlink_to(path)
     fitted("code").save(str(tmp_path / "link"))
     assert (path.stat().st_mode & 0o777, path.read_bytes()) == (0o600, saved(folder))
-    for target, error in ((tmp_path, OSError), (tmp_path / "no" / "fit", FileNotFoundError), (3, TypeError)):
+    for target, error in (
+        (tmp_path, OSError),
+        (f"{tmp_path}/new/", OSError),
+        (tmp_path / "no" / "fit", FileNotFoundError),
+        (3, TypeError),
+    ):
         with pytest.raises(error, match="folder|must name a file"):
             fitted("code").save(target)
 

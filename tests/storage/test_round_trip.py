@@ -6,6 +6,7 @@ import json
 import pickle
 import warnings
 import zipfile
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +38,7 @@ def questions(res, name):
     """Each public member, with the calls that it is tried with."""
     new, leading = new_rows(name), getattr(res, "selected", [])[:1]
     one = {"response": res.params.columns[-1]} if isinstance(getattr(res, "params", None), pd.DataFrame) else {}
-    is_test, label = hasattr(res, "variable_tests"), getattr(res, "params", pd.Series([0])).index[-1]
+    is_test, label = hasattr(res, "variable_tests"), [0, *getattr(res, "params", pd.Series([0])).index][-1]
     arguments = {
         "predict": [new] if hasattr(res, "cv_error") else [new, new | {"random_effects": False}],
         "get_prediction": [new | {"random_effects": False}],
@@ -161,7 +162,7 @@ def test_a_file_holds_no_rows_and_no_names_of_people(name, tmp_path):
     assert not [own.shape for own in arrays if N in own.shape and own.dtype.kind == "f"]
     # A curve's ends and knots are values of its variable, and a baseline hazard has the times of the events.
     numbers = np.concatenate([own.ravel() for own in arrays if own.dtype.kind == "f"])
-    assert people().select_dtypes(float).drop(columns="time").isin(numbers).sum().max() <= 2
+    assert people().select_dtypes(float).drop(columns="dose" if name == "no_hazard" else "time").isin(numbers).sum().max() <= 2
 
 
 def test_the_size_follows_the_candidates_and_not_the_rows(rng, tmp_path):
@@ -226,7 +227,7 @@ def test_a_loaded_result_can_be_saved_again_and_pickled(tmp_path):
         loaded.save(tmp_path / "again", row_values=True)
 
 
-KNOTS = [35, 50]
+KNOTS, RANKS = [35, 50], defaultdict(int, a=1)
 
 
 @pytest.mark.parametrize(
@@ -246,10 +247,17 @@ KNOTS = [35, 50]
         "x0.fillna(0) + I(x0.isna().astype(float)) + dose.clip(upper=2.5).pow(2)",
         "C(site.str.upper()) + I(np.log1p(abs(-x3)) % 1)",
         "s(np.log(age), df=3)",
+        "cr(standardize(age), df=4, constraints='center') + I(np.greater(count, 2).astype('float32'))",
+        "I(visit.dt.hour) + I(week > 'w30') + I(week.cat.codes)",
     ],
 )
 def test_code_keeps_what_it_learnt(term, tmp_path):
-    res, new = GL.from_formula(f"y ~ keep({term}) + x1 + x2", people()).fit(size=1), new_rows("code")["exog"]
+    def dated(data):
+        weeks = pd.Categorical.from_codes(np.arange(len(data)) * 7 % 60, [f"w{own}" for own in range(60)], ordered=True)
+        return data.assign(visit=pd.date_range("2020", periods=len(data), freq="7h", tz="UTC"), week=weeks)
+
+    res = GL.from_formula(f"y ~ keep({term}) + x1 + x2", dated(people())).fit(size=1)
+    new = dated(new_rows("code")["exog"]).astype({"week": str})
     loaded = reloaded(res, tmp_path)
     for rows in (new, new[:1], new.assign(ill=new["ill"].astype(str)) if "ill" in term else new[::-1]):
         assert_same(loaded.predict(rows), res.predict(rows))
@@ -259,7 +267,9 @@ def halved(values):
     return values / 2
 
 
-@pytest.mark.parametrize("term", ["halved(age)", "age.apply(halved)", "age.rank()", "I(age.values[:])"])
+@pytest.mark.parametrize(
+    "term", ["halved(age)", "age.apply(halved)", "age.rank()", "I(age.values[:])", "site.map(RANKS)"]
+)
 def test_code_that_a_file_cannot_hold_is_refused_unless_prediction_is_given_up(term, tmp_path):
     res = GL.from_formula(f"y ~ keep({term}) + x*", people()).fit()
     with pytest.raises(ValueError, match="cannot be saved for prediction.*prediction=False"):
@@ -269,6 +279,27 @@ def test_code_that_a_file_cannot_hold_is_refused_unless_prediction_is_given_up(t
     assert_same(loaded.refit().tidy(), res.refit().tidy())
     with pytest.raises(ValueError, match="prediction=False"):
         loaded.predict(people())
+
+
+@pytest.mark.parametrize("column", ["x0", "x1", "x2", "x3", "age", "dose"])
+def test_rounding_pushes_no_fitted_row_past_a_splines_ends(column, tmp_path):
+    res = GL.from_formula(f"y ~ keep(bs(center({column}), df=4))", people()).fit()
+    assert_same(reloaded(res, tmp_path).predict(people()), res.fittedvalues)
+
+
+def test_code_that_reads_names_does_not_keep_them(tmp_path):
+    data = people()[:80].astype({"family": "category"})
+    GL.from_formula("y ~ keep(I(family.str.endswith('1'))) + x*", data).fit().save(tmp_path / "fit")
+    assert "household" not in contents(tmp_path / "fit")[1]
+
+
+def test_a_loaded_fit_repeats_its_warnings(tmp_path):
+    data = people().assign(ill=lambda own: 1 * (own["x0"] > 0))
+    GL.from_formula("ill ~ x*", data, family="binomial").fit().save(tmp_path / "fit")
+    with pytest.warns(UserWarning, match="separat"):
+        loaded = hd.load(tmp_path / "fit")
+    with pytest.warns(UserWarning, match="separat"):
+        loaded.refit()
 
 
 def test_a_link_of_ones_own_is_refused(tmp_path):
@@ -290,6 +321,9 @@ def test_new_rows_are_checked_as_before(tmp_path):
     logged = reloaded(VC(data["y"], data.filter(regex="^x"), index=np.log(data["age"])).fit(), tmp_path)
     with pytest.raises(ValueError, match="transformed"):
         logged.predict(new)
+    squared = reloaded(GL(data["y"], data.filter(regex="^x"), keep=data["age"] ** 2 / 70).fit(), tmp_path)
+    with pytest.warns(UserWarning, match="unlike the values"):
+        squared.predict(data)
     other = hd.genotypes(calls(new), variants=fitted("pairs").variants.assign(allele="C", other_allele="T"))
     with pytest.raises(ValueError, match="alleles"):
         reloaded(fitted("pairs"), tmp_path).predict(new, candidates=other)

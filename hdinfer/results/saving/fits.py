@@ -25,7 +25,7 @@ from hdinfer.storage.refits import refit_record, stored_refit
 from hdinfer.storage.values import Record
 
 #: Attributes that are plain values already. A file has them under these names.
-_FACTS = """responses means index_name is_timed are_constant pvalue_kind cautions ratio_name has_several_responses
+_FACTS = """responses means index_name is_timed are_constant pvalue_kind ratio_name has_several_responses
     has_random_effects df_resid term_tests""".split()
 _OF_SEVERAL = ["qvalues", "effect_sizes", "are_neighbours_alike"]
 _FITTED_ROWS = "A prediction of the fitted rows", "Pass new rows; or save with row_values=True, and read fittedvalues."
@@ -41,6 +41,7 @@ def selection_record(fit: SelectedFit, contents: Contents, *, with_bands: bool) 
         "facts": {name: getattr(fit, name) for name in names},
         "dataset": dataset,
         "terms": terms,
+        "cautions": fit.cautions,
         "coded": [term_record(coded, with_coding=False) for coded in fit.coded],
         "refit": refit_record(fit.plain, with_bands=with_bands),
         "of_mean_response": refit_record(fit.of_mean_response, with_bands=True) if has_mean else None,
@@ -86,7 +87,7 @@ class StoredFit(_WithBaseline, SelectedFit):
         self.refit, mean = self.selection.refit, record["of_mean_response"]
         self.of_mean_response = self.plain if mean is None else stored_refit(mean)
         self.course, self.marginal = Course(**record["course"]), PValues(**record["marginal"])
-        self._inclusion = record["inclusion"]
+        self._inclusion, self.cautions = record["inclusion"], record["cautions"]
 
     def inclusion(self) -> pd.Series:
         return self._inclusion.copy()

@@ -4,7 +4,7 @@ A node is {"column": name}, {"value": constant}, or {"call": name, "args": nodes
 """
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
 from typing import Any, TypeAlias
 
@@ -23,14 +23,15 @@ _NUMPY = """abs absolute add arccos arccosh arcsin arcsinh arctan arctan2 arctan
     column_stack cos cosh deg2rad digitize divide exp exp2 expm1 fabs floor floor_divide fmax fmin heaviside hypot
     interp isfinite isin isnan log log10 log1p log2 logaddexp logical_and logical_not logical_or logical_xor maximum
     minimum mod nan_to_num negative rad2deg reciprocal rint round select sign sin sinh sqrt subtract tan tanh trunc
-    where"""
+    where copysign degrees equal float_power fmod greater greater_equal isclose isinf less less_equal logaddexp2
+    not_equal positive radians remainder signbit sinc true_divide"""
 _COUNTING_NUMPY = "multiply power square"
 _METHODS = """abs add between clip combine_first div eq fillna ge gt isin isna isnull le lt mask mul ne notna notnull
     replace round sub to_numpy where str.contains str.endswith str.len str.lower str.slice str.startswith str.strip
     str.upper dt.total_seconds"""
 _ATTRIBUTES = """values cat.codes dt.day dt.dayofweek dt.dayofyear dt.days dt.hour dt.minute dt.month dt.quarter
     dt.weekday dt.year"""
-_TYPES = ("float", "float64", "int", "int64", "bool", "str", "category")
+_TYPES = ("float", "float32", "float64", "int", "int32", "int64", "bool", "str", "category")
 
 
 @cache
@@ -59,6 +60,12 @@ def check_tree(node: Node) -> bool:
     if not sum(map(check_tree, (*node["args"], *node["options"].values()))):
         raise ValueError(f"its formula calls {node['call']!r} without a column")
     return True
+
+
+def nodes_of(tree: Node) -> Iterator[Node]:
+    yield tree
+    for part in (*tree.get("args", ()), *tree.get("options", {}).values()):
+        yield from nodes_of(part)
 
 
 def evaluate(node: Node, columns: Mapping[str, Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Code new rows by a `portable` tree, as the expression that it was made from would."""
+"""Code new rows by a tree of known functions, as the expression that it was made from would."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +10,11 @@ from hdinfer._typing import Array
 from hdinfer.data.levels import level_codes
 from hdinfer.data.table import Table
 from hdinfer.formula.expressions import Result, Rows
-from hdinfer.formula.portable import Node, check_tree, evaluate
+from hdinfer.formula.portable.trees import Node, check_tree, evaluate, nodes_of
 from hdinfer.formula.rows import like_fitted, usable_rows, without_overflow
 
-#: A column with more labels than this may hold the rows' names, so they are not kept.
-_FEW_LABELS = 50
+#: Calls that depend on the order of a column's categories.
+_BY_ORDER = ("lt", "le", "gt", "ge", ".lt", ".le", ".gt", ".ge", ".between", ".clip", ".cat.codes")
 
 
 @dataclass(frozen=True)
@@ -56,14 +56,17 @@ class WrittenOut:
         return Result.of(value) if self.contrasts is None else Result(pd.Series(value).to_numpy(dtype=object), True)
 
 
-def kind_of_column(values: pd.Series) -> pd.Series:
-    """A column of the same type without the rows. It has each label once, if they are few and repeat."""
+def kind_of_column(values: pd.Series, tree: Node) -> pd.Series:
+    """A column of the same kind without the rows. Labels may be people's, so it has only those that the code needs."""
     if values.dtype.kind != "O":
-        return values.iloc[:0].reset_index(drop=True)
-    labels = values.dropna().drop_duplicates()
-    if len(labels) > min(_FEW_LABELS, len(values) / 2):
-        return pd.Series([], dtype=object)
-    return labels.iloc[np.argsort(labels.to_numpy(dtype=str))].reset_index(drop=True)
+        return pd.Series([], dtype=values.dtype if isinstance(values.dtype, np.dtype) else "datetime64[ns]")
+    nodes = list(nodes_of(tree))
+    if isinstance(values.dtype, pd.CategoricalDtype) and any(node.get("call") in _BY_ORDER for node in nodes):
+        return pd.Series(values.cat.categories, dtype=values.dtype)
+    constants = (node["value"] for node in nodes if "value" in node)
+    named = [label for own in constants for label in (own if isinstance(own, list | tuple | dict) else [own])]
+    labels = pd.Series([label for label in named if np.isscalar(label)], dtype=object).drop_duplicates()
+    return labels[labels.isin(values.astype(object))].reset_index(drop=True)
 
 
 def coded_columns(

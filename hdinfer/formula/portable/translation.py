@@ -1,4 +1,4 @@
-"""Turn a formula's Python into a `portable` tree, or say which part has no such form."""
+"""Turn a formula's Python into a tree of known functions, or say which part has no such form."""
 
 import ast
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ import numpy as np
 
 from hdinfer.formula import syntax
 from hdinfer.formula.arithmetic import GUARDS, guarded
-from hdinfer.formula.portable import Node, known_functions
+from hdinfer.formula.portable.trees import Node, evaluate, known_functions
 
 _OPERATORS: dict[Any, str] = {
     **{ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.FloorDiv: "floordiv", ast.Mod: "mod"},
@@ -30,6 +30,7 @@ def translated(tree: ast.expr, scope: Mapping[str, Any], rows: Mapping[str, Any]
 class _Translator:
     def __init__(self, scope: dict[str, Any], columns: Mapping[str, str]) -> None:
         self._scope, self._columns = scope, columns
+        self._rows = {name: scope[alias] for alias, name in columns.items()}
 
     def node(self, tree: ast.expr) -> Node:
         if not self._reads_rows(tree):
@@ -98,13 +99,17 @@ class _Translator:
         if (name := function.__name__.lower()) == "te":
             return _call(name, *map(self.node, tree.args), constraints=_constant(state._constraints))
         knots, repeats = state._all_knots, 1 + getattr(state, "_degree", 0)
-        learnt = {"knots": knots[repeats:-repeats], "lower_bound": knots[0], "upper_bound": knots[-1]}
+        # The tree may round otherwise, which must not push a fitted value past the ends.
+        values = evaluate(subject := self.node(tree.args[0]), self._rows)
+        low, high = min(float(knots[0]), np.min(values)), max(float(knots[-1]), np.max(values))
+        ends = (low, high) if name == "bs" else (knots[0], knots[-1])
+        learnt = {"knots": knots[repeats:-repeats], "lower_bound": ends[0], "upper_bound": ends[1]}
         if name == "bs":
             is_whole = self._value(tree).shape[1] == len(knots) - repeats
             learnt |= {"degree": repeats - 1, "include_intercept": is_whole}
         else:
             learnt["constraints"] = state._constraints
-        return _call(name, self.node(tree.args[0]), **{key: _constant(own) for key, own in learnt.items()})
+        return _call(name, subject, **{key: _constant(own) for key, own in learnt.items()})
 
     def _arguments(self, tree: ast.Call) -> tuple[list[Any], dict[str, Any]]:
         return list(map(self._value, tree.args)), {str(own.arg): self._value(own.value) for own in tree.keywords}
@@ -121,9 +126,13 @@ def _call(name: str, /, *arguments: Node, **options: Node) -> Node:
 
 
 def _constant(value: Any) -> Node:
-    if isinstance(value, type) and value in (float, int, bool, str, np.float64, np.int64):
+    if isinstance(value, type) and value in (float, int, bool, str, np.float32, np.float64, np.int32, np.int64):
         return {"value": value.__name__}
     if callable(value):
         raise ValueError(f"{getattr(value, '__name__', value)} is no function of the formula language")
+    if hasattr(value, "__missing__"):
+        raise ValueError("it looks values up in a dict that has a default")
+    if getattr(value, "dtype", None) == np.longdouble:
+        value = value.astype(np.float64)
     is_listed = isinstance(value, set | range) or (isinstance(value, np.ndarray) and value.dtype.kind in "OU")
     return {"value": list(value) if is_listed else value}
