@@ -1,1 +1,1 @@
-"""Long simulations and timings. `python -m benchmarks` runs them and rewrites docs/benchmarks.md."""
+"""Long simulations and timings. `python -m benchmarks` runs them and rewrites docs/benchmarks/."""

@@ -1,4 +1,4 @@
-"""Run benchmark sections, and rewrite their parts of docs/benchmarks.md."""
+"""Run benchmark sections, and rewrite their parts of the pages in docs/benchmarks."""
 
 import argparse
 import inspect
@@ -44,67 +44,22 @@ from benchmarks import (
 )
 from benchmarks.harness import Run, Unavailable, table
 
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-MODULES = (
-    findings,
-    gaps,
-    edges,
-    discoveries,
-    selective,
-    responses,
-    related,
-    multivariate,
-    equal_specificity,
-    generalized,
-    outcomes,
-    varying,
-    bands,
-    curve_tests,
-    repeated,
-    two_sample,
-    mean_designs,
-    mean_levels,
-    mean_sets,
-    additive,
-    confounders,
-    ranking,
-    after_selection,
-    marginal,
-    prediction,
-    speed,
-    genome_scans,
-    scale,
-)
-SECTIONS = {section.__name__: section for module in MODULES for section in module.SECTIONS}
-INTRODUCTION = """# Benchmarks
-
-Every figure here is written by the benchmark suite. A figure outside its target is marked **(missed)**. A rate r from
-m runs has a Monte Carlo standard error of sqrt(r (1 - r) / m): 0.011 for 5% in 400 runs, 0.005 in 2,000.
-
-```sh
-pip install ".[bench]"     # the R peers need R with glmnet and mgcv
-pip install --no-deps pysusie
-git worktree add ../first 668ca67 && python3 -m venv ../first/.venv && ../first/.venv/bin/pip install ../first
-git worktree add ../last 9989bf9 && python3 -m venv ../last/.venv && ../last/.venv/bin/pip install ../last
-python -m benchmarks --outside DIR --baseline ../first/.venv/bin/python --previous ../last/.venv/bin/python
-```
-
-That regenerates the page in 4 to 5 hours on two cores. Name sections to run only those; add `--scale 0.1` for a
-quick look that leaves the page alone. `DIR` holds public data that is not bundled, as `<name>.csv.gz` with responses
-`y_*` and covariates `x_*`. A section whose data or peer is absent is skipped.
-
-| name | CRAN package | study |
-|---|---|---|
-| `yeast_cellcycle` | spls | Spellman et al. (1998); Lee et al. (2002) |
-| `mice_eqtl` | spls | Lan et al. (2006) |
-| `gdsc` | BayesSUR | Garnett et al. (2012) |
-| `riboflavin` (response `y`) | hdi | Bühlmann, Kalisch and Meier (2014) |
-| `wheat` | BGLR | Crossa et al. (2010) |
-| `soil_spectra` | prospectr | Fernández Pierna and Dardenne (2008) |
-| `nki70` (`time` and `event`) | penalized | van de Vijver et al. (2002) |
-| `chicks` (`chick`, `day`, `weight`) | datasets, as ChickWeight | Crowder and Hand (1990) |
-| `covid19` (groups in `group`) | HDNRA | Thair et al. (2021) |
-"""
+FOLDER = Path(__file__).parent.parent / "docs" / "benchmarks"
+#: Each page's title, and the modules of its sections.
+SUBJECTS = {
+    "findings": ("Findings", [findings, gaps, edges, discoveries, responses]),
+    "after-selection": ("Intervals and tests after selection", [selective, after_selection]),
+    "related-rows": ("Related rows", [related, repeated]),
+    "multivariate": ("The multivariate linear and random-effects models", [multivariate, equal_specificity]),
+    "generalized": ("Generalized models, rankings and prediction", [generalized, outcomes, ranking, prediction]),
+    "curves": ("Varying coefficients and additive models", [varying, bands, curve_tests, additive, confounders]),
+    "means": ("Tests of means and of sets", [two_sample, mean_designs, mean_levels, mean_sets]),
+    "scans": ("Scans", [marginal, genome_scans]),
+    "speed": ("Speed and scale", [speed, scale]),
+}
+PAGES = {own.__name__: page for page, (_, modules) in SUBJECTS.items() for one in modules for own in one.SECTIONS}
+SECTIONS = {own.__name__: own for _, modules in SUBJECTS.values() for one in modules for own in one.SECTIONS}
+INTRODUCTION = "The benchmark suite writes this page. The [scorecard](../benchmarks.md) says how to read and run it.\n"
 
 
 def hardware():
@@ -123,15 +78,20 @@ def contents(sections):
         title = text.partition("\n")[0].removeprefix("## ")
         anchor = re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
         rows.append([f"[{title}](#{anchor})", f"`{name}`", text.count("(missed)") or ""])
-    return "## Contents\n\n" + table(["section", "name", "figures that miss their target"], rows) + "\n"
+    return table(["section", "name", "figures that miss their target"], rows) + "\n"
+
+
+def read_sections(page):
+    parts = re.split(r"<!-- (\w+) -->\n", page.read_text("utf-8") if page.exists() else "")
+    return dict(zip(parts[1::2], parts[2::2], strict=True))
 
 
 def write_section(name, text):
-    parts = re.split(r"<!-- (\w+) -->\n", PAGE.read_text() if PAGE.exists() else "")
-    sections = dict(zip(parts[1::2], parts[2::2], strict=True)) | {name: text}
+    page, title = FOLDER / f"{PAGES[name]}.md", SUBJECTS[PAGES[name]][0]
+    sections = read_sections(page) | {name: text}
     ordered = {key: sections[key].strip() for key in SECTIONS if key in sections}
     body = [f"<!-- {key} -->\n{section}\n" for key, section in ordered.items()]
-    PAGE.write_text("\n".join([INTRODUCTION, contents(ordered), *body]))
+    page.write_text("\n".join([f"# {title}\n", INTRODUCTION, contents(ordered), *body]), "utf-8")
 
 
 def main():
