@@ -1,27 +1,13 @@
-"""Text that stays plain text in HTML, LaTeX and spreadsheets."""
+"""Text that stays plain text in HTML and spreadsheets."""
 
 import csv
 import html
 import io
 
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-}
-
 
 def to_html(text: str) -> str:
     # Notebooks typeset whatever lies between two dollar signs in one element.
     return html.escape(text).replace("$", "<span>$</span>")
-
-
-def to_latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
 
 
 def to_csv(rows: list[list[str]]) -> str:

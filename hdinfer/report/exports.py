@@ -8,11 +8,14 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from hdinfer.report.escaping import to_csv, to_html, to_latex
+from hdinfer.report import latex
+from hdinfer.report.escaping import to_csv, to_html
 
 #: The usual page, and the widest to which a long table stretches the others.
 _WIDTH, _WIDEST = 78, 100
 _GAP = 2
+#: In HTML, a cell with more characters may be broken into lines. No number is as long.
+_LONG_CELL = 30
 
 
 class PlainTable(SimpleTable):
@@ -49,27 +52,21 @@ class PlainTable(SimpleTable):
 
     def as_html(self, **options: Any) -> str:
         def row(cells: list[str], tag: str) -> str:
-            sides = ["left" if align == "l" else "right" for align in self.aligns]
             parts = (
-                f'<{tag} style="text-align:{side}">{to_html(cell)}</{tag}>'
-                for cell, side in zip(cells, sides, strict=True)
+                f'<{tag} style="{_style(cell, align)}">{to_html(cell)}</{tag}>'
+                for cell, align in zip(cells, self.aligns, strict=True)
             )
             return f"<tr>{''.join(parts)}</tr>"
 
         caption = [f"<caption>{to_html(self.title)}</caption>"] if self.title else []
         head = [f"<thead>{row(self.headings, 'th')}</thead>"] if self.headings else []
         body = ["<tbody>", *(row(cells, "td") for cells in self.cells), "</tbody>"]
-        return "\n".join(['<table class="simpletable">', *caption, *head, *body, "</table>"])
+        table = "\n".join(['<table class="simpletable">', *caption, *head, *body, "</table>"])
+        return f'<div style="overflow-x:auto;margin-bottom:1em">{table}</div>'
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
-        def row(cells: list[str]) -> str:
-            return " & ".join(map(to_latex, cells)) + r" \\"
-
-        title = [rf"\multicolumn{{{len(self.aligns)}}}{{c}}{{{to_latex(self.title)}}} \\"] if self.title else []
-        head = [row(self.headings), r"\midrule"] if self.headings else []
-        lines = [rf"\begin{{tabular}}{{{self.aligns}}}", *title, r"\toprule", *head, *map(row, self.cells)]
-        lines += [r"\bottomrule", r"\end{tabular}"]
-        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+        table = latex.tabular(self.cells, self.headings, self.title, self.aligns)
+        return f"\\begin{{center}}\n{table}\n\\end{{center}}" if center else table
 
     def as_csv(self, **options: Any) -> str:
         return to_csv(
@@ -107,10 +104,17 @@ class PlainSummary(Summary):
         )
 
     def as_latex(self) -> str:
-        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *map(to_latex, self._paragraphs())])
+        return "\n\n".join(
+            [*(table.as_latex_tabular() for table in self.tables), *map(latex.paragraph, self._paragraphs())]
+        )
 
     def as_csv(self) -> str:
         return "\n".join([*(table.as_csv() for table in self.tables), to_csv([[note] for note in self._paragraphs()])])
+
+
+def _style(cell: str, align: str) -> str:
+    wrapping = "overflow-wrap:anywhere;min-width:9em" if len(cell) > _LONG_CELL else "white-space:nowrap"
+    return f"text-align:{'left' if align == 'l' else 'right'};padding:0.1em 0.4em;{wrapping}"
 
 
 def _wrapped(notes: Sequence[str]) -> str:
