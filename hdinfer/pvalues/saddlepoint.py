@@ -14,6 +14,7 @@ from scipy import special
 
 from hdinfer._linalg import COLLINEAR, TINY, gram, inverse_root, project, unit_columns
 from hdinfer._typing import Array
+from hdinfer.pvalues.table import chi2_bounds
 
 #: Takes what `credited_wilks` takes.
 Credit: TypeAlias = Callable[[float, Array, Array], float]
@@ -58,8 +59,7 @@ class Tails:
         """
         n_rows, n_responses = self.residuals.shape
         statistic = -n_rows * np.log(np.maximum(wilks, TINY))
-        bounds = special.chdtri(np.arange(1, rank.max(initial=1) + 1) * n_responses, CHECKED_BELOW)
-        checked = np.flatnonzero(statistic > bounds[np.maximum(rank, 1).astype(np.intp) - 1])
+        checked = np.flatnonzero(statistic > chi2_bounds(CHECKED_BELOW, rank, n_responses))
         credited = wilks.copy()
         for start in range(0, len(checked), _BATCH):
             batch = checked[start : start + _BATCH]

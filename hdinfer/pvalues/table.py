@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from hdinfer._typing import Array
 from hdinfer.pvalues.log_tails import log_chi2_tail, log_f_tail, log_wilks_tail
@@ -58,6 +59,13 @@ class Tests:
 
 def bonferroni(pvalues: Any, n_tests: float) -> Any:
     return np.minimum(pvalues * max(n_tests, 1), 1.0)
+
+
+def chi2_bounds(level: float, rank: Array | int, df_each: int = 1) -> Array:
+    """The critical value of each term, with `df_each` for each of its `rank` columns. A rank of zero counts as one."""
+    # A quantile is dear, and many terms share a few ranks.
+    by_rank = special.chdtri(np.arange(1, np.max(rank, initial=1) + 1) * df_each, level)
+    return by_rank[np.maximum(rank, 1).astype(np.intp) - 1]
 
 
 def _if_tested(values: Any, df: Any) -> Any:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from hdinfer._linalg import COLLINEAR, orthonormal_basis, restandardised
 from hdinfer._ties import best_first
@@ -12,6 +11,7 @@ from hdinfer._typing import Array
 from hdinfer.inference.gaps.conditional import expected_values, related_means
 from hdinfer.inference.gaps.twins import Twins
 from hdinfer.problem import Problem
+from hdinfer.pvalues.table import chi2_bounds
 
 #: The chance that a column which is related to no candidate gets a predictor.
 _LEVEL = 0.05
@@ -30,7 +30,7 @@ class Filled(NamedTuple):
 
 def beyond_chance(problem: Problem, df: Array | int = 1) -> Array:
     """The chi-squared statistic from which a candidate counts as related to a column."""
-    return special.chdtri(df, _LEVEL / max(problem.sample.candidates.n_usable, 1))
+    return chi2_bounds(_LEVEL / max(problem.sample.candidates.n_usable, 1), df)
 
 
 def always_known(problem: Problem) -> Array:

@@ -83,8 +83,7 @@ def _correlates(problem: Problem, columns: Array) -> tuple[list[int], list[int]]
         return [], []
     statistics, df, nearest = candidates.scan(partial(_nearest, NullModel.of(columns, base)))
     is_close = statistics >= MIN_CORRELATION**2 * len(base)
-    limits = beyond_chance(problem, np.arange(1, df.max() + 2))
-    related = np.flatnonzero(is_close | (statistics > limits[np.maximum(df, 1).astype(int) - 1]))
+    related = np.flatnonzero(is_close | (statistics > beyond_chance(problem, df)))
     related = related[best_first(statistics[related])]
     lists = [related[nearest[related] == column] for column in range(columns.shape[1])]
     # The columns take turns, so that one with very many correlates leaves room for the others'.

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from hdinfer._deferred import Block, formed
 from hdinfer._linalg import TINY
@@ -16,7 +15,7 @@ from hdinfer.families.newton import solve_glm
 from hdinfer.fitting.cov_types import Estimator, Sandwich
 from hdinfer.inference.marginal.passes import ROUNDING, Marginal, Margins, Scores, excess_variance, inflation, one_pass
 from hdinfer.pvalues.saddlepoint import CHECKED_BELOW, Tails
-from hdinfer.pvalues.table import Tests
+from hdinfer.pvalues.table import Tests, chi2_bounds
 from hdinfer.scan.null_model import NullModel
 
 #: All candidates are fitted in full up to so many rows, times candidates, times the squared size of a model.
@@ -62,7 +61,7 @@ class _Null:
         score, left = squares[scores.n_given :].sum(axis=0), self.pearson - squares.sum(axis=0)
         fits = np.array([np.full(len(score), np.nan), left, scores.z[0, -1] * scores.errors[-1], scores.errors[-1]])
         if self.fitted_below is not None:
-            bounds = special.chdtri(np.arange(1, len(squares) + 1), self.fitted_below)[np.maximum(rank, 1) - 1]
+            bounds = chi2_bounds(self.fitted_below, rank)
             scale = self.family.dispersion(self.pearson, len(block) - self.columns.shape[1])
             if (chosen := np.flatnonzero((rank > 0) & ((score >= bounds * scale) | (n_given > 0)))).size:
                 fits[:, chosen] = self._fits(n_given, formed(block) if len(chosen) == len(rank) else block[..., chosen])
