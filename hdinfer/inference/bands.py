@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy import special
 
 from hdinfer._linalg import variances_of
 from hdinfer._typing import Array
@@ -134,6 +133,6 @@ def simultaneous_critical_value(functions: Array, covariance: Array, df: float, 
 
     def excess(critical: float) -> float:
         density = np.exp(-(critical**2) / 2) if np.isinf(df) else (1 + critical**2 / df) ** (-df / 2)
-        return arc / np.pi * density + 2 * special.stdtr(df, -critical) - alpha
+        return arc / np.pi * density + two_sided(critical, df) - alpha
 
     return scipy.optimize.brentq(excess, 0.0, _USUAL_CRITICAL if excess(_USUAL_CRITICAL) < 0 else _LARGEST_CRITICAL)

@@ -5,6 +5,7 @@ from scipy import special
 
 from hdinfer._linalg import TINY
 from hdinfer._typing import Array
+from hdinfer.pvalues.table import bonferroni
 
 #: Keeps Fisher's z finite.
 _ALMOST_ONE = 1 - 1e-15
@@ -20,4 +21,4 @@ def coefficient_correlations(coefficients: Array) -> tuple[Array, Array, Array, 
     first, second = np.triu_indices(n_terms, k=1)
     correlations = (unit @ unit.T)[first, second]
     z = np.sqrt(n_responses - 3) * np.arctanh(np.clip(correlations, -_ALMOST_ONE, _ALMOST_ONE))
-    return first, second, correlations, z, np.minimum(2 * special.ndtr(-np.abs(z)) * len(z), 1.0)
+    return first, second, correlations, z, bonferroni(2 * special.ndtr(-np.abs(z)), len(z))

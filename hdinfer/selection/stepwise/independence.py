@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdinfer._linalg import COLLINEAR, ROUNDED_FIT, extend_basis, orthonormal_basis, project, residualize, side_by_side
-from hdinfer._sizes import BATCH_VALUES, CACHE_VALUES
+from hdinfer._sizes import BATCH_VALUES, batches
 from hdinfer._ties import best_first, least_tied
 from hdinfer._typing import Array
 from hdinfer.design.candidates import Candidates
@@ -95,9 +95,9 @@ def _evidence(base: Array, directions: Array, block: Array) -> Array:
     """The drop in each model's residual sum of squares that each term would bring, as (models, terms)."""
     scoring, along = Scoring("forward", (COLLINEAR * len(block), 0.0), 1.0), project(base.T, block)
     outside = gram_of(block) - np.einsum("kib,kjb->ijb", along, along)
-    size, parts = max(1, CACHE_VALUES // (directions.shape[1] * block[0].size)), []
-    for start in range(0, len(directions), size):
-        products = project(directions[start : start + size], block)
+    parts = []
+    for batch in batches(len(directions), directions.shape[1] * block[0].size):
+        products = project(directions[batch], block)
         residual, spanned = products[:, 0], products[:, 1:]
         left = outside[:, :, None] - np.einsum("mkib,mkjb->ijmb", spanned, spanned)
         parts.append(scoring.score_and_evidence(np.array([left, np.einsum("mib,mjb->ijmb", residual, residual)]))[1])

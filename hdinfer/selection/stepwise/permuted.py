@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdinfer._linalg import NEGLIGIBLE, TINY, project, trace_of_ratio
-from hdinfer._sizes import CACHE_VALUES
+from hdinfer._sizes import batches
 from hdinfer._typing import Array
 from hdinfer.design.reading import ROUGH_ERROR
 from hdinfer.selection.stepwise.forms import Forms, Scoring, downdate, gram_of
@@ -160,7 +160,5 @@ def _normalised(weights: Array) -> tuple[Array, Array]:
 
 def _batches(directions: Array, permutations: Array, block: Array) -> Iterator[tuple[slice, Array]]:
     """Some permutations, and the directions under each, as (directions, permutations, rows)."""
-    size = max(1, CACHE_VALUES // (len(directions) * max(block[0].size, len(block) // _TALLNESS)))
-    for start in range(0, len(permutations), size):
-        batch = slice(start, start + size)
+    for batch in batches(len(permutations), len(directions) * max(block[0].size, len(block) // _TALLNESS)):
         yield batch, directions.take(permutations[batch], axis=1)
