@@ -253,9 +253,10 @@ class Family(ABC):
         """How many rows of unit variance hold as much information as a standardised column with this curvature."""
         return self.sample.n_rows if self.has_free_scale else curvature
 
-    def noise_variance(self, scale: Array) -> Array | None:
-        """Of a new observation about its mean, if all have the same normal errors."""
-        return scale if self.is_least_squares and (self.weights == 1).all() else None
+    @property
+    def has_equal_errors(self) -> bool:
+        """Whether all rows have the same normal errors, and so would a new observation."""
+        return self.is_least_squares and bool((self.weights == 1).all())
 
     def bounded_robust(self, robust: Any, model_based: Any) -> Any:
         """A robust score statistic. If a term's few carriers have no events, their empirical variance is near zero."""

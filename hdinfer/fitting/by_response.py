@@ -43,9 +43,9 @@ def best_response_pvalue(plain: Refit, term: int, credit: Credit = credited_wilk
     return float(bonferroni(guarded(plain, term, pvalues, credit).min(), len(pvalues)))
 
 
-def either_pvalue(pooled: float, plain: Refit, term: int, credit: Credit = credited_wilks) -> float:
+def either_pvalue(pooled: float, plain: Refit, term: int) -> float:
     """For an effect that shows in the pooled test of all responses, or in that of the best one."""
-    return float(np.minimum(2 * np.minimum(pooled, best_response_pvalue(plain, term, credit)), 1.0))
+    return float(np.minimum(2 * np.minimum(pooled, best_response_pvalue(plain, term)), 1.0))
 
 
 def _without(plain: Refit, term: int, responses: list[int]) -> Iterator[tuple[Array, Array, float]]:

@@ -189,7 +189,7 @@ class Refit:
     @property
     def noise(self) -> Noise | None:
         """None unless all rows have the same normal errors."""
-        if self.is_robust or (self.family is not None and self.family.noise_variance(self.scale) is None):
+        if self.is_robust or (self.family is not None and not self.family.has_equal_errors):
             return None
         return Noise(self.scale, [fit.variances for fit in self.mixed], [fit.relations.drift for fit in self.mixed])
 

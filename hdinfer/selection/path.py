@@ -79,15 +79,13 @@ def screening_size(rows_per_column: float) -> int:
     return max(1, int(rows_per_column / math.log(max(rows_per_column, math.e))))
 
 
-def independent_prefix(
-    candidates: Candidates, ranking: Array, basis: Array, size: int, room: int | None = None
-) -> list[int]:
+def independent_prefix(candidates: Candidates, ranking: Array, basis: Array, size: int, room: int) -> list[int]:
     """The first `size` terms of a ranking that each add something to `basis` and the ones before.
 
     `room` caps the number of columns that they may add; a factor too wide for it is skipped.
     """
     chosen: list[int] = []
-    limit = basis.shape[1] + (len(basis) if room is None else room)
+    limit = basis.shape[1] + room
     batch = max(size, _FEWEST_READ)
     for start in range(0, len(ranking), batch):
         terms = ranking[start : start + batch]
