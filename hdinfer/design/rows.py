@@ -19,7 +19,7 @@ class Rows:
     #: Whole-number labels that each part of a split holds in equal shares, and values that it spreads evenly over.
     strata: Array | None = None
     index: Array | None = None
-    #: A label from 0 up for each row. Halves, bootstraps and signs keep the rows of one label together.
+    #: A label from 0 up for each row. Halves, random folds, bootstraps and signs keep the rows of one label together.
     units: Array | None = None
     #: Whether a kinship links all rows, so that no part of them is independent of the rest.
     is_entangled: bool = False
@@ -79,11 +79,11 @@ class Rows:
             return Rows(self.units.max() + 1).signs(rng, count)[:, self.units]
         return 1 - 2.0 * rng.integers(2, size=(count, self.n), dtype=bool)
 
-    def flips(self, rng: np.random.Generator, count: int) -> tuple[Array, bool]:
-        """All ones, then `count` rows of random signs; or every row that starts with 1, if no more. Also says which."""
+    def flips(self, rng: np.random.Generator, count: int) -> Array:
+        """All ones, then `count` rows of random signs; or every row that starts with 1, if no more."""
         if self.has_few_flips(count):
-            return np.array([(1.0, *rest) for rest in itertools.product((1.0, -1.0), repeat=self.n - 1)]), True
-        return np.vstack([np.ones(self.n), self.signs(rng, count)]), False
+            return np.array([(1.0, *rest) for rest in itertools.product((1.0, -1.0), repeat=self.n - 1)])
+        return np.vstack([np.ones(self.n), self.signs(rng, count)])
 
     def directions(self, rng: np.random.Generator, count: int) -> Array:
         """Weights on the rows, in uniformly random directions."""

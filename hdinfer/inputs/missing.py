@@ -33,8 +33,8 @@ def complete_candidates(
     terms: CandidateTerms,
     others: Sequence[tuple[str, Array]],
     missing: str,
-    centred: bool = True,
-    unfit: tuple[str, Unfit] | None = None,
+    centred: bool,
+    unfit: tuple[str, Unfit] | None,
     *,
     are_differences: bool = False,
 ) -> tuple[Candidates, Array, pd.Series]:

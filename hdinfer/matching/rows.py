@@ -63,7 +63,7 @@ class Match:
         key = self.link and self.link.other
         return key.columns if key and (key.rank < Rank.GUESS or key.is_text) else ()
 
-    def lacking(self, among: Array | None = None) -> str:
+    def lacking(self, among: Array | None) -> str:
         """A sentence on those of all rows, or of some, that have no place."""
         among = np.arange(len(self.places)) if among is None else among
         absent = among[self.places[among] < 0]

@@ -42,7 +42,7 @@ class Flips:
 
     @cached_property
     def _signs(self) -> Array:
-        return self._rows.flips(self._settings.rng(), self._settings.n_resamples)[0]
+        return self._rows.flips(self._settings.rng(), self._settings.n_resamples)
 
     @cached_property
     def _pattern(self) -> Array:

@@ -151,7 +151,7 @@ def flipped_units(
     def batches() -> Iterator[Array]:
         rng = settings.rng()
         if rows.has_few_flips(settings.n_resamples):
-            return iter([rows.flips(rng, settings.n_resamples)[0][1:]])
+            return iter([rows.flips(rng, settings.n_resamples)[1:]])
         return (rows.signs(rng, count) for count in batch_sizes(contrasts, settings))
 
     def numerators(signs: Array, values: Array) -> Array:
