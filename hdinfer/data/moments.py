@@ -39,6 +39,10 @@ class Moments:
         """Which columns mark gaps with -9. Among many columns of small numbers, some would seem to by chance."""
         return (self.missing_code > 0) & (self.missing_code >= 0).all()
 
+    def lengths(self, centred: bool) -> Array:
+        """What standardising divides by: the root mean square about the mean, or else about zero."""
+        return self.spread if centred else np.hypot(self.spread, self.mean)
+
     def of_columns(self, columns: Array) -> "Moments":
         *per_column, incomplete = vars(self).values()
         return Moments(*[*(values[columns] for values in per_column), incomplete])

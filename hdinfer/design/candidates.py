@@ -77,11 +77,10 @@ class Candidates:
         self.n_columns = 1
 
         mean, varies = self.moments.mean, self.moments.spread > 0
-        length = self.moments.spread if centred else np.hypot(self.moments.spread, mean)
         #: Per column: its centre, its gain, and what fills its gaps. Whitening adds the label of its map.
         self._scaling: tuple[Array, ...] = (
             mean if centred else np.zeros_like(mean),
-            varies / np.where(varies, length, 1.0),
+            varies / np.where(varies, self.moments.lengths(centred), 1.0),
             mean,
         )
         self._group_blocks = {term: self._standardised_group(term) for term in self._groups}

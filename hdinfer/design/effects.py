@@ -11,7 +11,7 @@ import numpy as np
 from hdinfer._linalg import COLLINEAR, extend_basis, orthonormal_basis, row_products, side_by_side, unit_columns
 from hdinfer._typing import Array
 from hdinfer.design.sample import Sample
-from hdinfer.design.splines import Basis, bspline_basis, natural_basis
+from hdinfer.design.splines import Basis, bspline_basis, natural_basis, spline_labels
 
 #: The term number of the intercept's columns.
 INTERCEPT = -1
@@ -220,14 +220,11 @@ class Layout:
 
     def labels(self, terms: Sequence[tuple[str, list[str]]]) -> list[str]:
         """Labels of all columns, aliased ones too, from each term's name and the labels of its values."""
-
-        def spline(label: str, count: int) -> list[str]:
-            return [label] if count == 1 else [f"{label}[s{number + 1}]" for number in range(count)]
-
-        labels = spline("Intercept", int(np.sum(self.all_owners == INTERCEPT)))
+        labels = spline_labels("Intercept", int(np.sum(self.all_owners == INTERCEPT)))
         for (name, own), effect in zip(terms, self.effects, strict=True):
-            own = own if effect.curve is None else spline(name, effect.curve.df - 1)
-            labels += [full for label in own for full in spline(label, effect.varying.df if effect.varying else 1)]
+            own = own if effect.curve is None else spline_labels(name, effect.curve.df - 1)
+            count = effect.varying.df if effect.varying else 1
+            labels += [full for label in own for full in spline_labels(label, count)]
         return labels
 
     def own_directions(self, term: int) -> Array:

@@ -149,7 +149,7 @@ def in_user_units(candidates: Candidates, widths: Array, coefficients: Array, ce
     firsts, centres, slopes = np.cumsum(widths) - widths, np.zeros(len(coefficients)), coefficients.copy()
     is_used = np.logical_or.reduceat(coefficients.any(axis=1), firsts)
     influences = np.repeat(np.add.reduceat(np.sum(coefficients**2, axis=1), firsts), widths)
-    lengths = moments.spread if centred else np.hypot(moments.spread, moments.mean)
+    lengths = moments.lengths(centred)
     slopes[firsts[candidates.singles]] /= np.where(lengths > 0, lengths, 1.0)[:, None]
     if centred:
         centres[firsts[candidates.singles]] = moments.mean

@@ -7,6 +7,7 @@ import scipy
 
 from hdinfer._linalg import NEGLIGIBLE
 from hdinfer._typing import Array
+from hdinfer.design.relations import renumbered
 
 
 class RiskSets:
@@ -21,7 +22,7 @@ class RiskSets:
         times, places = np.unique(np.r_[np.full(n_rows, -1.0) if start is None else start, stop], return_inverse=True)
         # Times that differ by rounding alone are tied.
         ranks = np.r_[0, np.cumsum(np.diff(times) > NEGLIGIBLE * times[1:])][places].reshape(2, -1)
-        keys = ranks + len(times) * np.unique(self.strata, return_inverse=True)[1]
+        keys = ranks + len(times) * renumbered(self.strata)
         moments = np.unique(keys[1, is_event])
         #: A row is at risk from the moment `first` up to, but not at, the moment `last`.
         self.first, self.last = np.searchsorted(moments, keys, side="right")
@@ -56,7 +57,7 @@ class RiskSets:
         reaching_on = np.cumsum(np.bincount(first, minlength=size) - np.bincount(last - 1, minlength=size))
         labels = np.arange(len(self.stop)) + size
         labels[self.is_exposed] = np.r_[0, np.cumsum(reaching_on == 0)][first]
-        return np.unique(labels, return_inverse=True)[1]
+        return renumbered(labels)
 
     def _halvings(self, rows: Array) -> tuple["_Incidence", "_Incidence"]:
         """Cut each row's run of moments into aligned pieces of 1, 2, 4, ...: rows to pieces, and pieces to moments."""

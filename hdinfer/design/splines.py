@@ -94,6 +94,10 @@ def natural_basis(values: Array, df: int) -> Basis:
     return Basis(scipy.interpolate.make_interp_spline(knots, np.eye(len(knots)), bc_type="natural"), low, high)
 
 
+def spline_labels(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}[s{number + 1}]" for number in range(count)]
+
+
 def _unit_support(values: Array) -> tuple[Array, float, float]:
     # Quantiles of the distinct values never coincide, however many ties there are.
     distinct = np.unique(values)

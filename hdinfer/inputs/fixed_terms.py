@@ -10,6 +10,7 @@ from hdinfer._typing import Array
 from hdinfer.data.table import Table
 from hdinfer.design.confounders import ConfounderCurve, confounder_curve
 from hdinfer.design.responses import Responses
+from hdinfer.design.splines import spline_labels
 from hdinfer.formula.coding import CodedTerm, TermCoder, factor_values
 from hdinfer.formula.leaks import is_recoding
 from hdinfer.formula.terms import Formula, as_written, columns_of, smooth_name, term_name
@@ -64,8 +65,8 @@ def _smoothed(term: KeptTerm, df: int | None, rows: Array) -> KeptTerm:
 
 class SmoothCoder:
     def __init__(self, name: str, plain: CodedTerm, curve: ConfounderCurve) -> None:
-        self.name, self.plain, self.curve, width = name, plain, curve, len(curve.centre)
-        self.labels = [name] if width == 1 else [f"{name}[s{number + 1}]" for number in range(width)]
+        self.name, self.plain, self.curve = name, plain, curve
+        self.labels = spline_labels(name, len(curve.centre))
 
     def encode(self, table: Table) -> Array:
         values, basis = self.plain.encode(table), self.curve.basis

@@ -94,7 +94,7 @@ class Groups:
         moments = self.variables.moments
         if len(self.sizes) > 1:
             return moments.spread
-        return np.hypot(moments.spread, moments.mean) * self.variables.usable
+        return moments.lengths(centred=False) * self.variables.usable
 
     @cached_property
     def contrast(self) -> Array:
