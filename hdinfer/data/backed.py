@@ -17,11 +17,15 @@ from hdinfer.data.sources import MAX_STRIPS, Source, as_source, blocks_of_strips
 _CHUNK_VALUES = 2**22
 
 
+def is_backed_sparse(matrix: Data) -> bool:
+    return library_of(matrix) == "anndata" and hasattr(matrix, "group")
+
+
 def annotated_source(matrix: Data, role: str) -> Source:
     """The source for an AnnData's `X` or layer, wherever that lies."""
     if library_of(matrix) in ("h5py", "zarr"):
         return _StoredDense(matrix).checked()
-    if library_of(matrix) == "anndata" and hasattr(matrix, "group"):
+    if is_backed_sparse(matrix):
         return (_StoredRows if matrix.format == "csr" else _StoredColumns)(matrix.group, matrix.shape).checked()
     return as_source(matrix, role)
 

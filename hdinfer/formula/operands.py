@@ -1,6 +1,5 @@
 """Find the columns that a formula's names, code and wildcards stand for."""
 
-import ast
 import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -16,7 +15,7 @@ from hdinfer.formula.hints import syntax_hint
 from hdinfer.formula.parser import Node
 from hdinfer.formula.smooths import is_smooth, read_smooth
 from hdinfer.formula.spans import WILDCARDS, WideColumns, leaves, spans_of
-from hdinfer.formula.terms import Factor
+from hdinfer.formula.terms import Factor, as_factor
 from hdinfer.formula.tokens import NAME, STRING, Token, error_at, tokenize
 
 _WORD = re.compile(rf"{STRING}|`[^`]*`|(?P<word>[\w.]+)")
@@ -115,8 +114,7 @@ class Operands:
             raise self.error(token, str(problem)) from None
         if re.fullmatch(NAME, text) and text.split(".")[0] not in self._namespace and text not in self._columns:
             raise self.error(token, unknown_column(text, self._columns))
-        code = self._expression(token._replace(text=text))
-        return code.columns[0] if code.columns and isinstance(code.tree, ast.Name) else code, df
+        return as_factor(self._expression(token._replace(text=text))), df
 
     def _expression(self, token: Token) -> Expression:
         try:

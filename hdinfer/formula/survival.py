@@ -1,6 +1,5 @@
 """Read `Surv(...)` and `strata(...)`, which say what the outcome is and are not terms."""
 
-import ast
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,7 +9,7 @@ from hdinfer._typing import Array
 from hdinfer.data.table import Table, unknown_column
 from hdinfer.formula.computed import Computed
 from hdinfer.formula.expressions import Expression
-from hdinfer.formula.terms import Factor, Formula, check_not_derived, term_name
+from hdinfer.formula.terms import Factor, Formula, as_factor, check_not_derived, term_name
 from hdinfer.formula.tokens import NAME, call_arguments
 
 USAGE = "Surv(time, event) or Surv(start, stop, event)"
@@ -74,5 +73,5 @@ def _arguments(call: Factor, table: Table, namespace: Mapping[str, Any]) -> list
             code = Expression(part, table.positions, namespace)
         except SyntaxError:
             raise ValueError(f"{text} takes its arguments by position, as in {USAGE}, and strata(group).") from None
-        arguments.append(code.columns[0] if code.columns and isinstance(code.tree, ast.Name) else code)
+        arguments.append(as_factor(code))
     return arguments

@@ -1,5 +1,6 @@
 """What a formula comes to: terms, each a product of columns or of code."""
 
+import ast
 import re
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
@@ -51,6 +52,11 @@ def check_not_derived(responses: Iterable[Term], terms: list[Term]) -> None:
                     f"{term_name(term)!r} is made from the response {term_name(response)!r}, which would be on both "
                     "sides of the formula and explain itself. Remove the term."
                 )
+
+
+def as_factor(code: Expression) -> Factor:
+    """Code that only names a column is that column."""
+    return code.columns[0] if code.columns and isinstance(code.tree, ast.Name) else code
 
 
 def term_name(term: Term) -> str:

@@ -103,9 +103,14 @@ class Dataset:
         table = pd.DataFrame(dict(columns), index=self._name_index.copy(), copy=True)
         return table.drop(self._name_index[self.hidden]) if self.hidden else table
 
+    @property
+    def numbers(self) -> pd.Series:
+        """Each candidate's number, by its name."""
+        return self.labelled({"number": np.arange(len(self.names))})["number"]
+
     def numbers_of(self, names: Sequence[str]) -> list[int]:
         """The numbers of some candidates that can be fitted."""
-        numbers = self.labelled({"number": np.arange(len(self.names))})["number"]
+        numbers = self.numbers
         for name in names:
             if name in self.excluded:
                 raise ValueError(f"{name!r} was set aside ({self.excluded[name]}), so it has no estimate.")

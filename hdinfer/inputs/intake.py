@@ -9,7 +9,7 @@ import pandas as pd
 
 from hdinfer._linalg import is_sparse
 from hdinfer._typing import Data
-from hdinfer.data.backed import annotated_source
+from hdinfer.data.backed import annotated_source, is_backed_sparse
 from hdinfer.data.frames import as_frame, is_table, library_of
 from hdinfer.data.sources import is_dask
 from hdinfer.inputs.arguments import default_names
@@ -47,7 +47,7 @@ def readable(data: Data) -> Data:
     if library == "pyarrow" and is_table(data) and _has_stored_index(data):
         frame = as_frame(data)
         return data if is_numbering(frame.index) else frame
-    if library == "anndata" and hasattr(data, "group"):
+    if is_backed_sparse(data):
         return Wrapped(Matrix(annotated_source(data, "X"), default_names("x", data.shape[1]), False, None))
     return data
 

@@ -16,7 +16,7 @@ _TO_DROP = "Leave out those that a formula or a filter removed; the candidates a
 
 def read_prior(prior: Data, dataset: Dataset) -> Array | None:
     """Weights whose mean over the usable candidates is one; None if they are all alike."""
-    numbers = dataset.labelled({"number": np.arange(len(dataset.names))})["number"]
+    numbers = dataset.numbers
     given = pd.Series(prior, dtype=object) if isinstance(prior, Mapping) else prior
     values, weights = _numbers(given), np.ones(len(dataset.names))
     if isinstance(prior, Mapping) or (isinstance(given, pd.Series) and not _is_unlabelled(given, numbers.index)):
