@@ -19,7 +19,7 @@ class Sample:
     #: Rows by responses.
     endog: Array
     candidates: Candidates
-    #: The columns of each kept term, and whether the term was declared with const().
+    #: The columns of each kept term, and whether it gets no spline of the model's, as with const() and s().
     kept: list[Array]
     constant: list[bool]
     intercept: bool

@@ -97,7 +97,7 @@ class MultivariateAdditive(LeastSquaresModel):
         """Build the model from a formula such as `"lipid_* ~ const(genotype) + gene_*"`.
 
         Args:
-            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()` and `(1|g)`.
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()`, `s()` and `(1|g)`.
             data: A pandas, polars or Arrow table, a dict of columns, or an AnnData.
             candidates: A wide matrix of any kind for `.` and patterns to range over. Its rows are matched to those of
                 `data` by their IDs, if both have some: an index, a .fam or a column such as `id`.

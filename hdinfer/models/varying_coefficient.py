@@ -109,8 +109,8 @@ class GeneralizedVaryingCoefficient(GlmModel[VaryingCoefficientResults]):
         """Build the model from a formula such as `"Class ~ const(male) + ."`, with `index="age"`.
 
         Args:
-            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()`, `(1|g)`, `Surv()` and
-                `strata()`.
+            formula: Patsy's language, plus `.`, `prefix*`, `matches()`, `keep()`, `const()`, `s()`, `(1|g)`,
+                `Surv()` and `strata()`.
             data: A pandas, polars or Arrow table, a dict of columns, or an AnnData.
             candidates: A wide matrix of any kind for `.` and patterns to range over. Its rows are matched to those of
                 `data` by their IDs, if both have some: an index, a .fam or a column such as `id`.
