@@ -93,6 +93,8 @@ def _digits(text: str) -> float:
     def width(character: str) -> float:
         if character in " ijlftr.,:;'!|()[]-_":
             return 0.72
+        if character in "MW%@":
+            return 2.06
         if not character.isascii():
             return 9.0 if _character(character).startswith(r"\ifdefined") else 1.6
         return 1.0 if character.isdigit() else 1.05 if character.islower() and character not in "mw" else 1.6
@@ -114,11 +116,11 @@ def _character(character: str) -> str:
         return _ESCAPES[character]
     if character.isspace() or unicodedata.category(character) == "Cc":
         return " "
-    letter, *marks = unicodedata.normalize("NFD", character)
+    parts = unicodedata.normalize("NFD", character)
     if (
         character.isascii()
         or character in _KNOWN
-        or (ord(character) < 0x180 and letter.isascii() and marks[0] in _ACCENTS)
+        or (ord(character) < 0x180 and parts[0].isascii() and parts[1] in _ACCENTS)
     ):
         return character
     # XeLaTeX and LuaLaTeX take any character. pdfLaTeX would stop, and gets its number.
