@@ -18,7 +18,7 @@ from hdinfer.inputs.annotated import set_apart
 from hdinfer.inputs.arguments import as_array, column_names, column_positions, named_table, needs_table
 from hdinfer.inputs.candidate_terms import CandidateTerms, code_candidates
 from hdinfer.inputs.joined import with_matrix_terms
-from hdinfer.inputs.leaks import is_recoding
+from hdinfer.inputs.leaks import are_monotone
 from hdinfer.inputs.matrices import Matrix
 from hdinfer.inputs.new_rows.columns import Columns
 from hdinfer.inputs.new_rows.matrices import FittedMatrix
@@ -61,7 +61,9 @@ def terms_named_as_responses(candidates: CandidateTerms, responses: Responses, n
     shared = [term for term, name in enumerate(candidates.names) if name in places] if places else []
     singles = [term for term in shared if term not in candidates.groups and term not in candidates.hidden]
     columns = zip(singles, candidates.values(singles).T if singles else (), strict=True)
-    unrelated = {term for term, x in columns if not is_recoding(responses.values[:, places[candidates.names[term]]], x)}
+    unrelated = {
+        term for term, x in columns if not are_monotone(responses.values[:, places[candidates.names[term]]], x)
+    }
     if unrelated:
         warn(
             f"exog has columns with the name of a response, but other values: "

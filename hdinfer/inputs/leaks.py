@@ -61,7 +61,7 @@ def check_not_response(name: str, values: Array, responses: Array, response_name
         return
     equal, unknown = responses == values, np.isnan(responses) | np.isnan(values)
     is_copy = ((equal | unknown).all(axis=0) & equal.any(axis=0) & (responses != responses[0]).any(axis=0)).any()
-    if is_copy or (name in response_names and is_recoding(responses[:, response_names.index(name)], values[:, 0])):
+    if is_copy or (name in response_names and are_monotone(responses[:, response_names.index(name)], values[:, 0])):
         raise ValueError(f"The kept column {name!r} holds the response, which cannot explain itself. Remove it.")
 
 
@@ -71,7 +71,7 @@ def agree_where_observed(first: Array, second: Array) -> bool:
     return bool(observed.any() and np.allclose(first[observed], second[observed], rtol=RECOMPUTING_ERROR, atol=0))
 
 
-def is_recoding(first: Array, second: Array) -> bool:
+def are_monotone(first: Array, second: Array) -> bool:
     return _is_monotone(first, second) or _is_monotone(second, first)
 
 

@@ -1,4 +1,4 @@
-"""Plots of very many p-values: Manhattan, Q-Q and volcano. Each takes them as `heights`, their -log10."""
+"""Plots of very many p-values: Manhattan, locus, Q-Q and volcano. Each takes them as `heights`, their -log10."""
 
 import textwrap
 from collections.abc import Collection

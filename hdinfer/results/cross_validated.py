@@ -13,7 +13,7 @@ from hdinfer.report.summary import MAX_RESPONSES, Section, build_summary
 from hdinfer.report.validation_plots import plot_cv
 from hdinfer.results.notes import interaction_notes, response_facts
 from hdinfer.results.penalized_fit import PenalizedFit
-from hdinfer.results.regression.variants import one_response, scoring_table
+from hdinfer.results.regression.variants import scored_response, scoring_table
 from hdinfer.results.saving.fits import StoredPenalizedFit, penalized_record
 from hdinfer.results.saving.savable import Contents, Savable
 from hdinfer.selection.lasso.penalty import Penalty
@@ -153,7 +153,7 @@ class CrossValidatedResults(Savable):
             known of it.
         """
         fit = self._fit
-        params = pd.DataFrame(fit.params()).iloc[:, one_response(fit.responses, response)]
+        params = pd.DataFrame(fit.params()).iloc[:, scored_response(fit.responses, response)]
         return scoring_table(fit.dataset, params, list(fit.terms))
 
     def plot_cv(self, *, ax: Any = None) -> Any:

@@ -266,8 +266,14 @@ class SelectedFit:
         return pd.DataFrame(refit.params_covariance(None), index=pairs, columns=pairs)
 
     def residuals(self) -> pd.Series | pd.DataFrame:
-        names = self.means if len(self.means) > 1 else self.responses
-        return by_response(self.refit.residuals, self.dataset.row_labels[self.rows], names)
+        return self.by_row(self.refit.residuals)
+
+    @property
+    def residual_names(self) -> list[Any]:
+        return self.means if len(self.means) > 1 else self.responses
+
+    def by_row(self, residuals: Array) -> pd.Series | pd.DataFrame:
+        return by_response(residuals, self.dataset.row_labels[self.rows], self.residual_names)
 
     def prediction(
         self,
@@ -287,8 +293,8 @@ class SelectedFit:
 
     @property
     def has_random_effects(self) -> bool:
-        relations = self.dataset.sample.relations
-        return bool(relations is not None and relations.n_sources and self.plain.mixed)
+        """Responses with gaps are fitted as mixed models too, but have none."""
+        return bool(self.plain.mixed and self.dataset.sources)
 
     def _random_effects(self, exog: Data, cluster: Data, index: Array | None, n_rows: int) -> RandomEffects:
         relations = self.dataset.sample.relations

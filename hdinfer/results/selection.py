@@ -338,7 +338,7 @@ class SelectionResults(RegressionResults, Savable):
         fit = self._fit
         if fit.problem.basis.width > 1:
             raise ValueError("A score needs one weight for each variant, and this model has curves.")
-        place = variants.one_response(fit.responses, response)
+        place = variants.scored_response(fit.responses, response)
         params = pd.Series(fit.refit.params.value[:, place], fit.labels)
         return variants.scoring_table(fit.dataset, params, list(fit.terms), variants.kinship_weights(fit, place))
 

@@ -15,6 +15,7 @@ from hdinfer.inference.sets.rules import LEVEL, Rule
 from hdinfer.report.findings import DISAGREEMENT, findings_note, findings_section, unplaced_note
 from hdinfer.report.summary import MAX_ROWS, NoteOnRows, Section, build_summary, format_pvalue
 from hdinfer.results.notes import interaction_notes, relatedness_notes, response_facts, shares_note
+from hdinfer.results.regression.constraint_tests import KIND_NOTES
 from hdinfer.results.regression.findings import described, findings_table
 from hdinfer.results.regression.genetic import genetic_notes
 from hdinfer.results.selected_fit import SelectedFit
@@ -181,7 +182,7 @@ def _influence_notes(fit: SelectedFit) -> list[str]:
 
 def _inference_notes(fit: SelectedFit) -> list[str]:
     if fit.pvalue_kind == "fixed":
-        return ["The model has no candidates, so its p-values are the ordinary ones."]
+        return [KIND_NOTES["fixed"]]
     if fit.pvalue_kind == "split":
         return [
             "Split-sample inference: one half of the rows selected the terms, and the held-out half gave the refit's "

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hdinfer._typing import Data, Summary
 from hdinfer.inputs.new_rows.matrices import with_candidates
 from hdinfer.report.summary import format_pvalue
 from hdinfer.results.curves import Curves
-from hdinfer.results.glm import family_of, glm_summary, penalized_coefficients, search_history
+from hdinfer.results.glm import family_of, glm_summary, penalized_coefficients, search_history, statistic_name
 from hdinfer.results.selection import SelectionResults
 from hdinfer.results.selection_summary import term_table
 from hdinfer.results.survival import Survival
@@ -195,8 +194,7 @@ class VaryingCoefficientResults(SelectionResults):
 
     def _summary(self, alpha: float) -> Summary:
         fit, refit = self._fit, self._fit.refit
-        is_f = np.isfinite(refit.covariance.df) and fit.problem.cov_type == "nonrobust"
-        table = term_table(fit, "F" if is_f else "chi2")
+        table = term_table(fit, statistic_name(fit))
         table["P(constant)"] = self.constancy_tests()["pvalue"].reindex(table.index).map(format_pvalue)
         if refit.smooth is not None:
             table.insert(0, "edf", self.edf.map("{:.1f}".format))

@@ -162,7 +162,10 @@ def test_a_file_holds_no_rows_and_no_names_of_people(name, tmp_path):
     assert not [own.shape for own in arrays if N in own.shape and own.dtype.kind == "f"]
     # A curve's ends and knots are values of its variable, and a baseline hazard has the times of the events.
     numbers = np.concatenate([own.ravel() for own in arrays if own.dtype.kind == "f"])
-    assert people().select_dtypes(float).drop(columns="dose" if name == "no_hazard" else "time").isin(numbers).sum().max() <= 2
+    assert (
+        people().select_dtypes(float).drop(columns="dose" if name == "no_hazard" else "time").isin(numbers).sum().max()
+        <= 2
+    )
 
 
 def test_the_size_follows_the_candidates_and_not_the_rows(rng, tmp_path):

@@ -8,7 +8,7 @@ class OneSampleResults(MeanResults):
 
     Attributes:
         statistic: The test statistic; for "adaptive", the smallest of its parts' p-values.
-        pvalue: The p-value for equal means.
+        pvalue: The p-value for the given means.
         null_mean: The statistic's mean if the means are equal.
         null_var: Its variance then.
         model: The model that was fitted.

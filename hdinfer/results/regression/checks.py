@@ -11,8 +11,3 @@ def one_response(fit: SelectedFit, response: str | None, member: str) -> int:
     if len(fit.responses) > 1:
         raise ValueError(f"{member}() takes one column of params. Pass response=, one of {listing(fit.responses)}.")
     return 0
-
-
-def has_random_effects(fit: SelectedFit) -> bool:
-    """Responses with gaps are fitted as mixed models too, but have none."""
-    return bool(fit.refit.mixed and fit.dataset.sources)

@@ -11,7 +11,7 @@ from hdinfer._messages import warn
 from hdinfer._statsmodels import from_statsmodels
 from hdinfer._typing import Array
 from hdinfer.families.counterpart import Counterpart, no_counterpart
-from hdinfer.results.regression.checks import has_random_effects, one_response
+from hdinfer.results.regression.checks import one_response
 from hdinfer.results.regression.mixed_export import check_mixed, fit_mixed_lm
 from hdinfer.results.selected_fit import SelectedFit
 
@@ -34,7 +34,7 @@ def to_statsmodels(fit: SelectedFit, response: str | None) -> Any:
     endog = pd.Series(fit.sample.endog[rows, place], exog.index, name=fit.dataset.response_names[place])
     own = slice(None) if has_classes else [place]
     params, errors = refit.params.value[:, own].ravel(order="F"), refit.params.se[:, own].ravel(order="F")
-    if has_random_effects(fit):
+    if fit.has_random_effects:
         results = fit_mixed_lm(fit, place, endog, exog, rows)
     else:
         plain = Counterpart.least_squares(endog.to_numpy())
@@ -55,7 +55,7 @@ def _check(fit: SelectedFit, place: int) -> None:
         raise no_counterpart("these penalised curves", "Give the model a whole number for df=, which has no penalty.")
     if not refit.layout.n_columns:
         raise no_counterpart("no coefficients", "Put terms in keep() to have them fitted.")
-    if has_random_effects(fit):
+    if fit.has_random_effects:
         check_mixed(fit)
     if refit.failure:
         raise ValueError(f"to_statsmodels() needs a fit that converged. {refit.failure}")

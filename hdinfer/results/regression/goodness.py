@@ -8,7 +8,6 @@ import pandas as pd
 from hdinfer._messages import check_choice, check_nonnegative
 from hdinfer._typing import Array
 from hdinfer.inference import goodness
-from hdinfer.results.regression.checks import has_random_effects
 from hdinfer.results.selected_fit import SelectedFit
 
 _OWN_PENALTIES = "Responses with gaps each have a penalty of their own, and so no {}. Fit with a whole number for df=."
@@ -24,7 +23,7 @@ def info_criteria(fit: SelectedFit, crit: str, dk_params: float, scale: float | 
         raise ValueError(
             f'"qaic" needs scale=, one positive dispersion for all models that it compares; got {scale!r}.'
         )
-    if has_random_effects(fit):
+    if fit.has_random_effects:
         raise ValueError(
             "The llf of a mixed model is restricted or approximate, so info_criteria() would not compare sets of "
             "terms. Use aic or bic, which do."
@@ -36,7 +35,7 @@ def info_criteria(fit: SelectedFit, crit: str, dk_params: float, scale: float | 
 
 def rsquared(fit: SelectedFit, *, adjusted: bool) -> float | pd.Series:
     refit, name = fit.plain, "rsquared_adj" if adjusted else "rsquared"
-    if has_random_effects(fit):
+    if fit.has_random_effects:
         raise AttributeError(_NO_SHARE.format(name))
     if refit.family is not None:
         refit.family.check_sums_of_squares(name)
@@ -49,7 +48,7 @@ def pseudo_rsquared(fit: SelectedFit, kind: str) -> float:
     spelt = str(kind).lower()
     short = "mcf" if spelt.startswith("mcf") else "cs" if spelt.startswith("cox") or spelt == "lr" else spelt
     is_mcfadden = check_choice("kind", short, ("cs", "mcf")) == "mcf"
-    if has_random_effects(fit):
+    if fit.has_random_effects:
         raise ValueError(_NO_SHARE.format("pseudo_rsquared()"))
     if fit.plain.family is None:
         raise ValueError("pseudo_rsquared() is for the generalized models. This one is least squares: use rsquared.")

@@ -9,26 +9,25 @@ from hdinfer._linalg import TINY
 from hdinfer._messages import nearest
 from hdinfer._typing import Array
 from hdinfer.report import residual_plots
-from hdinfer.results.prediction import by_response
 from hdinfer.results.selected_fit import SelectedFit
 
 
 def pearson_residuals(fit: SelectedFit) -> pd.Series | pd.DataFrame:
     refit = fit.refit
     if refit.family is None:
-        return _labelled(fit, refit.residuals / np.sqrt(np.maximum(refit.scale, TINY)))
-    return _labelled(fit, refit.family.pearson_residuals(refit.residuals, _means(fit)))
+        return fit.by_row(refit.residuals / np.sqrt(np.maximum(refit.scale, TINY)))
+    return fit.by_row(refit.family.pearson_residuals(refit.residuals, _means(fit)))
 
 
 def deviance_residuals(fit: SelectedFit) -> pd.Series | pd.DataFrame:
     refit = fit.refit
     if refit.family is None:
-        return _labelled(fit, refit.residuals)
-    return _labelled(fit, refit.family.deviance_residuals(refit.residuals, _means(fit)))
+        return fit.by_row(refit.residuals)
+    return fit.by_row(refit.family.deviance_residuals(refit.residuals, _means(fit)))
 
 
 def plot_residuals(fit: SelectedFit, response: str | None, ax: Any) -> Any:
-    refit, means, names = fit.refit, _means(fit), list(map(str, _names(fit)))
+    refit, means, names = fit.refit, _means(fit), list(map(str, fit.residual_names))
     if refit.family is None:
         residuals, labels = refit.residuals, ("fitted value", "residual")
     else:
@@ -52,11 +51,3 @@ def plot_residuals(fit: SelectedFit, response: str | None, ax: Any) -> Any:
 
 def _means(fit: SelectedFit) -> Array:
     return fit.prediction(None, {}).predicted_mean.to_numpy().reshape(fit.refit.residuals.shape)
-
-
-def _names(fit: SelectedFit) -> list[Any]:
-    return fit.means if len(fit.means) > 1 else fit.responses
-
-
-def _labelled(fit: SelectedFit, values: Array) -> pd.Series | pd.DataFrame:
-    return by_response(values, fit.dataset.row_labels[fit.rows], _names(fit))

@@ -29,8 +29,7 @@ def plot_locus(fit: SelectedFit, term: str, window: float, marks: Marks, ax: Any
     centre = variants.loc[term]
     is_near = (variants["position"] - centre["position"]).abs() <= check_nonnegative("window", window)
     near = variants[is_near & (variants["chromosome"] == centre["chromosome"])]
-    numbers = fit.dataset.labelled({"number": np.arange(len(fit.dataset.names))})["number"]
-    terms, markers = numbers[near.index].to_numpy(), fit.dataset.markers
+    terms, markers = fit.dataset.numbers[near.index].to_numpy(), fit.dataset.markers
     (lead,), (order, own) = markers.take(fit.dataset.numbers_of([term])), markers.only(np.sort(terms))
     linkage = own.scan(partial(_squared_correlations, lead[:, 0] - lead.mean()))[np.searchsorted(order, terms)]
     heights = marginal.heights[near.index]
@@ -55,7 +54,7 @@ def heritability(fit: SelectedFit) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(dataset.outcome_names, name="response"))
 
 
-def one_response(responses: list[Any], response: str | None) -> int:
+def scored_response(responses: list[Any], response: str | None) -> int:
     names = list(map(str, responses))
     if response is None and len(names) > 1:
         raise ValueError(f"A score is for one response or class. Name one of {listing(names)} in response=.")
