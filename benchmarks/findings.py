@@ -85,8 +85,9 @@ def findings_beside_susie(run):
     Effects of random sign are planted on standardised columns, over noise of variance one, in 200 runs a row. AR(0.5)
     is 100 x 200 and AR(0.9) is 200 x 1,000. A finding is false if it holds no active term. Each cell has hdinfer's
     figure and then that of pysusie, with its defaults, on the same data. Targets: any false finding in at most 0.07
-    of runs; where pysusie holds that level, at most 0.03 fewer terms found and sets no larger; and no more time. The
-    second table pools `inclusion` over these runs, and its target is within 0.1 of the mean.
+    of runs; where pysusie holds that level, at most 0.03 fewer terms found and sets no larger; and no more time. In
+    the first five rows, at least 0.42, 0.90, 0.55, 0.45 and 0.90 of the effects must be found. The second table pools
+    `inclusion` over these runs, and its target is within 0.1 of the mean.
     """
     try:
         import pysusie  # noqa: F401
