@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from hdinfer.models.two_sample import TwoSampleMean
     from hdinfer.models.varying_coefficient import GeneralizedVaryingCoefficient
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GeneralizedLinear",

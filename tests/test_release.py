@@ -1,4 +1,4 @@
-"""A program written against 0.1.0 (668ca67) or 0.2.0 (9989bf9) keeps working. `release/record.py` recorded both."""
+"""A program written against 0.1.0 (668ca67), 0.2.0 (9989bf9) or 0.3.0 keeps working. See `release/record.py`."""
 
 import json
 import pkgutil

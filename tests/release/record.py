@@ -32,6 +32,7 @@ TABLE_CALLS = {
     "conf_int": {},
     "constancy_tests": {},
     "debiased": {},
+    "finding_terms": {},
     "findings": {},
     "hazard_ratios": {},
     "linearity_tests": {},
@@ -42,6 +43,7 @@ TABLE_CALLS = {
     "proportionality_tests": {},
     "rank_intervals": {"n_resamples": 2},
     "roc": {"ranking": ["x1", "x2"], "active": ["x1"]},
+    "scan": {},
     "stability": {"n_subsamples": 2},
     "summary_frame": {},
     "term_tests": {},
@@ -145,7 +147,8 @@ def type_name(value):
 
 def record():
     manual = (Path(hd.__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
-    paths = re.findall(r"::: (\S+\.(?:\w+Results|Genotypes))\n", manual)
+    # The page renders some classes from private modules. Their public paths are in the record of 0.2.0.
+    paths = re.findall(r"::: (hdinfer\.models\.\S+Results)\n", manual)
     members = [
         f'    "{label}.{name}": {json.dumps(entry)}'
         for label, subject in subjects().items()
