@@ -23,6 +23,7 @@ plugins:
             show_source: false
 nav:
   - Start: index.md
+  - Glossary: glossary.md
   - Worked analyses:
       - Genetics with relatives: analyses/genetics.md
       - Time to metastasis: analyses/metastasis.md
@@ -52,10 +53,35 @@ nav:
       - Prediction: prediction.md
       - Saving: saving.md
       - scikit-learn: scikit-learn.md
+  - Notes on methods:
+      - Formulas, files and rows: methods/input.md
+      - Related rows: methods/related-rows.md
+      - Large data: methods/large-data.md
+      - Generalized linear: methods/generalized-linear.md
+      - Multivariate linear: methods/linear.md
+      - Random effects: methods/random-effects.md
+      - Additive: methods/additive.md
+      - Varying coefficients: methods/varying-coefficient.md
+      - Ranking: methods/ranking.md
+      - Tests of means: methods/means.md
+      - Fits and results: methods/results.md
+      - Inference: methods/inference.md
+      - Many responses: methods/responses.md
+      - Prediction: methods/prediction.md
+  - Benchmarks:
+      - Scorecard: benchmarks.md
+      - Findings: benchmarks/findings.md
+      - After selection: benchmarks/after-selection.md
+      - Related rows: benchmarks/related-rows.md
+      - Multivariate models: benchmarks/multivariate.md
+      - Generalized models, rankings, prediction: benchmarks/generalized.md
+      - Curves: benchmarks/curves.md
+      - Means and sets: benchmarks/means.md
+      - Scans: benchmarks/scans.md
+      - Speed and scale: benchmarks/speed.md
   - Reference:
       - API: api.md
       - From R or statsmodels: coming-from.md
       - Compatibility: compatibility.md
-      - Benchmarks: benchmarks.md
       - Architecture: architecture.md
       - Developing: developing.md
