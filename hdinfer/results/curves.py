@@ -152,5 +152,5 @@ class Curves:
 
 
 def _grid(observed: Array, n_points: int) -> Array:
-    distinct = np.unique(observed)
+    distinct = np.unique(observed) + 0.0  # Rounded data has zeros of both signs, and either could be shown.
     return distinct if len(distinct) <= FEW_VALUES else np.linspace(distinct[0], distinct[-1], n_points)

@@ -46,7 +46,7 @@ def figures(res, name):
 
 def as_lists(found):
     tables = {key: pd.DataFrame(own if np.ndim(own) else [own]) for key, own in found.items()}
-    return {key: own.select_dtypes("number").to_numpy(float).ravel().tolist() for key, own in tables.items()}
+    return {key: own.select_dtypes("number").astype(float).to_numpy().ravel().tolist() for key, own in tables.items()}
 
 
 @pytest.mark.parametrize("name", NAMES)
