@@ -54,7 +54,10 @@ def test_a_file_gives_the_numbers_of_its_fit(name):
     res, expected = hd.load(FOLDER / f"{name}.hdinfer"), json.loads((FOLDER / f"{name}.json").read_text("utf-8"))
     assert res.summary().as_text().split() == expected.pop("summary").split()
     for key, numbers in as_lists(figures(res, name)).items():
-        np.testing.assert_allclose(numbers, expected[key], rtol=1e-7, atol=1e-10, err_msg=key)
+        # The t quantiles of older SciPy have eight digits.
+        np.testing.assert_allclose(
+            numbers, expected[key], rtol=1e-7, atol=1e-7 * (key == "intervals") + 1e-10, err_msg=key
+        )
 
 
 def test_every_kind_of_result_has_a_file():
