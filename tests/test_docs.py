@@ -16,7 +16,9 @@ def test_the_quick_start_is_the_readmes_example():
 
 
 SCORECARD = re.findall(
-    r"^\| \[.*\]\((.*)#(.*)\) \| ([\d.]+) \|(.*)\| (.*) \|$", (ROOT / "docs" / "benchmarks.md").read_text("utf-8"), re.M
+    r"^\| \[.*\]\((.*)#(.*)\) \| ([\d.]+) \|(.*)\|.*\| (.*) \|$",
+    (ROOT / "docs" / "benchmarks.md").read_text("utf-8"),
+    re.M,
 )
 
 
