@@ -106,7 +106,7 @@ def equal_specificity(run):
     PVA(hs3) threshold (`criterion="elbow", threshold=0.001`), or by the default. Each penalty is then lowered for as
     long as it has no more false selections, with interpolation where several enter at once. The rivals are the group
     lasso (MGL), elastic net (MENET), lasso (ML), sparse group lasso (MSGL) and MRCE, all from the solver of
-    [`fit_cv`](prediction.md#penalties), on responses in their own units. MRCE's penalty on the precision is fixed at
+    [`fit_cv`](../prediction.md#penalties), on responses in their own units. MRCE's penalty on the precision is fixed at
     0.25, and like the paper we leave it out of 4.3 to 4.5.
 
     Settings 4.1 and 4.2 have n=50, p=1,000, J=20, five active covariates and s0=0.45, with the range of the
